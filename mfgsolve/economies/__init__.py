@@ -1,0 +1,1 @@
+"""Economies: primitives and nothing else."""

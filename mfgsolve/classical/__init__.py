@@ -1,0 +1,1 @@
+"""Solvers without neural networks, driven by the same primitives."""

@@ -1,0 +1,1 @@
+"""What the library derives from an economy: its structure, optimal controls and market clearing."""

@@ -1,0 +1,96 @@
+"""Optimal controls, and the marginal value at which a state stands still."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import tensorflow as tf
+
+from mfgsolve.equations.guard import call, column, fault
+from mfgsolve.equations.primitives import Flow, Primitives, Site
+
+#: Log marginal values stay within this bound, which they reach only where no control can hold the state still.
+LOG_BOUND = 50.0
+
+
+def hamiltonian(flow: Flow, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor:
+    """Return the part of the Hamiltonian that the control affects."""
+    return flow.payoff + tf.reduce_sum(flow.drift * slope + 0.5 * flow.variance * curvature, -1, keepdims=True)
+
+
+def optimal_control(primitives: Primitives, slope: tf.Tensor, curvature: tf.Tensor, site: Site) -> tf.Tensor:
+    """Return the control given the first and second derivatives of the value. It is zero if the economy has none."""
+    economy, arguments, zero = primitives.arguments(site)
+    zero = zero + tf.zeros_like(tf.reduce_sum(slope, -1, keepdims=True))
+    control = call(economy, "control", primitives.derivatives(slope, curvature), *arguments)
+    if control is not None:
+        parts = control if isinstance(control, list | tuple) else [control]
+        return tf.concat([column(economy, "control", part) + zero for part in parts], -1)
+    bounds = call(economy, "control_bounds", *arguments)
+    if bounds is None:
+        return zero
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        raise fault(economy, "control_bounds", "return a pair, (lowest, highest).")
+    low, high = (column(economy, "control_bounds", bound) + zero for bound in bounds)
+    return _root(primitives, slope, curvature, site, low, high)
+
+
+def _root(primitives: Primitives, slope: Any, curvature: Any, site: Site, low: Any, high: Any) -> tf.Tensor:
+    """Solve the first-order condition between two bounds."""
+    with tf.init_scope():
+        import tensorflow_probability as tfp  # seconds and hundreds of megabytes, so only economies that need it pay
+
+    def condition(control: tf.Tensor, inputs: tuple[Any, Any, Site]) -> tf.Tensor:
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(control)
+            value = hamiltonian(primitives.flow(control, inputs[2]), inputs[0], inputs[1])
+        return tape.gradient(value, control, unconnected_gradients="zero")
+
+    inputs = (slope, curvature, site)
+    fixed, bottom, top = tf.nest.map_structure(tf.stop_gradient, (inputs, low, high))
+    at_low, at_high = condition(bottom, fixed) <= 0, condition(top, fixed) >= 0
+
+    def objective(control: tf.Tensor) -> tf.Tensor:
+        # asinh tames marginal utilities that span many powers of ten; corners get a stand-in with an easy root.
+        return tf.where(at_low | at_high, 0.5 * (bottom + top) - control, tf.asinh(condition(control, fixed)))
+
+    search = tfp.math.find_root_chandrupatla(objective, bottom, top, position_tolerance=1e-9, max_iterations=60)
+    root = tf.stop_gradient(tf.ensure_shape(search.estimated_root, low.shape))
+    # One Newton step polishes the root, and carries the derivatives that the implicit function theorem gives.
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(root)
+        value = condition(root, fixed)
+    concavity = tf.stop_gradient(tape.gradient(value, root, unconnected_gradients="zero"))
+    polished = root - tf.math.divide_no_nan(condition(root, inputs), concavity)
+    return tf.where(at_low, low, tf.where(at_high, high, polished))
+
+
+def to_marginal(level: Any, sign: int) -> tf.Tensor:
+    """Return a marginal value from its logarithm if it has a known sign, and unchanged if the sign is 0."""
+    return sign * tf.exp(sign * level) if sign else level
+
+
+def resting_level(
+    primitives: Primitives, axis: int, sign: int, start: Any, slope: Any, curvature: Any, site: Site, drift: Any = 0.0
+) -> tf.Tensor:
+    """Return the marginal value of one state, in the units of `to_marginal`, that gives it a chosen drift.
+
+    The Hamiltonian is convex in the marginal value, so the drift rises with it and Newton's method is safe.
+    """
+    unit = tf.one_hot(axis, slope.shape[-1], dtype=tf.float64)
+
+    def gap(level: tf.Tensor) -> tf.Tensor:
+        control = optimal_control(primitives, slope * (1 - unit) + to_marginal(level, sign) * unit, curvature, site)
+        return primitives.flow(control, site).drift[..., axis : axis + 1] - drift
+
+    def newton(level: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        nudge, here = 1e-6 * (1 + tf.abs(level)), gap(level)
+        step = -here * nudge / tf.maximum(gap(level + nudge) - here, 1e-300)
+        reach = 3.0 if sign else 10 * (1 + tf.abs(level))
+        step = tf.where(tf.math.is_nan(step), tf.zeros_like(step), tf.clip_by_value(step, -reach, reach))
+        bound = LOG_BOUND if sign else 1e12
+        moved = tf.ensure_shape(tf.clip_by_value(level + step, -bound, bound), level.shape)
+        return moved, tf.reduce_max(tf.abs(moved - level) / (1 + tf.abs(level)))
+
+    first = (start + primitives.arguments(site)[2] + tf.zeros_like(slope[..., :1]), tf.constant(1.0, tf.float64))
+    return tf.while_loop(lambda _, change: change > 1e-8, newton, first, maximum_iterations=40)[0]

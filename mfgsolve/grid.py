@@ -109,6 +109,10 @@ class Grid:
         """Return the masses of another grid, moved onto this one."""
         return mass @ self.interpolation(other.x, other.state)
 
+    def by_state(self, values: np.ndarray) -> np.ndarray:
+        """Return, for values [batch, node], those of every discrete state at each node's x: [batch, node, state]."""
+        return np.repeat(values.reshape(len(values), -1, self.states), self.states, 1)
+
     def marginal(self, mass: np.ndarray, axis: int) -> np.ndarray:
         """Return the mass at each node of one axis."""
         return mass.reshape(self.shape).sum(tuple(d for d in range(len(self.shape)) if d != axis))

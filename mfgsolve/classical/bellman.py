@@ -40,17 +40,13 @@ class Bellman:
         """Return the discount rate, [aggregate state, 1]."""
         return np.array([[self.kernels.primitives.economy.rho]]) if self._rho is None else site.exogenous[..., self._rho]
 
-    def by_state(self, value: np.ndarray) -> np.ndarray:
-        """Return, at every node, the value of each discrete state."""
-        return np.repeat(value.reshape(len(value), -1, self.grid.states), self.grid.states, 1)
-
     def first_plan(self, site: Site) -> Plan:
         """Return the value of drifting slowly towards the lower limit, or towards the middle where there is none."""
         states, discount = self.kernels.primitives.states, self.discount(site)
         anchor = np.array([s.low if s.lower == "limit" else (s.low + s.high) / 2 for s in states])
         zeros = np.zeros((len(site.prices), *self.grid.x.shape))
         levels, _, control = self.kernels.resting(site, zeros, zeros - 1, zeros + discount[..., None] * (anchor - site.x))
-        dynamics = self.kernels.dynamics(site, control, self.by_state(zeros.sum(-1)))
+        dynamics = self.kernels.dynamics(site, control, self.grid.by_state(zeros.sum(-1)))
         return Plan(Generator(self.grid, dynamics).solve(discount, dynamics.payoff[..., 0]), control, levels)
 
     def rest(self, site: Site, plan: Plan) -> np.ndarray:
@@ -72,7 +68,7 @@ class Bellman:
         """Return the best response to a value. Beyond a limit the slope is the one that stops the state there."""
         forward, backward, second = self._differences(plan.value)
         differences = (np.where(self.ceiling, resting, forward), np.where(self.floor, resting, backward), second)
-        return self.kernels.improve(site, differences, resting, self.by_state(plan.value), plan.control)
+        return self.kernels.improve(site, differences, resting, self.grid.by_state(plan.value), plan.control)
 
     def solve(self, site: Site, plan: Plan, source: np.ndarray | float = 0.0) -> tuple[Plan, Dynamics]:
         """Return the stationary plan and its dynamics, with `source` added to the payoff."""

@@ -1,0 +1,1 @@
+"""Finite representations of the distribution."""

@@ -1,0 +1,95 @@
+"""The distribution as masses on a grid."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve import validation as check
+from mfgsolve.approximations.base import Approximation, Motion, Representation
+from mfgsolve.approximations.features import linear_constants, pooled_features, sample_deviations
+from mfgsolve.approximations.linear import LinearCode, switching_flows
+from mfgsolve.classical.baseline import Arrays, Baseline
+from mfgsolve.classical.domain import make_grid, node_counts
+from mfgsolve.classical.generator import Dynamics
+from mfgsolve.classical.kernels import Kernels
+
+
+@dataclass(frozen=True)
+class DiscreteState(Approximation):
+    """Masses on a grid. It serves every economy.
+
+    Parameters
+    ----------
+    points
+        Nodes of the (controlled) continuous state. The default is 160, or 80 when there are two states.
+    pooled
+        True shows the network a few moments, which it finds itself. False is the paper's form: the raw masses of a
+        uniform grid (93 points by default), moved by the upwind forward equation.
+    features
+        How many moments a pooled network sees beyond those in the prices.
+    """
+
+    points: int | None = None
+    _: KW_ONLY
+    pooled: bool = True
+    features: int = 3
+
+    def __post_init__(self) -> None:
+        check.count("points", 5 if self.points is None else self.points, 5)
+        check.count("features", self.features, 0)
+
+    def check(self, kernels: Kernels) -> None:
+        pass
+
+    def nodes(self) -> int:
+        return self.points or 0
+
+    def fit(self, baseline: Baseline) -> Arrays:
+        grid, kernels = baseline.grid, baseline.kernels
+        if not grid.axes:
+            codes = np.log(baseline.draw(np.random.default_rng(0), 1000)[1] / baseline.mass)
+            return {"low": codes.min(0), "high": codes.max(0)}
+        if self.points or not self.pooled:
+            counts = node_counts(kernels, self.points or 93, self.points or 41, min(map(len, grid.axes)))
+            uniform = [np.linspace(s.low, s.high, n) for s, n in zip(baseline.primitives.states, counts)]
+            grid = grid.resized(counts) if self.pooled else make_grid(kernels, uniform)
+        deviations = sample_deviations(baseline, grid)
+        if self.pooled:
+            return linear_constants(grid, pooled_features(baseline, grid, deviations, self.features)[0], deviations)
+        # One scale for all masses, such that the whole code is a few units long.
+        scale = np.sqrt(np.mean(np.sum(deviations**2, 1))) / 2
+        axes = {f"axis{d}": axis for d, axis in enumerate(grid.axes)}
+        return {**axes, "table": np.eye(grid.size) / scale, "decoder": np.eye(grid.size) * scale, "low": np.zeros(0), "high": np.zeros(0)}
+
+    def bind(self, baseline: Baseline, constants: Arrays) -> Representation:
+        if not baseline.grid.axes:
+            return LogMasses(baseline, constants)
+        return LinearCode(baseline, constants, upwind=not self.pooled)
+
+
+class LogMasses(Representation):
+    """Without a continuous state the masses are exact, and the code is log(g / g*)."""
+
+    def __init__(self, baseline: Baseline, constants: Arrays) -> None:
+        super().__init__(baseline)
+        self.size, self.low, self.high = baseline.grid.size, constants["low"], constants["high"]
+
+    def represent(self, masses: np.ndarray) -> np.ndarray:
+        check.require(masses.min() > 0, "masses.min()", masses.min(), "give every discrete state a positive mass")
+        return masses[..., None]
+
+    def crowd(self, population: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        return tf.constant(self.baseline.grid.x[None]), tf.constant(self.baseline.grid.indicator[None]), population
+
+    def code(self, population: tf.Tensor) -> tf.Tensor:
+        return tf.math.log(population[..., 0] / self.baseline.mass)[:, None]
+
+    def shifted(self, population: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
+        return population * tf.exp(change[:, 0, :, None])
+
+    def motion(self, population: tf.Tensor, dynamics: Dynamics) -> Motion:
+        drift = (switching_flows(population, dynamics.rates) / population[..., 0])[:, None]
+        return Motion(drift, drift[:, :0], drift[:, :0, :1], drift[:, :0])

@@ -1,0 +1,81 @@
+"""Chooses the moments through which a network sees the distribution.
+
+Agents care about the distribution only through present and future prices. To first order, future prices depend on
+today's distribution through the expected discounted integrands k (k - A)^-1 f, where f is an integrand in the prices,
+A the stationary generator and k a rate. So the features are the integrands themselves, and the leading principal
+components of those forecasts over a ladder of rates.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.classical.baseline import Baseline
+from mfgsolve.classical.generator import Generator
+from mfgsolve.grid import Grid
+
+
+def sample_deviations(baseline: Baseline, grid: Grid, agents: int = 0) -> np.ndarray:
+    """Return training distributions on a grid, less the stationary one: [draw, node]."""
+    rng = np.random.default_rng(0)
+    masses = baseline.draw(rng, 1000)[1]
+    if agents:
+        masses = rng.multinomial(agents, masses) / agents
+    return grid.gather(masses - baseline.mass, baseline.grid)
+
+
+def price_integrands(baseline: Baseline, grid: Grid) -> np.ndarray:
+    """Return the functions [node, moment] whose means set prices, at rest and at the ends of the exogenous range."""
+    centre = baseline.primitives.centre
+    crowd = [tf.constant(part[None]) for part in (grid.x, grid.indicator, grid.gather(baseline.mass, baseline.grid)[:, None])]
+    control = tf.constant(baseline.grid.sample(baseline.control, grid)[None])
+    columns = []
+    for exogenous in (centre, *(centre + np.diag(baseline.high - centre))):
+        moments = baseline.primitives.prices(tf.constant(exogenous[None, None]), crowd, control)[1]
+        columns += [moment.integrand[0].numpy() for moment in moments]
+    return np.hstack(columns) if columns else grid.x
+
+
+def whitened(table: np.ndarray, deviations: np.ndarray, threshold: float = 1e-6) -> np.ndarray:
+    """Return combinations of the columns, in order, whose means are uncorrelated and of unit size over the draws.
+
+    A column that the earlier ones explain is dropped.
+    """
+    kept = np.zeros((len(table), 0))
+    spread = np.sqrt(np.mean(np.abs(deviations) ** 2, 0))
+    for column in table.T:
+        reference = max(np.linalg.norm(deviations @ column) / len(deviations) ** 0.5, 1e-3 * np.linalg.norm(spread * column))
+        for _ in range(2):
+            column = column - kept @ ((deviations @ kept).T @ (deviations @ column)) / len(deviations)
+        size = np.linalg.norm(deviations @ column) / len(deviations) ** 0.5
+        if size > threshold * reference:
+            kept = np.column_stack([kept, column / size])
+    return kept
+
+
+def pooled_features(baseline: Baseline, grid: Grid, deviations: np.ndarray, extra: int) -> tuple[np.ndarray, int]:
+    """Return whitened features [node, feature], and how many of the first ones are the moments in the prices."""
+    moments = whitened(price_integrands(baseline, grid), deviations, 1e-3)
+    moments = moments if moments.size else whitened(grid.x, deviations)
+    generator = Generator(grid, baseline.dynamics(grid))
+    rates = baseline.primitives.economy.rho * 3.0 ** np.arange(6)
+    forecasts = np.column_stack([k * generator.solve(k, f[None])[0] for f in moments.T for k in rates])
+    forecasts -= moments @ np.linalg.lstsq(deviations @ moments, deviations @ forecasts, rcond=None)[0]
+    _, sizes, directions = np.linalg.svd(deviations @ forecasts, full_matrices=False)
+    directions = directions[:extra][sizes[:extra] > 1e-6 * len(deviations) ** 0.5]
+    # A fixed sign makes the features continuous in the parameters, so that one solution can start another.
+    directions *= np.where(directions[:, :1] < 0, -1, 1)
+    return whitened(np.hstack([moments, forecasts @ directions.T]), deviations), moments.shape[1]
+
+
+def linear_constants(grid: Grid, table: np.ndarray, deviations: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the constants of a `LinearCode`. Its decoder gives the likeliest change of masses for a change of code."""
+    codes = deviations @ table
+    return {
+        **{f"axis{d}": axis for d, axis in enumerate(grid.axes)},
+        "table": table,
+        "decoder": np.linalg.lstsq(codes, deviations, rcond=None)[0],
+        "low": codes.min(0),
+        "high": codes.max(0),
+    }

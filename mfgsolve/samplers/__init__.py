@@ -1,0 +1,1 @@
+"""Ways to draw training points."""

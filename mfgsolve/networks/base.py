@@ -1,0 +1,128 @@
+"""What MLP and DGM share: the layout of their inputs, the embedding network and the output."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve import validation as check
+from mfgsolve.networks.layers import Affine
+
+OUTPUT_ACTIVATIONS = {"softplus": tf.nn.softplus, "elu+1": lambda h: tf.nn.elu(h) + 1, "linear": tf.identity}
+
+
+class Network(keras.Model):
+    """A network from [own state, exogenous values, code of the distribution] to one output for each discrete state.
+
+    `solve` trains a copy, sized for the economy, and leaves the network that it was given alone.
+
+    Parameters
+    ----------
+    activation
+        The name of a smooth Keras activation.
+    embedding
+        Widths of a network that the code passes through first; the last is the length of the embedding.
+    output_activation
+        None makes the network a correction to a guess, with limits built in. "softplus", "elu+1" or "linear" makes it
+        the unknown itself, as in the paper.
+    power_law
+        A pair (shift, power) multiplies the output by (shift + x)^-power. It needs an `output_activation`.
+    layout
+        Set by `solve`.
+    """
+
+    def __init__(
+        self,
+        *,
+        activation: str = "tanh",
+        embedding: Sequence[int] = (),
+        output_activation: str | None = None,
+        power_law: Sequence[float] | None = None,
+        layout: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**{**options, "dtype": "float64"})
+        check.choose("activation", activation, dict.fromkeys(("tanh", "sigmoid", "softplus", "silu", "swish", "gelu")))
+        if output_activation is not None:
+            check.choose("output_activation", output_activation, OUTPUT_ACTIVATIONS)
+        if power_law is not None:
+            check.require(check.array("power_law", power_law).shape == (2,), "power_law", power_law, "give (shift, power)")
+            check.require(output_activation, "output_activation", None, "a power law needs one, such as 'elu+1'")
+        self.activation, self.output_activation = activation, output_activation
+        self.embedding = [check.count("embedding", width) for width in embedding]
+        self.power_law = None if power_law is None else [float(value) for value in power_law]
+        self.layout = {"outputs": 1, "code": 0, "seed": 0, "origin": 0.0, "unit": 1.0, **(layout or {})}
+        self._seeds = np.random.default_rng(self.layout["seed"])
+        last = len(self.embedding) - 1
+        self.embedder = [self.dense(width, None if i == last else activation) for i, width in enumerate(self.embedding)]
+        self.head = self.dense(self.layout["outputs"], scale=1.0 if output_activation else 0.01)
+
+    def dense(self, units: int, activation: str | None = None, scale: float = 1.0, **options: Any) -> Affine:
+        """Return a new, seeded layer."""
+        initializer = keras.initializers.VarianceScaling(scale**2, "fan_avg", "uniform", int(self._seeds.integers(2**31)))
+        return Affine(units, activation, kernel_initializer=initializer, **options)
+
+    def hidden(self, inputs: tf.Tensor) -> tf.Tensor:
+        """Return what the last layer reads."""
+        raise NotImplementedError
+
+    def build(self, input_shape: Sequence[int]) -> None:
+        self.call(tf.zeros([1, input_shape[-1]], tf.float64))
+
+    def call(self, inputs: tf.Tensor) -> tf.Tensor:
+        features = inputs
+        if self.embedder:
+            start = inputs.shape[-1] - self.layout["code"]
+            code = inputs[:, start:] if self.layout["code"] else inputs
+            for layer in self.embedder:
+                code = layer(code)
+            features = tf.concat([inputs[:, :start], code], -1)
+        outputs = OUTPUT_ACTIVATIONS[self.output_activation or "linear"](self.head(self.hidden(features)))
+        if self.power_law is None:
+            return outputs
+        shift, power = self.power_law
+        return outputs * (shift + self.layout["origin"] + self.layout["unit"] * inputs[:, :1]) ** -power
+
+    def adapted(self, **layout: Any) -> Self:
+        """Return an untrained copy with another layout."""
+        return type(self).from_config({**self.get_config(), "layout": layout})
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "activation": self.activation,
+            "embedding": list(self.embedding),
+            "output_activation": self.output_activation,
+            "power_law": self.power_law and list(self.power_law),
+            "layout": dict(self.layout),
+        }
+
+
+@keras.saving.register_keras_serializable("mfgsolve")
+class Wrapped(Network):
+    """A user's float64 Keras model, as the hidden part of a network."""
+
+    def __init__(self, body: Any, **options: Any) -> None:
+        super().__init__(**options)
+        self.body = keras.saving.deserialize_keras_object(body) if isinstance(body, dict) else body
+
+    def build(self, input_shape: Sequence[int]) -> None:
+        super().build(input_shape)
+        # Keras seeds initialisers globally, so the matrices are drawn again from the solve's own seed.
+        for weight in self.body.trainable_weights:
+            if len(weight.shape) == 2:
+                weight.assign(self._seeds.uniform(-1, 1, weight.shape) * (6 / sum(weight.shape)) ** 0.5)
+
+    def hidden(self, inputs: tf.Tensor) -> tf.Tensor:
+        outputs = self.body(inputs)
+        fix = "give every layer dtype='float64'; second derivatives need it"
+        narrow = [weight.dtype for weight in self.body.weights if weight.dtype != "float64"]
+        check.require(not narrow and outputs.dtype == tf.float64, "network.dtype", (narrow or [outputs.dtype])[0], fix)
+        return outputs
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "body": keras.saving.serialize_keras_object(self.body)}

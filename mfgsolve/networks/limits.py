@@ -1,0 +1,88 @@
+"""Builds a state constraint, such as a borrowing limit, into the marginal value.
+
+At a lower limit the marginal value u (or its logarithm) must be at least the level l at which the state stands still.
+Where the network's smooth function o falls short of that by n > 0, the limit binds, and
+
+    u = o + n exp(-(v + v^2 / 6)),    v = sqrt(distance / (n width)).
+
+So u = l at the limit, and falls away with the square root of the distance, as theory says. Where o is high enough the
+layer vanishes. The same function therefore serves a limit that binds in only some aggregate states, and no weights can
+describe an agent who crosses it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.classical.baseline import Arrays, Baseline
+from mfgsolve.equations.control import resting_level
+from mfgsolve.equations.primitives import Site
+
+
+class Limit(NamedTuple):
+    """An edge of a controlled state. `inward` is 1 for a lower limit and -1 for an upper one."""
+
+    axis: int
+    edge: float
+    inward: int
+
+    def project(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the nearest points on the limit. With one state that is a single point."""
+        if x.shape[-1] == 1:
+            return tf.constant([[[self.edge]]], tf.float64)
+        unit = np.eye(x.shape[-1])[self.axis]
+        return x * (1 - unit) + self.edge * unit
+
+    def layer(self, x: tf.Tensor, shortfall: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
+        """Return the term that is added to the smooth function, given l - o at the limit."""
+        height = tf.maximum(self.inward * shortfall, 1e-12)
+        squared = tf.maximum(self.inward * (x[..., self.axis : self.axis + 1] - self.edge), 1e-24) / (height * width)
+        return self.inward * height * tf.exp(-tf.sqrt(squared) - squared / 6)
+
+
+def find_limits(baseline: Baseline) -> list[Limit]:
+    """Return the limits that the control must respect."""
+    states = baseline.primitives.states
+    sides = [(d, side) for d in baseline.structure.controlled for side in (1, -1)]
+    return [
+        Limit(d, states[d].low if side > 0 else states[d].high, side)
+        for d, side in sides
+        if (states[d].lower if side > 0 else states[d].upper) == "limit"
+    ]
+
+
+def fit_limits(baseline: Baseline) -> dict[str, np.ndarray]:
+    """Return, for each limit and discrete state, the stationary level and the natural width of the layer."""
+    grid, kernels = baseline.grid, baseline.kernels
+    starts, widths = [], []
+    site = kernels.site(grid, baseline.primitives.centre[None], baseline.prices[None])
+    dynamics, zeros = baseline.dynamics(grid), np.zeros((1, *grid.x.shape))
+    for limit in find_limits(baseline):
+        nudge = 1e-6 * np.ptp(grid.axes[limit.axis])
+        edge = np.abs(grid.x[:, limit.axis] - limit.edge) < 1e-3 * nudge
+        here, there = (kernels.resting(site, zeros, zeros - 1, zeros + drift)[0][0, edge, limit.axis] for drift in (0, nudge))
+        speed = 2 * baseline.primitives.economy.rho + (dynamics.rates + 0).sum(-1)[0, edge] + dynamics.jump_rates.sum(-1)[0, edge]
+        speed += np.sum(baseline.mass @ np.abs(dynamics.drift[0]) / np.sqrt(baseline.mass @ (grid.x - baseline.mass @ grid.x) ** 2))
+        starts.append(np.median(here.reshape(-1, grid.states), 0))
+        widths.append(np.median((nudge / np.maximum(there - here, 1e-12) / (2 * speed)).reshape(-1, grid.states), 0))
+    return {"starts": np.array(starts).reshape(-1, grid.states), "widths": np.array(widths).reshape(-1, grid.states)}
+
+
+def resting_levels(
+    baseline: Baseline, limits: list[Limit], constants: Arrays, x: tf.Tensor, exogenous: tf.Tensor, prices: tf.Tensor
+) -> tf.Tensor:
+    """Return l for each limit and discrete state, on the last axis."""
+    primitives, signs, states = baseline.primitives, baseline.structure.signs, baseline.grid.states
+    levels = []
+    for limit, start in zip(limits, constants["starts"]):
+        parts = (limit.project(x), exogenous, prices)
+        zero = sum(tf.zeros_like(tf.reduce_sum(part, -1, keepdims=True)) for part in parts)
+        edge, outside, given = (tf.reshape(part + zero, [tf.size(zero), 1, part.shape[-1]]) for part in parts)
+        site = Site(edge, tf.constant(np.eye(states)[None]), outside, given)
+        slope = tf.constant([[[float(sign or 1) for sign in signs]]], tf.float64)
+        level = resting_level(primitives, limit.axis, signs[limit.axis], start[None, :, None], slope, -tf.abs(slope), site)
+        levels.append(tf.reshape(level, [tf.shape(zero)[0], tf.shape(zero)[1], states]))
+    return tf.concat(levels, -1) if levels else exogenous[..., :0]

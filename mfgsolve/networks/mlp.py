@@ -1,0 +1,42 @@
+"""The multilayer perceptron."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from mfgsolve import validation as check
+from mfgsolve.networks.base import Network
+
+
+@keras.saving.register_keras_serializable("mfgsolve")
+class MLP(Network):
+    """A feed-forward network.
+
+    Parameters
+    ----------
+    widths
+        The units in each hidden layer.
+    skip
+        Whether the last layer also reads the inputs, which makes the linear part of a solution easy to learn.
+    **options
+        `activation`, `embedding`, `output_activation` and `power_law`, as for `Network`.
+    """
+
+    def __init__(self, widths: Sequence[int] = (16, 16, 16), *, skip: bool = True, **options: Any) -> None:
+        super().__init__(**options)
+        check.require(isinstance(widths, Sequence) and widths, "widths", widths, "give a list, such as (24, 24, 24)")
+        self.widths, self.skip = [check.count("widths", width) for width in widths], skip
+        self.stack = [self.dense(width, self.activation) for width in self.widths]
+
+    def hidden(self, inputs: tf.Tensor) -> tf.Tensor:
+        hidden = inputs
+        for layer in self.stack:
+            hidden = layer(hidden)
+        return tf.concat([hidden, inputs], -1) if self.skip else hidden
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "widths": list(self.widths), "skip": self.skip}

@@ -50,6 +50,15 @@ class Baseline:
         return self.kernels.dynamics(site, self.grid.sample(self.control, grid)[None], values)
 
     @cached_property
+    def speed(self) -> float:
+        """The rate at which a typical agent forgets its state: discounting, switching, jumps and motion together."""
+        dynamics, mass, x = self.dynamics(self.grid), self.mass, self.grid.x
+        variance = mass @ (x - mass @ x) ** 2 + 1e-4 * np.ptp(x, axis=0) ** 2
+        motion = mass @ np.abs(dynamics.drift[0]) / np.sqrt(variance) + 0.5 * mass @ dynamics.variance[0] / variance
+        events = mass @ (dynamics.rates[0].sum(-1) + dynamics.jump_rates[0].sum(-1))
+        return float(self.primitives.economy.rho + events + motion.max(initial=0))
+
+    @cached_property
     def waves(self) -> np.ndarray:
         """Smooth functions of each agent's rank in each continuous state, [wave, node]."""
         rows = []

@@ -59,15 +59,13 @@ def fit_limits(baseline: Baseline) -> dict[str, np.ndarray]:
     grid, kernels = baseline.grid, baseline.kernels
     starts, widths = [], []
     site = kernels.site(grid, baseline.primitives.centre[None], baseline.prices[None])
-    dynamics, zeros = baseline.dynamics(grid), np.zeros((1, *grid.x.shape))
+    zeros = np.zeros((1, *grid.x.shape))
     for limit in find_limits(baseline):
         nudge = 1e-6 * np.ptp(grid.axes[limit.axis])
         edge = np.abs(grid.x[:, limit.axis] - limit.edge) < 1e-3 * nudge
         here, there = (kernels.resting(site, zeros, zeros - 1, zeros + drift)[0][0, edge, limit.axis] for drift in (0, nudge))
-        speed = 2 * baseline.primitives.economy.rho + (dynamics.rates + 0).sum(-1)[0, edge] + dynamics.jump_rates.sum(-1)[0, edge]
-        speed += np.sum(baseline.mass @ np.abs(dynamics.drift[0]) / np.sqrt(baseline.mass @ (grid.x - baseline.mass @ grid.x) ** 2))
         starts.append(np.median(here.reshape(-1, grid.states), 0))
-        widths.append(np.median((nudge / np.maximum(there - here, 1e-12) / (2 * speed)).reshape(-1, grid.states), 0))
+        widths.append(np.median((nudge / np.maximum(there - here, 1e-12) / (2 * baseline.speed)).reshape(-1, grid.states), 0))
     return {"starts": np.array(starts).reshape(-1, grid.states), "widths": np.array(widths).reshape(-1, grid.states)}
 
 

@@ -1,0 +1,75 @@
+"""The base class of the samplers."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+
+from mfgsolve.approximations.base import Representation
+from mfgsolve.training.frame import Batch
+
+if TYPE_CHECKING:
+    from mfgsolve.analysis.simulator import Simulator
+
+
+class Feedback(NamedTuple):
+    """What a sampler may ask of the network in training: squared residuals [state, point], and simulations."""
+
+    residuals: Callable[[Batch], np.ndarray]
+    shape: tuple[int, int]
+    simulator: Simulator
+
+
+class Sampler:
+    """Draws training points. Override `aggregates` or `agents`, and take all randomness from the `rng` given.
+
+    `progress` runs from 0 to 1 over the most steps that training may take.
+    """
+
+    representation: Representation
+
+    def bound(self, representation: Representation) -> Self:
+        """Return a copy that draws for one economy. The sampler that the user holds never changes."""
+        bound = copy.copy(self)
+        bound.representation = representation
+        return bound
+
+    def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return exogenous values [count, entry] and populations: by default, tilted stationary distributions."""
+        exogenous, masses = self.representation.baseline.draw(rng, count)
+        return exogenous, self.representation.draw(masses, rng)
+
+    def agents(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+        """Return continuous states [*shape, axis]: by default as dense as the grid, which crowds where agents are."""
+        axes = self.representation.baseline.grid.axes
+        ranks = stratified(rng, shape, len(axes))
+        for d, axis in enumerate(axes):
+            ranks[..., d] = np.interp(ranks[..., d], np.linspace(0, 1, len(axis)), axis)
+        return ranks
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, int], progress: float = 1.0) -> Batch:
+        """Return a batch of shape (aggregate states, agents in each)."""
+        states = self.representation.baseline.grid.states
+        exogenous, population = self.aggregates(rng, shape[0])
+        state = rng.permuted((np.arange(shape[1]) + rng.integers(states, size=(shape[0], 1))) % states, axis=1)
+        return Batch(exogenous[:, None], population, self.agents(rng, shape), np.eye(states)[state])
+
+    def update(self, feedback: Feedback, rng: np.random.Generator, progress: float) -> None:
+        """Learn from the network, before each epoch."""
+
+    def state(self) -> dict[str, np.ndarray]:
+        """Return all that `update` has changed, for a checkpoint."""
+        return {}
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        """Take back what `state` returned."""
+
+
+def stratified(rng: np.random.Generator, shape: tuple[int, int], axes: int) -> np.ndarray:
+    """Return uniform draws [*shape, axes] that fill each axis evenly over the whole batch."""
+    count = shape[0] * shape[1]
+    cells = rng.permuted(np.tile(np.arange(count)[:, None], axes), axis=0)
+    return ((cells + rng.random((count, axes))) / count).reshape(*shape, axes)

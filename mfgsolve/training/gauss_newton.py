@@ -1,0 +1,104 @@
+"""Damped Gauss-Newton steps in pseudo-time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve import validation as check
+
+
+def total(tensor: tf.Tensor) -> tf.Tensor:
+    """Return the sum over replicas."""
+    context = tf.distribute.get_replica_context()
+    return tensor if context.num_replicas_in_sync == 1 else context.all_reduce("SUM", tensor)
+
+
+def gram(matrix: tf.Tensor) -> tf.Tensor:
+    """Return the lower triangle of matrix' matrix by blocks, which saves a third of the work. Cholesky reads no more."""
+    size = matrix.shape[1]
+    ends = np.linspace(0, size, 5 if size > 256 else 2).astype(int)
+    blocks = [matrix[:, start:end] for start, end in zip(ends, ends[1:])]
+    rows = [tf.concat([tf.matmul(block, other, transpose_a=True) for other in blocks[: i + 1]], 1) for i, block in enumerate(blocks)]
+    return tf.concat([tf.pad(row, [[0, 0], [0, size - row.shape[1]]]) for row in rows], 0)
+
+
+@keras.saving.register_keras_serializable("mfgsolve")
+class GaussNewton(keras.optimizers.Optimizer):
+    """Treats the residual R as the time derivative of the unknown U, and takes implicit steps of length Δ.
+
+    Each step minimises |R(θ) - (U(θ) - U(θ_old)) / Δ|² on a fresh batch, by one damped Gauss-Newton step. Like the
+    implicit upwind scheme, this settles on the economic solution; minimising |R|² alone also finds spurious ones.
+
+    Parameters
+    ----------
+    learning_rate
+        The share of each step that is taken.
+    pseudo_time
+        False minimises the residual itself (Levenberg-Marquardt).
+    longest_step
+        The final Δ, as a share of the agents' horizon 1 / rho.
+    """
+
+    def __init__(self, learning_rate: Any = 0.5, *, pseudo_time: bool = True, longest_step: float = 0.5, **options: Any) -> None:
+        if not callable(learning_rate):
+            learning_rate = check.positive("learning_rate", learning_rate)
+        super().__init__(learning_rate=learning_rate, **options)
+        self.pseudo_time, self.longest_step = pseudo_time, check.positive("longest_step", longest_step)
+
+    def build(self, variables: Sequence[Any]) -> None:
+        if self.built:
+            return
+        super().build(variables)
+
+        def scalar(name: str, value: float) -> Any:
+            return self.add_variable((), keras.initializers.Constant(value), "float64", "only_first_replica", name=name)
+
+        self.damping = scalar("damping", 1e-2)
+        #: The number of steps taken in pseudo-time, and the step at which the finish began.
+        self.age, self.finish = scalar("age", 0.0), scalar("finish", 1e18)
+
+    def inverse_step(self, rho: float, speed: float) -> tf.Tensor:
+        """Return 1 / Δ, which falls from a few times the speed of the agents' states."""
+        falling = 3 * speed * tf.constant(0.9, tf.float64) ** self.age.value
+        return tf.maximum(falling, rho / self.longest_step) * float(self.pseudo_time)
+
+    def share(self) -> tf.Tensor:
+        """Return the factor on the learning rate. In the finish it falls as 1 / steps, which averages out the batches."""
+        return 1 / (1 + tf.nn.relu(tf.cast(self.iterations, tf.float64) - self.finish.value) / 5)
+
+    def direction(self, jacobian: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+        """Return the δ that minimises mean (rows + jacobian δ)² + damping |δ|², over all replicas."""
+        context = tf.distribute.get_replica_context()
+        count, size = jacobian.shape[0] * context.num_replicas_in_sync, jacobian.shape[1]
+        rows = tf.reshape(rows, [-1, 1])
+
+        def solve(matrix: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+            diagonal = tf.linalg.diag_part(matrix)
+            shifted = tf.linalg.set_diag(matrix, diagonal + count * self.damping.value + 1e-14 * tf.reduce_max(diagonal))
+            usable = tf.reduce_all(tf.math.is_finite(diagonal))
+            return tf.cond(usable, lambda: tf.linalg.cholesky_solve(tf.linalg.cholesky(shifted), right), lambda: right * np.nan)
+
+        if size <= count:
+            return -solve(total(gram(jacobian)), total(tf.matmul(jacobian, rows, transpose_a=True)))[:, 0]
+        if context.num_replicas_in_sync > 1:
+            jacobian, rows = context.all_gather(jacobian, 0), context.all_gather(rows, 0)
+        return -tf.matmul(solve(tf.matmul(jacobian, jacobian, transpose_b=True), rows), jacobian, transpose_a=True)[0]
+
+    def judge(self, before: tf.Tensor, after: tf.Tensor, fitting: tf.Tensor) -> tf.Tensor:
+        """Adapt the damping to whether the full step lowered the loss, and return whether it did."""
+        success = after < before
+        damping = tf.where(success, tf.maximum(self.damping.value / 3, 0.1 * after), 4 * self.damping.value)
+        self.damping.assign(damping)
+        self.age.assign(self.age.value + tf.cast(success & ~fitting, tf.float64))
+        return success
+
+    def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
+        self.assign_sub(variable, gradient * tf.cast(learning_rate, gradient.dtype))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "pseudo_time": self.pseudo_time, "longest_step": self.longest_step}

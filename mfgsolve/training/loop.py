@@ -1,0 +1,141 @@
+"""Runs training: the stopping rule, the samplers' updates, the progress bar and checkpoints."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from tqdm.auto import tqdm
+
+from mfgsolve.analysis.simulator import Simulator
+from mfgsolve.samplers.adaptive import prefixed, unprefixed
+from mfgsolve.samplers.base import Feedback
+from mfgsolve.training.checkpoint import Checkpoint
+from mfgsolve.training.gauss_newton import GaussNewton
+from mfgsolve.training.model import MasterEquation
+
+#: The share of the steps so far that Gauss-Newton spends on its finish, and the least number of them.
+FINISH_SHARE, FINISH_STEPS = 0.15, 20
+
+
+class Supervisor(keras.callbacks.Callback):
+    """Decides when training ends, and holds all of its state that is not in a variable."""
+
+    def __init__(self, model: MasterEquation, simulator: Simulator, checkpoint: Checkpoint | None, verbose: bool) -> None:
+        super().__init__()
+        self.trained, self.checkpoint, self.verbose = model, checkpoint, verbose
+        self.schedule, self.options = model.schedule, model.objective.options
+        self.epoch_steps = int(self.options.epoch_steps or 1)
+        self.feedback = Feedback(model.squared_residuals, self.schedule.shape, simulator)
+        self.losses: list[float] = []
+        self.seconds: list[float] = []
+        self.last_step, self.diverged, self.started = self.schedule.steps, False, time.perf_counter()
+        self.good = model.network.get_weights()
+        self.state_variables = model.variables + model.optimizer.variables + (model.policy.optimizer.variables if model.policy else [])
+        saved = checkpoint.read() if checkpoint else None
+        if saved is not None:
+            for i, variable in enumerate(self.state_variables):
+                variable.assign(saved[f"variable{i}"])
+            self.losses, self.seconds, self.last_step = saved["losses"].tolist(), saved["seconds"].tolist(), int(saved["last_step"])
+            self.schedule.sampler.restore(unprefixed("sampler", saved))
+            self.started -= self.seconds[-1]
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self.bar = tqdm(total=self.last_step, initial=len(self.losses), desc="Training", unit="step", disable=not self.verbose, mininterval=0.5)
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        step = len(self.losses)
+        if step >= self.schedule.pretrain_steps:
+            rng = np.random.default_rng([self.schedule.seed, step, 2**20])
+            self.schedule.sampler.update(self.feedback, rng, step / self.schedule.steps)
+        self.candidate = self.trained.network.get_weights()
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        loss = float(logs["loss"])
+        if not np.isfinite(loss):
+            self.diverged = self.trained.stop_training = True
+            self.trained.network.set_weights(self.good)
+            return
+        # These weights have just given a finite loss. Reading them at every one of Adam's steps would cost too much.
+        self.good = self.candidate
+        if isinstance(self.trained.optimizer, GaussNewton):
+            self.candidate = self.trained.network.get_weights()
+        self.losses.append(loss)
+        self.seconds.append(time.perf_counter() - self.started)
+        self.bar.update()
+        if len(self.losses) >= self.last_step:
+            self.trained.stop_training = True
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        if self.diverged:
+            return
+        self._plan_the_end()
+        self.bar.total = self.last_step
+        self.bar.set_postfix(loss=f"{np.mean(self.losses[-self.epoch_steps :]):.1e}", refresh=False)
+        done = len(self.losses) >= self.last_step
+        if self.checkpoint and (len(self.losses) % self.epoch_steps == 0 or done):
+            arrays = {f"variable{i}": variable.numpy() for i, variable in enumerate(self.state_variables)}
+            progress = {"losses": np.array(self.losses), "seconds": np.array(self.seconds), "last_step": np.array(self.last_step)}
+            self.checkpoint.write({**arrays, **progress, **prefixed("sampler", self.schedule.sampler.state())})
+        self.trained.stop_training |= done
+
+    def _plan_the_end(self) -> None:
+        step, optimizer = len(self.losses), self.trained.optimizer
+        if self.options.seconds and self.seconds[-1] > self.options.seconds:
+            self.last_step = step
+        if not isinstance(optimizer, GaussNewton) or float(optimizer.finish) < step:
+            return
+        window, finish = self.options.patience * self.epoch_steps, max(FINISH_STEPS, round(FINISH_SHARE * step))
+        recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
+        settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
+        if step >= self.schedule.pretrain_steps + finish and (settled or step + finish >= self.last_step):
+            optimizer.finish.assign(step)
+            self.last_step = min(self.last_step, step + finish)
+
+    def close(self) -> None:
+        """End the progress bar."""
+        with contextlib.suppress(AttributeError):
+            self.bar.close()
+
+
+def train(model: MasterEquation, supervisor: Supervisor, callbacks: Sequence[Any]) -> None:
+    """Train from where the supervisor stands until it, or one of the callbacks, stops."""
+    steps = supervisor.epoch_steps
+    first, last = len(supervisor.losses) // steps, -(-supervisor.last_step // steps)
+    if len(supervisor.losses) >= supervisor.last_step:
+        return
+    strategy = model.distribute_strategy
+    try:
+        if isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy):
+            _run_on_workers(model, [supervisor, *callbacks], range(first, last), steps)
+        else:
+            ticks = tf.data.Dataset.from_tensors(tf.zeros([strategy.num_replicas_in_sync])).repeat()
+            model.fit(ticks, initial_epoch=first, epochs=last, steps_per_epoch=steps, callbacks=[supervisor, *callbacks], verbose=0, shuffle=False)
+    finally:
+        supervisor.close()
+
+
+def _run_on_workers(model: MasterEquation, callbacks: list[Any], epochs: range, steps: int) -> None:
+    """Do what `fit` does, which in Keras 3 fails with several workers (keras-team/keras#20585)."""
+    strategy = model.distribute_strategy
+    step = tf.function(lambda: strategy.experimental_local_results(strategy.run(model.train_step, (None,)))[0], autograph=False)
+    listeners = keras.callbacks.CallbackList(callbacks, model=model, epochs=epochs.stop, steps=steps, verbose=0)
+    model.stop_training, logs = False, {}
+    listeners.on_train_begin()
+    for epoch in epochs:
+        listeners.on_epoch_begin(epoch)
+        for batch in range(steps):
+            listeners.on_train_batch_begin(batch)
+            logs = {name: float(value) for name, value in step().items()}
+            listeners.on_train_batch_end(batch, logs)
+            if model.stop_training:
+                break
+        listeners.on_epoch_end(epoch, logs)
+        if model.stop_training:
+            break
+    listeners.on_train_end(logs)

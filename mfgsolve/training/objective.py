@@ -1,0 +1,82 @@
+"""What training minimises: the residual, the fit to a guess, and the optional penalties, as rows of a least-squares problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.equations.guard import call, fault
+from mfgsolve.equations.structure import VALUE
+from mfgsolve.training.frame import Batch, Frame, build_frame
+from mfgsolve.training.market import Market, Policy
+from mfgsolve.training.options import Training
+from mfgsolve.training.residual import Terms, master_equation
+
+
+def known_slopes(market: Market) -> tuple[list[str], list[tuple[int, int]]]:
+    """Return the probes that `Economy.shape` needs, and for each of its entries the curve and the sign."""
+    primitives = market.primitives
+    shape = call(primitives.economy, "shape")
+    allowed = primitives.names + [shock.name for shock in primitives.shocks] + ([] if primitives.names else ["mass"])
+    if not isinstance(shape, Mapping) or not set(shape) <= set(allowed) or not set(shape.values()) <= {1, -1}:
+        raise fault(primitives.economy, "shape", f"it returned {shape!r}. Return 1 or -1 for some of {allowed}.")
+    probes = [name for name in shape if name not in primitives.names]
+    return probes, [((primitives.names + probes).index(name), sign) for name, sign in shape.items()]
+
+
+class Objective:
+    """The rows of the loss, each [aggregate state, point, kind]."""
+
+    def __init__(self, market: Market, options: Training) -> None:
+        self.market, self.options = market, options
+        self.probes, self.slopes = known_slopes(market) if options.shape_weight else ([], [])
+        baseline = market.baseline
+        #: The edges with a boundary condition: axis, position, inward direction and kind.
+        self.edges = [
+            (d, edge, inward, kind)
+            for d, state in enumerate(baseline.primitives.states)
+            for edge, inward, kind in ((state.low, 1, state.lower), (state.high, -1, state.upper))
+            if kind != "open" and options.boundary_weight
+        ]
+
+    def complete(self, batch: Batch, rng: np.random.Generator) -> tuple[Batch, np.ndarray]:
+        """Return a batch with a few agents on the edges that have a penalty, and the guess at its points."""
+        baseline, x = self.market.baseline, batch.x
+        for d, edge, inward, _ in self.edges:
+            x[rng.random(x.shape[:2]) < 0.04, d] = edge + inward * 1e-9
+        if self.options.guess is not None:
+            guess = np.asarray(self.options.guess(*np.moveaxis(x, -1, 0)), dtype=float)
+            return batch, guess.reshape(*guess.shape[:2], -1) + np.zeros((*x.shape[:2], baseline.unknowns.shape[1]))
+        nodes, weights = baseline.grid.corners(x, batch.indicator.argmax(-1))
+        return batch, np.einsum("bpc,bpck->bpk", weights, baseline.unknowns[nodes])
+
+    def frame(self, batch: Batch, policy: Policy | None = None) -> Frame:
+        """Return the aggregate side of the equation, which no gradient passes through."""
+        return tf.nest.map_structure(tf.stop_gradient, build_frame(self.market, batch, self.probes, policy))
+
+    def rows(
+        self, frame: Frame, guess: tf.Tensor, fitting: tf.Tensor, *, exact: bool = True, policy: Policy | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor, Terms]:
+        """Return the rows, the levels of the unknowns in the same units, and the equation's terms.
+
+        While `fitting` is true, the gap to the guess stands in for the residual.
+        """
+        options, field = self.options, self.market.field
+        terms = master_equation(self.market, frame, probes=len(self.probes), exact=exact, policy=policy)
+        (level, size), target = (terms.unknowns, tf.ones_like(guess)), guess
+        if options.loss == "relative":
+            (level, size), target = field.relative(terms.unknowns), field.relative(guess)[0]
+        weight = options.residual_weight**0.5
+        penalties = [options.shape_weight**0.5 * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes]
+        for d, edge, inward, kind in self.edges:
+            on_edge = tf.cast(tf.abs(frame.site.x[..., d : d + 1] - edge) < 1e-8, tf.float64)
+            if kind == "limit":
+                violation = tf.nn.relu(-inward * terms.drift[..., d : d + 1])
+            else:
+                names = self.market.structure.unknowns
+                violation = (terms.unknowns / size)[..., names.index(d), None] if d != VALUE and d in names else (terms.slopes[d] / size)[..., :1]
+            penalties.append(options.boundary_weight**0.5 * on_edge * violation)
+        rows = tf.concat([weight * tf.where(fitting, target - level, terms.residual / size), *penalties], -1)
+        return rows, tf.pad(weight * level, [[0, 0], [0, 0], [0, len(penalties)]]), terms

@@ -1,0 +1,62 @@
+"""The options of training."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mfgsolve import validation as check
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """How long to train, on what batches, and with which penalties. None takes a default that suits the optimiser.
+
+    Parameters
+    ----------
+    steps, seconds
+        The most steps, and the most time. Gauss-Newton stops sooner when the loss stops falling.
+    states, points
+        Aggregate states in a batch, over all replicas, and agents in each.
+    epoch_steps
+        Steps between callbacks, checkpoints and updates of the sampler.
+    patience
+        Gauss-Newton begins its finish when this many epochs lower the loss by less than a quarter.
+    pretrain_steps, guess
+        The first steps fit a guess: a NumPy function of the continuous states that gives the unknown, or by default
+        the stationary solution.
+    loss
+        "relative" divides the residual by the size of the unknown. "plain" is the paper's.
+    residual_weight, shape_weight, boundary_weight
+        Weights of the squared residual, of violations of `Economy.shape`, and of violations of the boundary conditions.
+    policy_network, policy_every
+        An auxiliary network that supplies the control, and the steps between its updates.
+    """
+
+    steps: int | None = None
+    seconds: float | None = None
+    states: int | None = None
+    points: int | None = None
+    epoch_steps: int | None = None
+    patience: int = 4
+    pretrain_steps: int | None = None
+    guess: Callable[..., Any] | None = None
+    loss: str = "relative"
+    residual_weight: float = 1.0
+    shape_weight: float = 0.0
+    boundary_weight: float = 0.0
+    policy_network: Any = None
+    policy_every: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "states", "points", "epoch_steps", "patience", "pretrain_steps", "policy_every"):
+            if getattr(self, name) is not None:
+                check.count(name, getattr(self, name), int(name != "pretrain_steps"))
+        if self.seconds is not None:
+            check.positive("seconds", self.seconds)
+        check.positive("residual_weight", self.residual_weight)
+        check.not_negative("shape_weight", self.shape_weight)
+        check.not_negative("boundary_weight", self.boundary_weight)
+        check.choose("loss", self.loss, dict.fromkeys(("relative", "plain")))
+        check.require(self.guess is None or callable(self.guess), "guess", self.guess, "give a function of the states")

@@ -1,6 +1,36 @@
-import os
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL","3")
-from mfgsolve.economies.krusell_smith import *
-from mfgsolve.economies.firms import *
-from mfgsolve.economies.spatial import *
-from mfgsolve.classical.stationary import stationary_equilibrium
+"""Checked global solutions of heterogeneous-agent economies with aggregate shocks.
+
+>>> import mfgsolve as mfg
+>>> solution = mfg.solve(mfg.KrusellSmith())
+>>> print(solution.accuracy)
+"""
+
+import importlib as _importlib
+import sys as _sys
+from pathlib import Path as _Path
+from typing import TYPE_CHECKING, Any
+
+from mfgsolve.quiet import import_tensorflow as _import_tensorflow
+from mfgsolve.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from mfgsolve.api import *  # noqa: F403
+
+
+def _load() -> None:
+    _import_tensorflow()
+    api = _importlib.import_module("mfgsolve.api")
+    globals().update({name: getattr(api, name) for name in api.__all__}, __all__=api.__all__)
+
+
+def __getattr__(name: str) -> Any:
+    if "mfgsolve.api" not in _sys.modules and not name.startswith("_"):
+        _load()
+    if name not in globals():
+        raise AttributeError(f"module 'mfgsolve' has no attribute {name!r}")
+    return globals()[name]
+
+
+# A program needs everything now, so that Keras knows our classes. The command must answer --help without waiting.
+if _Path((_sys.argv or [""])[0]).stem != "mfgsolve" and _sys.orig_argv[1:3] != ["-m", "mfgsolve"]:
+    _load()

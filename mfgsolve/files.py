@@ -18,10 +18,10 @@ def as_path(name: str, path: object) -> Path:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, suffix: str = "") -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` only if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+    temporary = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{suffix or path.suffix}")
     try:
         yield temporary
         with temporary.open("rb+") as file:

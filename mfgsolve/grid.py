@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
 
 
 class Grid:
@@ -100,6 +100,11 @@ class Grid:
         nodes, weights = self.corners(x, state)
         starts = np.arange(len(x) + 1) * nodes.shape[-1]
         return sparse.csr_array((weights.ravel(), nodes.ravel(), starts), shape=(len(x), self.size))
+
+    def smooth(self, values: np.ndarray, x: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Return values [node] at points, by monotone cubics along each axis. Points outside are extrapolated."""
+        table = RegularGridInterpolator(self.axes, values.reshape(self.shape), "pchip", bounds_error=False, fill_value=None)
+        return table(x)[np.arange(len(x)), state]
 
     def sample(self, values: np.ndarray, other: Grid) -> np.ndarray:
         """Return values [node, ...] at the nodes of another grid."""

@@ -51,3 +51,16 @@ class ShockProcess:
         """Return the path without further shocks, at the dates and in the middle of each step."""
         values = self.path(start, np.repeat(steps / 2, 2))
         return values[::2], (values[:-1:2] + 4 * values[1::2] + values[2::2]) / 6
+
+    def random(self, start: np.ndarray, steps: np.ndarray, seed: int) -> np.ndarray:
+        """Return random paths. Each has its own stream, so more paths or steps leave the first ones as they were."""
+        streams = np.random.default_rng(seed).spawn(len(start))
+        return self.path(start, steps, np.stack([rng.standard_normal((len(steps), self.count)) for rng in streams], 1))
+
+
+def growing_steps(first: float, longest: float, horizon: float) -> np.ndarray:
+    """Return time steps that grow by 15% from `first` to `longest`, and cover a horizon."""
+    steps = [first]
+    while sum(steps) < horizon:
+        steps.append(min(1.15 * steps[-1], max(longest, first)))
+    return np.array(steps)

@@ -97,7 +97,8 @@ class Simulator:
                 if velocity is None:
                     velocity = (self.generator(values, masses, fused=fused).step(masses, dt / 2) - masses) / (dt / 2)
                 middle = np.maximum(masses + dt / 2 * velocity, 0.25 * masses)
-                after = self.generator(values, middle / middle.sum(-1, keepdims=True), fused=fused).step(masses, dt)
+                dynamics = self.dynamics(values, middle / middle.sum(-1, keepdims=True), fused=fused)[1]
+                after = Generator(self.grid, dynamics, masses).step(masses, dt)
                 velocity, masses = (after - masses) / dt, after
             yield masses
 

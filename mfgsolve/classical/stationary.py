@@ -92,7 +92,7 @@ class StationarySolver:
 
     def grid(self, resolution: float = 1.0) -> Grid:
         """Return the coarser of the two grids for a converged answer."""
-        counts = [round(n * resolution) for n in node_counts(self.kernels, 800, 150, 21)]
+        counts = node_counts(self.kernels, round(800 * resolution), round(150 * resolution**0.5), round(21 * resolution**0.5))
         return adapted_grid(self.kernels, self.pilot.grid, self.pilot.mass, counts)
 
     def converged(self, grid: Grid, exogenous: np.ndarray | None = None) -> Extrapolation:

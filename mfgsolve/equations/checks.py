@@ -18,11 +18,16 @@ from mfgsolve.equations.primitives import Site, expected_change
 from mfgsolve.equations.structure import probe_site
 
 
-def check_primitives(economy: Any, parameters: Sequence[str] = ()) -> Kernels:
-    """Run the checks that need no equilibrium, and return the compiled primitives."""
+def require_economy(economy: Any) -> None:
+    """Refuse anything but an instance of `Economy`."""
     if isinstance(economy, type) and issubclass(economy, Economy):
         check.require(False, "economy", economy, f"give an instance, {economy.__name__}(), not the class")
     check.require(isinstance(economy, Economy), "economy", economy, "give an Economy, such as KrusellSmith()")
+
+
+def check_primitives(economy: Any, parameters: Sequence[str] = ()) -> Kernels:
+    """Run the checks that need no equilibrium, and return the compiled primitives."""
+    require_economy(economy)
     kernels = Kernels(economy, parameters)
     primitives = kernels.primitives
     grid = make_grid(kernels, [np.linspace(s.low, s.high, 60 // len(primitives.states) ** 2) for s in primitives.states])

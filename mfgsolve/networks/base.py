@@ -70,6 +70,15 @@ class Network(keras.Model):
         """Return what the last layer reads."""
         raise NotImplementedError
 
+    def estimated_weights(self, inputs: int, outputs: int) -> int:
+        """Return roughly how many weights the network will have, without building it."""
+        widths = [inputs, *self.embedding]
+        return sum(a * b for a, b in zip(widths, widths[1:])) + self.hidden_weights(min(inputs, widths[-1] + 4), outputs)
+
+    def hidden_weights(self, inputs: int, outputs: int) -> int:
+        """Return roughly how many weights follow the embedding."""
+        return inputs * outputs
+
     def build(self, input_shape: Sequence[int]) -> None:
         self.call(tf.zeros([1, input_shape[-1]], tf.float64))
 

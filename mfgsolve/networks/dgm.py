@@ -37,5 +37,8 @@ class DGM(Network):
             h = (1 - g) * candidate(tf.concat([r * h, inputs], -1)) + f * h
         return h
 
+    def hidden_weights(self, inputs: int, outputs: int) -> int:
+        return self.units * (inputs + outputs + 4 * self.depth * (self.units + inputs + 1))
+
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "units": self.units, "depth": self.depth}

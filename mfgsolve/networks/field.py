@@ -38,7 +38,7 @@ class Field:
     exact linearisation, and sees the principal components of the masses and, for each output, that state's own mass.
     """
 
-    def __init__(self, baseline: Baseline, constants: Arrays, network: Network, code: int) -> None:
+    def __init__(self, baseline: Baseline, constants: Arrays, network: Network, code: int, seed: int) -> None:
         self.baseline, self.constants = baseline, constants
         self.plain = network.output_activation is not None
         self.coordinates = Coordinates(baseline, constants, self.plain)
@@ -51,7 +51,8 @@ class Field:
         self.width = len(constants["mean"]) + len(baseline.low) + seen
         origin, unit = (float(constants[name][0]) if baseline.grid.axes else 1.0 for name in ("mean", "spread"))
         self.layout = {"outputs": self.heads * self.states, "code": seen, "origin": origin, "unit": unit}
-        self.network = network
+        self.network = network.adapted(**self.layout, seed=seed)
+        self.network.build([None, self.width])
 
     @staticmethod
     def fit(baseline: Baseline, plain: bool) -> Arrays:

@@ -38,5 +38,9 @@ class MLP(Network):
             hidden = layer(hidden)
         return tf.concat([hidden, inputs], -1) if self.skip else hidden
 
+    def hidden_weights(self, inputs: int, outputs: int) -> int:
+        widths = [inputs, *self.widths, outputs]
+        return sum((a + 1) * b for a, b in zip(widths, widths[1:])) + self.skip * inputs * outputs
+
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "widths": list(self.widths), "skip": self.skip}

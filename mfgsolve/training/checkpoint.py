@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import tempfile
 import zipfile
 import zlib
 from typing import Any
@@ -34,6 +35,16 @@ class Checkpoint:
         path = as_path("checkpoint", path)
         self.path = path if path.is_file() or (path.suffix == ".npz" and not path.is_dir()) else path / NAME
         self.identity, self.chief = json.loads(json.dumps(identity)), chief
+
+    def prepare(self) -> None:
+        """Find out before any training whether the file is ours, and whether it can be written."""
+        self.read()
+        try:
+            if self.chief:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=self.path.parent).close()
+        except OSError as error:
+            raise ParameterError(f"checkpoint={str(self.path)!r} cannot be written ({error.strerror}). Give another path.") from error
 
     def read(self) -> dict[str, np.ndarray] | None:
         """Return the saved arrays, or None if there is no file yet."""

@@ -90,9 +90,9 @@ class GaussNewton(keras.optimizers.Optimizer):
         return -tf.matmul(solve(tf.matmul(jacobian, jacobian, transpose_b=True), rows), jacobian, transpose_a=True)[0]
 
     def judge(self, before: tf.Tensor, after: tf.Tensor, fitting: tf.Tensor) -> tf.Tensor:
-        """Adapt the damping to whether the full step lowered the loss, and return whether it did."""
+        """Adapt the damping to whether the step lowered the loss, and return whether it did."""
         success = after < before
-        damping = tf.where(success, tf.maximum(self.damping.value / 3, 0.1 * after), 4 * self.damping.value)
+        damping = tf.where(success, tf.maximum(self.damping.value / 2, 0.1 * after), 4 * self.damping.value)
         self.damping.assign(damping)
         self.age.assign(self.age.value + tf.cast(success & ~fitting, tf.float64))
         return success

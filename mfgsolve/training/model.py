@@ -137,14 +137,15 @@ class MasterEquation(keras.Model):
     def _gauss_newton(self, weights: Weights, extra: Weights, batch: Batch, guess: Any, fitting: Any) -> Any:
         optimizer, replicas = self.optimizer, tf.distribute.get_replica_context().num_replicas_in_sync
         inverse_step = tf.cast(~fitting, tf.float64) * optimizer.inverse_step(self.rho, self.speed)
-        frame = self._frame(weights, extra, batch)
+        frame, rate = self._frame(weights, extra, batch), tf.cast(optimizer.learning_rate, tf.float64)
         rows, levels, best = self._rows(weights, extra, frame, guess, fitting)
         direction = optimizer.direction(self._jacobian(weights, extra, frame, guess, fitting, inverse_step), rows)
+        direction *= optimizer.share()
         changes = [tf.reshape(part, w.shape) for part, w in zip(tf.split(direction, [w.shape.num_elements() for w in weights]), weights)]
-        trial, moved, _ = self._rows([w + change for w, change in zip(weights, changes)], extra, frame, guess, fitting)
+        trial, moved, _ = self._rows([w + rate * change for w, change in zip(weights, changes)], extra, frame, guess, fitting)
         before, after = tf.unstack(total(tf.stack([_mean_square(rows), _mean_square(trial - inverse_step * (moved - levels))])) / replicas)
-        share = optimizer.share() * tf.cast(optimizer.judge(before, after, fitting), tf.float64)
-        return before, [-share * change for change in changes], (frame.site, frame.curves.base.code, best)
+        taken = tf.cast(optimizer.judge(before, after, fitting), tf.float64)
+        return before, [-taken * change for change in changes], (frame.site, frame.curves.base.code, best)
 
     def _train_policy(self, weights: Weights, extra: Weights, lesson: Any, due: tf.Tensor) -> None:
         """Update the policy network when its turn is due. In between, its optimiser runs at a rate of zero."""

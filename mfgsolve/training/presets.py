@@ -1,0 +1,83 @@
+"""Named sets of arguments for `solve`. docs/paper.md says which values the paper gives, and which are ours."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+
+from mfgsolve.approximations.discrete_state import DiscreteState
+from mfgsolve.approximations.finite_agent import FiniteAgent
+from mfgsolve.approximations.projection import Projection
+from mfgsolve.networks.dgm import DGM
+from mfgsolve.networks.mlp import MLP
+from mfgsolve.samplers.adaptive import Active, Ergodic
+from mfgsolve.samplers.mixture import Mixture
+from mfgsolve.samplers.static import MixedSteadyState, Moment
+from mfgsolve.training.options import Training
+
+
+def _falling_adam(steps: int) -> keras.optimizers.Optimizer:
+    return keras.optimizers.Adam(keras.optimizers.schedules.ExponentialDecay(3e-4, steps, 1e-6 / 3e-4))
+
+
+def _dgm(embedding: tuple[int, ...]) -> DGM:
+    return DGM(100, 3, embedding=embedding, output_activation="elu+1", power_law=(10, 0.5))
+
+
+def _dgm_training(steps: int) -> Training:
+    return Training(steps=steps, states=32, points=4, epoch_steps=20, pretrain_steps=300, loss="plain", shape_weight=1, policy_network=MLP((64, 64), embedding=(10,)))
+
+
+def _finite_agent() -> dict[str, Any]:
+    return {
+        "approximation": FiniteAgent(41, pooled=False),
+        "network": MLP((64,) * 5, skip=False, output_activation="softplus"),
+        "sampler": Active(Moment(), share=0.2, bins=16, start=0.3),
+        "optimizer": keras.optimizers.Adam(1e-4),
+        "training": Training(
+            steps=100_000, states=32, points=1, epoch_steps=16, pretrain_steps=500, guess=lambda x, *_: np.exp(-x), loss="plain", residual_weight=100, shape_weight=1
+        ),
+    }
+
+
+def _discrete_state(steps: int = 30_000) -> dict[str, Any]:
+    return {
+        "approximation": DiscreteState(93, pooled=False),
+        "network": _dgm((128, 128, 10)),
+        "sampler": Mixture([(MixedSteadyState(noise=0.2), (1, 0.1)), (Ergodic(), (0, 0.9))]),
+        "optimizer": _falling_adam(steps),
+        "training": _dgm_training(steps),
+    }
+
+
+def _projection(steps: int = 30_000) -> dict[str, Any]:
+    return {
+        "approximation": Projection(5, test_functions="dirac"),
+        "network": _dgm((64, 10)),
+        "sampler": Mixture([(Moment(spread=0.15), (1, 0.2)), (Ergodic(), (0, 0.8))]),
+        "optimizer": _falling_adam(steps),
+        "training": _dgm_training(steps),
+    }
+
+
+def _spatial_sampling() -> dict[str, Any]:
+    return {
+        "sampler": Mixture([(MixedSteadyState(tilt=0, simplex=0.05), (1, 0.05)), (Ergodic(), (0, 0.95))]),
+        "training": Training(shape_weight=0.2),
+    }
+
+
+def _high_precision() -> dict[str, Any]:
+    return {"network": MLP((26, 26, 26)), "training": Training(steps=800, states=128, points=40, patience=15), "resolution": 3.0}
+
+
+PRESETS: dict[str, Callable[[], dict[str, Any]]] = {
+    "paper_finite_agent": _finite_agent,
+    "paper_discrete_state": _discrete_state,
+    "paper_projection": _projection,
+    "paper_spatial_sampling": _spatial_sampling,
+    "high_precision": _high_precision,
+}

@@ -1,0 +1,84 @@
+"""Sets up one run of training, on one device or under a strategy."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve import validation as check
+from mfgsolve.engine import Engine
+from mfgsolve.networks.base import Network
+from mfgsolve.samplers.base import Sampler
+from mfgsolve.training import defaults
+from mfgsolve.training.checkpoint import Checkpoint
+from mfgsolve.training.gauss_newton import GaussNewton
+from mfgsolve.training.loop import Supervisor, train
+from mfgsolve.training.model import MasterEquation, Schedule
+from mfgsolve.training.objective import Objective
+from mfgsolve.training.options import Training
+from mfgsolve.training.policy_network import PolicyNetwork
+
+
+def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
+    """Whether this process is the one that writes files."""
+    return strategy is None or bool(getattr(strategy.extended, "should_checkpoint", True))
+
+
+def options_of(value: Any) -> Any:
+    """Return the settings of a network, sampler, optimiser or `Training` as JSON values, without Keras's running names."""
+    if isinstance(value, Training):
+        return options_of({f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.name != "seconds"})
+    if isinstance(value, Sampler) or hasattr(value, "get_config"):
+        return [type(value).__name__, options_of(vars(value) if isinstance(value, Sampler) else value.get_config())]
+    if isinstance(value, dict):
+        return {key: options_of(item) for key, item in value.items() if key not in ("name", "layout", "body")}
+    if isinstance(value, list | tuple):
+        return [options_of(item) for item in value]
+    return value if isinstance(value, bool | int | float | str) else None
+
+
+class Run:
+    """Holds the Keras model that trains an engine's network. Under a strategy it trains a mirrored copy."""
+
+    def __init__(self, engine: Engine, sampler: Sampler, optimizer: Any, training: Training, seed: int, strategy: Any = None) -> None:
+        self.engine, self.twin, self.chief, self.given = engine, engine, is_chief(strategy), training
+        network = engine.field.network
+        options = defaults.completed(training, optimizer, network.count_params(), engine.baseline.kernels, engine.approximation)
+        helper = options.policy_network
+        if helper is not None:
+            check.require(engine.baseline.structure.controlled, "policy_network", helper, "this economy has no control; leave it out")
+            helper = defaults.network_from(helper, engine.baseline.kernels, engine.approximation)
+        with (strategy or tf.distribute.get_strategy()).scope():
+            if strategy is not None:
+                self.twin = Engine(engine.baseline, engine.approximation, engine.constants, network, seed)
+            replicas = tf.distribute.get_strategy().num_replicas_in_sync
+            schedule = Schedule(Objective(self.twin.market, options), sampler.bound(engine.representation), seed, replicas)
+            self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.field, helper, seed))
+            self.model.compile(optimizer=defaults.optimizer_from(optimizer), jit_compile=False)
+            self.model.optimizer.build(self.model.network.trainable_variables)
+
+    def _start_from(self, network: keras.Model) -> None:
+        """Take another solution's weights. Guesses and scales follow the economy, so the correction carries over."""
+        shapes, wanted = ([tuple(w.shape) for w in each.weights] for each in (network, self.model.network))
+        fix = "its network has another shape; give a solution of the same kind of economy, with the same approximation"
+        check.require(shapes == wanted, "start", shapes, fix)
+        self.model.network.set_weights(network.get_weights())
+        self.model.schedule.pretrain_steps = 0
+        if isinstance(self.model.optimizer, GaussNewton):
+            self.model.optimizer.age.assign(25.0)
+            self.model.optimizer.damping.assign(1e-4)
+            if self.given.steps is None:
+                self.model.schedule.steps //= 3
+
+    def train(self, start: Network | None, checkpoint: Checkpoint | None, callbacks: list[Any], verbose: bool) -> tuple[dict[str, np.ndarray], bool]:
+        """Train, and return the history and whether the loss turned NaN."""
+        if start is not None:
+            self._start_from(start)
+        supervisor = Supervisor(self.model, self.twin.simulator, checkpoint, verbose and self.chief)
+        train(self.model, supervisor, callbacks)
+        self.engine.field.network.set_weights(self.model.network.get_weights())
+        return {"loss": np.array(supervisor.losses), "seconds": np.array(supervisor.seconds)}, supervisor.diverged

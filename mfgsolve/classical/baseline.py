@@ -33,6 +33,8 @@ class Baseline:
         Stationary masses, [exogenous variable, rung, node].
     unknowns
         The stationary values of the master equation's unknowns, [node, unknown].
+    speed
+        The rate at which a typical agent forgets its state: discounting, switching, jumps and motion together.
     """
 
     def __init__(self, kernels: Kernels, arrays: Arrays) -> None:
@@ -42,6 +44,7 @@ class Baseline:
         self.low, self.high, self.ladders = arrays["low"], arrays["high"], arrays["ladders"]
         self.mass, self.control, self.value = arrays["mass"], arrays["control"], arrays["value"]
         self.prices, self.moments, self.unknowns = arrays["prices"], arrays["moments"], arrays["unknowns"]
+        self.speed = self._speed()
 
     def dynamics(self, grid: Grid) -> Dynamics:
         """Return what agents do at rest, on any grid."""
@@ -49,9 +52,7 @@ class Baseline:
         values = grid.by_state(self.grid.sample(self.value, grid)[None])
         return self.kernels.dynamics(site, self.grid.sample(self.control, grid)[None], values)
 
-    @cached_property
-    def speed(self) -> float:
-        """The rate at which a typical agent forgets its state: discounting, switching, jumps and motion together."""
+    def _speed(self) -> float:
         dynamics, mass, x = self.dynamics(self.grid), self.mass, self.grid.x
         variance = mass @ (x - mass @ x) ** 2 + 1e-4 * np.ptp(x, axis=0) ** 2
         motion = mass @ np.abs(dynamics.drift[0]) / np.sqrt(variance) + 0.5 * mass @ dynamics.variance[0] / variance

@@ -42,6 +42,8 @@ class Named:
 
 def split(names: Sequence[str], tensor: tf.Tensor) -> dict[str, tf.Tensor]:
     """Name the columns of a tensor, each keeping a last axis of length one."""
+    if len(names) == 1 == tensor.shape[-1]:
+        return {names[0]: tensor}
     return {name: tensor[..., i : i + 1] for i, name in enumerate(names)}
 
 

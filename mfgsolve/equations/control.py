@@ -7,7 +7,7 @@ from typing import Any
 import tensorflow as tf
 
 from mfgsolve.equations.guard import call, column, fault
-from mfgsolve.equations.primitives import Flow, Primitives, Site
+from mfgsolve.equations.primitives import Flow, Primitives, Site, zero_column
 
 #: Log marginal values stay within this bound, which they reach only where no control can hold the state still.
 LOG_BOUND = 50.0
@@ -20,8 +20,7 @@ def hamiltonian(flow: Flow, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor
 
 def optimal_control(primitives: Primitives, slope: tf.Tensor, curvature: tf.Tensor, site: Site) -> tf.Tensor:
     """Return the control given the first and second derivatives of the value. It is zero if the economy has none."""
-    economy, arguments, zero = primitives.arguments(site)
-    zero = zero + tf.zeros_like(tf.reduce_sum(slope, -1, keepdims=True))
+    economy, arguments, zero = primitives.arguments(site, slope)
     control = call(economy, "control", primitives.derivatives(slope, curvature), *arguments)
     if control is not None:
         parts = control if isinstance(control, list | tuple) else [control]
@@ -92,5 +91,5 @@ def resting_level(
         moved = tf.ensure_shape(tf.clip_by_value(level + step, -bound, bound), level.shape)
         return moved, tf.reduce_max(tf.abs(moved - level) / (1 + tf.abs(level)))
 
-    first = (start + primitives.arguments(site)[2] + tf.zeros_like(slope[..., :1]), tf.constant(1.0, tf.float64))
+    first = (start + zero_column(*site, slope), tf.constant(1.0, tf.float64))
     return tf.while_loop(lambda _, change: change > 1e-8, newton, first, maximum_iterations=40)[0]

@@ -7,6 +7,7 @@ Tensors have the axes [aggregate state, point, entry], and either of the first t
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -85,13 +86,13 @@ class Primitives:
 
     def named_prices(self, prices: Any) -> dict[str, Any]:
         """Split a vector of prices."""
-        ends = np.cumsum(list(self.price_widths.values()), dtype=int)
-        return {name: prices[..., end - width : end] for (name, width), end in zip(self.price_widths.items(), ends)}
+        widths = self.price_widths
+        return dict(zip(widths, tf.split(prices, list(widths.values()), -1))) if widths else {}
 
-    def arguments(self, site: Site) -> tuple[Economy, tuple[Points, Any, Named], tf.Tensor]:
+    def arguments(self, site: Site, *others: tf.Tensor) -> tuple[Economy, tuple[Points, Any, Named], tf.Tensor]:
         """Return the economy, its arguments (x, z, q), and a column of zeros to broadcast results against."""
         economy, z = self.at(site.exogenous)
-        zero = sum(tf.zeros_like(tf.reduce_sum(part[..., :1], -1, keepdims=True)) for part in site)
+        zero = zero_column(*site, *others)
         return economy, (Points(self.names, site.x, site.indicator), z, Named(self.named_prices(site.prices))), zero
 
     @staticmethod
@@ -105,8 +106,8 @@ class Primitives:
 
     def flow(self, control: tf.Tensor, site: Site) -> Flow:
         """Return the payoff, drifts and variances under a control."""
-        economy, arguments, zero = self.arguments(site)
-        c, zero = self.unpack(control), zero + tf.zeros_like(control[..., :1])
+        economy, arguments, zero = self.arguments(site, control)
+        c = self.unpack(control)
         payoff = column(economy, "payoff", call(economy, "payoff", c, *arguments)) + zero
         if not self.states:
             return Flow(payoff, zero[..., :0], zero[..., :0])
@@ -131,8 +132,7 @@ class Primitives:
 
     def events(self, site: Site, values: tf.Tensor) -> Events:
         """Return the switches and jumps, given the value of each discrete state."""
-        economy, arguments, zero = self.arguments(site)
-        zero = zero + tf.zeros_like(values[..., :1])
+        economy, arguments, zero = self.arguments(site, values)
         rates, surplus = zero, zero
         if self.size > 1:
             rates = column(economy, "switching", call(economy, "switching", *arguments, values), (1, self.size))
@@ -152,13 +152,11 @@ class Primitives:
         economy, z = self.at(exogenous)
         population = self._population(crowd, control, given)
         named = self._named(economy, "prices", call(economy, "prices", z, population))
-        zero = tf.zeros_like(exogenous[..., :1])
-        for value in named.values():
-            zero = zero + tf.zeros_like(value + zero)[..., :1]
-        self.price_widths = {name: (value + zero).shape[-1] for name, value in named.items()}
+        zero = zero_column(exogenous, *(value for value in named.values() if value.shape.rank == 3))
+        self.price_widths = {name: value.shape[-1] if value.shape.rank else 1 for name, value in named.items()}
         if crowd is not None:
             self.moment_widths = [moment.value.shape[-1] for moment in population.moments]
-        return tf.concat([zero[..., :0], *(value + zero for value in named.values())], -1), population.moments
+        return tf.concat([value + zero for value in named.values()] or [zero[..., :0]], -1), population.moments
 
     def split_moments(self, moments: tf.Tensor) -> dict[int, tf.Tensor]:
         """Turn a vector of all moments into the `given` of `prices`."""
@@ -204,6 +202,23 @@ class Primitives:
             drifts.append(column(economy, "shocks", drift) + tf.zeros_like(level))
             volatilities.append(column(economy, "shocks", volatility) + tf.zeros_like(level))
         return tf.concat(drifts, -1), tf.concat(volatilities, -1)
+
+
+def leading(tensor: tf.Tensor) -> list[Any]:
+    """Return the numbers of aggregate states and points, as plain integers where they are known."""
+    return list(tensor.shape[:2]) if tensor.shape.is_fully_defined() else tf.unstack(tf.shape(tensor), 3)[:2]
+
+
+def zero_column(*tensors: Any) -> tf.Tensor:
+    """Return zeros [aggregate state, point, 1] on the shape to which rank-3 tensors broadcast."""
+    lengths = [{tensor.shape[axis] for tensor in tensors} - {1} for axis in (0, 1)]
+    shape = [max(found - {None}, default=None if found else 1) for found in lengths] + [1]
+    if None not in shape:
+        return tf.zeros(shape, tf.float64)
+    largest = functools.reduce(tf.maximum, map(tf.shape, tensors))
+    zero = tf.zeros(largest * [1, 1, 0] + [0, 0, 1], tf.float64)
+    zero.set_shape(shape)
+    return zero
 
 
 def own(values: tf.Tensor, indicator: tf.Tensor) -> tf.Tensor:

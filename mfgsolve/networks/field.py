@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.equations.control import to_marginal
+from mfgsolve.equations.primitives import leading, zero_column
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.coordinates import Coordinates
@@ -84,14 +85,14 @@ class Field:
         standard = (exogenous - baseline.primitives.centre) / (baseline.high - baseline.low) * 2
         seen = _times(code, self.constants["components"]) if self.linearised else code
         parts = (self.coordinates(x, exogenous), standard, 0.4 * seen)
-        zero = sum(tf.zeros_like(tf.reduce_sum(part[..., :1], -1, keepdims=True)) for part in parts)
+        zero = zero_column(*parts)
         return tf.concat([part + zero for part in parts], -1)
 
     def _smooth(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor) -> list[tf.Tensor]:
         """Return each head of the network; those of the unknowns come scaled, with the guess added."""
         features = self.features(x, exogenous, code)
         rows = tf.reshape(features, [-1, self.width])
-        shape = [tf.shape(features)[0], tf.shape(features)[1], self.heads * self.states]
+        shape = [*leading(features), self.heads * self.states]
         heads = tf.split(tf.reshape(record(self.network, rows, self.network(rows)), shape), self.heads, -1)
         if self.plain:
             return heads
@@ -132,4 +133,4 @@ class Field:
 def _times(tensor: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
     """Multiply the last axis of a rank-3 tensor by a matrix."""
     product = tf.matmul(tf.reshape(tensor, [-1, len(matrix)]), matrix)
-    return tf.reshape(product, [tf.shape(tensor)[0], tf.shape(tensor)[1], matrix.shape[1]])
+    return tf.reshape(product, [*leading(tensor), matrix.shape[1]])

@@ -19,7 +19,7 @@ import tensorflow as tf
 
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.equations.control import resting_level
-from mfgsolve.equations.primitives import Site
+from mfgsolve.equations.primitives import Site, leading, zero_column
 
 
 class Limit(NamedTuple):
@@ -77,10 +77,10 @@ def resting_levels(
     levels = []
     for limit, start in zip(limits, constants["starts"]):
         parts = (limit.project(x), exogenous, prices)
-        zero = sum(tf.zeros_like(tf.reduce_sum(part, -1, keepdims=True)) for part in parts)
-        edge, outside, given = (tf.reshape(part + zero, [tf.size(zero), 1, part.shape[-1]]) for part in parts)
+        zero = zero_column(*parts)
+        edge, outside, given = (tf.reshape(part + zero, [zero.shape.num_elements() or tf.size(zero), 1, part.shape[-1]]) for part in parts)
         site = Site(edge, tf.constant(np.eye(states)[None]), outside, given)
         slope = tf.constant([[[float(sign or 1) for sign in signs]]], tf.float64)
         level = resting_level(primitives, limit.axis, signs[limit.axis], start[None, :, None], slope, -tf.abs(slope), site)
-        levels.append(tf.reshape(level, [tf.shape(zero)[0], tf.shape(zero)[1], states]))
+        levels.append(tf.reshape(level, [*leading(zero), states]))
     return tf.concat(levels, -1) if levels else exogenous[..., :0]

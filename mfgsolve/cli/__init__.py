@@ -1,0 +1,61 @@
+"""The `mfgsolve` command. This module imports nothing heavy, so that help and usage errors come at once."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from mfgsolve.errors import ConvergenceError
+from mfgsolve.quiet import import_tensorflow
+from mfgsolve.version import __version__
+
+ECONOMY_HELP = "krusell_smith (the default), aiyagari, firms, spatial, or your own as my_model.py:MyEconomy"
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser of the command line."""
+    top = argparse.ArgumentParser(
+        prog="mfgsolve",
+        description="Solve heterogeneous-agent economies with aggregate shocks, and check the answer.",
+        epilog="Exit status: 0 if the checks pass, 1 if they fail, 2 for bad input, 130 if interrupted.",
+    )
+    top.add_argument("--version", action="version", version=f"mfgsolve {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    solve = commands.add_parser("solve", help="train, check, and write the solution, a report and figures")
+    solve.add_argument("economy", nargs="?", default="krusell_smith", help=ECONOMY_HELP)
+    solve.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="set a parameter, as in gamma=3 or labor=0.5,1.5; repeatable")
+    solve.add_argument("--approximation", metavar="NAME[:SIZE]", help="discrete_state (the default), finite_agent or projection, as in finite_agent:1000")
+    solve.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+    solve.add_argument("--out", metavar="FOLDER", help="where to write (default: a new folder under results)")
+    solve.add_argument("--overwrite", action="store_true", help="replace the results that --out already holds")
+    solve.add_argument("--preset", help="a named set of training choices, such as high_precision")
+    solve.add_argument("--optimizer", help="gauss_newton (the default), or a Keras optimiser such as adam")
+    solve.add_argument("--steps", type=int, help="the most training steps")
+    solve.add_argument("--checkpoint", metavar="PATH", help="save training here as it goes, and resume from here")
+    solve.add_argument("--strategy", choices=["mirrored", "multi_worker"], help="train on all local GPUs, or on the workers in TF_CONFIG")
+    solve.add_argument("--cpu-devices", type=int, metavar="N", help="with --strategy mirrored, split the CPU into N devices instead")
+    solve.add_argument("--quiet", action="store_true", help="show no progress bar")
+    report = commands.add_parser("report", help="print the checks of a saved solution")
+    report.add_argument("file", help="a .keras file that solve wrote, or its folder")
+    report.add_argument("--economy", metavar="FILE.py:CLASS", help="the class of your own economy")
+    report.add_argument("--out", metavar="FOLDER", help="also write the report and figures here")
+    report.add_argument("--overwrite", action="store_true", help="replace the report and figures that --out already holds")
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = parser().parse_args(argv)
+    try:
+        import_tensorflow()
+        from mfgsolve.cli import commands
+
+        return getattr(commands, arguments.command)(arguments)
+    except KeyboardInterrupt:
+        resume = " Run the same command again to resume." if getattr(arguments, "checkpoint", None) else ""
+        print(f"\nmfgsolve: interrupted.{resume}", file=sys.stderr)
+        return 130
+    except (ValueError, OSError, ConvergenceError) as error:
+        print(f"mfgsolve: error: {error}", file=sys.stderr)
+        return 1 if isinstance(error, ConvergenceError) else 2

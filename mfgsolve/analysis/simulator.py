@@ -39,17 +39,17 @@ class Simulator:
             parts.append((self._fused if fused else self._plain)(exogenous[rows, None], population[rows]))
         return [np.concatenate(column)[: len(exogenous)] for column in zip(*parts)]
 
-    def dynamics(self, exogenous: np.ndarray, masses: np.ndarray, like: Any = None, fused: bool = False) -> tuple[np.ndarray, Dynamics]:
+    def dynamics(self, exogenous: np.ndarray, masses: np.ndarray, fused: bool = False) -> tuple[np.ndarray, Dynamics]:
         """Return prices, and what agents do. With finitely many agents both are means over drawn populations."""
-        populations = self.representation.simulated(masses, masses if like is None else like)
+        populations = self.representation.simulated(masses)
         draws = populations.shape[1]
         results = self._evaluate(np.repeat(exogenous, draws, 0), populations.reshape(-1, *populations.shape[2:]), fused)
         prices, *dynamics = (part if draws == 1 else part.reshape(len(masses), draws, *part.shape[1:]).mean(1) for part in results)
         return prices, Dynamics(*dynamics)
 
-    def generator(self, exogenous: np.ndarray, masses: np.ndarray, like: Any = None, fused: bool = False) -> Generator:
+    def generator(self, exogenous: np.ndarray, masses: np.ndarray, fused: bool = False) -> Generator:
         """Return the second-order generator at aggregate states."""
-        return Generator(self.grid, self.dynamics(exogenous, masses, like, fused)[1], masses)
+        return Generator(self.grid, self.dynamics(exogenous, masses, fused)[1], masses)
 
     def results(self, exogenous: np.ndarray, masses: np.ndarray, fused: bool = False) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""
@@ -65,7 +65,7 @@ class Simulator:
 
         def update(masses: np.ndarray) -> np.ndarray:
             masses = np.abs(masses) / np.abs(masses).sum()
-            return self.generator(exogenous[None], masses, start).step(masses, dt, implicit=True)
+            return self.generator(exogenous[None], masses).step(masses, dt, implicit=True)
 
         with np.errstate(all="ignore"):
             masses, gap = fixed_point(update, start, tolerance=2e-10, steps=400)

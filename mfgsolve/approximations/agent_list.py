@@ -44,7 +44,7 @@ class AgentList(Representation):
     def draw(self, masses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self._at_ranks(masses, rng.random((len(masses), self.others)))
 
-    def simulated(self, masses: np.ndarray, like: np.ndarray) -> np.ndarray:
+    def simulated(self, masses: np.ndarray) -> np.ndarray:
         ranks = qmc.LatinHypercube(1, scramble=False, rng=0).random(self.draws * self.others).T
         return self._at_ranks(masses, ranks).reshape(len(masses), self.draws, self.others, -1)
 

@@ -48,11 +48,8 @@ class Representation:
         """Return populations to train on."""
         return self.represent(masses)
 
-    def simulated(self, masses: np.ndarray, like: np.ndarray) -> np.ndarray:
-        """Return the populations [batch, draw, member, entry] over which a simulation averages generators.
-
-        Sampling noise is that of the masses `like`, so that a fixed-point search can hold it still.
-        """
+    def simulated(self, masses: np.ndarray) -> np.ndarray:
+        """Return the populations [batch, draw, member, entry] over which a simulation averages generators."""
         return self.represent(masses)[:, None]
 
     def with_means(self, means: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -67,16 +67,18 @@ class PooledAgents(LinearCode):
     def __init__(self, baseline: Baseline, constants: Arrays, others: int, draws: int) -> None:
         super().__init__(baseline, constants)
         self.others, self.draws = others, draws
+        ranks = np.sort(np.random.default_rng(0).random((draws, others)))
+        self.ranks = np.pad(ranks, [(0, 0), (1, 1)], constant_values=(0, 1))
         self.switch_sizes = np.repeat(self.table.reshape(-1, self.grid.states, self.size), self.grid.states, 0) - self.table[:, None]
 
     def draw(self, masses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.represent(rng.multinomial(self.others, masses) / self.others)
 
-    def simulated(self, masses: np.ndarray, like: np.ndarray) -> np.ndarray:
-        # The same random numbers at every date, and draws centred on the distribution, keep noise out of the path.
-        ranks = np.sort(np.random.default_rng(0).random((self.draws, self.others)))
-        edges = np.cumsum(like, -1)
-        counts = np.stack([np.diff(np.searchsorted(row, edges), prepend=0) for row in ranks], 1)
+    def simulated(self, masses: np.ndarray) -> np.ndarray:
+        # Agents sit at random ranks of the distribution, and are shared smoothly between nodes. The same ranks at every
+        # date, and draws that are centred on the distribution, keep sampling noise out of a path.
+        edges, levels = np.cumsum(masses, -1), np.r_[0, np.arange(0.5, self.others), self.others]
+        counts = np.stack([np.diff(np.interp(edges, row, levels), prepend=0) for row in self.ranks], 1)
         noise = (counts - counts.mean(1, keepdims=True)) / self.others * (self.draws / (self.draws - 1)) ** 0.5
         return (masses[:, None] + noise)[..., None]
 

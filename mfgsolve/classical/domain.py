@@ -82,7 +82,8 @@ def pilot_solution(kernels: Kernels, exogenous: np.ndarray) -> GridEquilibrium:
         if np.array_equal(before, ends):
             break
         grid = _pilot_grid(kernels, ends)
-        wider = solve_near(kernels, grid, exogenous, pilot) if pilot.cleared else None
+        # Extending a value leaves a convex kink, at which a control that moves the volatility has no optimum.
+        wider = solve_near(kernels, grid, exogenous, pilot) if pilot.cleared and not kernels.structure.curvature else None
         pilot = wider if wider is not None and wider.cleared else solve_cold(kernels, grid, exogenous)
     return accepted(kernels, pilot)
 

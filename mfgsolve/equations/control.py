@@ -50,6 +50,7 @@ def _root(primitives: Primitives, slope: Any, curvature: Any, site: Site, low: A
     at_low, at_high = condition(bottom, fixed) <= 0, condition(top, fixed) >= 0
 
     def objective(control: tf.Tensor) -> tf.Tensor:
+        control = tf.ensure_shape(control, low.shape)
         # asinh tames marginal utilities that span many powers of ten; corners get a stand-in with an easy root.
         return tf.where(at_low | at_high, 0.5 * (bottom + top) - control, tf.asinh(condition(control, fixed)))
 

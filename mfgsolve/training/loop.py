@@ -93,6 +93,7 @@ class Supervisor(keras.callbacks.Callback):
         window, finish = self.options.patience * self.epoch_steps, max(FINISH_STEPS, round(FINISH_SHARE * step))
         recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
         settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
+        settled |= np.median(self.losses[-self.epoch_steps :]) < (self.options.tolerance * self.trained.speed) ** 2
         if step >= self.schedule.pretrain_steps + finish and (settled or step + finish >= self.last_step):
             optimizer.finish.assign(step)
             self.last_step = min(self.last_step, step + finish)
@@ -114,10 +115,18 @@ def train(model: MasterEquation, supervisor: Supervisor, callbacks: Sequence[Any
         if isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy):
             _run_on_workers(model, [supervisor, *callbacks], range(first, last), steps)
         else:
-            ticks = tf.data.Dataset.from_tensors(tf.zeros([strategy.num_replicas_in_sync])).repeat()
+            ticks = _ticks(strategy.num_replicas_in_sync)
             model.fit(ticks, initial_epoch=first, epochs=last, steps_per_epoch=steps, callbacks=[supervisor, *callbacks], verbose=0, shuffle=False)
     finally:
         supervisor.close()
+
+
+def _ticks(replicas: int) -> tf.data.Dataset:
+    """Return the empty data that drives `fit`."""
+    options = tf.data.Options()
+    # The autotuner's thread sleeps for up to a minute, and whoever frees the dataset has to wait for it.
+    options.autotune.enabled = False
+    return tf.data.Dataset.from_tensors(tf.zeros([replicas])).repeat().with_options(options)
 
 
 def _run_on_workers(model: MasterEquation, callbacks: list[Any], epochs: range, steps: int) -> None:

@@ -21,8 +21,9 @@ class Training:
         Aggregate states in a batch, over all replicas, and agents in each.
     epoch_steps
         Steps between callbacks, checkpoints and updates of the sampler.
-    patience
-        Gauss-Newton begins its finish when this many epochs lower the loss by less than a quarter.
+    tolerance, patience
+        Gauss-Newton begins its finish when the relative error that the residual implies falls below `tolerance`, or
+        when `patience` epochs lower the loss by less than a quarter.
     pretrain_steps, guess
         The first steps fit a guess: a NumPy function of the continuous states that gives the unknown, or by default
         the stationary solution.
@@ -39,7 +40,8 @@ class Training:
     states: int | None = None
     points: int | None = None
     epoch_steps: int | None = None
-    patience: int = 4
+    tolerance: float = 2e-4
+    patience: int = 5
     pretrain_steps: int | None = None
     guess: Callable[..., Any] | None = None
     loss: str = "relative"
@@ -56,6 +58,7 @@ class Training:
         if self.seconds is not None:
             check.positive("seconds", self.seconds)
         check.positive("residual_weight", self.residual_weight)
+        check.not_negative("tolerance", self.tolerance)
         check.not_negative("shape_weight", self.shape_weight)
         check.not_negative("boundary_weight", self.boundary_weight)
         check.choose("loss", self.loss, dict.fromkeys(("relative", "plain")))

@@ -71,7 +71,7 @@ def _spatial_sampling() -> dict[str, Any]:
 
 
 def _high_precision() -> dict[str, Any]:
-    return {"network": MLP((26, 26, 26)), "training": Training(steps=800, states=128, points=40, patience=15), "resolution": 3.0}
+    return {"network": MLP((26, 26, 26)), "training": Training(steps=800, states=128, points=40, tolerance=1e-5, patience=15), "resolution": 3.0}
 
 
 PRESETS: dict[str, Callable[[], dict[str, Any]]] = {

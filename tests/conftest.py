@@ -1,0 +1,52 @@
+"""Solutions that several files share. Each is trained once, with default settings."""
+
+import functools
+import os
+
+import pytest
+from hypothesis import settings
+
+import mfgsolve as mfg
+from mfgsolve.classical.baseline import build_baseline
+from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.engine import Engine
+from mfgsolve.equations.checks import check_primitives
+from mfgsolve.networks.field import Field
+from tests.references import DATA
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@functools.cache
+def solved(economy, approximation=None):
+    return mfg.solve(economy, approximation, verbose=False)
+
+
+@functools.cache
+def stationary(economy):
+    """The solver, the baseline and the converged equilibrium of an economy."""
+    kernels = check_primitives(economy)
+    solver = StationarySolver(kernels, kernels.primitives.centre)
+    return solver, *build_baseline(solver, [])
+
+
+def untrained(economy, approximation=None, network=None):
+    baseline, approximation, network = stationary(economy)[1], approximation or mfg.DiscreteState(), network or mfg.MLP((6, 6))
+    constants = {"approximation": approximation.fit(baseline), "field": Field.fit(baseline, network.output_activation is not None)}
+    return Engine(baseline, approximation, constants, network)
+
+
+def attempt(economy, *arguments, **options):
+    """The solution that training reaches, whether or not it passes."""
+    try:
+        return mfg.solve(economy, *arguments, verbose=False, **options)
+    except mfg.ConvergenceError as error:
+        return error.solution
+
+
+@pytest.fixture(scope="session")
+def saved():
+    """The paper's Krusell-Smith economy as saved in format 1, for tests that need no training of their own."""
+    return mfg.load(DATA / "solution-format-1.keras")

@@ -1,0 +1,75 @@
+"""The verdict must reject wrong answers, however small their loss."""
+
+import numpy as np
+import pytest
+
+import mfgsolve as mfg
+from mfgsolve.analysis.accuracy import assess
+from mfgsolve.analysis.euler import euler_errors
+from mfgsolve.analysis.report import Accuracy, Check
+from tests.conftest import attempt, stationary
+from tests.references import DATA, HARD, KS, consumption_gap
+
+
+def failed(solution):
+    return {check.name for check in solution.accuracy.failures}
+
+
+@pytest.mark.slow
+def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
+    training = mfg.Training(steps=120, guess=lambda a: 1e3 / (1 + a), states=32)
+    solution = attempt(mfg.KrusellSmith(), optimizer=mfg.GaussNewton(1.0, pseudo_time=False), training=training)
+    assert solution.history["loss"].tail(10).median() < 1e-6
+    assert consumption_gap(solution, KS) > 0.5
+    assert failed(solution) & {"policy_gap", "steady_state"}
+
+
+@pytest.mark.slow
+def test_rejects_a_solution_that_ignores_a_binding_limit(monkeypatch):
+    monkeypatch.setattr("mfgsolve.networks.field.find_limits", lambda baseline: [])
+    monkeypatch.setattr("mfgsolve.networks.coordinates.Coordinates.__call__", lambda self, x, exogenous: (x - self.mean) / self.spread)
+    solution = attempt(mfg.KrusellSmith(kappa=0), training=mfg.Training(steps=120, states=32))
+    assert solution.history["loss"].tail(10).median() < 1e-6
+    assert consumption_gap(solution, HARD) > 0.5
+    assert "policy_gap" in failed(solution) and "residual" not in failed(solution)
+
+
+@pytest.mark.slow
+def test_rejects_an_undertrained_network():
+    with pytest.raises(mfg.ConvergenceError, match=r"(?s)failed its checks.*FAILED.*Train longer") as caught:
+        mfg.solve(mfg.KrusellSmith(), training=mfg.Training(steps=12), verbose=False)
+    assert not caught.value.solution.accuracy.passed
+    assert np.isfinite(caught.value.solution.policy(1.0))
+
+
+def test_rejects_a_wrong_response_to_shocks_that_is_right_at_rest():
+    solution = mfg.load(DATA / "solution-format-1.keras")
+    engine, (solver, _, rest) = solution.model.engine, stationary(mfg.KrusellSmith())
+    states = engine.baseline.draw(np.random.default_rng(0), 4)
+    before = np.abs(euler_errors(engine, *states, np.random.default_rng(0))).mean()
+    head = engine.field.network.head.kernel
+    shock = head.shape[0] - engine.representation.size - 1
+    head.assign(head.numpy() + 0.02 * (np.arange(head.shape[0]) == shock)[:, None])
+    accuracy = assess(engine, solver, rest)
+    assert accuracy["riskless_gap"] < 1e-3
+    assert "response_gap" in {check.name for check in accuracy.failures}
+    assert np.abs(euler_errors(engine, *states, np.random.default_rng(0))).mean() > 10 * before
+
+
+def test_nan_never_passes():
+    accuracy = Accuracy((Check("gap", "A gap", float("nan"), 0.01),))
+    assert not accuracy.passed and not Accuracy.from_dict(accuracy.to_dict()).passed
+
+
+@pytest.mark.parametrize(
+    ("query", "message"),
+    [
+        (lambda s: s.policy(25.0), "a=25 is outside"),
+        (lambda s: s.policy(1.0, z=0.1), "z=0.1 is outside"),
+        (lambda s: s.policy(1.0, distribution=mfg.Distribution([1, 2], np.full((2, 2), 0.25))), "distribution is unlike"),
+        (lambda s: s.simulate([0.0, -0.06]), "z=-0.06 is outside"),
+    ],
+)
+def test_queries_outside_the_trained_range_warn(saved, query, message):
+    with pytest.warns(mfg.ExtrapolationWarning, match=message):
+        query(saved)

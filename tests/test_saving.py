@@ -1,0 +1,114 @@
+import json
+import subprocess
+import sys
+import zipfile
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import mfgsolve as mfg
+from tests.conftest import attempt
+from tests.economies import LinearQuadratic
+from tests.references import DATA, KS, consumption_gap
+from tests.test_training import TINY, own_network
+
+FORMAT_1 = DATA / "solution-format-1.keras"
+
+
+def rewritten(target, change, source=FORMAT_1):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        config = json.loads(old.read("config.json"))
+        change(config["config"])
+        for name in old.namelist():
+            new.writestr(name, json.dumps(config) if name == "config.json" else old.read(name))
+    return target
+
+
+def test_format_1_opens_whole(saved):
+    assert saved.economy == mfg.KrusellSmith() and saved.approximation == mfg.DiscreteState()
+    assert saved.accuracy.passed and len(saved.history) > 50
+    assert consumption_gap(saved, KS) < 5e-4
+
+
+def test_keras_opens_it_in_a_fresh_process(saved, tmp_path):
+    saved.save(tmp_path / "again.keras")
+    program = "import mfgsolve, keras, numpy; print(float(keras.models.load_model('again.keras')(numpy.array([[2.0, 1]]))[0, 0]))"
+    result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert float(result.stdout) == pytest.approx(saved.policy(2.0, 1), rel=1e-13)
+    assert result.stderr == ""
+    assert sorted(zipfile.ZipFile(tmp_path / "again.keras").namelist()) == ["config.json", "metadata.json", "model.weights.h5"]
+
+
+def test_the_model_is_the_policy_and_is_differentiable(saved):
+    inputs = saved.inputs([1.5, 4.0], [0, 1], z=0.01)
+    assert saved.model.predict(inputs, verbose=0)[:, 0] == pytest.approx(saved.policy([1.5, 4.0], [0, 1], z=0.01), rel=1e-12)
+    x = tf.constant([[4.0]], tf.float64)
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        consumption = saved.model({"x": x, "state": tf.constant([1])})
+    assert float(tape.gradient(consumption, x)[0, 0]) == pytest.approx((saved.policy(4.001, 1) - saved.policy(3.999, 1)) / 0.002, rel=1e-5)
+
+
+def test_a_failed_save_leaves_the_earlier_file(saved, tmp_path, monkeypatch):
+    def fail(self, path):
+        path.write_bytes(b"half")
+        raise OSError("disk full")
+
+    (tmp_path / "old.keras").write_bytes(b"earlier")
+    monkeypatch.setattr(type(saved.model), "save", fail)
+    with pytest.raises(OSError, match="disk full"):
+        saved.save(tmp_path / "old.keras")
+    assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("old.keras", b"earlier")]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda path: path.write_bytes(FORMAT_1.read_bytes()[:-500]), "truncated"),
+        (lambda path: path.write_text("hello"), "not an mfgsolve solution"),
+        (lambda path: keras.Sequential([keras.Input([1]), keras.layers.Dense(1)]).save(path), "Keras model, but not"),
+        (lambda path: rewritten(path, lambda c: c.update(format_version=99)), "version 99.*Upgrade"),
+        (lambda path: rewritten(path, lambda c: c["arrays"].pop("field")), "damaged"),
+    ],
+)
+def test_bad_files(tmp_path, make, message):
+    make(tmp_path / "bad.keras")
+    with pytest.raises(mfg.FileFormatError, match=message):
+        mfg.load(tmp_path / "bad.keras")
+
+
+def test_an_unknown_class_is_named_and_never_imported(tmp_path, monkeypatch):
+    (tmp_path / "stranger.py").write_text("raise SystemExit('imported')")
+    monkeypatch.syspath_prepend(tmp_path)
+    path = rewritten(tmp_path / "own.keras", lambda c: c["economy"].update({"class": "Mine", "defined_in": "stranger"}))
+    with pytest.raises(mfg.FileFormatError, match="needs the class Mine"):
+        mfg.load(path)
+    assert mfg.load(path, economy=mfg.KrusellSmith).accuracy.passed
+
+
+def test_changed_equations_are_reported():
+    class Taxed(mfg.KrusellSmith):
+        def drift(self, c, x, z, q):
+            return super().drift(c, x, z, q) - 0.001 * x.a
+
+    with pytest.warns(mfg.EquationsChangedWarning, match="drift give"):
+        assert not mfg.load(FORMAT_1, economy=Taxed).accuracy.passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda: dict(approximation=mfg.Projection(3, moments=[lambda x: x.x]), network=own_network()),
+        lambda: dict(approximation=mfg.FiniteAgent(5, pooled=False), network=mfg.DGM(4, 1)),
+    ],
+)
+def test_round_trip_of_a_users_class(tmp_path, options):
+    solution = attempt(LinearQuadratic(herd=0.3), training=TINY, **options())
+    solution.save(tmp_path / "own.keras")
+    loaded = mfg.load(tmp_path / "own.keras")
+    assert loaded.economy == solution.economy and repr(loaded.accuracy) == repr(solution.accuracy)
+    assert np.array_equal(loaded.simulate([0.1, 0.0])["m"], solution.simulate([0.1, 0.0])["m"])
+    assert loaded.policy(1.0) == pytest.approx(solution.economy.riccati()[0], rel=0.05)

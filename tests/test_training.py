@@ -1,0 +1,143 @@
+"""The residual, its Jacobian, the networks and the training loop."""
+
+import dataclasses
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import mfgsolve as mfg
+from mfgsolve.training.frame import Batch, build_frame
+from mfgsolve.training.jacobian import jacobian, using
+from mfgsolve.training.objective import Objective
+from mfgsolve.training.presets import PRESETS
+from mfgsolve.training.residual import master_equation
+from mfgsolve.training.run import Run
+from tests.conftest import attempt, untrained
+from tests.economies import LinearQuadratic
+
+TINY = mfg.Training(steps=30, states=16, points=16, epoch_steps=5)
+
+
+def batch_for(engine, shape=(3, 4)):
+    return Batch(*map(tf.constant, mfg.Sampler().bound(engine.representation).draw(np.random.default_rng(0), shape)))
+
+
+def shaken(engine):
+    for weight in engine.field.network.weights:
+        weight.assign(np.random.default_rng(0).normal(0, 0.3, weight.shape))
+    return engine
+
+
+def test_residual_is_the_papers_equation():
+    """Against the Krusell-Smith master equation written out by hand, with differences of the policy."""
+    engine = shaken(untrained(mfg.KrusellSmith(sigma=0.02)))
+    grid, a, z, mass = engine.grid, np.array([0.6, 3.0, 9.0]), 0.01, engine.baseline.ladders[0, 1]
+    capital = mass @ grid.x[:, 0]
+    r, w = np.exp(z) * capital ** (-2 / 3) / 3 - 0.1, np.exp(z) * capital ** (1 / 3) * 2 / 3
+
+    def marginal(a=a, state=0, z=z, mass=mass):
+        return engine.policy(a[:, None], np.full(3, state), np.array([z]), mass)[:, 0] ** -2.1
+
+    flow, h, here = engine.simulator.generator(np.array([[z]]), mass[None]).forward(mass[None])[0], 1e-4, marginal()
+    expected = (r - 0.05) * here + 3 * np.maximum(1 - a, 0) + 0.4 * (marginal(state=1) - here)
+    expected += (0.3 * w + r * a - here ** (-1 / 2.1)) * (marginal(a + h) - marginal(a - h)) / (2 * h)
+    expected += -0.5 * z * (marginal(z=z + h) - marginal(z=z - h)) / (2 * h) + 0.02**2 / 2 * (marginal(z=z + h) + marginal(z=z - h) - 2 * here) / h**2
+    distribution = (marginal(mass=mass + h * flow) - marginal(mass=mass - h * flow)) / (2 * h)
+    batch = Batch(*map(tf.constant, (np.array([[[z]]]), mass[None, :, None], a[None, :, None], np.eye(2)[[[0, 0, 0]]])))
+    residual = master_equation(engine.market, build_frame(engine.market, batch)).residual[0, :, 0].numpy()
+    assert residual - expected == pytest.approx(distribution, rel=0.02)
+
+
+def own_network():
+    return keras.Sequential([keras.layers.Dense(5, "tanh", dtype="float64"), keras.layers.LayerNormalization(dtype="float64")])
+
+
+@pytest.mark.parametrize("make", [lambda: mfg.MLP((5, 4)), lambda: mfg.DGM(4, 1, embedding=(3, 2)), lambda: mfg.training.defaults.Wrapped(own_network())])
+def test_jacobian_matches_differences_in_the_weights(make):
+    engine = shaken(untrained(mfg.KrusellSmith(kappa=0), network=make()))
+    network, frame = engine.field.network, build_frame(engine.market, batch_for(engine))
+    weights, rng = [tf.constant(w.numpy()) for w in network.trainable_variables], np.random.default_rng(1)
+    changes = [1e-6 * rng.normal(size=w.shape) for w in weights]
+
+    def rows(sign):
+        with using(network.trainable_variables, [w + sign * change for w, change in zip(weights, changes)]):
+            return master_equation(engine.market, frame).residual.numpy().ravel()
+
+    matrix = jacobian(network, weights, lambda: tf.reshape(master_equation(engine.market, frame, exact=False).residual, [-1, 1]))
+    assert matrix.numpy() @ np.concatenate([c.ravel() for c in changes]) == pytest.approx((rows(1) - rows(-1)) / 2, rel=2e-3)
+
+
+@pytest.mark.parametrize("shape", [(40, 7), (7, 40), (900, 300)])
+def test_direction_is_the_damped_least_squares_step(shape):
+    matrix, rows, optimizer = np.random.default_rng(0).normal(size=shape), np.arange(float(shape[0])), mfg.GaussNewton()
+    optimizer.build([keras.Variable(0.0)])
+    expected = -np.linalg.solve(matrix.T @ matrix + shape[0] * 1e-2 * np.eye(shape[1]), matrix.T @ rows)
+    assert optimizer.direction(tf.constant(matrix), tf.constant(rows)).numpy() == pytest.approx(expected, rel=1e-6)
+
+
+def test_dgm_layer_and_output_factor():
+    network = mfg.DGM(3, 1, output_activation="elu+1", power_law=(10, 0.5))
+    x = np.array([[2.0, -1.0]])
+    output = network(x).numpy()
+    first, gates, candidate, head = ((layer.kernel.numpy(), layer.bias.numpy()) for layer in (network.first, *network.gates, *network.candidates, network.head))
+    h = np.tanh(x @ first[0] + first[1])
+    f, g, r = np.split(np.tanh(np.hstack([h, x]) @ gates[0] + gates[1]), 3, 1)
+    last = ((1 - g) * np.tanh(np.hstack([r * h, x]) @ candidate[0] + candidate[1]) + f * h) @ head[0] + head[1]
+    assert output == pytest.approx(np.where(last > 0, last + 1, np.exp(last)) / 12**0.5)
+
+
+def test_no_weights_can_break_the_limit():
+    engine = shaken(untrained(mfg.KrusellSmith(kappa=0)))
+    drift = engine.simulator.dynamics(*engine.baseline.draw(np.random.default_rng(0), 20))[1].drift[:, :2]
+    assert drift.min() > -1e-9
+
+
+def test_penalties_are_the_weighted_violations():
+    engine = shaken(untrained(mfg.KrusellSmith(kappa=0), network=mfg.MLP((5,), output_activation="softplus")))
+    objective = Objective(engine.market, mfg.Training(loss="plain", shape_weight=4, boundary_weight=9))
+    batch = mfg.Uniform().bound(engine.representation).draw(np.random.default_rng(0), (1, 200))
+    batch, guess = objective.complete(batch, np.random.default_rng(0))
+    rows, _, terms = objective.rows(objective.frame(Batch(*map(tf.constant, batch))), tf.constant(guess), False)
+
+    def marginal(x=0.0, z=0.0):
+        return engine.policy(batch.x[0] + x, batch.indicator[0].argmax(-1), batch.exogenous[0, 0] + z, batch.population[0, :, 0])[:, 0] ** -2.1
+
+    slopes = np.column_stack([marginal(x=1e-6) - marginal(), marginal(z=1e-6) - marginal()]) / 1e-6
+    outflow = (batch.x[0, :, 0] < 2e-6) * np.maximum(-terms.drift[0, :, 0], 0)
+    assert slopes.max() > 0 and outflow.max() > 0
+    assert rows[0, :, 1:].numpy() == pytest.approx(np.column_stack([2 * np.maximum(slopes, 0), 3 * outflow]), abs=1e-3)
+
+
+def test_nan_stops_the_run_and_keeps_the_last_good_weights():
+    class Poison(keras.callbacks.Callback):
+        def on_epoch_end(self, epoch, logs=None):
+            if epoch == 3:
+                self.model.network.set_weights([np.nan * w for w in self.model.network.get_weights()])
+
+    with pytest.raises(mfg.ConvergenceError, match="turned NaN") as caught:
+        mfg.solve(LinearQuadratic(), training=TINY, network=mfg.MLP((4,)), callbacks=[Poison()], verbose=False)
+    solution = caught.value.solution
+    assert len(solution.history) == 20
+    assert solution.policy(1.0) == pytest.approx(solution.economy.riccati()[0], rel=0.05)
+
+
+def test_adam_with_a_schedule_a_policy_network_and_keras_callbacks(tmp_path):
+    optimizer = keras.optimizers.Adam(keras.optimizers.schedules.ExponentialDecay(1e-2, 1500, 0.01))
+    training = dataclasses.replace(TINY, steps=1500, epoch_steps=100, pretrain_steps=0, policy_network=mfg.MLP((4,)), policy_every=2)
+    log = keras.callbacks.CSVLogger(tmp_path / "log.csv")
+    solution = attempt(LinearQuadratic(), optimizer=optimizer, network=mfg.MLP((4,)), sampler="active", training=training, callbacks=[log])
+    assert solution.policy(0.0, z=0.2) == pytest.approx(0.2 * solution.economy.riccati()[2], rel=0.05)
+    assert len((tmp_path / "log.csv").read_text().splitlines()) == 16
+    assert int(optimizer.iterations) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["paper_finite_agent", "paper_discrete_state", "paper_projection"])
+def test_papers_presets_lower_the_residual(name):
+    preset = PRESETS[name]()
+    engine = untrained(mfg.KrusellSmith(), preset["approximation"], preset["network"])
+    training = dataclasses.replace(preset["training"], steps=200, pretrain_steps=0, states=8)
+    loss = Run(engine, preset["sampler"], preset["optimizer"], training, 0).train(None, None, [], False)[0]["loss"]
+    assert np.mean(loss[-50:]) < np.mean(loss[:50])

@@ -12,7 +12,6 @@ from mfgsolve.analysis.simulator import Simulator
 from mfgsolve.approximations.base import Approximation
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.classical.kernels import compiled
-from mfgsolve.equations.guard import call, column
 from mfgsolve.equations.primitives import Site
 from mfgsolve.errors import ExtrapolationWarning
 from mfgsolve.networks.base import Network
@@ -69,11 +68,8 @@ class Engine:
         return (reading.control if self.grid.axes else reading.rates)[0]
 
     def _outcomes_graph(self, x: Any, indicator: Any, exogenous: Any, population: Any, value: Any) -> dict[str, tf.Tensor]:
-        reading, primitives = self.reading(x, indicator, exogenous, population), self.primitives
-        economy, arguments, zero = primitives.arguments(Site(x, indicator, exogenous, reading.prices))
-        derivatives = primitives.derivatives(reading.slope, reading.curvature)
-        named = call(economy, "outcomes", primitives.unpack(reading.control), derivatives, value, *arguments)
-        return {name: column(economy, "outcomes", result) + zero for name, result in named.items()}
+        reading = self.reading(x, indicator, exogenous, population)
+        return self.primitives.outcomes(*reading[:3], value, Site(x, indicator, exogenous, reading.prices))
 
     def outcomes(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray, value: np.ndarray) -> dict[str, np.ndarray]:
         """Return the economy's `outcomes` at points [point], given the value there."""

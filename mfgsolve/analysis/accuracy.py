@@ -15,7 +15,6 @@ from mfgsolve.engine import Engine
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.samplers.static import Uniform
 from mfgsolve.training.frame import Batch, build_frame
-from mfgsolve.training.objective import known_slopes
 from mfgsolve.training.residual import master_equation
 
 #: Gaps must be below this. A model of N agents differs from the continuum by 1 / N, and gets that much more room.
@@ -28,7 +27,7 @@ class Residuals:
     """Evaluates the master equation on batches of one shape, without the cost of compiling it."""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, (self.probes, self.slopes) = engine, known_slopes(engine.market)
+        self.engine, (self.probes, self.slopes) = engine, engine.primitives.known_slopes()
         self.sampler = Uniform().bound(engine.representation)
         # Fewer agents at a time where each brings many jumps of the others with it.
         self.shape = (32, 64) if engine.representation.size < 50 else (4, 64)

@@ -44,6 +44,8 @@ def check_primitives(economy: Any, parameters: Sequence[str] = ()) -> Kernels:
         if not np.isfinite(value).all():
             raise fault(economy, "aggregates", f"{name} is NaN or infinite for a population inside the state range.")
     tf.function(primitives.shock_motion, autograph=False).get_concrete_function(site.exogenous)
+    tf.function(primitives.outcomes, autograph=False).get_concrete_function(control, slope, -slope, control[..., :1], site)
+    primitives.known_slopes()
     return kernels
 
 

@@ -172,6 +172,21 @@ class Primitives:
             results.setdefault(f"mean_{name}", tf.reduce_sum(points * crowd[2], 1, keepdims=True))
         return {name: (value + tf.zeros_like(exogenous[..., :1]))[:, 0] for name, value in results.items()}
 
+    def outcomes(self, control: Any, slope: Any, curvature: Any, value: Any, site: Site) -> dict[str, tf.Tensor]:
+        """Return the individual results by name."""
+        economy, arguments, zero = self.arguments(site)
+        returned = call(economy, "outcomes", self.unpack(control), self.derivatives(slope, curvature), value, *arguments)
+        return {name: result + zero for name, result in self._named(economy, "outcomes", returned).items()}
+
+    def known_slopes(self) -> tuple[list[str], list[tuple[int, int]]]:
+        """Return the entries of `shape` that are not states, and each entry's place after the states and its sign."""
+        shape = call(self.economy, "shape")
+        allowed = self.names + [shock.name for shock in self.shocks] + ([] if self.names else ["mass"])
+        if not isinstance(shape, Mapping) or not set(shape) <= set(allowed) or not set(shape.values()) <= {1, -1}:
+            raise fault(self.economy, "shape", f"it returned {shape!r}. Return 1 or -1 for some of {allowed}.")
+        probes = [name for name in shape if name not in self.names]
+        return probes, [((self.names + probes).index(name), sign) for name, sign in shape.items()]
+
     def _population(self, crowd: Any, control: Any, given: Mapping[int, tf.Tensor] | None) -> Population:
         if crowd is None:
             return Population(None, None, given)

@@ -2,28 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.equations.guard import call, fault
-from mfgsolve.equations.structure import VALUE
 from mfgsolve.training.frame import Batch, Frame, build_frame
 from mfgsolve.training.market import Market, Policy
 from mfgsolve.training.options import Training
 from mfgsolve.training.residual import Terms, master_equation
-
-
-def known_slopes(market: Market) -> tuple[list[str], list[tuple[int, int]]]:
-    """Return the probes that `Economy.shape` needs, and for each of its entries the curve and the sign."""
-    primitives = market.primitives
-    shape = call(primitives.economy, "shape")
-    allowed = primitives.names + [shock.name for shock in primitives.shocks] + ([] if primitives.names else ["mass"])
-    if not isinstance(shape, Mapping) or not set(shape) <= set(allowed) or not set(shape.values()) <= {1, -1}:
-        raise fault(primitives.economy, "shape", f"it returned {shape!r}. Return 1 or -1 for some of {allowed}.")
-    probes = [name for name in shape if name not in primitives.names]
-    return probes, [((primitives.names + probes).index(name), sign) for name, sign in shape.items()]
 
 
 class Objective:
@@ -31,7 +16,7 @@ class Objective:
 
     def __init__(self, market: Market, options: Training) -> None:
         self.market, self.options = market, options
-        self.probes, self.slopes = known_slopes(market) if options.shape_weight else ([], [])
+        self.probes, self.slopes = market.primitives.known_slopes() if options.shape_weight else ([], [])
         baseline = market.baseline
         #: The edges with a boundary condition: axis, position, inward direction and kind.
         self.edges = [
@@ -76,7 +61,7 @@ class Objective:
                 violation = tf.nn.relu(-inward * terms.drift[..., d : d + 1])
             else:
                 names = self.market.structure.unknowns
-                violation = (terms.unknowns / size)[..., names.index(d), None] if d != VALUE and d in names else (terms.slopes[d] / size)[..., :1]
+                violation = (terms.unknowns / size)[..., names.index(d), None] if d in names else (terms.slopes[d] / size)[..., :1]
             penalties.append(options.boundary_weight**0.5 * on_edge * violation)
         rows = tf.concat([weight * tf.where(fitting, target - level, terms.residual / size), *penalties], -1)
         return rows, tf.pad(weight * level, [[0, 0], [0, 0], [0, len(penalties)]]), terms

@@ -18,6 +18,9 @@ from mfgsolve.samplers.mixture import Mixture
 from mfgsolve.samplers.static import MixedSteadyState, Moment
 from mfgsolve.training.options import Training
 
+#: The steps that each of the paper's recipes takes in about 20 minutes on two cores.
+PAPER_STEPS = {"paper_finite_agent": 30_000, "paper_discrete_state": 10_000, "paper_projection": 10_000}
+
 
 def _falling_adam(steps: int) -> keras.optimizers.Optimizer:
     return keras.optimizers.Adam(keras.optimizers.schedules.ExponentialDecay(3e-4, steps, 1e-6 / 3e-4))
@@ -31,19 +34,19 @@ def _dgm_training(steps: int) -> Training:
     return Training(steps=steps, states=32, points=4, epoch_steps=20, pretrain_steps=300, loss="plain", shape_weight=1, policy_network=MLP((64, 64), embedding=(10,)))
 
 
-def _finite_agent() -> dict[str, Any]:
+def _finite_agent(steps: int = PAPER_STEPS["paper_finite_agent"]) -> dict[str, Any]:
     return {
         "approximation": FiniteAgent(41, pooled=False),
         "network": MLP((64,) * 5, skip=False, output_activation="softplus"),
         "sampler": Active(Moment(), share=0.2, bins=16, start=0.3),
         "optimizer": keras.optimizers.Adam(1e-4),
         "training": Training(
-            steps=100_000, states=32, points=1, epoch_steps=16, pretrain_steps=500, guess=lambda x, *_: np.exp(-x), loss="plain", residual_weight=100, shape_weight=1
+            steps=steps, states=32, points=1, epoch_steps=16, pretrain_steps=500, guess=lambda x, *_: np.exp(-x), loss="plain", residual_weight=100, shape_weight=1
         ),
     }
 
 
-def _discrete_state(steps: int = 30_000) -> dict[str, Any]:
+def _discrete_state(steps: int = PAPER_STEPS["paper_discrete_state"]) -> dict[str, Any]:
     return {
         "approximation": DiscreteState(93, pooled=False),
         "network": _dgm((128, 128, 10)),
@@ -53,7 +56,7 @@ def _discrete_state(steps: int = 30_000) -> dict[str, Any]:
     }
 
 
-def _projection(steps: int = 30_000) -> dict[str, Any]:
+def _projection(steps: int = PAPER_STEPS["paper_projection"]) -> dict[str, Any]:
     return {
         "approximation": Projection(5, test_functions="dirac"),
         "network": _dgm((64, 10)),
@@ -74,7 +77,7 @@ def _high_precision() -> dict[str, Any]:
     return {"network": MLP((26, 26, 26)), "training": Training(steps=800, states=128, points=40, tolerance=1e-5, patience=15), "resolution": 3.0}
 
 
-PRESETS: dict[str, Callable[[], dict[str, Any]]] = {
+PRESETS: dict[str, Callable[..., dict[str, Any]]] = {
     "paper_finite_agent": _finite_agent,
     "paper_discrete_state": _discrete_state,
     "paper_projection": _projection,

@@ -1,0 +1,1 @@
+"""Benchmarks and the replication of the paper. They share one folder of solved cases."""

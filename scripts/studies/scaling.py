@@ -1,0 +1,94 @@
+"""The cost of a step and of a simulation, and how they grow."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+
+import mfgsolve as mfg
+from mfgsolve.training.presets import PRESETS
+from scripts.studies.cases import locations
+from scripts.studies.store import Store, attempt
+
+BATCH = {"states": 64, "points": 32}
+#: Pairs of sizes, a factor of ten apart, and one network too large for dense normal equations.
+SIZES: dict[str, Any] = {
+    "default": lambda: {},
+    "grid points x 10": lambda: {"approximation": mfg.DiscreteState(1600)},
+    "weights x 10": lambda: {"network": mfg.MLP((60, 60, 60))},
+    "1,000 agents": lambda: {"approximation": mfg.FiniteAgent(1000)},
+    "10,000 agents": lambda: {"approximation": mfg.FiniteAgent(10_000)},
+    "20 locations": lambda: {"economy": locations(20)},
+    "200 locations": lambda: {"economy": locations(200)},
+    "the paper's DGM": lambda: {**{key: PRESETS["paper_discrete_state"]()[key] for key in ("approximation", "network")}, "training": mfg.Training()},
+}
+
+
+class Timed(Exception):
+    """Ends a run once its steps have been timed."""
+
+
+class Stopwatch(keras.callbacks.Callback):
+    def __init__(self) -> None:
+        super().__init__()
+        self.times: list[float] = []
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        self.times.append(time.perf_counter())
+        if len(self.times) > 20 or (len(self.times) > 2 and self.times[-1] - self.times[0] > 4):
+            raise Timed
+
+
+def step_cost(size: str) -> dict[str, Any]:
+    """Time a step, beside a float64 matrix product in the same process."""
+    watch = Stopwatch()
+    try:
+        mfg.solve(**{"economy": mfg.KrusellSmith(), "training": mfg.Training(**BATCH), **SIZES[size]()}, callbacks=[watch], verbose=False)
+    except Timed:
+        step = float(np.median(np.diff(watch.times)))
+    weights, rows = watch.model.network.count_params(), int(np.prod(watch.model.schedule.shape))
+    square, times = tf.ones([1500, 1500], tf.float64), []
+    for _ in range(6):
+        tf.matmul(square, square).numpy()
+        times.append(time.perf_counter())
+    # Only the products of the linear system count as useful work; the blocked symmetric one does 10/16 of a full one.
+    work = 2 * rows * weights * min(rows, weights) * (10 / 16 if weights <= rows else 1) + min(rows, weights) ** 3 / 3
+    return {"weights": weights, "points": rows, "s a step": step, "share of matmul rate": work / step / (2 * 1500**3 / np.median(np.diff(times)))}
+
+
+def growth(store: Store, options: Any) -> None:
+    """Tabulate the time of a step and the peak memory at each size."""
+    rows = {size: store.run(f"step-{i}", step_cost, size) for i, size in enumerate(SIZES)}
+    store.table("growth", pd.DataFrame(rows).T.drop(columns="seconds"))
+
+
+def _fan(path: Any, paths: int, horizon: float) -> dict[str, Any]:
+    solution, started = mfg.load(path), time.perf_counter()
+    mfg.plots.fan_chart(solution.simulate(horizon=horizon, dt=0.5, paths=paths))
+    return {"seconds": time.perf_counter() - started}
+
+
+def fan(store: Store, options: Any) -> None:
+    """Time a fan chart at three sizes, with ten times the paths or the steps."""
+    store.cost("ks")
+    sizes = ((100, 100), (1000, 100), (100, 1000))
+    store.table("fan", pd.DataFrame({f"{p} paths, {t} years": store.run(f"fan-{p}-{t}", _fan, store.path("ks"), p, t) for p, t in sizes}).T)
+
+
+def _neighbour(path: Any) -> dict[str, Any]:
+    start, started = path and mfg.load(path), time.perf_counter()
+    solution = attempt(economy=mfg.KrusellSmith(gamma=2.31), start=start)
+    seconds = time.perf_counter() - started
+    training = solution.history["seconds"]
+    return {"seconds": seconds, "s in steps": training.iloc[-1] - training.iloc[0], "steps": len(training), "residual MSE": solution.accuracy.residual_mse}
+
+
+def warm(store: Store, options: Any) -> None:
+    """Solve with gamma 10% higher, from nothing and from the paper's solution."""
+    store.cost("ks")
+    store.table("warm", pd.DataFrame({name: store.run(name, _neighbour, path) for name, path in (("cold", None), ("warm", store.path("ks")))}).T)

@@ -16,7 +16,14 @@ from mfgsolve.economies.helpers import crra
 from mfgsolve.economies.krusell_smith import Aiyagari, KrusellSmith
 from mfgsolve.economies.spaces import Jump, Shock, State
 from mfgsolve.economies.spatial import Spatial
-from mfgsolve.errors import ConvergenceError, EconomyError, EquationsChangedWarning, ExtrapolationWarning, FileFormatError, ParameterError
+from mfgsolve.errors import (
+    ConvergenceError,
+    EconomyError,
+    EquationsChangedWarning,
+    ExtrapolationWarning,
+    FileFormatError,
+    ParameterError,
+)
 from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
 from mfgsolve.samplers.adaptive import Active, Ergodic

@@ -122,7 +122,11 @@ def masses_on(grid: Grid, labels: Sequence[Any], distribution: Any, name: str) -
     fits = (len(source.axes), source.states) == (len(grid.axes), grid.states)
     fix = f"give {len(grid.axes)} continuous and {grid.states} discrete states, as the economy has"
     check.require(fits, f"{name}.masses.shape", masses.shape, fix)
-    if distribution.labels and distribution.labels != list(range(grid.states)) and list(labels) != list(range(grid.states)):
+    if (
+        distribution.labels
+        and distribution.labels != list(range(grid.states))
+        and list(labels) != list(range(grid.states))
+    ):
         check.require(set(distribution.labels) == set(labels), f"{name}.labels", distribution.labels, f"give {labels}")
         masses = masses[..., [distribution.labels.index(label) for label in labels]]
     for d, axis in enumerate(grid.axes):

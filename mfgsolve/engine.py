@@ -33,7 +33,14 @@ class Reading(NamedTuple):
 class Engine:
     """Builds an untrained copy of `network` for an economy. `constants` are those of the approximation and the field."""
 
-    def __init__(self, baseline: Baseline, approximation: Approximation, constants: dict[str, Arrays], network: Network, seed: int = 0) -> None:
+    def __init__(
+        self,
+        baseline: Baseline,
+        approximation: Approximation,
+        constants: dict[str, Arrays],
+        network: Network,
+        seed: int = 0,
+    ) -> None:
         self.baseline, self.approximation, self.constants = baseline, approximation, constants
         self.primitives, self.grid = baseline.primitives, baseline.grid
         self.representation = approximation.bind(baseline, constants["approximation"])
@@ -67,19 +74,32 @@ class Engine:
         reading = self.read(x[None], state[None], exogenous[None], mass[None])
         return (reading.control if self.grid.axes else reading.rates)[0]
 
-    def _outcomes_graph(self, x: Any, indicator: Any, exogenous: Any, population: Any, value: Any) -> dict[str, tf.Tensor]:
+    def _outcomes_graph(
+        self, x: Any, indicator: Any, exogenous: Any, population: Any, value: Any
+    ) -> dict[str, tf.Tensor]:
         reading = self.reading(x, indicator, exogenous, population)
         return self.primitives.outcomes(*reading[:3], value, Site(x, indicator, exogenous, reading.prices))
 
-    def outcomes(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray, value: np.ndarray) -> dict[str, np.ndarray]:
+    def outcomes(
+        self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray, value: np.ndarray
+    ) -> dict[str, np.ndarray]:
         """Return the economy's `outcomes` at points [point], given the value there."""
-        arrays = (x[None], np.eye(self.grid.states)[state][None], exogenous[None, None], self.representation.represent(mass[None]))
+        arrays = (
+            x[None],
+            np.eye(self.grid.states)[state][None],
+            exogenous[None, None],
+            self.representation.represent(mass[None]),
+        )
         return {name: result[0, :, 0] for name, result in self._outcomes(*arrays, value[None, :, None]).items()}
 
-    def outside(self, exogenous: np.ndarray, masses: np.ndarray | None = None, x: np.ndarray | None = None) -> list[str]:
+    def outside(
+        self, exogenous: np.ndarray, masses: np.ndarray | None = None, x: np.ndarray | None = None
+    ) -> list[str]:
         """Describe how a query leaves the trained range."""
         primitives, baseline, found = self.primitives, self.baseline, []
-        ranges = [(s.name, exogenous[..., i], baseline.low[i], baseline.high[i]) for i, s in enumerate(primitives.shocks)]
+        ranges = [
+            (s.name, exogenous[..., i], baseline.low[i], baseline.high[i]) for i, s in enumerate(primitives.shocks)
+        ]
         if x is not None:
             ranges += [(state.name, x[..., d], state.low, state.high) for d, state in enumerate(primitives.states)]
         for name, values, low, high in ranges:
@@ -96,7 +116,9 @@ class Engine:
                 found.append("the distribution is unlike those that the network was trained on")
         return found
 
-    def warn_if_outside(self, exogenous: np.ndarray, masses: np.ndarray | None = None, x: np.ndarray | None = None) -> None:
+    def warn_if_outside(
+        self, exogenous: np.ndarray, masses: np.ndarray | None = None, x: np.ndarray | None = None
+    ) -> None:
         """Warn the user of a `Solution` method about such a query."""
         found = self.outside(exogenous, masses, x)
         if found:

@@ -103,7 +103,9 @@ class Grid:
 
     def smooth(self, values: np.ndarray, x: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Return values [node] at points, by monotone cubics along each axis. Points outside are extrapolated."""
-        table = RegularGridInterpolator(self.axes, values.reshape(self.shape), "pchip", bounds_error=False, fill_value=None)
+        table = RegularGridInterpolator(
+            self.axes, values.reshape(self.shape), "pchip", bounds_error=False, fill_value=None
+        )
         return table(x)[np.arange(len(x)), state]
 
     def sample(self, values: np.ndarray, other: Grid) -> np.ndarray:

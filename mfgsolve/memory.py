@@ -27,4 +27,6 @@ def require_memory(needs: dict[str, float], fix: str) -> None:
     size, free = 8 * sum(needs.values()), available()
     if size > free:
         cause = max(needs, key=lambda name: needs[name])
-        raise TooLargeError(f"{cause} needs about {size / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB are free. {fix}")
+        raise TooLargeError(
+            f"{cause} needs about {size / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB are free. {fix}"
+        )

@@ -36,7 +36,9 @@ def _done(ax: Any) -> Any:
 def _labelled(sources: Any) -> list[tuple[str, Any]]:
     if isinstance(sources, list | tuple):
         sources = {str(i + 1): source for i, source in enumerate(sources)}
-    items = list(sources.items()) if isinstance(sources, Mapping) and not isinstance(sources, Results) else [("", sources)]
+    items = (
+        list(sources.items()) if isinstance(sources, Mapping) and not isinstance(sources, Results) else [("", sources)]
+    )
     check.require(items, "sources", sources, "give at least one")
     return items
 
@@ -65,12 +67,20 @@ def _by_state(sources: Any, ax: Any, ylabel: str, read: Any, x: Any) -> Any:
     states, labels = economy.states(), economy.discrete_states()
     check.require(states, "economy", type(economy).__name__, "it has no continuous state; use plots.by_location")
     ax = _axes(ax, _unit(items[0][1], states[0].name), _unit(items[0][1], ylabel))
-    x = states[0].low + (states[0].high - states[0].low) * np.linspace(0, 1, 201) ** 2 if x is None else check.array("x", x)
+    x = (
+        states[0].low + (states[0].high - states[0].low) * np.linspace(0, 1, 201) ** 2
+        if x is None
+        else check.array("x", x)
+    )
     points = x if len(states) == 1 else np.column_stack([x, np.full(len(x), (states[1].low + states[1].high) / 2)])
     labels = range(labels) if isinstance(labels, int) else labels
     for i, (label, source) in enumerate(items):
         for j, state in enumerate(labels):
-            look = {"color": f"C{j}", "linewidth": 2} if i == 0 else {"color": "black" if i == 1 else f"C{j}", "linewidth": 1}
+            look = (
+                {"color": f"C{j}", "linewidth": 2}
+                if i == 0
+                else {"color": "black" if i == 1 else f"C{j}", "linewidth": 1}
+            )
             name = label if i == 1 else _join(label, f"state {state}" if len(labels) > 1 else "")
             ax.plot(x, read(source, points, state), STYLES[i % 4], label=None if i == 1 and j else name, **look)
     return _done(ax)
@@ -109,10 +119,20 @@ def distribution(sources: Any, *, cumulative: bool = False, ax: Any = None) -> A
     ends, tops = [], []
     for i, label, source, each in _distributions(sources):
         nodes, density = each.grid, each.density()
-        ax = ax if i else _axes(ax, _unit(source, each.names[0]), "share of agents below" if cumulative else "density (agents a unit)")
+        ax = (
+            ax
+            if i
+            else _axes(
+                ax, _unit(source, each.names[0]), "share of agents below" if cumulative else "density (agents a unit)"
+            )
+        )
         table = np.cumsum(each.masses.reshape(len(nodes), -1, density.shape[1]).sum(1), 0) if cumulative else density
         for j, column in enumerate(table.T):
-            look = {"color": f"C{j}", "linewidth": 2} if i == 0 else {"color": "black" if i == 1 else f"C{j}", "linewidth": 1}
+            look = (
+                {"color": f"C{j}", "linewidth": 2}
+                if i == 0
+                else {"color": "black" if i == 1 else f"C{j}", "linewidth": 1}
+            )
             name = label if i == 1 else _join(label, f"state {j}" if table.shape[1] > 1 else "")
             ax.plot(nodes, column, STYLES[i % 4], label=None if i == 1 and j else name, **look)
         ends += list(each.quantile([1e-4, 1 - 1e-4]))
@@ -137,12 +157,20 @@ def path(paths: Any, name: str | None = None, *, relative_to: Any = None, ax: An
         name = name or next(iter(each))
         values = each[name] if relative_to is None else 100 * (each[name] / relative_to[name] - 1)
         ax = ax if i else _axes(ax, _time(each), _unit(each, name) if relative_to is None else f"{name} (% deviation)")
-        lines = ax.plot(each.t, values.reshape(len(each.t), -1), STYLES[i % 4], color=f"C{i}", linewidth=1.6 if values.ndim == 1 else 0.6)
+        lines = ax.plot(
+            each.t,
+            values.reshape(len(each.t), -1),
+            STYLES[i % 4],
+            color=f"C{i}",
+            linewidth=1.6 if values.ndim == 1 else 0.6,
+        )
         lines[0].set_label(label)
     return _done(ax)
 
 
-def impulse_response(solutions: Any, size: Any = 0.01, name: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+def impulse_response(
+    solutions: Any, size: Any = 0.01, name: str | None = None, *, ax: Any = None, **options: Any
+) -> Any:
     """Plot the response to a shock, against the path without it. `options` go to `Solution.impulse_response`."""
     nothing = dict.fromkeys(size, 0.0) if isinstance(size, Mapping) else np.zeros_like(size, dtype=float)
     for i, (label, solution) in enumerate(_labelled(solutions)):
@@ -151,8 +179,16 @@ def impulse_response(solutions: Any, size: Any = 0.01, name: str | None = None, 
         # A result that rests near zero has no meaningful percentage.
         percent = np.abs(calm[name]).min() > 2 * np.abs(shocked[name] - calm[name]).max()
         values = 100 * (shocked[name] / calm[name] - 1) if percent else shocked[name] - calm[name]
-        ax = ax if i else _axes(ax, _time(solution), f"{name} (% deviation)" if percent else f"change in {_unit(solution, name)}")
-        ax.plot(shocked.t, values, STYLES[i % 4], color=f"C{i}", linewidth=1.6 if values.ndim == 1 else 0.6)[0].set_label(label)
+        ax = (
+            ax
+            if i
+            else _axes(
+                ax, _time(solution), f"{name} (% deviation)" if percent else f"change in {_unit(solution, name)}"
+            )
+        )
+        ax.plot(shocked.t, values, STYLES[i % 4], color=f"C{i}", linewidth=1.6 if values.ndim == 1 else 0.6)[
+            0
+        ].set_label(label)
     return _done(ax)
 
 
@@ -163,12 +199,22 @@ def fan_chart(paths: Any, name: str | None = None, *, column: int = 0, ax: Any =
         ax, bands = ax if i else _axes(ax, _time(each), _unit(each, name)), each.quantiles(name)
         bands = bands if bands.ndim == 2 else bands[..., column]
         for low, high, band, alpha in ((0, 4, "10-90%", 0.15), (1, 3, "30-70%", 0.3)):
-            ax.fill_between(each.t, bands[:, low], bands[:, high], color=f"C{i}", alpha=alpha, linewidth=0, label=None if i else band)
+            ax.fill_between(
+                each.t,
+                bands[:, low],
+                bands[:, high],
+                color=f"C{i}",
+                alpha=alpha,
+                linewidth=0,
+                label=None if i else band,
+            )
         ax.plot(each.t, bands[:, 2], color=f"C{i}", label=_join(label, "median"))
     return _done(ax)
 
 
-def by_location(sources: Any, name: str, *, against: Any = None, xlabel: str = "location", relative_to: Any = None, ax: Any = None) -> Any:
+def by_location(
+    sources: Any, name: str, *, against: Any = None, xlabel: str = "location", relative_to: Any = None, ax: Any = None
+) -> Any:
     """Plot a result for each discrete state, by position or `against` one number for each, such as `economy.beta`.
 
     A source is a solution, an equilibrium or an array. With `relative_to`, an equilibrium, changes are in percent.
@@ -177,7 +223,9 @@ def by_location(sources: Any, name: str, *, against: Any = None, xlabel: str = "
         values = source if isinstance(source, np.ndarray) else _at_rest(source)[name]
         values = values if relative_to is None else 100 * (values / relative_to[name] - 1)
         ax = ax if i else _axes(ax, xlabel, _unit(source, name) if relative_to is None else f"{name} (% deviation)")
-        ax.plot(np.arange(len(values)) if against is None else against, values, "ox+s"[i % 4], markersize=5, label=label)
+        ax.plot(
+            np.arange(len(values)) if against is None else against, values, "ox+s"[i % 4], markersize=5, label=label
+        )
     return _done(ax)
 
 
@@ -185,8 +233,21 @@ def calibration(solutions: Any, parameter: str, name: str, *, ax: Any = None) ->
     """Plot a steady-state result over the trained range of a parameter."""
     for i, (label, solution) in enumerate(_labelled(solutions)):
         values = np.linspace(*check.choose("parameter", parameter, solution.parameters), 16)
-        ax = ax if i else _axes(ax, _unit(solution, parameter) if parameter in solution.economy.units() else parameter, _unit(solution, name))
-        ax.plot(values, [solution.at(**{parameter: value}).steady_state()[name] for value in values], STYLES[i % 4], label=label)
+        ax = (
+            ax
+            if i
+            else _axes(
+                ax,
+                _unit(solution, parameter) if parameter in solution.economy.units() else parameter,
+                _unit(solution, name),
+            )
+        )
+        ax.plot(
+            values,
+            [solution.at(**{parameter: value}).steady_state()[name] for value in values],
+            STYLES[i % 4],
+            label=label,
+        )
     return _done(ax)
 
 

@@ -39,14 +39,23 @@ class Results(Mapping[str, Any]):
         return len(self._values)
 
     def _distribution(self, mass: np.ndarray) -> Distribution:
-        return Distribution(self._grid.axes, mass.reshape(self._grid.shape), names=self._primitives.names, labels=self.labels)
+        return Distribution(
+            self._grid.axes, mass.reshape(self._grid.shape), names=self._primitives.names, labels=self.labels
+        )
 
 
 class Equilibrium(Results):
     """An economy at rest: `rest["K"]`, `rest.distribution`, `rest.policy(x, state=0)`."""
 
     def __init__(
-        self, primitives: Primitives, exogenous: Any, results: Mapping[str, Any], grid: Grid, mass: Any, policy: Any, value: Any
+        self,
+        primitives: Primitives,
+        exogenous: Any,
+        results: Mapping[str, Any],
+        grid: Grid,
+        mass: Any,
+        policy: Any,
+        value: Any,
     ) -> None:
         super().__init__(primitives, exogenous, results, grid)
         self.distribution = self._distribution(mass)
@@ -103,10 +112,14 @@ class Path(Results):
         check.require(check.count("path", path, 0) < masses.shape[1], "path", path, f"give less than {masses.shape[1]}")
         position = float(np.interp(t, self.t, np.arange(len(self.t))))
         before = min(int(position), len(self.t) - 2)
-        return self._distribution(np.array([before + 1 - position, position - before]) @ masses[before : before + 2, path])
+        return self._distribution(
+            np.array([before + 1 - position, position - before]) @ masses[before : before + 2, path]
+        )
 
     def _statistic(self, name: str, *arguments: Any) -> np.ndarray:
-        values = np.array([[getattr(self._distribution(mass), name)(*arguments) for mass in date] for date in self._kept()])
+        values = np.array(
+            [[getattr(self._distribution(mass), name)(*arguments) for mass in date] for date in self._kept()]
+        )
         return values if self.paths else values[:, 0]
 
     def gini(self, of: int | str = 0) -> np.ndarray:
@@ -130,7 +143,11 @@ class Path(Results):
         if not self._by_state:
             return pd.DataFrame({name: value.ravel() for name, value in self.items()}, index=index)
         blocks = {
-            name: pd.DataFrame(value.reshape(len(index), -1), index, pd.Index(self.labels if name in self._by_state else [""], tupleize_cols=False))
+            name: pd.DataFrame(
+                value.reshape(len(index), -1),
+                index,
+                pd.Index(self.labels if name in self._by_state else [""], tupleize_cols=False),
+            )
             for name, value in self.items()
         }
         return pd.concat(blocks, axis=1)

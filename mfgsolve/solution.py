@@ -56,12 +56,20 @@ class Solution(Experiments):
     def _query(self, x: Any, state: Any, z: Any, distribution: Any) -> tuple[tuple[Any, ...], tuple[int, ...]]:
         engine = self._engine
         points, index, shape = state_points(engine.primitives, x, state)
-        mass = self._rest if distribution is None else masses_on(engine.grid, engine.primitives.labels, distribution, "distribution")
+        mass = (
+            self._rest
+            if distribution is None
+            else masses_on(engine.grid, engine.primitives.labels, distribution, "distribution")
+        )
         engine.warn_if_outside(self._exogenous(z), mass[None], points)
         # Below a limit the solution has no meaning, and is read at the limit.
         for d, each in enumerate(engine.primitives.states):
             points = points.copy()
-            points[:, d] = np.clip(points[:, d], -np.inf if each.lower == "open" else each.low, np.inf if each.upper == "open" else each.high)
+            points[:, d] = np.clip(
+                points[:, d],
+                -np.inf if each.lower == "open" else each.low,
+                np.inf if each.upper == "open" else each.high,
+            )
         return (points, index, self._exogenous(z), mass), shape
 
     def policy(self, x: Any = None, state: Any = None, z: Any = None, distribution: Any = None) -> Any:
@@ -85,7 +93,9 @@ class Solution(Experiments):
     def _value(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
         engine = self._engine
         if VALUE in engine.baseline.structure.unknowns:
-            return engine.read(x[None], state[None], exogenous[None], mass[None]).tables[0, np.arange(len(state)), state, -1]
+            return engine.read(x[None], state[None], exogenous[None], mass[None]).tables[
+                0, np.arange(len(state)), state, -1
+            ]
         key = exogenous.tobytes() + mass.tobytes()
         if key not in self._values:
             self._values = {**dict(list(self._values.items())[-7:]), key: value_on_grid(engine, exogenous, mass)}
@@ -108,11 +118,21 @@ class Solution(Experiments):
             values = self._engine.outcomes(*query, self._value(*query))[name]
         return values.reshape(shape)[()]
 
-    def inputs(self, x: Any = None, state: Any = None, z: Any = None, distribution: Any = None) -> dict[str, np.ndarray]:
+    def inputs(
+        self, x: Any = None, state: Any = None, z: Any = None, distribution: Any = None
+    ) -> dict[str, np.ndarray]:
         """Return the arguments of `policy` as the input of the Keras `model`, with one row for each agent."""
         (points, index, exogenous, mass), _ = self._query(x, state, z, distribution)
-        shocks, population = exogenous[None, : len(self._engine.primitives.shocks)], self._engine.representation.represent(mass[None])
-        return {"x": points, "state": index, "z": shocks.repeat(len(index), 0), "population": population.repeat(len(index), 0)}
+        shocks, population = (
+            exogenous[None, : len(self._engine.primitives.shocks)],
+            self._engine.representation.represent(mass[None]),
+        )
+        return {
+            "x": points,
+            "state": index,
+            "z": shocks.repeat(len(index), 0),
+            "population": population.repeat(len(index), 0),
+        }
 
     def steady_state(self) -> Equilibrium:
         """Return the stochastic steady state: where the economy settles when agents fear shocks but none arrive."""
@@ -125,16 +145,32 @@ class Solution(Experiments):
     def at(self, **values: float) -> Solution:
         """Return the solution at other values of the parameters that `solve(..., parameters=...)` trained over."""
         for name, value in values.items():
-            check.require(self.parameters, name, value, f"train over it first, with solve(economy, parameters={{{name!r}: (low, high)}})")
+            check.require(
+                self.parameters,
+                name,
+                value,
+                f"train over it first, with solve(economy, parameters={{{name!r}: (low, high)}})",
+            )
             low, high = check.choose("parameter", name, self.parameters)
-            check.require(low <= check.number(name, value) <= high, name, value, f"stay within the trained range [{low:g}, {high:g}]")
+            check.require(
+                low <= check.number(name, value) <= high,
+                name,
+                value,
+                f"stay within the trained range [{low:g}, {high:g}]",
+            )
         values = {**self.model.record.values, **{name: float(value) for name, value in values.items()}}
-        mass, change = self._engine.rest(np.append(self._exogenous(None)[: -len(values) or None], list(values.values())))
+        mass, change = self._engine.rest(
+            np.append(self._exogenous(None)[: -len(values) or None], list(values.values()))
+        )
         if not change < 1e-3:
-            raise ConvergenceError(f"The policy has no steady state at {values}. Train longer, or over narrower ranges.", self)
+            raise ConvergenceError(
+                f"The policy has no steady state at {values}. Train longer, or over narrower ranges.", self
+            )
         return Solution(PolicyModel(self._engine, dataclasses.replace(self.model.record, values=values, rest=mass)))
 
-    def calibrate(self, targets: Mapping[str, float], *, moments: Mapping[str, Callable[[Equilibrium], float]] | None = None) -> Solution:
+    def calibrate(
+        self, targets: Mapping[str, float], *, moments: Mapping[str, Callable[[Equilibrium], float]] | None = None
+    ) -> Solution:
         """Return the solution at the parameters whose steady state hits the targets. Read them from its `economy`.
 
         Parameters
@@ -144,7 +180,12 @@ class Solution(Experiments):
         moments
             Further functions of the steady state, such as `{"gini": lambda rest: rest.distribution.gini()}`.
         """
-        check.require(self.parameters, "parameters", {}, "train over some first, with solve(economy, parameters={name: (low, high)})")
+        check.require(
+            self.parameters,
+            "parameters",
+            {},
+            "train over some first, with solve(economy, parameters={name: (low, high)})",
+        )
         check.require(isinstance(targets, Mapping) and targets, "targets", targets, "give a dict such as {'K/L': 5.0}")
         wanted = {name: check.number(name, value) for name, value in targets.items()}
 
@@ -154,8 +195,13 @@ class Solution(Experiments):
             def one(name: str) -> float:
                 if moments and name in moments:
                     return moments[name](rest)
-                parts = [check.choose("targets", part.strip(), rest) for part in ([name] if name in rest else name.split("/", 1))]
-                check.require(not any(map(np.ndim, parts)), "targets", name, "it differs by discrete state; pick one in `moments`")
+                parts = [
+                    check.choose("targets", part.strip(), rest)
+                    for part in ([name] if name in rest else name.split("/", 1))
+                ]
+                check.require(
+                    not any(map(np.ndim, parts)), "targets", name, "it differs by discrete state; pick one in `moments`"
+                )
                 return parts[0] / parts[1] if parts[1:] else parts[0]
 
             return np.array([one(name) for name in wanted])

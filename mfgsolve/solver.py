@@ -101,19 +101,41 @@ def solve(
     check.require(start is None or isinstance(start, Solution), "start", start, "give a Solution")
     if start is not None:
         chosen = {"approximation": start.approximation, "network": start.model.network, **chosen}
-    given = {"approximation": approximation, "network": network, "sampler": sampler, "optimizer": optimizer, "training": training, "resolution": resolution}
+    given = {
+        "approximation": approximation,
+        "network": network,
+        "sampler": sampler,
+        "optimizer": optimizer,
+        "training": training,
+        "resolution": resolution,
+    }
     chosen |= {name: value for name, value in given.items() if value is not None}
-    training, resolution = chosen.get("training", Training()), check.positive("resolution", chosen.get("resolution", 1.0))
+    training, resolution = (
+        chosen.get("training", Training()),
+        check.positive("resolution", chosen.get("resolution", 1.0)),
+    )
     check.require(resolution >= 0.25, "resolution", resolution, "give at least 0.25")
     check.require(isinstance(training, Training), "training", training, "give a Training, such as Training(steps=500)")
-    listed = callbacks is None or (isinstance(callbacks, Sequence) and all(isinstance(c, keras.callbacks.Callback) for c in callbacks))
+    listed = callbacks is None or (
+        isinstance(callbacks, Sequence) and all(isinstance(c, keras.callbacks.Callback) for c in callbacks)
+    )
     check.require(listed, "callbacks", callbacks, "give a list of Keras callbacks")
-    check.require(strategy is None or isinstance(strategy, tf.distribute.Strategy), "strategy", strategy, "give a tf.distribute strategy")
+    check.require(
+        strategy is None or isinstance(strategy, tf.distribute.Strategy),
+        "strategy",
+        strategy,
+        "give a tf.distribute strategy",
+    )
     seed, ranges = check.count("seed", seed, 0), checked_ranges(economy, parameters)
-    approximation, sampler = defaults.approximation_from(chosen.get("approximation")), defaults.sampler_from(chosen.get("sampler"))
+    approximation, sampler = (
+        defaults.approximation_from(chosen.get("approximation")),
+        defaults.sampler_from(chosen.get("sampler")),
+    )
     optimizer = defaults.optimizer_from(chosen.get("optimizer"))
 
-    kernels = check_primitives(dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()}), list(ranges))
+    kernels = check_primitives(
+        dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()}), list(ranges)
+    )
     approximation.check(kernels)
     network = defaults.network_from(chosen.get("network"), kernels, approximation)
     defaults.check_size(kernels, approximation, network, optimizer, training)
@@ -122,7 +144,15 @@ def solve(
         identity = {
             "economy": [type(economy).__name__, describe(kernels.primitives.economy)["fields"], equations, ranges],
             "approximation": [type(approximation).__name__, describe(approximation)["fields"], resolution],
-            **{name: options_of(value) for name, value in (("network", network), ("sampler", sampler), ("optimizer", optimizer), ("training", training))},
+            **{
+                name: options_of(value)
+                for name, value in (
+                    ("network", network),
+                    ("sampler", sampler),
+                    ("optimizer", optimizer),
+                    ("training", training),
+                )
+            },
             "seed": seed,
             "number of replicas": strategy.num_replicas_in_sync if strategy else 1,
         }
@@ -131,7 +161,10 @@ def solve(
 
     solver = StationarySolver(kernels, kernels.primitives.centre)
     baseline, rest = build_baseline(solver, list(ranges.values()), approximation.nodes(), resolution)
-    constants = {"approximation": approximation.fit(baseline), "field": Field.fit(baseline, network.output_activation is not None)}
+    constants = {
+        "approximation": approximation.fit(baseline),
+        "field": Field.fit(baseline, network.output_activation is not None),
+    }
     engine = Engine(baseline, approximation, constants, network, seed)
     run = Run(engine, sampler, optimizer, training, seed, strategy)
     history, diverged = run.train(start and start.model.network, saved, list(callbacks or ()), verbose)
@@ -146,5 +179,8 @@ def solve(
     if not accuracy.passed:
         failed = "; ".join(each.label for each in accuracy.failures)
         advice = " ".join(dict.fromkeys(each.advice for each in accuracy.failures[:1]))
-        raise ConvergenceError(f"The solution failed its checks: {failed}.\n\n{accuracy}\n\n{advice} This error's `solution` holds what training reached.", solution)
+        raise ConvergenceError(
+            f"The solution failed its checks: {failed}.\n\n{accuracy}\n\n{advice} This error's `solution` holds what training reached.",
+            solution,
+        )
     return solution

@@ -33,8 +33,15 @@ def stationary(economy):
 
 
 def untrained(economy, approximation=None, network=None):
-    baseline, approximation, network = stationary(economy)[1], approximation or mfg.DiscreteState(), network or mfg.MLP((6, 6))
-    constants = {"approximation": approximation.fit(baseline), "field": Field.fit(baseline, network.output_activation is not None)}
+    baseline, approximation, network = (
+        stationary(economy)[1],
+        approximation or mfg.DiscreteState(),
+        network or mfg.MLP((6, 6)),
+    )
+    constants = {
+        "approximation": approximation.fit(baseline),
+        "field": Field.fit(baseline, network.output_activation is not None),
+    }
     return Engine(baseline, approximation, constants, network)
 
 

@@ -10,7 +10,16 @@ REFERENCES = json.loads((DATA / "references.json").read_text())
 KS, HARD, FIRMS, SPATIAL = (REFERENCES[k] for k in ("krusell_smith", "krusell_smith_hard_limit", "firms", "spatial"))
 
 #: The calibration of SparseEcon's Krusell-Smith example (Schaab and Zhang), with room for its long tail of wealth.
-SPARSE_ECON = dict(delta=0.05, gamma=2.0, labor=(0.9, 1.1), switching_rates=(1 / 3, 1 / 3), kappa=0.0, eta=0.25, sigma=0.007, a_max=40.0)
+SPARSE_ECON = dict(
+    delta=0.05,
+    gamma=2.0,
+    labor=(0.9, 1.1),
+    switching_rates=(1 / 3, 1 / 3),
+    kappa=0.0,
+    eta=0.25,
+    sigma=0.007,
+    a_max=40.0,
+)
 
 
 def gap(ours, theirs):

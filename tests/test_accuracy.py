@@ -27,7 +27,9 @@ def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
 @pytest.mark.slow
 def test_rejects_a_solution_that_ignores_a_binding_limit(monkeypatch):
     monkeypatch.setattr("mfgsolve.networks.field.find_limits", lambda baseline: [])
-    monkeypatch.setattr("mfgsolve.networks.coordinates.Coordinates.__call__", lambda self, x, exogenous: (x - self.mean) / self.spread)
+    monkeypatch.setattr(
+        "mfgsolve.networks.coordinates.Coordinates.__call__", lambda self, x, exogenous: (x - self.mean) / self.spread
+    )
     solution = attempt(mfg.KrusellSmith(kappa=0), training=mfg.Training(steps=120, states=32))
     assert solution.history["loss"].tail(10).median() < 1e-6
     assert consumption_gap(solution, HARD) > 0.5
@@ -66,7 +68,10 @@ def test_nan_never_passes():
     [
         (lambda s: s.policy(25.0), "a=25 is outside"),
         (lambda s: s.policy(1.0, z=0.1), "z=0.1 is outside"),
-        (lambda s: s.policy(1.0, distribution=mfg.Distribution([1, 2], np.full((2, 2), 0.25))), "distribution is unlike"),
+        (
+            lambda s: s.policy(1.0, distribution=mfg.Distribution([1, 2], np.full((2, 2), 0.25))),
+            "distribution is unlike",
+        ),
         (lambda s: s.simulate([0.0, -0.06]), "z=-0.06 is outside"),
     ],
 )

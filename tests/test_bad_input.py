@@ -29,7 +29,11 @@ THREE = dict(beta=[-2, -2.2, -2.4], chi=[1, 0.5, 0], tau=0.1 * (1 - np.eye(3)))
         (mfg.Spatial, {**THREE, "chi": [1, 2]}, r"chi.shape=\(2,\)"),
         (mfg.Spatial, {**THREE, "tau": -np.ones((3, 3))}, r"tau\[0, 0\]=-1"),
         (mfg.Spatial, {**THREE, "beta": [1, NAN, 2]}, "beta=.*NaN"),
-        (mfg.Spatial, {**THREE, "beta": pd.Series([1, 2, 3], list("abc")), "chi": pd.Series([1, 2, 3], list("abd"))}, "missing here: .'c'"),
+        (
+            mfg.Spatial,
+            {**THREE, "beta": pd.Series([1, 2, 3], list("abc")), "chi": pd.Series([1, 2, 3], list("abd"))},
+            "missing here: .'c'",
+        ),
         (mfg.FiniteAgent, dict(agents=1), "agents=1"),
         (mfg.Projection, dict(modes=0), "modes=0"),
         (mfg.MLP, dict(activation="relu"), "activation='relu'"),
@@ -74,7 +78,10 @@ def test_solve(economy, options, message, monkeypatch):
         (lambda s: s.simulate(), "give either z_values"),
         (lambda s: s.simulate(horizon=1e9, paths=10**6), "needs about"),
         (lambda s: s.simulate([0.0], start=[1, 2]), "give a Distribution"),
-        (lambda s: s.simulate([0.0], start=mfg.Distribution([0, 500], [[0.5, 0], [0, 0.5]])), "outside the solved range"),
+        (
+            lambda s: s.simulate([0.0], start=mfg.Distribution([0, 500], [[0.5, 0], [0, 0.5]])),
+            "outside the solved range",
+        ),
         (lambda s: s.policy([1.0], state=2), "state=2"),
         (lambda s: s.policy([NAN]), "x=.*NaN"),
         (lambda s: s.outcome("savings", 1.0), "Did you mean 'saving'"),
@@ -91,8 +98,12 @@ def test_pandas_labels_are_matched_and_carried():
     tau = np.array([[0, 0.1, 0.9], [0.3, 0, 0.2], [0.05, 0.6, 0]])
     names, shuffled = ["north", "south", "west"], ["west", "north", "south"]
     labelled = mfg.Spatial(
-        pd.Series(THREE["beta"], names), pd.Series(THREE["chi"], names)[shuffled], pd.DataFrame(tau, names, names).loc[shuffled, names[::-1]]
+        pd.Series(THREE["beta"], names),
+        pd.Series(THREE["chi"], names)[shuffled],
+        pd.DataFrame(tau, names, names).loc[shuffled, names[::-1]],
     )
     table = mfg.stationary_equilibrium(labelled, z=0.02).to_pandas()
     assert table.index.tolist() == names
-    assert table["population"].to_numpy() == pytest.approx(mfg.stationary_equilibrium(mfg.Spatial(**{**THREE, "tau": tau}), z=0.02)["population"])
+    assert table["population"].to_numpy() == pytest.approx(
+        mfg.stationary_equilibrium(mfg.Spatial(**{**THREE, "tau": tau}), z=0.02)["population"]
+    )

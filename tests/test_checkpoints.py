@@ -49,7 +49,13 @@ def test_a_run_that_is_interrupted_and_then_killed_ends_where_an_unbroken_one_do
         run(checkpoint=tmp_path, callbacks=[CtrlC()])
     assert subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, tmp_path], cwd=DATA.parents[1]).returncode == -9
     steps = []
-    resumed, unbroken = run(checkpoint=tmp_path, callbacks=[keras.callbacks.LambdaCallback(on_train_batch_end=lambda *_, **__: steps.append(1))]), run()
+    resumed, unbroken = (
+        run(
+            checkpoint=tmp_path,
+            callbacks=[keras.callbacks.LambdaCallback(on_train_batch_end=lambda *_, **__: steps.append(1))],
+        ),
+        run(),
+    )
     assert len(steps) == 10
     assert np.array_equal(weights(resumed), weights(unbroken))
     assert resumed.history["loss"].equals(unbroken.history["loss"])
@@ -69,7 +75,9 @@ def test_another_economys_checkpoint_is_refused(tmp_path):
         mfg.solve(LinearQuadratic(herd=0.41), checkpoint=path)
 
 
-@pytest.mark.parametrize("content", [b"", b"my thesis", (DATA / "solution-format-1.keras").read_bytes()], ids=["empty", "text", "zip"])
+@pytest.mark.parametrize(
+    "content", [b"", b"my thesis", (DATA / "solution-format-1.keras").read_bytes()], ids=["empty", "text", "zip"]
+)
 def test_a_foreign_file_is_refused_and_left_alone(tmp_path, content):
     (tmp_path / "file").write_bytes(content)
     with pytest.raises(mfg.FileFormatError, match="not an mfgsolve checkpoint"):

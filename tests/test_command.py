@@ -12,12 +12,20 @@ OWN = f"{DATA.parent / 'economies.py'}:LinearQuadratic"
 
 
 def test_help_imports_nothing_heavy():
-    result = subprocess.run([sys.executable, "-m", "mfgsolve", "--help"], capture_output=True, text=True, env={"PYTHONPROFILEIMPORTTIME": "1"}, check=True)
+    result = subprocess.run(
+        [sys.executable, "-m", "mfgsolve", "--help"],
+        capture_output=True,
+        text=True,
+        env={"PYTHONPROFILEIMPORTTIME": "1"},
+        check=True,
+    )
     assert "solve" in result.stdout and "argparse" in result.stderr and "numpy" not in result.stderr
 
 
 def test_settings():
-    assert settings(["gamma=3", "labor=0.5,1.5", "alpha=1/4", "m=[[0,1],[2,0]]"]) == dict(gamma=3, labor=(0.5, 1.5), alpha=0.25, m=[[0, 1], [2, 0]])
+    assert settings(["gamma=3", "labor=0.5,1.5", "alpha=1/4", "m=[[0,1],[2,0]]"]) == dict(
+        gamma=3, labor=(0.5, 1.5), alpha=0.25, m=[[0, 1], [2, 0]]
+    )
 
 
 @pytest.mark.parametrize(

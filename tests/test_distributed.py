@@ -23,9 +23,17 @@ def launch(commands):
     processes = []
     try:
         for index, command in enumerate(commands):
-            config = {"TF_CONFIG": json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})} if commands[1:] else {}
+            config = (
+                {"TF_CONFIG": json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})}
+                if commands[1:]
+                else {}
+            )
             environment = {**os.environ, **config, "no_grpc_proxy": "127.0.0.1"}
-            processes.append(subprocess.Popen([sys.executable, *command], cwd=DATA.parents[1], env=environment, stdout=subprocess.PIPE, text=True))
+            processes.append(
+                subprocess.Popen(
+                    [sys.executable, *command], cwd=DATA.parents[1], env=environment, stdout=subprocess.PIPE, text=True
+                )
+            )
         outputs = [process.communicate(timeout=400)[0] for process in processes]
     finally:
         for process in processes:
@@ -51,6 +59,11 @@ def test_full_solve_on_two_devices(tmp_path):
 
 
 def test_full_solve_on_two_workers_of_which_only_the_chief_writes(tmp_path):
-    launch([[*SOLVE, "--strategy", "multi_worker", "--out", tmp_path / name, "--checkpoint", tmp_path / name] for name in ("chief", "other")])
+    launch(
+        [
+            [*SOLVE, "--strategy", "multi_worker", "--out", tmp_path / name, "--checkpoint", tmp_path / name]
+            for name in ("chief", "other")
+        ]
+    )
     assert_solved(tmp_path / "chief")
     assert (tmp_path / "chief" / "mfgsolve-checkpoint.npz").exists() and not (tmp_path / "other").exists()

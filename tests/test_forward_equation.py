@@ -27,10 +27,14 @@ def random_dynamics(grid, rng, jumps=1):
     )
 
 
-@given(st.integers(0, 10**6), st.integers(0, 2), st.integers(2, 3), st.integers(0, 2), st.floats(1e-3, 1e3), st.booleans())
+@given(
+    st.integers(0, 10**6), st.integers(0, 2), st.integers(2, 3), st.integers(0, 2), st.floats(1e-3, 1e3), st.booleans()
+)
 def test_a_step_conserves_mass_and_keeps_it_positive(seed, axes, states, jumps, dt, second_order):
     rng = np.random.default_rng(seed)
-    grid = Grid([np.cumsum(rng.uniform(0.1, 1, 6)) for _ in range(axes)], states, [rng.random(2) < 0.5 for _ in range(axes)])
+    grid = Grid(
+        [np.cumsum(rng.uniform(0.1, 1, 6)) for _ in range(axes)], states, [rng.random(2) < 0.5 for _ in range(axes)]
+    )
     mass = rng.dirichlet(np.full(grid.size, 0.3))[None]
     generator = Generator(grid, random_dynamics(grid, rng, jumps), mass if second_order else None)
     after = generator.step(mass, dt)
@@ -62,7 +66,10 @@ def test_raw_masses_move_by_inflow_minus_outflow():
     expected, width = np.zeros((6, 2)), np.diff(grid.axes[0])[0]
     for node, (i, j) in enumerate(np.ndindex(6, 2)):
         drift = dynamics.drift[0, node, 0]
-        moves = [((i, 1 - j), dynamics.rates[0, node, 1 - j]), ((np.clip(i + int(np.sign(drift)), 0, 5), j), abs(drift) / width)]
+        moves = [
+            ((i, 1 - j), dynamics.rates[0, node, 1 - j]),
+            ((np.clip(i + int(np.sign(drift)), 0, 5), j), abs(drift) / width),
+        ]
         for target, rate in moves:
             expected[target] += rate * mass[node]
             expected[i, j] -= rate * mass[node]
@@ -98,13 +105,21 @@ def test_other_agents_term_is_the_sum_over_agents(pooled):
 
     x, state, expected = grid.x[nodes], grid.state[nodes], 0.0
     for unit, node in zip(np.eye(4, dtype=int), nodes):
-        expected += at_rest.drift[0, node, 0] * (value(x + 1e-6 * unit[:, None], state) - value(x - 1e-6 * unit[:, None], state)) / 2e-6
+        expected += (
+            at_rest.drift[0, node, 0]
+            * (value(x + 1e-6 * unit[:, None], state) - value(x - 1e-6 * unit[:, None], state))
+            / 2e-6
+        )
         expected += 0.4 * (value(x, state ^ unit) - value(x, state))
     population = tf.constant(representation.from_agents(x[None], state[None]))
     drift, noise, rates, jumps = (part[0].numpy() for part in representation.motion(population, tensors(dynamics)))
     code = representation.code(population)[0, 0].numpy()
     gradient = slope + (bend + bend.T) @ code
-    ours = drift[0] @ gradient + np.sum(noise @ bend * noise) + rates[:, 0] @ (jumps @ gradient + np.sum(jumps @ bend * jumps, -1))
+    ours = (
+        drift[0] @ gradient
+        + np.sum(noise @ bend * noise)
+        + rates[:, 0] @ (jumps @ gradient + np.sum(jumps @ bend * jumps, -1))
+    )
     assert ours == pytest.approx(expected, rel=2e-3)
 
 

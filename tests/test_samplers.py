@@ -57,5 +57,7 @@ def test_mixture_follows_its_schedule(engine):
         def aggregates(self, rng, count):
             return np.ones((count, 1)), super().aggregates(rng, count)[1]
 
-    sampler = mfg.Mixture([(mfg.Uniform(), (1, 0.2)), (Boom(), lambda progress: 0.8 * progress)]).bound(engine.representation)
+    sampler = mfg.Mixture([(mfg.Uniform(), (1, 0.2)), (Boom(), lambda progress: 0.8 * progress)]).bound(
+        engine.representation
+    )
     assert [int(np.sum(sampler.draw(rng(), (10, 1), progress).exogenous == 1)) for progress in (0, 0.5, 1)] == [0, 4, 8]

@@ -38,17 +38,25 @@ def test_keras_opens_it_in_a_fresh_process(saved, tmp_path):
     result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert float(result.stdout) == pytest.approx(saved.policy(2.0, 1), rel=1e-13)
     assert result.stderr == ""
-    assert sorted(zipfile.ZipFile(tmp_path / "again.keras").namelist()) == ["config.json", "metadata.json", "model.weights.h5"]
+    assert sorted(zipfile.ZipFile(tmp_path / "again.keras").namelist()) == [
+        "config.json",
+        "metadata.json",
+        "model.weights.h5",
+    ]
 
 
 def test_the_model_is_the_policy_and_is_differentiable(saved):
     inputs = saved.inputs([1.5, 4.0], [0, 1], z=0.01)
-    assert saved.model.predict(inputs, verbose=0)[:, 0] == pytest.approx(saved.policy([1.5, 4.0], [0, 1], z=0.01), rel=1e-12)
+    assert saved.model.predict(inputs, verbose=0)[:, 0] == pytest.approx(
+        saved.policy([1.5, 4.0], [0, 1], z=0.01), rel=1e-12
+    )
     x = tf.constant([[4.0]], tf.float64)
     with tf.GradientTape() as tape:
         tape.watch(x)
         consumption = saved.model({"x": x, "state": tf.constant([1])})
-    assert float(tape.gradient(consumption, x)[0, 0]) == pytest.approx((saved.policy(4.001, 1) - saved.policy(3.999, 1)) / 0.002, rel=1e-5)
+    assert float(tape.gradient(consumption, x)[0, 0]) == pytest.approx(
+        (saved.policy(4.001, 1) - saved.policy(3.999, 1)) / 0.002, rel=1e-5
+    )
 
 
 def test_a_failed_save_leaves_the_earlier_file(saved, tmp_path, monkeypatch):

@@ -6,7 +6,19 @@ import pytest
 import mfgsolve as mfg
 from tests import economies
 from tests.conftest import solved
-from tests.references import FIRMS, HARD, KS, REFERENCES, SPATIAL, at_times, consumption_gap, gap, gap_to_peak, response_gap, riccati_gap
+from tests.references import (
+    FIRMS,
+    HARD,
+    KS,
+    REFERENCES,
+    SPATIAL,
+    at_times,
+    consumption_gap,
+    gap,
+    gap_to_peak,
+    response_gap,
+    riccati_gap,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +34,9 @@ def test_krusell_smith(reference):
     assert gap(at_times(path, "K", reference["times"]), reference["K_after_mit"]) < 1e-3
 
 
-@pytest.mark.parametrize(("approximation", "residual", "response"), [("finite_agent", 3e-6, 0.05), ("projection", 8.5e-7, 0.02)])
+@pytest.mark.parametrize(
+    ("approximation", "residual", "response"), [("finite_agent", 3e-6, 0.05), ("projection", 8.5e-7, 0.02)]
+)
 def test_other_approximations(approximation, residual, response):
     solution = solved(mfg.KrusellSmith(), approximation)
     assert solution.accuracy.residual_mse < residual
@@ -85,7 +99,9 @@ def test_large_shocks_move_the_solution_and_still_pass():
 @pytest.mark.parametrize("approximation", [None, mfg.FiniteAgent(1000)])
 def test_linear_quadratic_game(approximation):
     solution = solved(economies.LinearQuadratic(), approximation)
-    distributions = [mfg.stationary_equilibrium(solution.economy, z=z, resolution=0.25).distribution for z in (-0.4, 0, 0.4)]
+    distributions = [
+        mfg.stationary_equilibrium(solution.economy, z=z, resolution=0.25).distribution for z in (-0.4, 0, 0.4)
+    ]
     assert riccati_gap(solution, distributions) < 1e-3
 
 

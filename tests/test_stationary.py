@@ -22,7 +22,9 @@ def test_plain_grid_gives_the_figures_of_scheidegger_and_ievlev():
 @pytest.mark.parametrize(("r", "w", "assets"), [(0.02, 1, 0.692746), (0.02, 0.9, 0.623237), (0.03, 0.9, 1.129833)])
 def test_given_prices_give_the_figures_of_quantecon(r, w, assets):
     economy = mfg.Aiyagari(gamma=1, labor=(1, 2), switching_rates=(0.11, 0.11), kappa=0, a_min=1e-10, a_max=40)
-    assert mfg.stationary_equilibrium(economy, grid=1000, prices={"r": r, "w": w})["K"] == pytest.approx(assets, abs=1e-6)
+    assert mfg.stationary_equilibrium(economy, grid=1000, prices={"r": r, "w": w})["K"] == pytest.approx(
+        assets, abs=1e-6
+    )
 
 
 def test_plain_scheme_is_first_order():

@@ -43,7 +43,10 @@ def test_residual_is_the_papers_equation():
     flow, h, here = engine.simulator.generator(np.array([[z]]), mass[None]).forward(mass[None])[0], 1e-4, marginal()
     expected = (r - 0.05) * here + 3 * np.maximum(1 - a, 0) + 0.4 * (marginal(state=1) - here)
     expected += (0.3 * w + r * a - here ** (-1 / 2.1)) * (marginal(a + h) - marginal(a - h)) / (2 * h)
-    expected += -0.5 * z * (marginal(z=z + h) - marginal(z=z - h)) / (2 * h) + 0.02**2 / 2 * (marginal(z=z + h) + marginal(z=z - h) - 2 * here) / h**2
+    expected += (
+        -0.5 * z * (marginal(z=z + h) - marginal(z=z - h)) / (2 * h)
+        + 0.02**2 / 2 * (marginal(z=z + h) + marginal(z=z - h) - 2 * here) / h**2
+    )
     distribution = (marginal(mass=mass + h * flow) - marginal(mass=mass - h * flow)) / (2 * h)
     batch = Batch(*map(tf.constant, (np.array([[[z]]]), mass[None, :, None], a[None, :, None], np.eye(2)[[[0, 0, 0]]])))
     residual = master_equation(engine.market, build_frame(engine.market, batch)).residual[0, :, 0].numpy()
@@ -51,10 +54,19 @@ def test_residual_is_the_papers_equation():
 
 
 def own_network():
-    return keras.Sequential([keras.layers.Dense(5, "tanh", dtype="float64"), keras.layers.LayerNormalization(dtype="float64")])
+    return keras.Sequential(
+        [keras.layers.Dense(5, "tanh", dtype="float64"), keras.layers.LayerNormalization(dtype="float64")]
+    )
 
 
-@pytest.mark.parametrize("make", [lambda: mfg.MLP((5, 4)), lambda: mfg.DGM(4, 1, embedding=(3, 2)), lambda: mfg.training.defaults.Wrapped(own_network())])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: mfg.MLP((5, 4)),
+        lambda: mfg.DGM(4, 1, embedding=(3, 2)),
+        lambda: mfg.training.defaults.Wrapped(own_network()),
+    ],
+)
 def test_jacobian_matches_differences_in_the_weights(make):
     engine = shaken(untrained(mfg.KrusellSmith(kappa=0), network=make()))
     network, frame = engine.field.network, build_frame(engine.market, batch_for(engine))
@@ -65,8 +77,12 @@ def test_jacobian_matches_differences_in_the_weights(make):
         with using(network.trainable_variables, [w + sign * change for w, change in zip(weights, changes)]):
             return master_equation(engine.market, frame).residual.numpy().ravel()
 
-    matrix = jacobian(network, weights, lambda: tf.reshape(master_equation(engine.market, frame, exact=False).residual, [-1, 1]))
-    assert matrix.numpy() @ np.concatenate([c.ravel() for c in changes]) == pytest.approx((rows(1) - rows(-1)) / 2, rel=2e-3)
+    matrix = jacobian(
+        network, weights, lambda: tf.reshape(master_equation(engine.market, frame, exact=False).residual, [-1, 1])
+    )
+    assert matrix.numpy() @ np.concatenate([c.ravel() for c in changes]) == pytest.approx(
+        (rows(1) - rows(-1)) / 2, rel=2e-3
+    )
 
 
 @pytest.mark.parametrize("shape", [(40, 7), (7, 40), (900, 300)])
@@ -81,7 +97,10 @@ def test_dgm_layer_and_output_factor():
     network = mfg.DGM(3, 1, output_activation="elu+1", power_law=(10, 0.5))
     x = np.array([[2.0, -1.0]])
     output = network(x).numpy()
-    first, gates, candidate, head = ((layer.kernel.numpy(), layer.bias.numpy()) for layer in (network.first, *network.gates, *network.candidates, network.head))
+    first, gates, candidate, head = (
+        (layer.kernel.numpy(), layer.bias.numpy())
+        for layer in (network.first, *network.gates, *network.candidates, network.head)
+    )
     h = np.tanh(x @ first[0] + first[1])
     f, g, r = np.split(np.tanh(np.hstack([h, x]) @ gates[0] + gates[1]), 3, 1)
     last = ((1 - g) * np.tanh(np.hstack([r * h, x]) @ candidate[0] + candidate[1]) + f * h) @ head[0] + head[1]
@@ -102,7 +121,12 @@ def test_penalties_are_the_weighted_violations():
     rows, _, terms = objective.rows(objective.frame(Batch(*map(tf.constant, batch))), tf.constant(guess), False)
 
     def marginal(x=0.0, z=0.0):
-        return engine.policy(batch.x[0] + x, batch.indicator[0].argmax(-1), batch.exogenous[0, 0] + z, batch.population[0, :, 0])[:, 0] ** -2.1
+        return (
+            engine.policy(
+                batch.x[0] + x, batch.indicator[0].argmax(-1), batch.exogenous[0, 0] + z, batch.population[0, :, 0]
+            )[:, 0]
+            ** -2.1
+        )
 
     slopes = np.column_stack([marginal(x=1e-6) - marginal(), marginal(z=1e-6) - marginal()]) / 1e-6
     outflow = (batch.x[0, :, 0] < 2e-6) * np.maximum(-terms.drift[0, :, 0], 0)
@@ -125,9 +149,18 @@ def test_nan_stops_the_run_and_keeps_the_last_good_weights():
 
 def test_adam_with_a_schedule_a_policy_network_and_keras_callbacks(tmp_path):
     optimizer = keras.optimizers.Adam(keras.optimizers.schedules.ExponentialDecay(1e-2, 1500, 0.01))
-    training = dataclasses.replace(TINY, steps=1500, epoch_steps=100, pretrain_steps=0, policy_network=mfg.MLP((4,)), policy_every=2)
+    training = dataclasses.replace(
+        TINY, steps=1500, epoch_steps=100, pretrain_steps=0, policy_network=mfg.MLP((4,)), policy_every=2
+    )
     log = keras.callbacks.CSVLogger(tmp_path / "log.csv")
-    solution = attempt(LinearQuadratic(), optimizer=optimizer, network=mfg.MLP((4,)), sampler="active", training=training, callbacks=[log])
+    solution = attempt(
+        LinearQuadratic(),
+        optimizer=optimizer,
+        network=mfg.MLP((4,)),
+        sampler="active",
+        training=training,
+        callbacks=[log],
+    )
     assert solution.policy(0.0, z=0.2) == pytest.approx(0.2 * solution.economy.riccati()[2], rel=0.05)
     assert len((tmp_path / "log.csv").read_text().splitlines()) == 16
     assert int(optimizer.iterations) == 0

@@ -39,11 +39,22 @@ class Residuals:
         terms = master_equation(market, frame, probes=len(self.probes), exact=False)
         names, choice = market.structure.unknowns, terms.choice
         error = terms.residual / market.baseline.speed
-        slope = [error[..., names.index(d), None] if d in names else 0 * error[..., :1] for d in range(batch.x.shape[-1])]
-        moved = optimal_control(market.primitives, choice.slope + tf.concat([error[..., :0], *slope], -1), choice.curvature, frame.site)
+        slope = [
+            error[..., names.index(d), None] if d in names else 0 * error[..., :1] for d in range(batch.x.shape[-1])
+        ]
+        moved = optimal_control(
+            market.primitives, choice.slope + tf.concat([error[..., :0], *slope], -1), choice.curvature, frame.site
+        )
         relative = error / market.field.relative(terms.unknowns)[1]
         slopes = terms.slopes[..., 0] / market.field.relative(terms.unknowns)[1][..., 0]
-        return {"residual": terms.residual, "relative": relative, "control": choice.control, "moved": moved, "aggregate": terms.aggregate, "slopes": tf.transpose(slopes, [1, 2, 0])}
+        return {
+            "residual": terms.residual,
+            "relative": relative,
+            "control": choice.control,
+            "moved": moved,
+            "aggregate": terms.aggregate,
+            "slopes": tf.transpose(slopes, [1, 2, 0]),
+        }
 
     def __call__(self, batches: list[Batch]) -> dict[str, np.ndarray]:
         parts = [self._graph(Batch(*map(tf.constant, batch))) for batch in batches]
@@ -57,8 +68,13 @@ class Residuals:
     def aggregate_at(self, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Return the aggregate state's term [node, unknown] at one aggregate state."""
         grid, size = self.engine.grid, self.shape[0] * self.shape[1]
-        inner = np.array([axis[[0, -1]] + 0.2 * np.diff(axis)[[0, -1]] * [1, -1] for axis in grid.axes]).reshape(-1, 2).T
-        state = [np.repeat(part, self.shape[0], 0) for part in (exogenous[None, None], self.engine.representation.represent(mass[None]))]
+        inner = (
+            np.array([axis[[0, -1]] + 0.2 * np.diff(axis)[[0, -1]] * [1, -1] for axis in grid.axes]).reshape(-1, 2).T
+        )
+        state = [
+            np.repeat(part, self.shape[0], 0)
+            for part in (exogenous[None, None], self.engine.representation.represent(mass[None]))
+        ]
         chunks = [(start + np.arange(size).reshape(self.shape)) % grid.size for start in range(0, grid.size, size)]
         terms = self([Batch(*state, np.clip(grid.x[nodes], *inner), grid.indicator[nodes]) for nodes in chunks])
         return terms["aggregate"].reshape(-1, terms["aggregate"].shape[-1])[: grid.size]
@@ -71,7 +87,10 @@ def _residual_checks(engine: Engine, residuals: Residuals, tolerance: float) -> 
         errors = (terms["moved"] - terms["control"]) / relative_to(engine, terms["control"])
     spans = [state.high - state.low for state in engine.primitives.states]
     names = [shock.name for shock in engine.primitives.shocks]
-    spans += [0.1 if name == "mass" else 2 * engine.primitives.shocks[names.index(name)].half_range() for name in residuals.probes]
+    spans += [
+        0.1 if name == "mass" else 2 * engine.primitives.shocks[names.index(name)].half_range()
+        for name in residuals.probes
+    ]
     # A slope has the wrong sign only if, over its variable's range, that amounts to more than the tolerance.
     wrong = [sign * terms["slopes"][..., s] * spans[s] < -tolerance for s, sign in residuals.slopes]
     states = len(engine.primitives.states)
@@ -79,12 +98,22 @@ def _residual_checks(engine: Engine, residuals: Residuals, tolerance: float) -> 
     others = [violation for violation, (s, _) in zip(wrong, residuals.slopes) if s >= states]
     checks = [
         Check("residual_mse", "Residual MSE on fresh points", float(np.mean(terms["residual"] ** 2))),
-        Check("residual", "Residual in units of the policy (RMS)", float(np.sqrt(np.mean(errors**2))), tolerance, TRAIN_MORE),
+        Check(
+            "residual",
+            "Residual in units of the policy (RMS)",
+            float(np.sqrt(np.mean(errors**2))),
+            tolerance,
+            TRAIN_MORE,
+        ),
     ]
     if own:
-        checks.append(Check("shape", "Points with the wrong slope in a state", float(np.any(own, 0).mean()), 0.01, WRONG_ROOT))
+        checks.append(
+            Check("shape", "Points with the wrong slope in a state", float(np.any(own, 0).mean()), 0.01, WRONG_ROOT)
+        )
     if others:
-        checks.append(Check("aggregate_shape", "Points with another slope in aggregates", float(np.any(others, 0).mean())))
+        checks.append(
+            Check("aggregate_shape", "Points with another slope in aggregates", float(np.any(others, 0).mean()))
+        )
     return checks
 
 
@@ -100,17 +129,29 @@ def _range_checks(engine: Engine, mass: np.ndarray) -> list[Check]:
         return []
     return [
         Check("mass_near_edge", "Mass near or beyond the range's open ends", float(mass[beyond].sum())),
-        Check("mass_at_grid_end", "Mass at the ends of the extended grid", float(mass[near].sum()), 0.002, "Widen the range of the state."),
+        Check(
+            "mass_at_grid_end",
+            "Mass at the ends of the extended grid",
+            float(mass[near].sum()),
+            0.002,
+            "Widen the range of the state.",
+        ),
     ]
 
 
-def simulated_euler_errors(engine: Engine, exogenous: np.ndarray, paths: int, dates: int, spacing: int, seed: int) -> np.ndarray:
+def simulated_euler_errors(
+    engine: Engine, exogenous: np.ndarray, paths: int, dates: int, spacing: int, seed: int
+) -> np.ndarray:
     """Return Euler errors [date x path, agent, unknown] along random paths from the steady state."""
     simulator, mass = engine.simulator, engine.rest(exogenous)[0]
     dt = 0.4 / max(engine.baseline.speed, simulator.shocks.fastest)
     steps = np.full(dates * spacing, dt)
-    values = np.clip(simulator.shocks.random(np.tile(exogenous, (paths, 1)), steps, seed), engine.baseline.low, engine.baseline.high)
-    masses = np.array(list(simulator.run(np.tile(mass, (paths, 1)), values, steps, 2 * simulator.longest_step(exogenous, mass))))
+    values = np.clip(
+        simulator.shocks.random(np.tile(exogenous, (paths, 1)), steps, seed), engine.baseline.low, engine.baseline.high
+    )
+    masses = np.array(
+        list(simulator.run(np.tile(mass, (paths, 1)), values, steps, 2 * simulator.longest_step(exogenous, mass)))
+    )
     visited, rng = slice(spacing, None, spacing), np.random.default_rng(seed)
     return np.concatenate([euler_errors(engine, *state, rng) for state in zip(values[visited], masses[visited])])
 
@@ -124,7 +165,18 @@ def assess(engine: Engine, solver: StationarySolver, rest: Extrapolation) -> Acc
         checks = _residual_checks(engine, residuals, tolerance)
         mass, change = engine.rest(centre)
         if not change < 1e-6 + (0.1 / others if others else 0):
-            return Accuracy((*checks, Check("steady_state", "Change in the masses at rest", float(change), 1e-6, f"The policy has no steady state. {WRONG_ROOT}")))
+            return Accuracy(
+                (
+                    *checks,
+                    Check(
+                        "steady_state",
+                        "Change in the masses at rest",
+                        float(change),
+                        1e-6,
+                        f"The policy has no steady state. {WRONG_ROOT}",
+                    ),
+                )
+            )
         rests, gaps = [rest], []
         for step in np.diag(baseline.high - centre)[len(engine.primitives.shocks) :]:
             rests += [solver.converged(rest.grid, centre + side * step) for side in (-1, 1)]
@@ -144,7 +196,13 @@ def assess(engine: Engine, solver: StationarySolver, rest: Extrapolation) -> Acc
             gap, size = response_gap(engine, solver, rest, mass)
             euler = float(np.sqrt(np.mean(simulated_euler_errors(engine, centre, 8, 3, 8, 0) ** 2)))
             checks += [
-                Check("response_gap", "Response to a shock against the best response", gap, 0.1 * (tolerance + size) + plain.policy * 0.1, WRONG_ROOT),
+                Check(
+                    "response_gap",
+                    "Response to a shock against the best response",
+                    gap,
+                    0.1 * (tolerance + size) + plain.policy * 0.1,
+                    WRONG_ROOT,
+                ),
                 Check("euler", "Euler errors along simulated paths (RMS)", euler, tolerance, TRAIN_MORE),
             ]
     return Accuracy(tuple(checks))

@@ -36,7 +36,11 @@ def relative_to(engine: Engine, reference: np.ndarray) -> np.ndarray:
     if not structure.controlled:
         return np.maximum(np.abs(reference), np.abs(flat).mean() + 1e-300)
     level = any(structure.signs) & (flat.min(0) > 0)
-    return np.where(level, np.maximum(np.abs(reference), 0.05 * np.abs(flat).mean(0)), np.maximum(np.ptp(flat, axis=0), np.abs(flat).mean(0)) + 1e-300)
+    return np.where(
+        level,
+        np.maximum(np.abs(reference), 0.05 * np.abs(flat).mean(0)),
+        np.maximum(np.ptp(flat, axis=0), np.abs(flat).mean(0)) + 1e-300,
+    )
 
 
 def scored(engine: Engine, grid: Grid) -> np.ndarray:
@@ -58,9 +62,14 @@ def risk_premium(engine: Engine, aggregate: np.ndarray) -> np.ndarray:
     return total.ravel()
 
 
-def with_premium(engine: Engine, solver: StationarySolver, rest: Extrapolation, premium: np.ndarray) -> Extrapolation | None:
+def with_premium(
+    engine: Engine, solver: StationarySolver, rest: Extrapolation, premium: np.ndarray
+) -> Extrapolation | None:
     """Solve by finite differences again, with the premium added to the payoff."""
-    levels = [solver.near(level.grid, level.exogenous, level, engine.grid.sample(premium, level.grid)) for level in rest.levels]
+    levels = [
+        solver.near(level.grid, level.exogenous, level, engine.grid.sample(premium, level.grid))
+        for level in rest.levels
+    ]
     found = [level for level in levels if level is not None]
     return Extrapolation(rest.kernels, found) if len(found) == len(levels) else None
 
@@ -80,16 +89,24 @@ def gaps_at_rest(engine: Engine, mass: np.ndarray, rest: Extrapolation | None) -
     for d, (state, axis) in enumerate(zip(engine.primitives.states, grid.axes)):
         for kind, edge, inward in ((state.lower, state.low, 1), (state.upper, state.high, -1)):
             if kind == "limit":
-                inside &= inward * (grid.x[:, d] - axis[::inward][len(axis) // 20]) >= 0 if edge in axis[[0, -1]] else True
+                inside &= (
+                    inward * (grid.x[:, d] - axis[::inward][len(axis) // 20]) >= 0 if edge in axis[[0, -1]] else True
+                )
     moments = rest.combine([level.moments for level in rest.levels])
     control = engine.simulator.dynamics(exogenous, mass[None])[1].control
     actual = kernels.moments(engine.grid, exogenous, moments[None], mass[None], control)[0]
-    scale = np.abs(moments) if not grid.axes else np.maximum(np.abs(moments), guess_moments(kernels, grid, exogenous[0], rest.mass)[1])
+    scale = (
+        np.abs(moments)
+        if not grid.axes
+        else np.maximum(np.abs(moments), guess_moments(kernels, grid, exogenous[0], rest.mass)[1])
+    )
     policy = np.abs(ours - theirs)[inside] / relative_to(engine, theirs[inside])
     return Gaps(float(policy.max()), float(mse), float(np.max(np.abs(actual - moments) / scale, initial=0)))
 
 
-def response_gap(engine: Engine, solver: StationarySolver, rest: Extrapolation, mass: np.ndarray) -> tuple[float, float]:
+def response_gap(
+    engine: Engine, solver: StationarySolver, rest: Extrapolation, mass: np.ndarray
+) -> tuple[float, float]:
     """Return how far the policy's response to a shock is from the best response to the prices that follow, and its size.
 
     A network can satisfy the master equation and still expect a bubble. Solving backwards along the simulated prices,
@@ -102,12 +119,19 @@ def response_gap(engine: Engine, solver: StationarySolver, rest: Extrapolation, 
         return np.nan, 0.0
     moves = 0.25 * np.diag(baseline.high - baseline.low)[: shocks.count]
     pace = max(shocks.fastest, baseline.speed)
-    steps = growing_steps(0.01 / pace, np.inf, min(3 / engine.primitives.economy.rho, 40 / min(shocks.slowest, baseline.speed)))
+    steps = growing_steps(
+        0.01 / pace, np.inf, min(3 / engine.primitives.economy.rho, 40 / min(shocks.slowest, baseline.speed))
+    )
     dates, during = shocks.decay(exogenous + np.vstack([moves, -moves]), steps)
-    start, longest = np.tile(mass, (2 * shocks.count, 1)), max(3 * simulator.longest_step(exogenous, mass), steps.sum() / 150 * bool(grid.axes))
+    start, longest = (
+        np.tile(mass, (2 * shocks.count, 1)),
+        max(3 * simulator.longest_step(exogenous, mass), steps.sum() / 150 * bool(grid.axes)),
+    )
     masses = np.array(list(simulator.run(start, during, steps, longest)))
     middle = (masses[1:] + masses[:-1]) / 2
-    prices = simulator.dynamics(during.reshape(-1, len(exogenous)), middle.reshape(-1, grid.size))[0].reshape(*during.shape[:2], -1)
+    prices = simulator.dynamics(during.reshape(-1, len(exogenous)), middle.reshape(-1, grid.size))[0].reshape(
+        *during.shape[:2], -1
+    )
     first = [backward(baseline.kernels, end, during[:, i], prices[:, i], steps)[0] for i in range(len(start))]
     best, chosen = Dynamics(*map(np.concatenate, zip(*first))), simulator.dynamics(dates[0], start)[1]
     theirs, ours = (behaviour(engine, dynamics.control, dynamics.rates) for dynamics in (best, chosen))

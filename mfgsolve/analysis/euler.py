@@ -14,7 +14,9 @@ from mfgsolve.equations.primitives import Site
 from mfgsolve.equations.structure import VALUE
 
 
-def _outcomes(x: np.ndarray, dynamics: Dynamics, dt: float, diffusing: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _outcomes(
+    x: np.ndarray, dynamics: Dynamics, dt: float, diffusing: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the continuous states after a step [outcome, ..., axis], and their probabilities. The first is the mean."""
     mean = x + dt * dynamics.drift
     targets, odds = [mean], [1 - len(diffusing) - dt * dynamics.jump_rates.sum(-1)]
@@ -25,7 +27,9 @@ def _outcomes(x: np.ndarray, dynamics: Dynamics, dt: float, diffusing: tuple[int
     return np.array(targets), np.array(odds + list(np.moveaxis(dt * dynamics.jump_rates, -1, 0)))
 
 
-def euler_errors(engine: Engine, exogenous: np.ndarray, masses: np.ndarray, rng: np.random.Generator, agents: int = 64) -> np.ndarray:
+def euler_errors(
+    engine: Engine, exogenous: np.ndarray, masses: np.ndarray, rng: np.random.Generator, agents: int = 64
+) -> np.ndarray:
     """Return errors [aggregate state, agent, unknown] for agents drawn from each distribution.
 
     An error is the relative change in the unknown that would build up while a typical agent forgets its state.
@@ -50,14 +54,21 @@ def euler_errors(engine: Engine, exogenous: np.ndarray, masses: np.ndarray, rng:
     ends = np.array([axis[[0, -1]] for axis in grid.axes]).reshape(-1, 2).T
 
     def after(target: np.ndarray, normal: np.ndarray | None = None) -> np.ndarray:
-        return own(engine.read(np.clip(target, *ends), state, engine.simulator.shocks.step(exogenous, dt, normal), later).tables)
+        return own(
+            engine.read(
+                np.clip(target, *ends), state, engine.simulator.shocks.step(exogenous, dt, normal), later
+            ).tables
+        )
 
     arrivals = np.array([after(target) for target in targets])
     here = own(now.tables)
     changes = now.tables - here[..., None, :]
     common = dt * np.einsum("bpj,bpjk->bpk", dynamics.rates, changes)
     for unit in np.eye(len(engine.primitives.shocks)):
-        common += 0.5 * (after(targets[0], np.tile(unit, (count, 1))) + after(targets[0], -np.tile(unit, (count, 1)))) - arrivals[0]
+        common += (
+            0.5 * (after(targets[0], np.tile(unit, (count, 1))) + after(targets[0], -np.tile(unit, (count, 1))))
+            - arrivals[0]
+        )
     expected = np.zeros_like(here)
     for k, d in enumerate(names):
         if d == VALUE:
@@ -66,9 +77,15 @@ def euler_errors(engine: Engine, exogenous: np.ndarray, masses: np.ndarray, rng:
         nudge = 0.1 * min(np.diff(grid.axes[d]).min(), 1e-2 * np.ptp(grid.axes[d])) * np.eye(x.shape[-1])[d]
         up, down = step(x + nudge), step(x - nudge)
         gain = dt * (up[0].payoff - down[0].payoff)[..., 0]
-        gain += sum(np.sum(odds * arrivals[..., i] * (up[1] - down[1])[..., e], 0) for i, e in enumerate(names) if e != VALUE)
+        gain += sum(
+            np.sum(odds * arrivals[..., i] * (up[1] - down[1])[..., e], 0) for i, e in enumerate(names) if e != VALUE
+        )
         if VALUE in names:
-            gain += np.sum((up[2] - down[2]) * arrivals[..., -1], 0) + dt * np.sum((up[0].rates - down[0].rates) * changes[..., -1], -1)
+            gain += np.sum((up[2] - down[2]) * arrivals[..., -1], 0) + dt * np.sum(
+                (up[0].rates - down[0].rates) * changes[..., -1], -1
+            )
         expected[..., k] = gain / (2 * nudge[d])
     discount = np.broadcast_to(engine.primitives.discount(exogenous[:, None]), (count, 1, 1))
-    return ((expected + common) * np.exp(-discount * dt) - here) / (dt * baseline.speed * engine.field.relative(here)[1].numpy())
+    return ((expected + common) * np.exp(-discount * dt) - here) / (
+        dt * baseline.speed * engine.field.relative(here)[1].numpy()
+    )

@@ -30,24 +30,39 @@ class Experiments:
 
     def _steps(self, horizon: Any, dt: Any, paths: int = 1) -> np.ndarray:
         count = np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt) - 1e-9)
-        require_memory({f"horizon={horizon} with dt={dt} and paths={paths}": 30.0 * count * paths}, "Lower horizon or paths, or raise dt.")
+        require_memory(
+            {f"horizon={horizon} with dt={dt} and paths={paths}": 30.0 * count * paths},
+            "Lower horizon or paths, or raise dt.",
+        )
         return np.full(max(int(count), 1), float(dt))
 
     @single_threaded_blas
-    def _path(self, dates: np.ndarray, during: np.ndarray, dt: float, start: Any, batch: bool, keep: bool | None) -> Path:
+    def _path(
+        self, dates: np.ndarray, during: np.ndarray, dt: float, start: Any, batch: bool, keep: bool | None
+    ) -> Path:
         engine, keep = self._engine, not batch if keep is None else keep
         mass = self._rest if start is None else masses_on(engine.grid, engine.primitives.labels, start, "start")
         width = 20 + 3 * sum(engine.primitives.price_widths.values()) + 3 * keep * engine.grid.size
-        require_memory({f"{dates.shape[1]} paths of {len(during)} steps": float(width) * dates[..., 0].size}, "Use fewer, or distributions=False.")
+        require_memory(
+            {f"{dates.shape[1]} paths of {len(during)} steps": float(width) * dates[..., 0].size},
+            "Use fewer, or distributions=False.",
+        )
         longest = engine.simulator.longest_step(self._exogenous(None), self._rest)
         with np.errstate(all="ignore"):
             results, masses = engine.simulator.record(mass, dates, during, np.full(len(during), dt), longest, keep)
         visited = mass[None] if masses is None else masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200]
         engine.warn_if_outside(dates, visited if np.isfinite(visited).all() else mass[None])
         if not all(np.isfinite(value).all() for value in results.values()):
-            raise ConvergenceError("The simulation turned NaN, far from what the network was trained on. Use smaller shocks, or solve with a wider range.", self)
+            raise ConvergenceError(
+                "The simulation turned NaN, far from what the network was trained on. Use smaller shocks, or solve with a wider range.",
+                self,
+            )
         if not batch:
-            dates, results, masses = dates[:, 0], {name: value[:, 0] for name, value in results.items()}, None if masses is None else masses[:, 0]
+            dates, results, masses = (
+                dates[:, 0],
+                {name: value[:, 0] for name, value in results.items()},
+                None if masses is None else masses[:, 0],
+            )
         return Path(engine.primitives, dt * np.arange(len(dates)), dates, results, engine.grid, masses)
 
     def simulate(
@@ -77,18 +92,29 @@ class Experiments:
             Whether to keep the distribution at each date. The default keeps it for a single path.
         """
         dt = check.positive("dt", dt)
-        check.require((z_values is None) != (horizon is None), "horizon", horizon, "give either z_values, or a horizon for random shocks")
+        check.require(
+            (z_values is None) != (horizon is None),
+            "horizon",
+            horizon,
+            "give either z_values, or a horizon for random shocks",
+        )
         if z_values is None:
             count = 1 if paths is None else check.count("paths", paths)
             steps = self._steps(horizon, dt, count)
-            dates = self._engine.simulator.shocks.random(np.tile(self._exogenous(z), (count, 1)), steps, check.count("seed", seed, 0))
+            dates = self._engine.simulator.shocks.random(
+                np.tile(self._exogenous(z), (count, 1)), steps, check.count("seed", seed, 0)
+            )
             return self._path(dates, dates[:-1], dt, start, paths is not None, distributions)
-        check.require(paths is None and z is None, "z_values", "...", "`paths` and `z` are for random shocks; leave them out")
+        check.require(
+            paths is None and z is None, "z_values", "...", "`paths` and `z` are for random shocks; leave them out"
+        )
         given, batch = shock_paths(self._engine.primitives, z_values)
         during = np.concatenate([given, np.broadcast_to(self._fixed, (*given.shape[:2], len(self._fixed)))], -1)
         return self._path(np.concatenate([during, during[-1:]]), during, dt, start, batch, distributions)
 
-    def impulse_response(self, size: Any, horizon: float = 30.0, *, dt: float = 0.1, start: Any = None, z: Any = None) -> Path:
+    def impulse_response(
+        self, size: Any, horizon: float = 30.0, *, dt: float = 0.1, start: Any = None, z: Any = None
+    ) -> Path:
         """Return levels after the shock jumps by `size` at t = 0, and then decays with no further shocks.
 
         The economy starts from the distribution `start` and the shock `z`, by default the stochastic steady state. From
@@ -96,14 +122,18 @@ class Experiments:
         """
         primitives, first = self._engine.primitives, self._exogenous(z)
         first[: len(primitives.shocks)] += shock_values(primitives, size, np.zeros(len(primitives.shocks)), "size")
-        return self._path(*self._engine.simulator.shocks.decay(first[None], self._steps(horizon, dt)), dt, start, False, True)
+        return self._path(
+            *self._engine.simulator.shocks.decay(first[None], self._steps(horizon, dt)), dt, start, False, True
+        )
 
     def transition(self, start: Any, horizon: float = 30.0, *, dt: float = 0.1) -> Path:
         """Return the path from a distribution while the shocks stay at their means, as after an MIT shock."""
         dates = np.tile(self._exogenous(None), (len(self._steps(horizon, dt)) + 1, 1, 1))
         return self._path(dates, dates[:-1], dt, start, False, True)
 
-    def ergodic_moments(self, *, horizon: float = 300.0, paths: int = 32, dt: float = 0.25, seed: int = 0) -> pd.DataFrame:
+    def ergodic_moments(
+        self, *, horizon: float = 300.0, paths: int = 32, dt: float = 0.25, seed: int = 0
+    ) -> pd.DataFrame:
         """Return each result's long-run mean, standard deviation, correlation with the first shock, and autocorrelation.
 
         The autocorrelation is at a lag of one unit of time. The first third of each path is discarded.
@@ -113,10 +143,19 @@ class Experiments:
         shock = table[self._engine.primitives.shocks[0].name].squeeze()
         with np.errstate(all="ignore"):
             lagged = table.corrwith(table.shift(paths * max(round(1 / dt), 1)))
-            return pd.DataFrame({"mean": table.mean(), "std": table.std(), "correlation": table.corrwith(shock), "autocorrelation": lagged})
+            return pd.DataFrame(
+                {
+                    "mean": table.mean(),
+                    "std": table.std(),
+                    "correlation": table.corrwith(shock),
+                    "autocorrelation": lagged,
+                }
+            )
 
     @single_threaded_blas
-    def den_haan(self, result: str | None = None, *, horizon: float = 1000.0, dt: float = 0.25, seed: int = 0) -> DenHaan:
+    def den_haan(
+        self, result: str | None = None, *, horizon: float = 1000.0, dt: float = 0.25, seed: int = 0
+    ) -> DenHaan:
         """Compare a result (by default the first) along a random path with a forecast that sees only the shocks.
 
         The forecast moves the network's few moments by their perceived drift, evaluated on the distribution that is

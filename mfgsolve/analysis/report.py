@@ -59,10 +59,17 @@ class Accuracy:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the checks as JSON values. A value that is not finite becomes None."""
-        checks = [{**asdict(each), "value": each.value if abs(each.value) < float("inf") else None} for each in self.checks]
+        checks = [
+            {**asdict(each), "value": each.value if abs(each.value) < float("inf") else None} for each in self.checks
+        ]
         return {"passed": self.passed, "checks": checks}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Accuracy:
         """Take back what `to_dict` returned."""
-        return cls(tuple(Check(**{**each, "value": float("nan" if each["value"] is None else each["value"])}) for each in values["checks"]))
+        return cls(
+            tuple(
+                Check(**{**each, "value": float("nan" if each["value"] is None else each["value"])})
+                for each in values["checks"]
+            )
+        )

@@ -20,7 +20,9 @@ class ShockProcess:
 
     def _local(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each shock's drift, volatility and local rate of mean reversion."""
-        nudged = exogenous[:, None] + np.vstack([np.zeros(exogenous.shape[1]), 1e-6 * np.eye(exogenous.shape[1])[: self.count]])
+        nudged = exogenous[:, None] + np.vstack(
+            [np.zeros(exogenous.shape[1]), 1e-6 * np.eye(exogenous.shape[1])[: self.count]]
+        )
         drift, volatility = self._motion(nudged)
         return drift[:, 0], volatility[:, 0], (drift[:, 0] - np.diagonal(drift[:, 1:], axis1=1, axis2=2)) / 1e-6
 

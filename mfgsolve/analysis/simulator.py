@@ -44,7 +44,9 @@ class Simulator:
         populations = self.representation.simulated(masses)
         draws = populations.shape[1]
         results = self._evaluate(np.repeat(exogenous, draws, 0), populations.reshape(-1, *populations.shape[2:]), fused)
-        prices, *dynamics = (part if draws == 1 else part.reshape(len(masses), draws, *part.shape[1:]).mean(1) for part in results)
+        prices, *dynamics = (
+            part if draws == 1 else part.reshape(len(masses), draws, *part.shape[1:]).mean(1) for part in results
+        )
         return prices, Dynamics(*dynamics)
 
     def generator(self, exogenous: np.ndarray, masses: np.ndarray, fused: bool = False) -> Generator:
@@ -54,7 +56,9 @@ class Simulator:
     def results(self, exogenous: np.ndarray, masses: np.ndarray, fused: bool = False) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""
         prices, dynamics = self.dynamics(exogenous, masses, fused=fused)
-        return self.baseline.kernels.results(self.baseline.kernels.site(self.grid, exogenous, prices), masses, dynamics.control)
+        return self.baseline.kernels.results(
+            self.baseline.kernels.site(self.grid, exogenous, prices), masses, dynamics.control
+        )
 
     def rest(self, exogenous: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the masses that stay as they are while the shocks are held, and how far from that they are."""
@@ -81,9 +85,13 @@ class Simulator:
             return 0.4 / self.baseline.speed / (1 if self.grid.axes else 10)
         masses = mass + np.array([[0], [1e-3]]) * direction
         drifts = self.generator(np.tile(exogenous, (2, 1)), masses).forward(masses)
-        return 0.2 / max(float(np.abs(drifts[1] - drifts[0]).sum() / np.abs(masses[1] - masses[0]).sum()), self.baseline.speed)
+        return 0.2 / max(
+            float(np.abs(drifts[1] - drifts[0]).sum() / np.abs(masses[1] - masses[0]).sum()), self.baseline.speed
+        )
 
-    def run(self, masses: np.ndarray, exogenous: np.ndarray, steps: np.ndarray, longest: float, fused: bool = False) -> Iterator[np.ndarray]:
+    def run(
+        self, masses: np.ndarray, exogenous: np.ndarray, steps: np.ndarray, longest: float, fused: bool = False
+    ) -> Iterator[np.ndarray]:
         """Yield the masses at the start and after each step. `exogenous` [step, path, entry] holds during the steps.
 
         Policies are read in the middle of each step, at an extrapolated distribution, so the error is second order.
@@ -118,6 +126,13 @@ class Simulator:
                     exogenous = dates[k + 1 - len(pending) : k + 1, columns].reshape(-1, dates.shape[-1])
                     parts.append(self.results(exogenous, np.concatenate(pending), fused))
                     history, pending = history + pending if keep else history, []
-            groups.append({name: np.concatenate([part[name] for part in parts]).reshape(len(dates), width, -1) for name in parts[0]})
+            groups.append(
+                {
+                    name: np.concatenate([part[name] for part in parts]).reshape(len(dates), width, -1)
+                    for name in parts[0]
+                }
+            )
             kept.append(np.array(history))
-        return {name: np.concatenate([group[name] for group in groups], 1) for name in groups[0]}, np.concatenate(kept, 1) if keep else None
+        return {name: np.concatenate([group[name] for group in groups], 1) for name in groups[0]}, np.concatenate(
+            kept, 1
+        ) if keep else None

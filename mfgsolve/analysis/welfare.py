@@ -35,8 +35,12 @@ def value_on_grid(engine: Engine, exogenous: np.ndarray, mass: np.ndarray) -> np
         site = engine.baseline.kernels.site(grid, dates[k], reading.prices[:, 0])
         dynamics = engine.baseline.kernels.dynamics(site, reading.control, 0 * reading.tables[..., 0])
         bends = np.einsum("dbnd->bnd", Grid(grid.axes, grid.states).slopes(np.moveaxis(reading.slope, -1, 0)))
-        flow = dynamics.payoff[..., 0] + np.sum(known * (dynamics.drift * reading.slope + 0.5 * dynamics.variance * bends), -1)
-        return Generator(grid, dynamics._replace(drift=dynamics.drift * ~known, variance=dynamics.variance * ~known)), flow
+        flow = dynamics.payoff[..., 0] + np.sum(
+            known * (dynamics.drift * reading.slope + 0.5 * dynamics.variance * bends), -1
+        )
+        return Generator(
+            grid, dynamics._replace(drift=dynamics.drift * ~known, variance=dynamics.variance * ~known)
+        ), flow
 
     generator, flow = equation(len(steps))
     value = generator.solve(rho, flow)

@@ -21,7 +21,11 @@ class AgentList(Representation):
         rows = np.hstack([grid.x, grid.indicator])
         self.centre = baseline.mass @ rows
         # The code as a whole is a few units long, as a pooled one is.
-        self.scale = np.append([state.high - state.low for state in baseline.primitives.states], np.full(grid.states, 2)) * others**0.5 / 8
+        self.scale = (
+            np.append([state.high - state.low for state in baseline.primitives.states], np.full(grid.states, 2))
+            * others**0.5
+            / 8
+        )
         self.size = others * rows.shape[1]
 
     def _at_ranks(self, masses: np.ndarray, ranks: np.ndarray) -> np.ndarray:
@@ -52,7 +56,11 @@ class AgentList(Representation):
         return np.concatenate([x, np.eye(self.baseline.grid.states)[state]], -1)
 
     def crowd(self, population: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        return population[..., : self.axes], population[..., self.axes :], tf.ones_like(population[..., :1]) / self.others
+        return (
+            population[..., : self.axes],
+            population[..., self.axes :],
+            tf.ones_like(population[..., :1]) / self.others,
+        )
 
     def code(self, population: tf.Tensor) -> tf.Tensor:
         return tf.reshape((population - self.centre) / self.scale, [-1, 1, self.size])
@@ -67,7 +75,9 @@ class AgentList(Representation):
 
     def views(self, population: tf.Tensor, own: tf.Tensor | None) -> tf.Tensor:
         # Each of the others sees our agent in its own place in the list.
-        return self.code(population) + self._one_at_a_time(((self.centre if own is None else own) - population)[:, :, None])
+        return self.code(population) + self._one_at_a_time(
+            ((self.centre if own is None else own) - population)[:, :, None]
+        )
 
     def motion(self, population: tf.Tensor, dynamics: Dynamics) -> Motion:
         x, indicator, _ = self.crowd(population)
@@ -76,7 +86,9 @@ class AgentList(Representation):
         noise = drift[:, :0]
         if structure.diffusing:
             units = np.eye(len(self.scale))[list(structure.diffusing)]
-            noise = self._one_at_a_time(tf.sqrt(tf.gather(dynamics.variance, structure.diffusing, axis=-1))[..., None] * units)
+            noise = self._one_at_a_time(
+                tf.sqrt(tf.gather(dynamics.variance, structure.diffusing, axis=-1))[..., None] * units
+            )
         rates, changes = [], []
         for shift in range(1, states):
             target = tf.roll(indicator, shift, -1)

@@ -59,7 +59,9 @@ class Representation:
         cube = cube.reshape(count, len(means), -1).transpose(1, 0, 2)
         low, high = np.array([[state.low, state.high] for state in states]).T
         x = low + (high - low) * cube[..., 1:]
-        x[..., 0] = np.minimum(low[0] + (means[:, None] - low[0]) * cube[..., 1] / cube[..., 1].mean(1)[:, None], high[0])
+        x[..., 0] = np.minimum(
+            low[0] + (means[:, None] - low[0]) * cube[..., 1] / cube[..., 1].mean(1)[:, None], high[0]
+        )
         shares = np.cumsum(grid.marginal(self.baseline.mass, len(states)))
         return self.from_agents(x, np.searchsorted(shares[:-1], cube[..., 0]))
 

@@ -62,7 +62,13 @@ class DiscreteState(Approximation):
         # One scale for all masses, such that the whole code is a few units long.
         scale = np.sqrt(np.mean(np.sum(deviations**2, 1))) / 2
         axes = {f"axis{d}": axis for d, axis in enumerate(grid.axes)}
-        return {**axes, "table": np.eye(grid.size) / scale, "decoder": np.eye(grid.size) * scale, "low": np.zeros(0), "high": np.zeros(0)}
+        return {
+            **axes,
+            "table": np.eye(grid.size) / scale,
+            "decoder": np.eye(grid.size) * scale,
+            "low": np.zeros(0),
+            "high": np.zeros(0),
+        }
 
     def bind(self, baseline: Baseline, constants: Arrays) -> Representation:
         if not baseline.grid.axes:

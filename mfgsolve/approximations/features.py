@@ -28,7 +28,9 @@ def sample_deviations(baseline: Baseline, grid: Grid, agents: int = 0) -> np.nda
 def price_integrands(baseline: Baseline, grid: Grid) -> np.ndarray:
     """Return the functions [node, moment] whose means set prices, at rest and at the ends of the exogenous range."""
     centre = baseline.primitives.centre
-    crowd = [tf.constant(part[None]) for part in (grid.x, grid.indicator, grid.gather(baseline.mass, baseline.grid)[:, None])]
+    crowd = [
+        tf.constant(part[None]) for part in (grid.x, grid.indicator, grid.gather(baseline.mass, baseline.grid)[:, None])
+    ]
     control = tf.constant(baseline.grid.sample(baseline.control, grid)[None])
     columns = []
     for exogenous in (centre, *(centre + np.diag(baseline.high - centre))):
@@ -45,7 +47,9 @@ def whitened(table: np.ndarray, deviations: np.ndarray, threshold: float = 1e-6)
     kept = np.zeros((len(table), 0))
     spread = np.sqrt(np.mean(np.abs(deviations) ** 2, 0))
     for column in table.T:
-        reference = max(np.linalg.norm(deviations @ column) / len(deviations) ** 0.5, 1e-3 * np.linalg.norm(spread * column))
+        reference = max(
+            np.linalg.norm(deviations @ column) / len(deviations) ** 0.5, 1e-3 * np.linalg.norm(spread * column)
+        )
         for _ in range(2):
             column = column - kept @ ((deviations @ kept).T @ (deviations @ column)) / len(deviations)
         size = np.linalg.norm(deviations @ column) / len(deviations) ** 0.5

@@ -69,7 +69,9 @@ class PooledAgents(LinearCode):
         self.others, self.draws = others, draws
         ranks = np.sort(np.random.default_rng(0).random((draws, others)))
         self.ranks = np.pad(ranks, [(0, 0), (1, 1)], constant_values=(0, 1))
-        self.switch_sizes = np.repeat(self.table.reshape(-1, self.grid.states, self.size), self.grid.states, 0) - self.table[:, None]
+        self.switch_sizes = (
+            np.repeat(self.table.reshape(-1, self.grid.states, self.size), self.grid.states, 0) - self.table[:, None]
+        )
 
     def draw(self, masses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.represent(rng.multinomial(self.others, masses) / self.others)
@@ -92,7 +94,9 @@ class PooledAgents(LinearCode):
             flows = tf.reshape(population * rates, [-1, len(products)])
             return tf.reshape(tf.matmul(flows, products), [-1, self.size, self.size])
 
-        total = covariance(dynamics.rates, self.switch_sizes) + covariance(dynamics.variance, self.forward.transpose(1, 0, 2))
+        total = covariance(dynamics.rates, self.switch_sizes) + covariance(
+            dynamics.variance, self.forward.transpose(1, 0, 2)
+        )
         if self.baseline.structure.jumps:
             sizes = self.jump_sizes(dynamics)
             total += tf.einsum("bnri,bnrj->bij", (population * dynamics.jump_rates)[..., None] * sizes, sizes)

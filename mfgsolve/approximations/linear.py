@@ -50,7 +50,9 @@ class LinearCode(Representation):
             slopes = Grid(grid.axes, grid.states).slopes(self.table.T)
             forward, backward = slopes * np.isfinite(grid.above), slopes * np.isfinite(grid.below)
         #: Derivatives of the features, [axis, node, feature].
-        self.forward, self.backward, self.second = (np.ascontiguousarray(part.T) for part in (forward, backward, second))
+        self.forward, self.backward, self.second = (
+            np.ascontiguousarray(part.T) for part in (forward, backward, second)
+        )
 
     def represent(self, masses: np.ndarray) -> np.ndarray:
         return (masses @ self.transfer)[..., None]

@@ -51,17 +51,23 @@ class Projection(Approximation):
         for name in ("moments", "test_functions"):
             value = getattr(self, name)
             usable = value is None or (isinstance(value, list | tuple) and value and all(map(callable, value)))
-            check.require(usable or (name, value) == ("test_functions", "dirac"), name, value, "give a list of functions of x")
+            check.require(
+                usable or (name, value) == ("test_functions", "dirac"), name, value, "give a list of functions of x"
+            )
         if self.weights is not None:
             weights = check.array("weights", self.weights)
             fits = isinstance(self.test_functions, list | tuple) and weights.shape == (len(self.test_functions),)
-            check.require(fits and weights.min() > 0, "weights", self.weights, "give a positive one for each test function")
+            check.require(
+                fits and weights.min() > 0, "weights", self.weights, "give a positive one for each test function"
+            )
 
     def fit(self, baseline: Baseline) -> Arrays:
         grid = baseline.grid
         check.require(self.modes < grid.size // 4, "modes", self.modes, f"give fewer than {grid.size // 4}")
         deviations = sample_deviations(baseline, grid)
-        basis = slow_modes(Generator(grid, baseline.dynamics(grid)).matrix().toarray().T, _invariants(baseline), self.modes)
+        basis = slow_modes(
+            Generator(grid, baseline.dynamics(grid)).matrix().toarray().T, _invariants(baseline), self.modes
+        )
         tests, count = pooled_features(baseline, grid, deviations, len(basis))
         moments = tests[:, :count] if self.moments is None else whitened(_tabulated(baseline, self.moments), deviations)
         fix = f"give at least {moments.shape[1]}, one for each moment that is matched, or use approximation='discrete_state'"
@@ -129,4 +135,6 @@ def _invariants(baseline: Baseline) -> np.ndarray:
 def _tabulated(baseline: Baseline, functions: Functions) -> np.ndarray:
     grid: Grid = baseline.grid
     points = Points(baseline.primitives.names, tf.constant(grid.x[None]), tf.constant(grid.indicator[None]))
-    return np.column_stack([np.broadcast_to(as_tensor(function(points)), (1, grid.size, 1)).ravel() for function in functions])
+    return np.column_stack(
+        [np.broadcast_to(as_tensor(function(points)), (1, grid.size, 1)).ravel() for function in functions]
+    )

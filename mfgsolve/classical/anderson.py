@@ -12,7 +12,12 @@ import numpy as np
 
 
 def fixed_point(
-    update: Callable[[np.ndarray], np.ndarray], start: np.ndarray, *, tolerance: float, damping: float = 1.0, steps: int = 200
+    update: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    *,
+    tolerance: float,
+    damping: float = 1.0,
+    steps: int = 200,
 ) -> tuple[np.ndarray, float]:
     """Return the best x found for update(x) = x, and the largest entry of its gap."""
     points: list[np.ndarray] = []

@@ -88,11 +88,15 @@ class Baseline:
         else:
             common, apart = rng.uniform(-1.7, 1.7, (2, count, grid.states, len(self.waves)))
             loadings = tilt * (common[:, :1] + 0.5 * apart)
-            mass = mass * np.exp(np.einsum("bjk,kxj->bxj", loadings, self.waves.reshape(len(self.waves), -1, grid.states))).reshape(count, -1)
+            mass = mass * np.exp(
+                np.einsum("bjk,kxj->bxj", loadings, self.waves.reshape(len(self.waves), -1, grid.states))
+            ).reshape(count, -1)
             # States that agents do not control keep a distribution that some history of shocks can produce.
             chosen = tuple(1 + d for d in self.structure.controlled or range(len(grid.axes)))
             table, wanted = mass.reshape(count, *grid.shape), self.between(other).reshape(count, *grid.shape)
-            mass = (table * wanted.sum(chosen, keepdims=True) / (table.sum(chosen, keepdims=True) + 1e-300)).reshape(count, -1)
+            mass = (table * wanted.sum(chosen, keepdims=True) / (table.sum(chosen, keepdims=True) + 1e-300)).reshape(
+                count, -1
+            )
         return self.low + (self.high - self.low) * (own + 1) / 2, mass / mass.sum(-1, keepdims=True)
 
 
@@ -128,7 +132,9 @@ def build_baseline(
         visited = _ladders(solver, pilot, reach, [2]).mean((0, 1))
         grid = adapted_grid(kernels, grid, visited, node_counts(kernels, max(one, points), max(main, points), other))
     rest = solver.converged(solver.grid(resolution) if grid.axes else grid)
-    ladders = _ladders(solver, solver.near(grid, primitives.centre, pilot) or solver.converged(grid).levels[0], reach, [1, 2])
+    ladders = _ladders(
+        solver, solver.near(grid, primitives.centre, pilot) or solver.converged(grid).levels[0], reach, [1, 2]
+    )
     slopes = rest.grid.slopes(rest.value)
     unknowns = np.stack([rest.value if k == VALUE else slopes[:, k] for k in kernels.structure.unknowns], -1)
     # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.

@@ -31,21 +31,33 @@ class Bellman:
     def __init__(self, kernels: Kernels, grid: Grid) -> None:
         self.kernels, self.grid = kernels, grid
         primitives = kernels.primitives
-        held = np.array([[d in kernels.structure.controlled and not side for side in sides] for d, sides in enumerate(grid.reflecting)], bool).reshape(-1, 2)
+        held = np.array(
+            [
+                [d in kernels.structure.controlled and not side for side in sides]
+                for d, sides in enumerate(grid.reflecting)
+            ],
+            bool,
+        ).reshape(-1, 2)
         #: The nodes at which a controlled state may not fall, and may not rise.
         self.floor, self.ceiling = np.isinf(grid.below) & held[:, 0], np.isinf(grid.above) & held[:, 1]
-        self._rho = len(primitives.shocks) + primitives.parameters.index("rho") if "rho" in primitives.parameters else None
+        self._rho = (
+            len(primitives.shocks) + primitives.parameters.index("rho") if "rho" in primitives.parameters else None
+        )
 
     def discount(self, site: Site) -> np.ndarray:
         """Return the discount rate, [aggregate state, 1]."""
-        return np.array([[self.kernels.primitives.economy.rho]]) if self._rho is None else site.exogenous[..., self._rho]
+        return (
+            np.array([[self.kernels.primitives.economy.rho]]) if self._rho is None else site.exogenous[..., self._rho]
+        )
 
     def first_plan(self, site: Site) -> Plan:
         """Return the value of drifting slowly towards the lower limit, or towards the middle where there is none."""
         states, discount = self.kernels.primitives.states, self.discount(site)
         anchor = np.array([s.low if s.lower == "limit" else (s.low + s.high) / 2 for s in states])
         zeros = np.zeros((len(site.prices), *self.grid.x.shape))
-        levels, _, control = self.kernels.resting(site, zeros, zeros - 1, zeros + discount[..., None] * (anchor - site.x))
+        levels, _, control = self.kernels.resting(
+            site, zeros, zeros - 1, zeros + discount[..., None] * (anchor - site.x)
+        )
         dynamics = self.kernels.dynamics(site, control, self.grid.by_state(zeros.sum(-1)))
         return Plan(Generator(self.grid, dynamics).solve(discount, dynamics.payoff[..., 0]), control, levels)
 

@@ -37,11 +37,15 @@ class BoundedEquilibrium:
         self.slope = chebyshev.chebvander(line, NODES - 2) @ chebyshev.chebder(self.inverse)
         exogenous = self.centre[:1] + self.half[:1] * self.nodes[:, :1]
         self.site = kernels.site(grid, exogenous, kernels.prices(exogenous, self.moment(self.nodes[:, 1:])))
-        drift, volatility = (part.numpy()[:, 0] / self.half[0] for part in primitives.shock_motion(tf.constant(exogenous[:, None])))
+        drift, volatility = (
+            part.numpy()[:, 0] / self.half[0] for part in primitives.shock_motion(tf.constant(exogenous[:, None]))
+        )
         along = np.kron(self.slope, np.eye(NODES))
         self.shock_generator = drift * along + 0.5 * volatility**2 * along @ along
         self.bellman = Bellman(kernels, grid)
-        self.plan = Plan(*(np.repeat(part, NODES**2, 0) for part in (rest.plan.value, rest.plan.control, rest.plan.levels)))
+        self.plan = Plan(
+            *(np.repeat(part, NODES**2, 0) for part in (rest.plan.value, rest.plan.control, rest.plan.levels))
+        )
         self.resting = self.bellman.rest(self.site, self.plan)
         self.dynamics = self.bellman.improve(self.site, self.plan, self.resting)
 
@@ -71,7 +75,9 @@ class BoundedEquilibrium:
 
         value, gap = fixed_point(update, self.plan.value / scale, tolerance=1e-8, steps=150)
         if not gap < 1e-5:
-            raise ConvergenceError(f"The agent's problem did not converge (gap {gap:.2g}). Try law='linear' or smaller shocks.")
+            raise ConvergenceError(
+                f"The agent's problem did not converge (gap {gap:.2g}). Try law='linear' or smaller shocks."
+            )
         update(value)
 
     def at(self, states: np.ndarray) -> Dynamics:
@@ -105,5 +111,7 @@ class BoundedEquilibrium:
 
         beliefs, gap = fixed_point(update, beliefs, tolerance=3e-4 * self.pace, damping=0.5, steps=30)
         if not gap < 1e-2 * self.pace:
-            raise ConvergenceError(f"The law of motion did not settle (gap {gap:.2g}). Try law='linear' or smaller shocks.")
+            raise ConvergenceError(
+                f"The law of motion did not settle (gap {gap:.2g}). Try law='linear' or smaller shocks."
+            )
         return beliefs

@@ -83,7 +83,9 @@ def pilot_solution(kernels: Kernels, exogenous: np.ndarray) -> GridEquilibrium:
             break
         grid = _pilot_grid(kernels, ends)
         # Extending a value leaves a convex kink, at which a control that moves the volatility has no optimum.
-        wider = solve_near(kernels, grid, exogenous, pilot) if pilot.cleared and not kernels.structure.curvature else None
+        wider = (
+            solve_near(kernels, grid, exogenous, pilot) if pilot.cleared and not kernels.structure.curvature else None
+        )
         pilot = wider if wider is not None and wider.cleared else solve_cold(kernels, grid, exogenous)
     return accepted(kernels, pilot)
 

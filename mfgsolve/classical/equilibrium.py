@@ -44,7 +44,9 @@ def respond(kernels: Kernels, grid: Grid, exogenous: np.ndarray, prices: np.ndar
     return GridEquilibrium(grid, exogenous, np.zeros(0), np.zeros(0), prices, plan, dynamics, mass, gap)
 
 
-def guess_moments(kernels: Kernels, grid: Grid, exogenous: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def guess_moments(
+    kernels: Kernels, grid: Grid, exogenous: np.ndarray, mass: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the moments of a guessed distribution, and the typical size of each."""
     crowd = tuple(tf.constant(part[None]) for part in (grid.x, grid.indicator, mass[:, None]))
     moments = first_prices(kernels.primitives, crowd, tf.constant(exogenous[None, None]))[1]

@@ -107,7 +107,9 @@ class Kernels:
 
         # Godunov's rule: a forward difference counts only as far as it makes the state rise, and the reverse.
         sides = (tf.maximum(forward, resting), tf.minimum(backward, resting))
-        options = [sides if d in self.structure.controlled else (0.5 * (forward + backward),) for d in range(site.x.shape[-1])]
+        options = [
+            sides if d in self.structure.controlled else (0.5 * (forward + backward),) for d in range(site.x.shape[-1])
+        ]
         highest = score(best)
         for choice in itertools.product(*options):
             slope = tf.concat([forward[..., :0], *(side[..., d : d + 1] for d, side in enumerate(choice))], -1)

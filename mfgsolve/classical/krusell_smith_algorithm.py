@@ -29,14 +29,19 @@ class KrusellSmithSolution:
         self._primitives, self.economy = self._kernels.primitives, self._kernels.primitives.economy
 
     def _start(self, level: BoundedEquilibrium, distribution: Any) -> np.ndarray:
-        return level.rest.mass if distribution is None else masses_on(level.grid, self._primitives.labels, distribution, "distribution")
+        return (
+            level.rest.mass
+            if distribution is None
+            else masses_on(level.grid, self._primitives.labels, distribution, "distribution")
+        )
 
     def policy(self, x: Any = None, state: Any = None, z: Any = None, distribution: Any = None) -> Any:
         """Return the control, as `Solution.policy` does. The default distribution is the stationary one."""
         points, index, shape = state_points(self._primitives, x, state)
         z = shock_values(self._primitives, z)
         coarse, fine = (
-            level.grid.interpolation(points, index) @ level.at(level.scaled(z, self._start(level, distribution)[None])).control[0]
+            level.grid.interpolation(points, index)
+            @ level.at(level.scaled(z, self._start(level, distribution)[None])).control[0]
             for level in self._levels
         )
         return (2 * fine - coarse).reshape(shape if fine.size == len(points) else (*shape, -1))[()]
@@ -49,17 +54,29 @@ class KrusellSmithSolution:
         exogenous, grid, parts = np.vstack([given[:, 0], given[-1]]), self._levels[0].grid, []
         for level in self._levels:
             masses = np.concatenate(list(level.run(self._start(level, start), given[..., 0], check.positive("dt", dt))))
-            site = self._kernels.site(level.grid, exogenous, self._kernels.prices(exogenous, masses @ level.integrand[:, None]))
+            site = self._kernels.site(
+                level.grid, exogenous, self._kernels.prices(exogenous, masses @ level.integrand[:, None])
+            )
             results = self._kernels.results(site, masses, level.at(level.scaled(exogenous[:, 0], masses)).control)
             parts.append((grid.gather(masses, level.grid), results))
         masses = np.maximum(2 * parts[1][0] - parts[0][0], 0)
         results = {name: 2 * parts[1][1][name] - value for name, value in parts[0][1].items()}
-        return Path(self._primitives, dt * np.arange(len(exogenous)), exogenous, results, grid, masses / masses.sum(-1, keepdims=True))
+        return Path(
+            self._primitives,
+            dt * np.arange(len(exogenous)),
+            exogenous,
+            results,
+            grid,
+            masses / masses.sum(-1, keepdims=True),
+        )
 
     @single_threaded_blas
     def den_haan(self, *, horizon: float = 1000.0, dt: float = 0.25, seed: int = 0) -> DenHaan:
         """Compare the moment along a fresh random path with the law of motion iterated on its own forecasts."""
-        level, steps = self._levels[-1], np.full(int(np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt))), dt)
+        level, steps = (
+            self._levels[-1],
+            np.full(int(np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt))), dt),
+        )
         z = self._shocks.random(self._primitives.centre[None], steps, check.count("seed", seed, 0))[:-1, :, 0]
         actual = np.concatenate([masses @ level.integrand for masses in level.run(level.rest.mass, z, dt)])
         forecast = [0.0]
@@ -70,7 +87,9 @@ class KrusellSmithSolution:
 
 
 @single_threaded_blas
-def krusell_smith_algorithm(economy: Economy, *, law: str = "linear", seed: int = 0, resolution: float = 1.0) -> KrusellSmithSolution:
+def krusell_smith_algorithm(
+    economy: Economy, *, law: str = "linear", seed: int = 0, resolution: float = 1.0
+) -> KrusellSmithSolution:
     """Solve an economy globally by finite differences in the own state, the shock and one moment.
 
     Parameters
@@ -92,8 +111,15 @@ def krusell_smith_algorithm(economy: Economy, *, law: str = "linear", seed: int 
         )
     solver, shocks = StationarySolver(kernels, primitives.centre), ShockProcess(primitives)
     pilot, half = solver.pilot, primitives.shocks[0].half_range()
-    ends = np.array([(solver.near(pilot.grid, primitives.centre + side * 0.6 * half, pilot) or pilot).moments[0] for side in (-1, 1)])
-    check.require(np.ptp(ends) > 1e-8 * pilot.scale[0], "economy", economy, "its shock does not move the moment; use solve")
+    ends = np.array(
+        [
+            (solver.near(pilot.grid, primitives.centre + side * 0.6 * half, pilot) or pilot).moments[0]
+            for side in (-1, 1)
+        ]
+    )
+    check.require(
+        np.ptp(ends) > 1e-8 * pilot.scale[0], "economy", economy, "its shock does not move the moment; use solve"
+    )
     pace = shocks.fastest + economy.rho
     steps = np.full(400, 0.25 / pace)
     z = shocks.random(np.tile(primitives.centre, (12, 1)), steps, check.count("seed", seed, 0))[:-1, :, 0]

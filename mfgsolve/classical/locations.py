@@ -92,7 +92,9 @@ class Locations:
             exogenous = batch[:, size : size + extra]
             motion = self.motion(np.delete(batch, np.s_[size : size + extra], 1), exogenous)
             drift = primitives.shock_motion(tf.constant(exogenous[:, None]))[0][:, 0]
-            return np.hstack([motion[:, :size], drift, np.zeros((len(batch), len(primitives.parameters))), motion[:, size:]])
+            return np.hstack(
+                [motion[:, :size], drift, np.zeros((len(batch), len(primitives.parameters))), motion[:, size:]]
+            )
 
         jacobian = _jacobian(system, np.concatenate([rest.plan.value[0], rest.exogenous, np.log(rest.mass)]))
         _, vectors, stable = linalg.schur(jacobian, sort=lambda real, _: real < 0.5 * primitives.economy.rho)

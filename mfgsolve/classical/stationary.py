@@ -66,12 +66,16 @@ class Extrapolation:
     def equilibrium(self) -> Equilibrium:
         """Return the result as users read it."""
         named = [
-            self.kernels.results(self.kernels.site(v.grid, v.exogenous[None], v.prices[None]), v.mass[None], v.dynamics.control)
+            self.kernels.results(
+                self.kernels.site(v.grid, v.exogenous[None], v.prices[None]), v.mass[None], v.dynamics.control
+            )
             for v in self.levels
         ]
         results = {name: self.combine([each[name][0] for each in named]) for name in named[0]}
         policy = self.control if self.grid.axes else self.levels[0].dynamics.rates[0]
-        return Equilibrium(self.kernels.primitives, self.levels[0].exogenous, results, self.grid, self.mass, policy, self.value)
+        return Equilibrium(
+            self.kernels.primitives, self.levels[0].exogenous, results, self.grid, self.mass, policy, self.value
+        )
 
 
 class StationarySolver:
@@ -80,9 +84,13 @@ class StationarySolver:
     def __init__(self, kernels: Kernels, exogenous: np.ndarray) -> None:
         self.kernels = kernels
         self.locations = None if kernels.primitives.states else Locations(kernels)
-        self.pilot = accepted(kernels, self.locations.solve(exogenous)) if self.locations else pilot_solution(kernels, exogenous)
+        self.pilot = (
+            accepted(kernels, self.locations.solve(exogenous)) if self.locations else pilot_solution(kernels, exogenous)
+        )
 
-    def near(self, grid: Grid, exogenous: np.ndarray, start: GridEquilibrium, source: Any = 0.0) -> GridEquilibrium | None:
+    def near(
+        self, grid: Grid, exogenous: np.ndarray, start: GridEquilibrium, source: Any = 0.0
+    ) -> GridEquilibrium | None:
         """Solve on one grid from another equilibrium. Return None where markets do not clear."""
         if self.locations:
             result: GridEquilibrium | None = self.locations.solve(exogenous, start, source)
@@ -92,7 +100,9 @@ class StationarySolver:
 
     def grid(self, resolution: float = 1.0) -> Grid:
         """Return the coarser of the two grids for a converged answer."""
-        counts = node_counts(self.kernels, round(800 * resolution), round(150 * resolution**0.5), round(21 * resolution**0.5))
+        counts = node_counts(
+            self.kernels, round(800 * resolution), round(150 * resolution**0.5), round(21 * resolution**0.5)
+        )
         return adapted_grid(self.kernels, self.pilot.grid, self.pilot.mass, counts)
 
     def converged(self, grid: Grid, exogenous: np.ndarray | None = None) -> Extrapolation:
@@ -138,7 +148,9 @@ def stationary_equilibrium(
         return solver.converged(solver.grid(resolution)).equilibrium()
     check.require(primitives.states, "grid", grid, "this economy has no continuous state; leave it out")
     counts = list(grid) if isinstance(grid, Sequence) else [grid] * len(primitives.states)
-    check.require(len(counts) == len(primitives.states), "grid", grid, f"give one number for each of {primitives.names}")
+    check.require(
+        len(counts) == len(primitives.states), "grid", grid, f"give one number for each of {primitives.names}"
+    )
     axes = [np.linspace(s.low, s.high, check.count("grid", n, 5)) for s, n in zip(primitives.states, counts)]
     if prices is None:
         result = solve_cold(kernels, make_grid(kernels, axes), exogenous)

@@ -22,7 +22,9 @@ from mfgsolve.results import Path
 from mfgsolve.threads import single_threaded_blas
 
 
-def backward(kernels: Kernels, end: GridEquilibrium, exogenous: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> list[Dynamics]:
+def backward(
+    kernels: Kernels, end: GridEquilibrium, exogenous: np.ndarray, prices: np.ndarray, steps: np.ndarray
+) -> list[Dynamics]:
     """Return the best response at each date to a known path of prices that ends in `end`."""
     bellman, grid = Bellman(kernels, end.grid), end.grid
     plans = Plan(*(np.repeat(part, len(steps), 0) for part in (end.plan.value, end.plan.control, end.plan.levels)))
@@ -31,13 +33,22 @@ def backward(kernels: Kernels, end: GridEquilibrium, exogenous: np.ndarray, pric
     for k in reversed(range(len(steps))):
         site = kernels.site(grid, exogenous[k : k + 1], prices[k : k + 1])
         dynamics = bellman.improve(site, plan, resting[k : k + 1])
-        value = Generator(grid, dynamics).solve(bellman.discount(site) + 1 / steps[k], dynamics.payoff[..., 0] + plan.value / steps[k])
+        value = Generator(grid, dynamics).solve(
+            bellman.discount(site) + 1 / steps[k], dynamics.payoff[..., 0] + plan.value / steps[k]
+        )
         plan = Plan(value, dynamics.control, plan.levels)
         responses.append(dynamics)
     return responses[::-1]
 
 
-def _shoot(kernels: Kernels, end: GridEquilibrium, start: np.ndarray, exogenous: np.ndarray, steps: np.ndarray, guess: np.ndarray) -> Any:
+def _shoot(
+    kernels: Kernels,
+    end: GridEquilibrium,
+    start: np.ndarray,
+    exogenous: np.ndarray,
+    steps: np.ndarray,
+    guess: np.ndarray,
+) -> Any:
     """Return the moments, masses and results along the path on one grid."""
     grid, latest = end.grid, {}
 
@@ -49,7 +60,9 @@ def _shoot(kernels: Kernels, end: GridEquilibrium, start: np.ndarray, exogenous:
         responses, masses = backward(kernels, end, exogenous, prices, steps), [start[None]]
         for dynamics, dt in zip(responses[:-1], steps):
             masses.append(Generator(grid, dynamics).step(masses[-1], dt, implicit=True))
-        latest.update(prices=prices, masses=np.concatenate(masses), control=np.concatenate([d.control for d in responses]))
+        latest.update(
+            prices=prices, masses=np.concatenate(masses), control=np.concatenate([d.control for d in responses])
+        )
         return kernels.moments(grid, exogenous, assumed, latest["masses"], latest["control"]) / end.scale
 
     with np.errstate(all="ignore"):
@@ -57,14 +70,18 @@ def _shoot(kernels: Kernels, end: GridEquilibrium, start: np.ndarray, exogenous:
         tolerance = float(np.clip(1e-4 * size, 1e-9, 1e-6))
         scaled, gap = fixed_point(update, guess / end.scale, tolerance=tolerance, damping=0.2)
     if not gap < 100 * tolerance:
-        raise ConvergenceError(f"The transition's markets stay {gap:.2g} from clearing. Try a smaller shock or a smaller dt.")
+        raise ConvergenceError(
+            f"The transition's markets stay {gap:.2g} from clearing. Try a smaller shock or a smaller dt."
+        )
     update(scaled)
     results = kernels.results(kernels.site(grid, exogenous, latest["prices"]), latest["masses"], latest["control"])
     return scaled * end.scale, latest["masses"], results
 
 
 @single_threaded_blas
-def finite_difference_transition(economy: Economy, z_values: Any, *, dt: float = 0.1, start: Any = None, resolution: float = 1.0) -> Path:
+def finite_difference_transition(
+    economy: Economy, z_values: Any, *, dt: float = 0.1, start: Any = None, resolution: float = 1.0
+) -> Path:
     """Solve for the path of an economy whose agents foresee the shocks exactly, without a network.
 
     The path is solved twice, the second time with half the steps in time and state, and extrapolated to the limit.
@@ -94,9 +111,18 @@ def finite_difference_transition(economy: Economy, z_values: Any, *, dt: float =
         end = last.levels[level]
         mass = first.levels[level].mass if start is None else masses_on(end.grid, primitives.labels, start, "start")
         guess = np.repeat(guess + end.moments - last.levels[0].moments, pieces, 0)
-        guess, masses, results = _shoot(kernels, end, mass, np.repeat(exogenous, pieces, 0), np.repeat(steps / pieces, pieces), guess)
+        guess, masses, results = _shoot(
+            kernels, end, mass, np.repeat(exogenous, pieces, 0), np.repeat(steps / pieces, pieces), guess
+        )
         dates = slice(0, pieces * len(given) + 1, pieces)
         paths.append((grid.gather(masses[dates], end.grid), {name: value[dates] for name, value in results.items()}))
     masses = np.maximum(2 * paths[1][0] - paths[0][0], 0)
     results = {name: 2 * paths[1][1][name] - value for name, value in paths[0][1].items()}
-    return Path(primitives, dt * np.arange(len(given) + 1), exogenous[: len(given) + 1], results, grid, masses / masses.sum(-1, keepdims=True))
+    return Path(
+        primitives,
+        dt * np.arange(len(given) + 1),
+        exogenous[: len(given) + 1],
+        results,
+        grid,
+        masses / masses.sum(-1, keepdims=True),
+    )

@@ -24,8 +24,18 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     solve = commands.add_parser("solve", help="train, check, and write the solution, a report and figures")
     solve.add_argument("economy", nargs="?", default="krusell_smith", help=ECONOMY_HELP)
-    solve.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="set a parameter, as in gamma=3 or labor=0.5,1.5; repeatable")
-    solve.add_argument("--approximation", metavar="NAME[:SIZE]", help="discrete_state (the default), finite_agent or projection, as in finite_agent:1000")
+    solve.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="set a parameter, as in gamma=3 or labor=0.5,1.5; repeatable",
+    )
+    solve.add_argument(
+        "--approximation",
+        metavar="NAME[:SIZE]",
+        help="discrete_state (the default), finite_agent or projection, as in finite_agent:1000",
+    )
     solve.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     solve.add_argument("--out", metavar="FOLDER", help="where to write (default: a new folder under results)")
     solve.add_argument("--overwrite", action="store_true", help="replace the results that --out already holds")
@@ -33,14 +43,22 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("--optimizer", help="gauss_newton (the default), or a Keras optimiser such as adam")
     solve.add_argument("--steps", type=int, help="the most training steps")
     solve.add_argument("--checkpoint", metavar="PATH", help="save training here as it goes, and resume from here")
-    solve.add_argument("--strategy", choices=["mirrored", "multi_worker"], help="train on all local GPUs, or on the workers in TF_CONFIG")
-    solve.add_argument("--cpu-devices", type=int, metavar="N", help="with --strategy mirrored, split the CPU into N devices instead")
+    solve.add_argument(
+        "--strategy",
+        choices=["mirrored", "multi_worker"],
+        help="train on all local GPUs, or on the workers in TF_CONFIG",
+    )
+    solve.add_argument(
+        "--cpu-devices", type=int, metavar="N", help="with --strategy mirrored, split the CPU into N devices instead"
+    )
     solve.add_argument("--quiet", action="store_true", help="show no progress bar")
     report = commands.add_parser("report", help="print the checks of a saved solution")
     report.add_argument("file", help="a .keras file that solve wrote, or its folder")
     report.add_argument("--economy", metavar="FILE.py:CLASS", help="the class of your own economy")
     report.add_argument("--out", metavar="FOLDER", help="also write the report and figures here")
-    report.add_argument("--overwrite", action="store_true", help="replace the report and figures that --out already holds")
+    report.add_argument(
+        "--overwrite", action="store_true", help="replace the report and figures that --out already holds"
+    )
     return top
 
 

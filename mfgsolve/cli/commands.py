@@ -22,7 +22,12 @@ from mfgsolve.training.defaults import APPROXIMATIONS
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.run import is_chief
 
-ECONOMIES = {"krusell_smith": api.KrusellSmith, "aiyagari": api.Aiyagari, "firms": api.FirmDynamics, "spatial": api.Spatial}
+ECONOMIES = {
+    "krusell_smith": api.KrusellSmith,
+    "aiyagari": api.Aiyagari,
+    "firms": api.FirmDynamics,
+    "spatial": api.Spatial,
+}
 
 
 def economy_class(name: str) -> Any:
@@ -33,7 +38,9 @@ def economy_class(name: str) -> Any:
         by_class = {kind.__name__: kind for kind in ECONOMIES.values()}
         return by_class.get(name) or check.choose("economy", name.replace("-", "_"), ECONOMIES)
     path = Path(file).expanduser().resolve()
-    spec = importlib.util.spec_from_file_location(path.stem if path.stem not in sys.modules else f"user_{path.stem}", path)
+    spec = importlib.util.spec_from_file_location(
+        path.stem if path.stem not in sys.modules else f"user_{path.stem}", path
+    )
     check.require(path.is_file() and spec, "economy", name, "there is no such Python file; give my_model.py:MyEconomy")
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
@@ -41,8 +48,12 @@ def economy_class(name: str) -> Any:
     try:
         spec.loader.exec_module(module)
     except Exception as error:
-        raise api.EconomyError(f"{file} failed to run ({type(error).__name__}: {error}). Correct it and try again.") from error
-    found = {key: kind for key, kind in vars(module).items() if isinstance(kind, type) and issubclass(kind, api.Economy)}
+        raise api.EconomyError(
+            f"{file} failed to run ({type(error).__name__}: {error}). Correct it and try again."
+        ) from error
+    found = {
+        key: kind for key, kind in vars(module).items() if isinstance(kind, type) and issubclass(kind, api.Economy)
+    }
     check.require(found, "economy", name, "the file defines no subclass of Economy")
     return check.choose("economy", member, found)
 
@@ -64,7 +75,9 @@ def settings(assignments: list[str]) -> dict[str, Any]:
 def _strategy(arguments: Namespace) -> tf.distribute.Strategy | None:
     """Return the strategy. It must be made before TensorFlow runs anything."""
     count = arguments.cpu_devices
-    check.require(count is None or arguments.strategy == "mirrored", "--cpu-devices", count, "use it with --strategy mirrored")
+    check.require(
+        count is None or arguments.strategy == "mirrored", "--cpu-devices", count, "use it with --strategy mirrored"
+    )
     if arguments.strategy == "multi_worker":
         return tf.distribute.MultiWorkerMirroredStrategy()
     if count is not None:
@@ -79,9 +92,16 @@ def _folder(out: str, names: list[str], overwrite: bool) -> Path:
     folder = Path(out).expanduser()
     check.require(folder.is_dir() or not folder.exists(), "--out", out, "it is a file; give a folder")
     taken = [name for name in names if (folder / name).exists()]
-    check.require(overwrite or not taken, "--out", out, f"it already holds {', '.join(taken)}; give another folder, or add --overwrite")
+    check.require(
+        overwrite or not taken,
+        "--out",
+        out,
+        f"it already holds {', '.join(taken)}; give another folder, or add --overwrite",
+    )
     try:
-        tempfile.TemporaryFile(dir=next(parent for parent in (folder, *folder.absolute().parents) if parent.exists())).close()
+        tempfile.TemporaryFile(
+            dir=next(parent for parent in (folder, *folder.absolute().parents) if parent.exists())
+        ).close()
     except OSError as error:
         raise api.ParameterError(f"--out={out!r} cannot be written ({error.strerror}). Give another folder.") from error
     return folder
@@ -104,7 +124,9 @@ def solve(arguments: Namespace) -> int:
     started = time.perf_counter()
     options = {name: getattr(arguments, name) for name in ("seed", "preset", "optimizer", "checkpoint")}
     try:
-        solution = api.solve(economy, approximation, training=training, strategy=strategy, verbose=not arguments.quiet, **options)
+        solution = api.solve(
+            economy, approximation, training=training, strategy=strategy, verbose=not arguments.quiet, **options
+        )
     except api.ConvergenceError as error:
         if error.solution is None:
             raise

@@ -45,7 +45,9 @@ def write(solution: api.Solution, folder: Path, facts: dict[str, Any]) -> None:
     drawings = {
         "policy": lambda ax: plots.policy(both, ax=ax),
         "distribution": lambda ax: plots.distribution({**both, "network": rest}, ax=ax),
-        "impulse_response": lambda ax: plots.impulse_response(solution, {shock.name: size}, ax=ax).set_title(f"After {shock.name} jumps by {size:.3g}"),
+        "impulse_response": lambda ax: plots.impulse_response(solution, {shock.name: size}, ax=ax).set_title(
+            f"After {shock.name} jumps by {size:.3g}"
+        ),
         "loss": lambda ax: plots.loss(solution, ax=ax),
     }
     if not economy.states():

@@ -39,11 +39,15 @@ class Economy:
 
     def __new__(cls, *args: Any, **parameters: Any) -> Self:
         known = [field.name for field in dataclasses.fields(cls)]
-        if "__dataclass_fields__" not in vars(cls) and any("ClassVar" not in str(t) for t in cls.__annotations__.values()):
+        if "__dataclass_fields__" not in vars(cls) and any(
+            "ClassVar" not in str(t) for t in cls.__annotations__.values()
+        ):
             raise EconomyError(f"{cls.__name__} declares parameters: put @dataclass(frozen=True) above the class.")
         for name, value in parameters.items():
             if name not in known:
-                raise UnknownNameError(f"{name}={value!r}: {cls.__name__} has no such parameter. {suggest(name, known)}")
+                raise UnknownNameError(
+                    f"{name}={value!r}: {cls.__name__} has no such parameter. {suggest(name, known)}"
+                )
         return super().__new__(cls)
 
     def __post_init__(self) -> None:

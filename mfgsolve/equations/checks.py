@@ -30,7 +30,9 @@ def check_primitives(economy: Any, parameters: Sequence[str] = ()) -> Kernels:
     require_economy(economy)
     kernels = Kernels(economy, parameters)
     primitives = kernels.primitives
-    grid = make_grid(kernels, [np.linspace(s.low, s.high, 60 // len(primitives.states) ** 2) for s in primitives.states])
+    grid = make_grid(
+        kernels, [np.linspace(s.low, s.high, 60 // len(primitives.states) ** 2) for s in primitives.states]
+    )
     probe = probe_site(primitives)[0]
     site = Site(tf.constant(grid.x[None]), tf.constant(grid.indicator[None]), probe.exogenous, probe.prices)
     slope = tf.ones_like(site.x) * [sign or 1.0 for sign in kernels.structure.signs]
@@ -44,7 +46,9 @@ def check_primitives(economy: Any, parameters: Sequence[str] = ()) -> Kernels:
         if not np.isfinite(value).all():
             raise fault(economy, "aggregates", f"{name} is NaN or infinite for a population inside the state range.")
     tf.function(primitives.shock_motion, autograph=False).get_concrete_function(site.exogenous)
-    tf.function(primitives.outcomes, autograph=False).get_concrete_function(control, slope, -slope, control[..., :1], site)
+    tf.function(primitives.outcomes, autograph=False).get_concrete_function(
+        control, slope, -slope, control[..., :1], site
+    )
     primitives.known_slopes()
     return kernels
 
@@ -103,4 +107,6 @@ def _check_events(kernels: Kernels, site: Site) -> None:
         for kind, edge, inward in ((state.lower, state.low, 1), (state.upper, state.high, -1)):
             if kind == "limit":
                 leaves = (inward * (events.jump_targets[..., d] - edge) < -1e-5) & (events.jump_rates > 0)
-                _refuse(kernels, "jumps", leaves, site, f"mass leaves the range from {{where}}, past the limit {edge:g}.")
+                _refuse(
+                    kernels, "jumps", leaves, site, f"mass leaves the range from {{where}}, past the limit {edge:g}."
+                )

@@ -175,7 +175,9 @@ class Primitives:
     def outcomes(self, control: Any, slope: Any, curvature: Any, value: Any, site: Site) -> dict[str, tf.Tensor]:
         """Return the individual results by name."""
         economy, arguments, zero = self.arguments(site)
-        returned = call(economy, "outcomes", self.unpack(control), self.derivatives(slope, curvature), value, *arguments)
+        returned = call(
+            economy, "outcomes", self.unpack(control), self.derivatives(slope, curvature), value, *arguments
+        )
         return {name: result + zero for name, result in self._named(economy, "outcomes", returned).items()}
 
     def known_slopes(self) -> tuple[list[str], list[tuple[int, int]]]:

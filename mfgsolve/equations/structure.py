@@ -99,7 +99,9 @@ def _sign(primitives: Primitives, site: Site, axis: int) -> int:
     drift = np.where(np.isfinite(flow.payoff[..., 0]), flow.drift[..., axis], np.nan)
     with np.errstate(invalid="ignore"):
         change = np.diff(drift, axis=0)
-    negative, positive = ((np.mean(part > 0, 1) > 0.5).any() and np.mean(part >= 0) > 0.5 for part in (change[:2], change[3:]))
+    negative, positive = (
+        (np.mean(part > 0, 1) > 0.5).any() and np.mean(part >= 0) > 0.5 for part in (change[:2], change[3:])
+    )
     if negative and positive and np.mean(change[2] >= 0) > 0.5:
         return 0
     return -1 if negative and not positive else 1 if positive or np.isnan(drift[0]).any() else 0
@@ -115,7 +117,11 @@ def find_structure(primitives: Primitives) -> Structure:
     flow, other = primitives.flow(control, site), primitives.flow(1.1 * control + 0.01, site)
     steered, risky = _differs(flow.drift, other.drift), _differs(flow.variance, other.variance)
     unknowns = set(np.flatnonzero(steered | risky).tolist())
-    if unknowns and not _differs(control, optimal_control(primitives, 3 * ones, -2 * ones, site)).any() and not np.any(control):
+    if (
+        unknowns
+        and not _differs(control, optimal_control(primitives, 3 * ones, -2 * ones, site)).any()
+        and not np.any(control)
+    ):
         raise fault(primitives.economy, "control", "the drift uses c, so define `control` or `control_bounds`.")
 
     values = tf.constant(np.cos(np.arange(primitives.size)) + np.zeros(site.indicator.shape))

@@ -50,7 +50,9 @@ class Network(keras.Model):
         if output_activation is not None:
             check.choose("output_activation", output_activation, OUTPUT_ACTIVATIONS)
         if power_law is not None:
-            check.require(check.array("power_law", power_law).shape == (2,), "power_law", power_law, "give (shift, power)")
+            check.require(
+                check.array("power_law", power_law).shape == (2,), "power_law", power_law, "give (shift, power)"
+            )
             check.require(output_activation, "output_activation", None, "a power law needs one, such as 'elu+1'")
         self.activation, self.output_activation = activation, output_activation
         self.embedding = [check.count("embedding", width) for width in embedding]
@@ -63,7 +65,9 @@ class Network(keras.Model):
 
     def dense(self, units: int, activation: str | None = None, scale: float = 1.0, **options: Any) -> Affine:
         """Return a new, seeded layer."""
-        initializer = keras.initializers.VarianceScaling(scale**2, "fan_avg", "uniform", int(self._seeds.integers(2**31)))
+        initializer = keras.initializers.VarianceScaling(
+            scale**2, "fan_avg", "uniform", int(self._seeds.integers(2**31))
+        )
         return Affine(units, activation, kernel_initializer=initializer, **options)
 
     def hidden(self, inputs: tf.Tensor) -> tf.Tensor:
@@ -73,7 +77,9 @@ class Network(keras.Model):
     def estimated_weights(self, inputs: int, outputs: int) -> int:
         """Return roughly how many weights the network will have, without building it."""
         widths = [inputs, *self.embedding]
-        return sum(a * b for a, b in zip(widths, widths[1:])) + self.hidden_weights(min(inputs, widths[-1] + 4), outputs)
+        return sum(a * b for a, b in zip(widths, widths[1:])) + self.hidden_weights(
+            min(inputs, widths[-1] + 4), outputs
+        )
 
     def hidden_weights(self, inputs: int, outputs: int) -> int:
         """Return roughly how many weights follow the embedding."""

@@ -24,7 +24,9 @@ class Coordinates:
         grid = baseline.grid
         offsets = np.array([stretch(grid, baseline.mass, d) for d in range(len(grid.axes))])
         constants = {"offsets": offsets, "kinked": np.array([] if plain else _kinked_states(baseline)[:1], dtype=float)}
-        values = cls(baseline, constants, plain)(tf.constant(grid.x[None]), tf.constant(baseline.primitives.centre[None, None]))[0]
+        values = cls(baseline, constants, plain)(
+            tf.constant(grid.x[None]), tf.constant(baseline.primitives.centre[None, None])
+        )[0]
         return {**constants, "mean": np.mean(values, 0), "spread": np.std(values, 0)}
 
     def __call__(self, x: tf.Tensor, exogenous: tf.Tensor) -> tf.Tensor:
@@ -46,7 +48,9 @@ class Coordinates:
                 columns += [tf.math.log(distance + self.offsets[d]), near * tf.sqrt(near)]
         if self.kinked.size:
             zero = tf.zeros_like(exogenous[..., :1]) if baseline.primitives.parameters else 0.0
-            columns = [column + zero for column in columns] + [fixed_payoff(baseline, x, exogenous, int(self.kinked[0]))]
+            columns = [column + zero for column in columns] + [
+                fixed_payoff(baseline, x, exogenous, int(self.kinked[0]))
+            ]
         return (tf.concat(columns, -1) - self.mean) / self.spread
 
 
@@ -54,7 +58,11 @@ def fixed_payoff(baseline: Baseline, x: tf.Tensor, exogenous: tf.Tensor, state: 
     """Return the payoff as a function of the continuous states and the calibrated parameters alone."""
     primitives = baseline.primitives
     varies = np.arange(len(primitives.centre)) >= len(primitives.shocks)
-    exogenous = exogenous * varies.astype(float) + primitives.centre * ~varies if varies.any() else primitives.centre[None, None]
+    exogenous = (
+        exogenous * varies.astype(float) + primitives.centre * ~varies
+        if varies.any()
+        else primitives.centre[None, None]
+    )
     parts = (np.eye(primitives.size)[state], baseline.prices, baseline.mass @ baseline.control)
     indicator, prices, control = (tf.constant(part[None, None]) for part in parts)
     return primitives.flow(control, Site(x, indicator, tf.convert_to_tensor(exogenous), prices)).payoff
@@ -67,7 +75,11 @@ def _kinked_states(baseline: Baseline) -> list[int]:
         return []
     line = np.linspace(grid.x[0], grid.x[-1], 4001)[None]
     for state in range(grid.states):
-        payoff = fixed_payoff(baseline, tf.constant(line), tf.constant(baseline.primitives.centre[None, None]), state).numpy().ravel()
+        payoff = (
+            fixed_payoff(baseline, tf.constant(line), tf.constant(baseline.primitives.centre[None, None]), state)
+            .numpy()
+            .ravel()
+        )
         third = np.abs(np.diff(payoff, 3))
         around = np.maximum(third[:-8], third[8:]) + 1e-13 * np.abs(payoff).max() + 1e-300
         if np.isfinite(payoff).all() and (third[4:-4] > 50 * around).any():

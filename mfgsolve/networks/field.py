@@ -60,17 +60,26 @@ class Field:
         """Return the constants that suit an economy."""
         grid, signs = baseline.grid, unknown_signs(baseline)
         constants = {**Coordinates.fit(baseline, plain), **fit_limits(baseline)}
-        sizes = [baseline.unknowns[:, i].std() + 1e-3 * np.abs(baseline.unknowns[:, i]).mean() for i in range(len(signs))]
+        sizes = [
+            baseline.unknowns[:, i].std() + 1e-3 * np.abs(baseline.unknowns[:, i]).mean() for i in range(len(signs))
+        ]
         constants["scales"] = np.array([1.0 if sign else size or 1.0 for sign, size in zip(signs, sizes)])
         if not grid.axes:
             codes = np.log(baseline.draw(np.random.default_rng(0), 1000)[1] / baseline.mass)
             _, spreads, directions = np.linalg.svd(codes / len(codes) ** 0.5, full_matrices=False)
             kept = min(grid.size - 1, 5 if grid.size <= 6 else 1 + len(baseline.low))
             directions *= np.where(directions @ np.log(baseline.ladders[0, -1] / baseline.mass) < 0, -1, 1)[:, None]
-            return {**constants, "components": directions[:kept].T / spreads[:kept], "own": np.sqrt(np.mean(codes**2, 0))}
+            return {
+                **constants,
+                "components": directions[:kept].T / spreads[:kept],
+                "own": np.sqrt(np.mean(codes**2, 0)),
+            }
         x, centre = tf.constant(grid.x[None, :: grid.states]), tf.constant(baseline.primitives.centre[None, None])
         design = np.column_stack([Coordinates(baseline, constants, plain)(x, centre)[0], np.ones(x.shape[1])])
-        levels = [s * np.log(np.maximum(s * u, 1e-9 * np.abs(u).max())) if s else u for s, u in zip(signs, baseline.unknowns.T)]
+        levels = [
+            s * np.log(np.maximum(s * u, 1e-9 * np.abs(u).max())) if s else u
+            for s, u in zip(signs, baseline.unknowns.T)
+        ]
         targets = np.hstack([level.reshape(-1, grid.states) for level in levels])
         ridge = 1e-4 * len(design) * np.diag([1.0] * (design.shape[1] - 1) + [0.0])
         return {**constants, "guess": np.linalg.solve(design.T @ design + ridge, design.T @ targets)}
@@ -98,7 +107,9 @@ class Field:
             return heads
         if self.linearised:
             linear, own = self.baseline.arrays["linear"], code / self.constants["own"]
-            first = _times(exogenous - self.baseline.primitives.centre, linear[: -self.states]) + _times(code, linear[-self.states :])
+            first = _times(exogenous - self.baseline.primitives.centre, linear[: -self.states]) + _times(
+                code, linear[-self.states :]
+            )
             return [self.baseline.value + first + 0.1 * self.scales[0] * (heads[0] + own * (heads[1] + own * heads[2]))]
         guess = self.constants["guess"]
         guesses = tf.split(_times(features[..., : len(guess) - 1], guess[:-1]) + guess[-1], self.count, -1)
@@ -111,7 +122,10 @@ class Field:
             return [(sign or 1) * head for sign, head in zip(self.signs, heads)]
         for i, limit in enumerate(self.limits):
             k = structure.unknowns.index(limit.axis)
-            shortfall = inputs.levels[..., i * self.states : (i + 1) * self.states] - self._smooth(limit.project(x), *inputs[1:3])[k]
+            shortfall = (
+                inputs.levels[..., i * self.states : (i + 1) * self.states]
+                - self._smooth(limit.project(x), *inputs[1:3])[k]
+            )
             width = self.constants["widths"][i] * tf.exp(3 * tf.tanh(heads[self.count + i] / 3))
             heads[k] += limit.layer(x, shortfall, width)
         unknowns = [to_marginal(head, sign) for sign, head in zip(self.signs, heads)]
@@ -125,7 +139,9 @@ class Field:
     def relative(self, unknowns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Return unknowns [..., unknown] in the units in which errors are judged, and the size of one such unit."""
         columns = tf.unstack(unknowns, axis=-1)
-        sizes = [tf.abs(u) + 1e-300 if sign else scale + 0 * u for u, sign, scale in zip(columns, self.signs, self.scales)]
+        sizes = [
+            tf.abs(u) + 1e-300 if sign else scale + 0 * u for u, sign, scale in zip(columns, self.signs, self.scales)
+        ]
         levels = [sign * tf.math.log(size) if sign else u / size for u, sign, size in zip(columns, self.signs, sizes)]
         return tf.stack(levels, -1), tf.stack(sizes, -1)
 

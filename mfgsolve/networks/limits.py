@@ -63,9 +63,13 @@ def fit_limits(baseline: Baseline) -> dict[str, np.ndarray]:
     for limit in find_limits(baseline):
         nudge = 1e-6 * np.ptp(grid.axes[limit.axis])
         edge = np.abs(grid.x[:, limit.axis] - limit.edge) < 1e-3 * nudge
-        here, there = (kernels.resting(site, zeros, zeros - 1, zeros + drift)[0][0, edge, limit.axis] for drift in (0, nudge))
+        here, there = (
+            kernels.resting(site, zeros, zeros - 1, zeros + drift)[0][0, edge, limit.axis] for drift in (0, nudge)
+        )
         starts.append(np.median(here.reshape(-1, grid.states), 0))
-        widths.append(np.median((nudge / np.maximum(there - here, 1e-12) / (2 * baseline.speed)).reshape(-1, grid.states), 0))
+        widths.append(
+            np.median((nudge / np.maximum(there - here, 1e-12) / (2 * baseline.speed)).reshape(-1, grid.states), 0)
+        )
     return {"starts": np.array(starts).reshape(-1, grid.states), "widths": np.array(widths).reshape(-1, grid.states)}
 
 
@@ -78,9 +82,13 @@ def resting_levels(
     for limit, start in zip(limits, constants["starts"]):
         parts = (limit.project(x), exogenous, prices)
         zero = zero_column(*parts)
-        edge, outside, given = (tf.reshape(part + zero, [zero.shape.num_elements() or tf.size(zero), 1, part.shape[-1]]) for part in parts)
+        edge, outside, given = (
+            tf.reshape(part + zero, [zero.shape.num_elements() or tf.size(zero), 1, part.shape[-1]]) for part in parts
+        )
         site = Site(edge, tf.constant(np.eye(states)[None]), outside, given)
         slope = tf.constant([[[float(sign or 1) for sign in signs]]], tf.float64)
-        level = resting_level(primitives, limit.axis, signs[limit.axis], start[None, :, None], slope, -tf.abs(slope), site)
+        level = resting_level(
+            primitives, limit.axis, signs[limit.axis], start[None, :, None], slope, -tf.abs(slope), site
+        )
         levels.append(tf.reshape(level, [*leading(zero), states]))
     return tf.concat(levels, -1) if levels else exogenous[..., :0]

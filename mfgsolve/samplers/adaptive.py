@@ -104,9 +104,16 @@ class Ergodic(Sampler):
         with np.errstate(all="ignore"):
             for _ in range(self.steps):
                 masses = simulator.generator(exogenous, masses).step(masses, dt, implicit=True)
-                exogenous = np.clip(simulator.shocks.step(exogenous, dt, rng.standard_normal(exogenous.shape)), baseline.low, baseline.high)
+                exogenous = np.clip(
+                    simulator.shocks.step(exogenous, dt, rng.standard_normal(exogenous.shape)),
+                    baseline.low,
+                    baseline.high,
+                )
             # A half-trained network can drive an economy anywhere. Those that it loses start again.
-            lost = ~(np.abs(masses - baseline.mass).sum(-1, keepdims=True) < 2 * np.abs(baseline.ladders - baseline.mass).sum(-1).max() + 0.1)
+            lost = ~(
+                np.abs(masses - baseline.mass).sum(-1, keepdims=True)
+                < 2 * np.abs(baseline.ladders - baseline.mass).sum(-1).max() + 0.1
+            )
         fresh = baseline.draw(rng, self.paths)
         self.exogenous, self.masses = np.where(lost, fresh[0], exogenous), np.where(lost, fresh[1], np.abs(masses))
         self.masses /= self.masses.sum(-1, keepdims=True)

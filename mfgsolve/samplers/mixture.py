@@ -28,7 +28,9 @@ class Mixture(Sampler):
     """
 
     def __init__(self, parts: Sequence[tuple[Sampler, Share]]) -> None:
-        paired = isinstance(parts, Sequence) and all(isinstance(p, Sequence) and len(p) == 2 and isinstance(p[0], Sampler) for p in parts)
+        paired = isinstance(parts, Sequence) and all(
+            isinstance(p, Sequence) and len(p) == 2 and isinstance(p[0], Sampler) for p in parts
+        )
         check.require(paired and parts, "parts", parts, "give a list of pairs (sampler, share)")
         self.samplers, self.schedules = [part[0] for part in parts], [part[1] for part in parts]
         for progress in np.linspace(0, 1, 21):
@@ -58,7 +60,11 @@ class Mixture(Sampler):
                 sampler.update(feedback, rng, progress)
 
     def state(self) -> dict[str, np.ndarray]:
-        return {name: value for i, each in enumerate(self.samplers) for name, value in prefixed(str(i), each.state()).items()}
+        return {
+            name: value
+            for i, each in enumerate(self.samplers)
+            for name, value in prefixed(str(i), each.state()).items()
+        }
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         for i, sampler in enumerate(self.samplers):

@@ -71,7 +71,9 @@ class Moment(Uniform):
         self.spread = check.positive("spread", spread)
 
     def bound(self, representation: Representation) -> Self:
-        check.require(representation.baseline.grid.axes, "sampler", "moment", "it needs a continuous state; use 'mixed'")
+        check.require(
+            representation.baseline.grid.axes, "sampler", "moment", "it needs a continuous state; use 'mixed'"
+        )
         return super().bound(representation)
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:

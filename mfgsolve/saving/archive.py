@@ -15,7 +15,17 @@ from mfgsolve.errors import EconomyError, FileFormatError
 from mfgsolve.files import as_path, replacing
 from mfgsolve.saving.policy_model import GIVEN_ECONOMY, PolicyModel
 
-DAMAGE = (OSError, EOFError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, zipfile.BadZipFile, zlib.error)
+DAMAGE = (
+    OSError,
+    EOFError,
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def write(model: PolicyModel, path: Any) -> None:
@@ -30,7 +40,9 @@ def write(model: PolicyModel, path: Any) -> None:
 def read(path: Any, economy: Any = None) -> PolicyModel:
     """Load a model. Keras's own loader is not used, because it resolves whichever class a file names."""
     source = as_path("path", path)
-    usable = economy is None or isinstance(economy, Economy) or (isinstance(economy, type) and issubclass(economy, Economy))
+    usable = (
+        economy is None or isinstance(economy, Economy) or (isinstance(economy, type) and issubclass(economy, Economy))
+    )
     check.require(usable, "economy", economy, "give a subclass of Economy, or an instance of one")
     if not source.exists():
         raise FileNotFoundError(f"path={str(path)!r} does not exist. Give a file that Solution.save wrote.")
@@ -39,7 +51,9 @@ def read(path: Any, economy: Any = None) -> PolicyModel:
         with zipfile.ZipFile(source) as archive:
             config, weights = json.loads(archive.read("config.json")), archive.read("model.weights.h5")
         if config.get("registered_name") != "mfgsolve>PolicyModel":
-            raise FileFormatError("It is a Keras model, but not an mfgsolve solution. Open it with keras.models.load_model.")
+            raise FileFormatError(
+                "It is a Keras model, but not an mfgsolve solution. Open it with keras.models.load_model."
+            )
         model = PolicyModel.from_config(config["config"])
         with tempfile.TemporaryDirectory() as folder:
             (Path(folder) / "model.weights.h5").write_bytes(weights)

@@ -34,12 +34,20 @@ def unpack(text: str) -> dict[str, np.ndarray]:
 
 
 def _plain(value: Any) -> bool:
-    return all(map(_plain, value)) if isinstance(value, list | tuple) else value is None or type(value) in (bool, int, float, str)
+    return (
+        all(map(_plain, value))
+        if isinstance(value, list | tuple)
+        else value is None or type(value) in (bool, int, float, str)
+    )
 
 
 def describe(instance: Any) -> dict[str, Any]:
     """Describe a dataclass. Fields that JSON cannot hold, such as functions, are only listed."""
-    values = {f.name: getattr(instance, f.name) for f in dataclasses.fields(instance) if f.init and f.metadata.get("saved", True)}
+    values = {
+        f.name: getattr(instance, f.name)
+        for f in dataclasses.fields(instance)
+        if f.init and f.metadata.get("saved", True)
+    }
     values = {name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()}
     return {
         "class": type(instance).__name__,
@@ -76,7 +84,9 @@ def rebuild(description: dict[str, Any], kind: Any) -> Economy:
     try:
         return kind(**description["fields"])
     except (TypeError, ValueError) as error:
-        raise FileFormatError(f"{kind.__name__} has changed since saving, and refuses the saved parameters: {error}") from error
+        raise FileFormatError(
+            f"{kind.__name__} has changed since saving, and refuses the saved parameters: {error}"
+        ) from error
 
 
 def without_modules(config: Any) -> Any:
@@ -100,7 +110,9 @@ def fingerprint(kernels: Kernels) -> dict[str, list[float]]:
     moved = primitives.prices(exogenous, (site.x, site.indicator, mass), 0.1 * control)[0]
     site = site._replace(exogenous=exogenous)
     flow = primitives.flow(control, site)
-    events = primitives.events(site, tf.constant(0.1 * np.cos(np.arange(primitives.size)) + np.zeros(site.indicator.shape)))
+    events = primitives.events(
+        site, tf.constant(0.1 * np.cos(np.arange(primitives.size)) + np.zeros(site.indicator.shape))
+    )
     results = {
         "states": [[s.low, s.high, len(s.lower), len(s.upper)] for s in primitives.states],
         "discrete_states": [primitives.size],

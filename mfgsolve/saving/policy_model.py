@@ -71,12 +71,21 @@ class PolicyModel(keras.Model):
     def call(self, inputs: Any) -> tf.Tensor:
         engine, axes = self.engine, len(self.engine.grid.axes)
         if not isinstance(inputs, Mapping):
-            check.require(inputs.shape[1:] == (axes + 1,), "inputs.shape", tuple(inputs.shape), f"give (rows, {axes + 1}), or a dict")
+            check.require(
+                inputs.shape[1:] == (axes + 1,),
+                "inputs.shape",
+                tuple(inputs.shape),
+                f"give (rows, {axes + 1}), or a dict",
+            )
             inputs = {"x": inputs[:, :axes], "state": inputs[:, axes]}
         for name in inputs:
             check.choose("inputs", name, dict.fromkeys(("x", "state", "z", "population")))
-        check.require("state" in inputs and ("x" in inputs or not axes), "inputs", list(inputs), "give at least 'x' and 'state'")
-        indicator = tf.one_hot(tf.cast(tf.reshape(inputs["state"], [-1, 1]), tf.int32), engine.grid.states, dtype=tf.float64)
+        check.require(
+            "state" in inputs and ("x" in inputs or not axes), "inputs", list(inputs), "give at least 'x' and 'state'"
+        )
+        indicator = tf.one_hot(
+            tf.cast(tf.reshape(inputs["state"], [-1, 1]), tf.int32), engine.grid.states, dtype=tf.float64
+        )
         zero, means = tf.zeros_like(indicator[..., :1]), engine.primitives.centre[: len(engine.primitives.shocks)]
 
         def given(name: str, width: int) -> tf.Tensor:
@@ -85,7 +94,9 @@ class PolicyModel(keras.Model):
         shocks = given("z", len(means)) if "z" in inputs else means + zero
         exogenous = tf.concat([shocks, *(value + zero for value in np.array(list(self.record.values.values())))], -1)
         population = inputs.get("population", engine.representation.represent(self.record.rest[None]))
-        reading = engine.reading(given("x", axes) if axes else zero[..., :0], indicator, exogenous, tf.cast(population, tf.float64) + zero)
+        reading = engine.reading(
+            given("x", axes) if axes else zero[..., :0], indicator, exogenous, tf.cast(population, tf.float64) + zero
+        )
         return (reading.control if axes else reading.rates)[:, 0]
 
     def get_config(self) -> dict[str, Any]:
@@ -97,7 +108,11 @@ class PolicyModel(keras.Model):
             "equations": record.equations,
             "ranges": [[name, *ends, record.values[name]] for name, ends in record.ranges.items()],
             "approximation": described.describe(engine.approximation),
-            "network": {"class": type(self.network).__name__, "defined_in": type(self.network).__module__, "options": self.network.get_config()},
+            "network": {
+                "class": type(self.network).__name__,
+                "defined_in": type(self.network).__module__,
+                "options": self.network.get_config(),
+            },
             "accuracy": record.accuracy.to_dict(),
             "arrays": {
                 "baseline": described.pack(dict(engine.baseline.arrays)),
@@ -118,7 +133,9 @@ class PolicyModel(keras.Model):
             )
         economy = GIVEN_ECONOMY.get()
         if not isinstance(economy, Economy):
-            economy = described.rebuild(config["economy"], economy or described.find_class(config["economy"], SUBCLASSES))
+            economy = described.rebuild(
+                config["economy"], economy or described.find_class(config["economy"], SUBCLASSES)
+            )
         ranges = {name: (low, high) for name, low, high, _ in config["ranges"]}
         economy = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
         kernels, accuracy = Kernels(economy, list(ranges)), Accuracy.from_dict(config["accuracy"])
@@ -130,10 +147,16 @@ class PolicyModel(keras.Model):
                 raise FileFormatError(f"{problem} Restore the class as it was, or solve again.")
             advice = "The saved network does not solve them. Restore the class as it was, or solve again."
             warnings.warn(f"{problem} {advice}", EquationsChangedWarning, stacklevel=3)
-            accuracy = Accuracy((*accuracy.checks, Check("equations", "Equations changed since saving", 1.0, 0.0, advice)))
+            accuracy = Accuracy(
+                (*accuracy.checks, Check("equations", "Equations changed since saving", 1.0, 0.0, advice))
+            )
         arrays = {name: described.unpack(text) for name, text in config["arrays"].items()}
-        approximation = described.find_class(config["approximation"], described.subclasses(Approximation))(**config["approximation"]["fields"])
-        network = described.find_class(config["network"], described.subclasses(Network)).from_config(described.without_modules(config["network"]["options"]))
+        approximation = described.find_class(config["approximation"], described.subclasses(Approximation))(
+            **config["approximation"]["fields"]
+        )
+        network = described.find_class(config["network"], described.subclasses(Network)).from_config(
+            described.without_modules(config["network"]["options"])
+        )
         history = arrays.pop("record")
         engine = Engine(Baseline(kernels, arrays.pop("baseline")), approximation, dict(arrays), network)
         values, rest = {name: value for name, _, _, value in config["ranges"]}, history.pop("rest")

@@ -44,7 +44,9 @@ class Checkpoint:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=self.path.parent).close()
         except OSError as error:
-            raise ParameterError(f"checkpoint={str(self.path)!r} cannot be written ({error.strerror}). Give another path.") from error
+            raise ParameterError(
+                f"checkpoint={str(self.path)!r} cannot be written ({error.strerror}). Give another path."
+            ) from error
 
     def read(self) -> dict[str, np.ndarray] | None:
         """Return the saved arrays, or None if there is no file yet."""
@@ -55,7 +57,16 @@ class Checkpoint:
                 arrays = dict(archive)
             header = json.loads(str(arrays["header"]))
             version, identity = int(header["mfgsolve_checkpoint"]), dict(header["identity"])
-        except (OSError, ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            EOFError,
+            NotImplementedError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
             raise FileFormatError(
                 f"checkpoint={str(self.path)!r} is damaged or is not an mfgsolve checkpoint. It was left as it is; give another path."
             ) from error

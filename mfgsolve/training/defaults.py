@@ -30,7 +30,11 @@ JACOBIAN_ENTRIES = 6e7
 
 def approximation_from(choice: Any) -> Approximation:
     """Return an approximation from its name, or itself."""
-    return choice if isinstance(choice, Approximation) else check.choose("approximation", choice or "discrete_state", APPROXIMATIONS)()
+    return (
+        choice
+        if isinstance(choice, Approximation)
+        else check.choose("approximation", choice or "discrete_state", APPROXIMATIONS)()
+    )
 
 
 def sampler_from(choice: Any) -> Sampler:
@@ -42,8 +46,16 @@ def optimizer_from(choice: Any) -> keras.optimizers.Optimizer:
     """Return a new optimiser from a name, or an unused copy of one."""
     if isinstance(choice, keras.optimizers.Optimizer):
         return type(choice).from_config(choice.get_config())
-    kinds = {name.lower(): kind for name, kind in vars(keras.optimizers).items() if isinstance(kind, type) and "Optimizer" not in name}
-    return check.choose("optimizer", choice.lower() if isinstance(choice, str) else choice or "gauss_newton", {"gauss_newton": GaussNewton, **kinds})()
+    kinds = {
+        name.lower(): kind
+        for name, kind in vars(keras.optimizers).items()
+        if isinstance(kind, type) and "Optimizer" not in name
+    }
+    return check.choose(
+        "optimizer",
+        choice.lower() if isinstance(choice, str) else choice or "gauss_newton",
+        {"gauss_newton": GaussNewton, **kinds},
+    )()
 
 
 def network_from(choice: Any, kernels: Kernels, approximation: Approximation, scale: float = 1.0) -> Network:
@@ -51,7 +63,13 @@ def network_from(choice: Any, kernels: Kernels, approximation: Approximation, sc
     if isinstance(choice, keras.Model):
         return choice if isinstance(choice, Network) else Wrapped(choice)
     primitives = kernels.primitives
-    extra = 2 * len(primitives.states) + len(primitives.centre) + len(primitives.parameters) + len(primitives.moment_widths) - 4
+    extra = (
+        2 * len(primitives.states)
+        + len(primitives.centre)
+        + len(primitives.parameters)
+        + len(primitives.moment_widths)
+        - 4
+    )
     width = round(scale * min(16 + 4 * max(extra, 0), 26))
     embedding = (12, 6) if primitives.states and not getattr(approximation, "pooled", True) else ()
     if check.choose("network", choice or "mlp", {"mlp": False, "dgm": True}):
@@ -61,26 +79,41 @@ def network_from(choice: Any, kernels: Kernels, approximation: Approximation, sc
     return MLP((width,) * 3, embedding=embedding)
 
 
-def completed(training: Training, optimizer: Any, weights: int, kernels: Kernels, approximation: Approximation) -> Training:
+def completed(
+    training: Training, optimizer: Any, weights: int, kernels: Kernels, approximation: Approximation
+) -> Training:
     """Return the options with every default filled in."""
     primitives = kernels.primitives
     if isinstance(optimizer, GaussNewton):
-        rows = min(max(2048, 2 * weights), 6144, max(JACOBIAN_ENTRIES / weights, 64)) / len(kernels.structure.unknowns) ** 0.5
+        rows = (
+            min(max(2048, 2 * weights), 6144, max(JACOBIAN_ENTRIES / weights, 64))
+            / len(kernels.structure.unknowns) ** 0.5
+        )
         listed = isinstance(approximation, FiniteAgent) and not approximation.pooled
         points = training.points or (4 if listed else 32 if rows >= 1024 else 8)
         hard = len(primitives.states) > 1 or len(primitives.centre) > 1
         states = math.ceil(rows / points / (4 if listed else 1) / 8) * 8
-        defaults = {"steps": 400 if hard else 200, "states": states, "points": points, "epoch_steps": 10, "pretrain_steps": 8}
+        defaults = {
+            "steps": 400 if hard else 200,
+            "states": states,
+            "points": points,
+            "epoch_steps": 10,
+            "pretrain_steps": 8,
+        }
     else:
         defaults = {"steps": 20_000, "states": 16, "points": 16, "epoch_steps": 100, "pretrain_steps": 500}
     missing: dict[str, Any] = {name: value for name, value in defaults.items() if getattr(training, name) is None}
     return dataclasses.replace(training, **missing)
 
 
-def check_size(kernels: Kernels, approximation: Approximation, network: Network, optimizer: Any, training: Training) -> None:
+def check_size(
+    kernels: Kernels, approximation: Approximation, network: Network, optimizer: Any, training: Training
+) -> None:
     """Refuse a request that cannot fit in memory, from the sizes alone."""
     primitives, pooled = kernels.primitives, getattr(approximation, "pooled", True)
-    nodes = primitives.size * (max(approximation.nodes(), 160) * 21 ** (len(primitives.states) - 1) if primitives.states else 1)
+    nodes = primitives.size * (
+        max(approximation.nodes(), 160) * 21 ** (len(primitives.states) - 1) if primitives.states else 1
+    )
     agents = getattr(approximation, "agents", 0)
     code = 8 if pooled else agents * (primitives.size + len(primitives.states)) or nodes
     weights = network.estimated_weights(code + 5, 3 * primitives.size)
@@ -90,9 +123,13 @@ def check_size(kernels: Kernels, approximation: Approximation, network: Network,
     needs = {
         f"approximation={approximation!r}": 6000.0 * nodes + 100.0 * agents + (0 if pooled else 8.0 * code**2),
         f"discrete_states={primitives.size}": 10.0 * max(options.states, 64) * nodes * primitives.size,
-        f"states={options.states} with points={options.points}": rows * copies * (4 * code + 12 * weights**0.5 + 10 * primitives.size),
+        f"states={options.states} with points={options.points}": rows
+        * copies
+        * (4 * code + 12 * weights**0.5 + 10 * primitives.size),
         f"a network of {weights:,} weights": 8.0 * weights,
     }
     if isinstance(optimizer, GaussNewton):
-        needs[f"Gauss-Newton with {weights:,} weights and {rows:,.0f} points"] = 3 * rows * weights + 5 * min(rows, weights) ** 2
+        needs[f"Gauss-Newton with {weights:,} weights and {rows:,.0f} points"] = (
+            3 * rows * weights + 5 * min(rows, weights) ** 2
+        )
     require_memory(needs, "Use a smaller network, batch or approximation, or a pooled one.")

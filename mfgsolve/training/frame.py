@@ -60,7 +60,10 @@ def build_frame(market: Market, batch: Batch, probes: Sequence[str] = (), policy
             return tf.tile(tensor, [len(moves), 1, 1])
 
         change = Inputs(*(tf.concat(parts, 0) for parts in zip(*moves)))
-        outside, held = tiled(exogenous) + change.exogenous, {i: tiled(moments[i].value) for i in market.structure.endogenous}
+        outside, held = (
+            tiled(exogenous) + change.exogenous,
+            {i: tiled(moments[i].value) for i in market.structure.endogenous},
+        )
         moved = market.given_prices(outside, representation.shifted(tiled(population), change.code), held)[0]
         return tf.split(field.levels(tiled(x) + change.x, outside, moved), len(moves))
 
@@ -71,12 +74,16 @@ def build_frame(market: Market, batch: Batch, probes: Sequence[str] = (), policy
         along = {"code": indicator} if probe == "mass" else {"exogenous": still.exogenous + units[names.index(probe)]}
         firsts.append(still._replace(**along))
     seconds = [still] * len(firsts)
-    seconds.append(still._replace(exogenous=tf.pad(drift, [[0, 0], [0, 0], [0, len(primitives.parameters)]]), code=motion.drift))
+    seconds.append(
+        still._replace(exogenous=tf.pad(drift, [[0, 0], [0, 0], [0, len(primitives.parameters)]]), code=motion.drift)
+    )
     firsts += [still._replace(exogenous=volatility[..., i : i + 1] * units[i]) for i in range(len(names))]
     firsts += [still._replace(code=motion.noise[:, i : i + 1]) for i in range(motion.noise.shape[1])]
     seconds += [still] * (len(firsts) - len(seconds))
 
-    sides = [Inputs(*(t * a + t * t * b for a, b in zip(*curve))) for curve in zip(firsts, seconds) for t in (STEP, -STEP)]
+    sides = [
+        Inputs(*(t * a + t * t * b for a, b in zip(*curve))) for curve in zip(firsts, seconds) for t in (STEP, -STEP)
+    ]
     jumps = [still._replace(code=motion.jumps[:, i : i + 1]) for i in range(motion.jumps.shape[1])]
     ends = np.array([axis[[0, -1]] for axis in market.baseline.grid.axes]).reshape(-1, 2).T
     targets = tf.unstack(primitives.jumps(site)[1], market.structure.jumps, -2)
@@ -87,10 +94,17 @@ def build_frame(market: Market, batch: Batch, probes: Sequence[str] = (), policy
         firsts[s] = firsts[s]._replace(levels=(ahead - behind) / (2 * STEP))
         seconds[s] = seconds[s]._replace(levels=(ahead + behind) / (2 * STEP**2))
     arrivals = [
-        Inputs(x + move.x, exogenous, code + move.code, level) for move, level in zip(landings + jumps, levels[len(sides) :])
+        Inputs(x + move.x, exogenous, code + move.code, level)
+        for move, level in zip(landings + jumps, levels[len(sides) :])
     ]
     curves = Curves(base, _stack(firsts, base), _stack(seconds, base))
-    return Frame(site, curves, _stack(arrivals[: len(landings)], base), motion.jump_rates, _stack(arrivals[len(landings) :], base))
+    return Frame(
+        site,
+        curves,
+        _stack(arrivals[: len(landings)], base),
+        motion.jump_rates,
+        _stack(arrivals[len(landings) :], base),
+    )
 
 
 def _stack(items: list[Inputs], like: Inputs) -> Inputs:

@@ -23,7 +23,10 @@ def gram(matrix: tf.Tensor) -> tf.Tensor:
     size = matrix.shape[1]
     ends = np.linspace(0, size, 5 if size > 256 else 2).astype(int)
     blocks = [matrix[:, start:end] for start, end in zip(ends, ends[1:])]
-    rows = [tf.concat([tf.matmul(block, other, transpose_a=True) for other in blocks[: i + 1]], 1) for i, block in enumerate(blocks)]
+    rows = [
+        tf.concat([tf.matmul(block, other, transpose_a=True) for other in blocks[: i + 1]], 1)
+        for i, block in enumerate(blocks)
+    ]
     return tf.concat([tf.pad(row, [[0, 0], [0, size - row.shape[1]]]) for row in rows], 0)
 
 
@@ -44,7 +47,9 @@ class GaussNewton(keras.optimizers.Optimizer):
         The final Δ, as a share of the agents' horizon 1 / rho.
     """
 
-    def __init__(self, learning_rate: Any = 0.5, *, pseudo_time: bool = True, longest_step: float = 0.5, **options: Any) -> None:
+    def __init__(
+        self, learning_rate: Any = 0.5, *, pseudo_time: bool = True, longest_step: float = 0.5, **options: Any
+    ) -> None:
         if not callable(learning_rate):
             learning_rate = check.positive("learning_rate", learning_rate)
         super().__init__(learning_rate=learning_rate, **options)
@@ -79,9 +84,13 @@ class GaussNewton(keras.optimizers.Optimizer):
 
         def solve(matrix: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
             diagonal = tf.linalg.diag_part(matrix)
-            shifted = tf.linalg.set_diag(matrix, diagonal + count * self.damping.value + 1e-14 * tf.reduce_max(diagonal))
+            shifted = tf.linalg.set_diag(
+                matrix, diagonal + count * self.damping.value + 1e-14 * tf.reduce_max(diagonal)
+            )
             usable = tf.reduce_all(tf.math.is_finite(diagonal))
-            return tf.cond(usable, lambda: tf.linalg.cholesky_solve(tf.linalg.cholesky(shifted), right), lambda: right * np.nan)
+            return tf.cond(
+                usable, lambda: tf.linalg.cholesky_solve(tf.linalg.cholesky(shifted), right), lambda: right * np.nan
+            )
 
         if size <= count:
             return -solve(total(gram(jacobian)), total(tf.matmul(jacobian, rows, transpose_a=True)))[:, 0]

@@ -34,7 +34,10 @@ def jacobian(network: keras.Model, weights: Sequence[tf.Tensor], rows: Callable[
     blocks = []
     for column in columns:
         gradients = tape.gradient(column, [tap.outputs for tap in taps], unconnected_gradients="zero")
-        calls = [Tap(tap.layer, *(tf.reshape(part, [-1, points, part.shape[-1]]) for part in (tap.inputs, g))) for tap, g in zip(taps, gradients)]
+        calls = [
+            Tap(tap.layer, *(tf.reshape(part, [-1, points, part.shape[-1]]) for part in (tap.inputs, g)))
+            for tap, g in zip(taps, gradients)
+        ]
         blocks.append(_by_layer(variables, calls) if layered else _by_point(network, weights, calls))
     return tf.reshape(tf.stack(blocks, 1), [points * len(columns), -1])
 
@@ -50,7 +53,9 @@ def _by_layer(variables: Sequence[Any], calls: list[Tap]) -> tf.Tensor:
         elif inputs.shape[0] > 32:
             parts.append(tf.einsum("sni,snj->nij", inputs, gradients))
         else:
-            parts.append(tf.add_n([a[:, :, None] * b[:, None] for a, b in zip(tf.unstack(inputs), tf.unstack(gradients))]))
+            parts.append(
+                tf.add_n([a[:, :, None] * b[:, None] for a, b in zip(tf.unstack(inputs), tf.unstack(gradients))])
+            )
     return tf.concat([tf.reshape(part, [part.shape[0], -1]) for part in parts], -1)
 
 
@@ -61,6 +66,10 @@ def _by_point(network: keras.Model, weights: Sequence[tf.Tensor], calls: list[Ta
         with tf.GradientTape(watch_accessed_variables=False) as tape, using(network.trainable_variables, weights):
             tape.watch(list(weights))
             total = tf.reduce_sum(network(arguments[0]) * arguments[1])
-        return tf.concat([tf.reshape(g, [-1]) for g in tape.gradient(total, list(weights), unconnected_gradients="zero")], 0)
+        return tf.concat(
+            [tf.reshape(g, [-1]) for g in tape.gradient(total, list(weights), unconnected_gradients="zero")], 0
+        )
 
-    return tf.vectorized_map(one, tuple(tf.transpose(tf.concat([call[i] for call in calls], 0), [1, 0, 2]) for i in (1, 2)))
+    return tf.vectorized_map(
+        one, tuple(tf.transpose(tf.concat([call[i] for call in calls], 0), [1, 0, 2]) for i in (1, 2))
+    )

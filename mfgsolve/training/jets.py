@@ -59,7 +59,9 @@ def by_differences(field: Field, curves: Curves, indicator: tf.Tensor, steps: tf
     stencil = [(0, 0.0)] + [(s, side) for s, both in enumerate(curved) for side in ((1.0, -1.0) if both else (1e-3,))]
     parts = []
     for base, first, second in zip(*curves):
-        parts.append(tf.stack([base + side * steps[s] * (first[s] + side * steps[s] * second[s]) for s, side in stencil]))
+        parts.append(
+            tf.stack([base + side * steps[s] * (first[s] + side * steps[s] * second[s]) for s, side in stencil])
+        )
     tables = stacked(field, Inputs(*parts))
     values = tf.unstack(tf.concat([own(table, indicator) for table in tables], -1))
     centre, others = values[0], iter(values[1:])

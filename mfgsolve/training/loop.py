@@ -26,7 +26,9 @@ FINISH_SHARE, FINISH_STEPS = 0.15, 20
 class Supervisor(keras.callbacks.Callback):
     """Decides when training ends, and holds all of its state that is not in a variable."""
 
-    def __init__(self, model: MasterEquation, simulator: Simulator, checkpoint: Checkpoint | None, verbose: bool) -> None:
+    def __init__(
+        self, model: MasterEquation, simulator: Simulator, checkpoint: Checkpoint | None, verbose: bool
+    ) -> None:
         super().__init__()
         self.trained, self.checkpoint, self.verbose = model, checkpoint, verbose
         self.schedule, self.options = model.schedule, model.objective.options
@@ -36,17 +38,30 @@ class Supervisor(keras.callbacks.Callback):
         self.seconds: list[float] = []
         self.last_step, self.diverged, self.started = self.schedule.steps, False, time.perf_counter()
         self.good = model.network.get_weights()
-        self.state_variables = model.variables + model.optimizer.variables + (model.policy.optimizer.variables if model.policy else [])
+        self.state_variables = (
+            model.variables + model.optimizer.variables + (model.policy.optimizer.variables if model.policy else [])
+        )
         saved = checkpoint.read() if checkpoint else None
         if saved is not None:
             for i, variable in enumerate(self.state_variables):
                 variable.assign(saved[f"variable{i}"])
-            self.losses, self.seconds, self.last_step = saved["losses"].tolist(), saved["seconds"].tolist(), int(saved["last_step"])
+            self.losses, self.seconds, self.last_step = (
+                saved["losses"].tolist(),
+                saved["seconds"].tolist(),
+                int(saved["last_step"]),
+            )
             self.schedule.sampler.restore(unprefixed("sampler", saved))
             self.started -= self.seconds[-1]
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self.bar = tqdm(total=self.last_step, initial=len(self.losses), desc="Training", unit="step", disable=not self.verbose, mininterval=0.5)
+        self.bar = tqdm(
+            total=self.last_step,
+            initial=len(self.losses),
+            desc="Training",
+            unit="step",
+            disable=not self.verbose,
+            mininterval=0.5,
+        )
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         step = len(self.losses)
@@ -80,7 +95,11 @@ class Supervisor(keras.callbacks.Callback):
         done = len(self.losses) >= self.last_step
         if self.checkpoint and (len(self.losses) % self.epoch_steps == 0 or done):
             arrays = {f"variable{i}": variable.numpy() for i, variable in enumerate(self.state_variables)}
-            progress = {"losses": np.array(self.losses), "seconds": np.array(self.seconds), "last_step": np.array(self.last_step)}
+            progress = {
+                "losses": np.array(self.losses),
+                "seconds": np.array(self.seconds),
+                "last_step": np.array(self.last_step),
+            }
             self.checkpoint.write({**arrays, **progress, **prefixed("sampler", self.schedule.sampler.state())})
         self.trained.stop_training |= done
 
@@ -116,7 +135,15 @@ def train(model: MasterEquation, supervisor: Supervisor, callbacks: Sequence[Any
             _run_on_workers(model, [supervisor, *callbacks], range(first, last), steps)
         else:
             ticks = _ticks(strategy.num_replicas_in_sync)
-            model.fit(ticks, initial_epoch=first, epochs=last, steps_per_epoch=steps, callbacks=[supervisor, *callbacks], verbose=0, shuffle=False)
+            model.fit(
+                ticks,
+                initial_epoch=first,
+                epochs=last,
+                steps_per_epoch=steps,
+                callbacks=[supervisor, *callbacks],
+                verbose=0,
+                shuffle=False,
+            )
     finally:
         supervisor.close()
 
@@ -132,7 +159,9 @@ def _ticks(replicas: int) -> tf.data.Dataset:
 def _run_on_workers(model: MasterEquation, callbacks: list[Any], epochs: range, steps: int) -> None:
     """Do what `fit` does, which in Keras 3 fails with several workers (keras-team/keras#20585)."""
     strategy = model.distribute_strategy
-    step = tf.function(lambda: strategy.experimental_local_results(strategy.run(model.train_step, (None,)))[0], autograph=False)
+    step = tf.function(
+        lambda: strategy.experimental_local_results(strategy.run(model.train_step, (None,)))[0], autograph=False
+    )
     listeners = keras.callbacks.CallbackList(callbacks, model=model, epochs=epochs.stop, steps=steps, verbose=0)
     model.stop_training, logs = False, {}
     listeners.on_train_begin()

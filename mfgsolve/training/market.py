@@ -62,7 +62,9 @@ class Market:
         control = policy(site, code) if policy else optimal_control(self.primitives, slope, curvature, site)
         return Choice(control, slope, curvature, tables[-1] if VALUE in unknowns else tf.zeros_like(tables[0]))
 
-    def given_prices(self, exogenous: tf.Tensor, population: tf.Tensor, held: dict[int, tf.Tensor]) -> tuple[tf.Tensor, list[Moment]]:
+    def given_prices(
+        self, exogenous: tf.Tensor, population: tf.Tensor, held: dict[int, tf.Tensor]
+    ) -> tuple[tf.Tensor, list[Moment]]:
         """Return prices and moments when those moments that read the control are `held`."""
         control = tf.constant((self.baseline.mass @ self.baseline.control)[None, None])
         prices, moments = self.primitives.prices(exogenous, self.representation.crowd(population), control, held)
@@ -85,7 +87,9 @@ class Market:
             first = self.choose(Site(*crowd[:2], exogenous, start[0]), code, on_grid=views is None)
 
             def respond(prices: tf.Tensor) -> tf.Tensor:
-                return optimal_control(self.primitives, first.slope, first.curvature, Site(*crowd[:2], exogenous, prices))
+                return optimal_control(
+                    self.primitives, first.slope, first.curvature, Site(*crowd[:2], exogenous, prices)
+                )
 
         return clear(self.primitives, self.structure.endogenous, exogenous, crowd, start, respond)
 
@@ -102,7 +106,9 @@ class Market:
         x, indicator, _ = representation.crowd(population)
         views = representation.views(population, agent)
         if views is not None:
-            without = {i: m.value + (m.value - m.integrand) / (representation.others - 1) for i, m in enumerate(moments)}
+            without = {
+                i: m.value + (m.value - m.integrand) / (representation.others - 1) for i, m in enumerate(moments)
+            }
             # A node where nobody stands has no agent to leave out, and may give impossible prices.
             apart = self.primitives.prices(exogenous, None, given=without)[0]
             prices = tf.where(population[..., :1] != 0 if x.shape[0] == 1 else True, apart, prices)

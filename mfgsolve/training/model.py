@@ -61,7 +61,11 @@ class MasterEquation(keras.Model):
         self.network = self.objective.market.field.network
         self.policy_network = policy and policy.network
         self.rho, self.speed = self.objective.market.primitives.economy.rho, self.objective.market.baseline.speed
-        self._frame, self._rows, self._jacobian = xla(self._frame_graph), xla(self._rows_graph), xla(self._jacobian_graph)
+        self._frame, self._rows, self._jacobian = (
+            xla(self._frame_graph),
+            xla(self._rows_graph),
+            xla(self._jacobian_graph),
+        )
         self._gradient, self._follow = xla(self._gradient_graph), xla(self._follow_graph)
         self.built = True
 
@@ -75,7 +79,9 @@ class MasterEquation(keras.Model):
 
     @contextlib.contextmanager
     def _using(self, weights: Weights, extra: Weights) -> Iterator[None]:
-        variables = self.network.trainable_variables + (self.policy_network.trainable_variables if self.policy_network else [])
+        variables = self.network.trainable_variables + (
+            self.policy_network.trainable_variables if self.policy_network else []
+        )
         with using(variables, [*weights, *extra]):
             yield
 
@@ -83,12 +89,16 @@ class MasterEquation(keras.Model):
         with self._using(weights, extra):
             return self.objective.frame(batch, self.policy)
 
-    def _rows_graph(self, weights: Weights, extra: Weights, frame: Frame, guess: Any, fitting: Any) -> tuple[Any, Any, Any]:
+    def _rows_graph(
+        self, weights: Weights, extra: Weights, frame: Frame, guess: Any, fitting: Any
+    ) -> tuple[Any, Any, Any]:
         with self._using(weights, extra):
             rows, levels, terms = self.objective.rows(frame, guess, fitting, policy=self.policy)
         return rows, levels, terms.choice.control
 
-    def _jacobian_graph(self, weights: Weights, extra: Weights, frame: Frame, guess: Any, fitting: Any, inverse_step: Any) -> Any:
+    def _jacobian_graph(
+        self, weights: Weights, extra: Weights, frame: Frame, guess: Any, fitting: Any, inverse_step: Any
+    ) -> Any:
         def implicit_rows() -> tf.Tensor:
             rows, levels, _ = self.objective.rows(frame, guess, fitting, exact=False, policy=self.policy)
             return tf.reshape(rows - inverse_step * levels, [-1, rows.shape[-1]])
@@ -102,7 +112,11 @@ class MasterEquation(keras.Model):
             tape.watch(list(weights))
             rows, _, best = self._rows_graph(weights, extra, frame, guess, fitting)
             loss = _mean_square(rows)
-        return loss, tape.gradient(loss, list(weights), unconnected_gradients="zero"), (frame.site, frame.curves.base.code, best)
+        return (
+            loss,
+            tape.gradient(loss, list(weights), unconnected_gradients="zero"),
+            (frame.site, frame.curves.base.code, best),
+        )
 
     def _follow_graph(self, weights: Weights, extra: Weights, lesson: Any) -> Any:
         assert self.policy is not None
@@ -141,9 +155,16 @@ class MasterEquation(keras.Model):
         rows, levels, best = self._rows(weights, extra, frame, guess, fitting)
         direction = optimizer.direction(self._jacobian(weights, extra, frame, guess, fitting, inverse_step), rows)
         direction *= optimizer.share()
-        changes = [tf.reshape(part, w.shape) for part, w in zip(tf.split(direction, [w.shape.num_elements() for w in weights]), weights)]
-        trial, moved, _ = self._rows([w + rate * change for w, change in zip(weights, changes)], extra, frame, guess, fitting)
-        before, after = tf.unstack(total(tf.stack([_mean_square(rows), _mean_square(trial - inverse_step * (moved - levels))])) / replicas)
+        changes = [
+            tf.reshape(part, w.shape)
+            for part, w in zip(tf.split(direction, [w.shape.num_elements() for w in weights]), weights)
+        ]
+        trial, moved, _ = self._rows(
+            [w + rate * change for w, change in zip(weights, changes)], extra, frame, guess, fitting
+        )
+        before, after = tf.unstack(
+            total(tf.stack([_mean_square(rows), _mean_square(trial - inverse_step * (moved - levels))])) / replicas
+        )
         taken = tf.cast(optimizer.judge(before, after, fitting), tf.float64)
         return before, [-taken * change for change in changes], (frame.site, frame.curves.base.code, best)
 
@@ -154,7 +175,9 @@ class MasterEquation(keras.Model):
         # One Gauss-Newton step moves the main network as far as many of Adam's, so its follower gets more steps.
         for _ in range(20 if isinstance(self.optimizer, GaussNewton) else 1):
             optimizer.learning_rate.assign(1e-3 * tf.cast(due, optimizer.learning_rate.dtype))
-            optimizer.apply(_guarded(self._follow(weights, extra, lesson), replicas), self.policy.network.trainable_variables)
+            optimizer.apply(
+                _guarded(self._follow(weights, extra, lesson), replicas), self.policy.network.trainable_variables
+            )
             extra = self._weights()[1]
 
 

@@ -54,14 +54,20 @@ class Objective:
         if options.loss == "relative":
             (level, size), target = field.relative(terms.unknowns), field.relative(guess)[0]
         weight = options.residual_weight**0.5
-        penalties = [options.shape_weight**0.5 * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes]
+        penalties = [
+            options.shape_weight**0.5 * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes
+        ]
         for d, edge, inward, kind in self.edges:
             on_edge = tf.cast(tf.abs(frame.site.x[..., d : d + 1] - edge) < 1e-8, tf.float64)
             if kind == "limit":
                 violation = tf.nn.relu(-inward * terms.drift[..., d : d + 1])
             else:
                 names = self.market.structure.unknowns
-                violation = (terms.unknowns / size)[..., names.index(d), None] if d in names else (terms.slopes[d] / size)[..., :1]
+                violation = (
+                    (terms.unknowns / size)[..., names.index(d), None]
+                    if d in names
+                    else (terms.slopes[d] / size)[..., :1]
+                )
             penalties.append(options.boundary_weight**0.5 * on_edge * violation)
         rows = tf.concat([weight * tf.where(fitting, target - level, terms.residual / size), *penalties], -1)
         return rows, tf.pad(weight * level, [[0, 0], [0, 0], [0, len(penalties)]]), terms

@@ -33,4 +33,6 @@ class PolicyNetwork:
     def loss(self, site: Site, code: tf.Tensor, best: tf.Tensor) -> tf.Tensor:
         """Return the mean squared gap to the optimal control."""
         control = self(site, code)
-        return tf.reduce_mean(tf.square(tf.math.log(control / best) if self.positive else (control - best) / self.spread))
+        return tf.reduce_mean(
+            tf.square(tf.math.log(control / best) if self.positive else (control - best) / self.spread)
+        )

@@ -31,7 +31,16 @@ def _dgm(embedding: tuple[int, ...]) -> DGM:
 
 
 def _dgm_training(steps: int) -> Training:
-    return Training(steps=steps, states=32, points=4, epoch_steps=20, pretrain_steps=300, loss="plain", shape_weight=1, policy_network=MLP((64, 64), embedding=(10,)))
+    return Training(
+        steps=steps,
+        states=32,
+        points=4,
+        epoch_steps=20,
+        pretrain_steps=300,
+        loss="plain",
+        shape_weight=1,
+        policy_network=MLP((64, 64), embedding=(10,)),
+    )
 
 
 def _finite_agent(steps: int = PAPER_STEPS["paper_finite_agent"]) -> dict[str, Any]:
@@ -41,7 +50,15 @@ def _finite_agent(steps: int = PAPER_STEPS["paper_finite_agent"]) -> dict[str, A
         "sampler": Active(Moment(), share=0.2, bins=16, start=0.3),
         "optimizer": keras.optimizers.Adam(1e-4),
         "training": Training(
-            steps=steps, states=32, points=1, epoch_steps=16, pretrain_steps=500, guess=lambda x, *_: np.exp(-x), loss="plain", residual_weight=100, shape_weight=1
+            steps=steps,
+            states=32,
+            points=1,
+            epoch_steps=16,
+            pretrain_steps=500,
+            guess=lambda x, *_: np.exp(-x),
+            loss="plain",
+            residual_weight=100,
+            shape_weight=1,
         ),
     }
 
@@ -74,7 +91,11 @@ def _spatial_sampling() -> dict[str, Any]:
 
 
 def _high_precision() -> dict[str, Any]:
-    return {"network": MLP((26, 26, 26)), "training": Training(steps=800, states=128, points=40, tolerance=1e-5, patience=15), "resolution": 3.0}
+    return {
+        "network": MLP((26, 26, 26)),
+        "training": Training(steps=800, states=128, points=40, tolerance=1e-5, patience=15),
+        "resolution": 3.0,
+    }
 
 
 PRESETS: dict[str, Callable[..., dict[str, Any]]] = {

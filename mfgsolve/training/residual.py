@@ -40,7 +40,9 @@ def _jet(market: Market, frame: Frame, probes: int, exact: bool) -> Jet:
     for axis, edge, _ in market.field.limits:
         steps[axis] = tf.minimum(steps[axis], 1e-2 * tf.abs(x[..., axis : axis + 1] - edge) + 1e-9)
     curved = [d in market.structure.diffusing for d in range(len(axes))] + [False] * probes
-    return by_differences(market.field, frame.curves, frame.site.indicator, tf.stack(steps), curved + [True] * (len(steps) - len(curved)))
+    return by_differences(
+        market.field, frame.curves, frame.site.indicator, tf.stack(steps), curved + [True] * (len(steps) - len(curved))
+    )
 
 
 def _at(market: Market, inputs: Inputs, indicator: tf.Tensor) -> tf.Tensor:
@@ -50,7 +52,9 @@ def _at(market: Market, inputs: Inputs, indicator: tf.Tensor) -> tf.Tensor:
     return tf.concat([own(table, indicator) for table in tables], -1)
 
 
-def master_equation(market: Market, frame: Frame, *, probes: int = 0, exact: bool = True, policy: Policy | None = None) -> Terms:
+def master_equation(
+    market: Market, frame: Frame, *, probes: int = 0, exact: bool = True, policy: Policy | None = None
+) -> Terms:
     """Return the residual at a frame's points. With `exact=False`, derivatives are taken by differences."""
     primitives, names, site = market.primitives, market.structure.unknowns, frame.site
     axes, jet = site.x.shape[-1], _jet(market, frame, probes, exact)
@@ -78,14 +82,18 @@ def master_equation(market: Market, frame: Frame, *, probes: int = 0, exact: boo
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(x)
         flow, events = primitives.flow(control, site._replace(x=x)), primitives.events(site._replace(x=x), values)
-        gain = hamiltonian(flow, slope, curvature) + events.surplus + expected_change(events.rates, values, site.indicator)
+        gain = (
+            hamiltonian(flow, slope, curvature) + events.surplus + expected_change(events.rates, values, site.indicator)
+        )
         moved = zero
         for j in range(market.structure.jumps):
             assert landed is not None
             if has_value:
                 gain += events.jump_rates[..., j : j + 1] * (landed[j, ..., -1:] - unknowns[..., -1:])
             for k, d in enumerate(names[: len(names) - has_value]):
-                moved += fixed_rates[..., j : j + 1] * landed[j, ..., k : k + 1] * events.jump_targets[..., j, d : d + 1]
+                moved += (
+                    fixed_rates[..., j : j + 1] * landed[j, ..., k : k + 1] * events.jump_targets[..., j, d : d + 1]
+                )
         total = gain + moved
     explicit = tape.gradient(total, x, unconnected_gradients="zero") if names[0] != VALUE else None
 
@@ -104,4 +112,6 @@ def master_equation(market: Market, frame: Frame, *, probes: int = 0, exact: boo
         changes = _at(market, frame.crowd_landings, site.indicator) - unknowns
         aggregate += tf.reduce_sum(tf.transpose(frame.crowd_rates, [1, 0, 2])[:, :, None] * changes, 0)
     residual = tf.concat(rows + [gain] * has_value, -1) + aggregate - primitives.discount(site.exogenous) * unknowns
-    return Terms(residual, unknowns, aggregate, jet.first[: axes + probes], Choice(best, slope, curvature, values), flow.drift)
+    return Terms(
+        residual, unknowns, aggregate, jet.first[: axes + probes], Choice(best, slope, curvature, values), flow.drift
+    )

@@ -44,19 +44,30 @@ def options_of(value: Any) -> Any:
 class Run:
     """Holds the Keras model that trains an engine's network. Under a strategy it trains a mirrored copy."""
 
-    def __init__(self, engine: Engine, sampler: Sampler, optimizer: Any, training: Training, seed: int, strategy: Any = None) -> None:
+    def __init__(
+        self, engine: Engine, sampler: Sampler, optimizer: Any, training: Training, seed: int, strategy: Any = None
+    ) -> None:
         self.engine, self.twin, self.chief, self.given = engine, engine, is_chief(strategy), training
         network = engine.field.network
-        options = defaults.completed(training, optimizer, network.count_params(), engine.baseline.kernels, engine.approximation)
+        options = defaults.completed(
+            training, optimizer, network.count_params(), engine.baseline.kernels, engine.approximation
+        )
         helper = options.policy_network
         if helper is not None:
-            check.require(engine.baseline.structure.controlled, "policy_network", helper, "this economy has no control; leave it out")
+            check.require(
+                engine.baseline.structure.controlled,
+                "policy_network",
+                helper,
+                "this economy has no control; leave it out",
+            )
             helper = defaults.network_from(helper, engine.baseline.kernels, engine.approximation)
         with (strategy or tf.distribute.get_strategy()).scope():
             if strategy is not None:
                 self.twin = Engine(engine.baseline, engine.approximation, engine.constants, network, seed)
             replicas = tf.distribute.get_strategy().num_replicas_in_sync
-            schedule = Schedule(Objective(self.twin.market, options), sampler.bound(engine.representation), seed, replicas)
+            schedule = Schedule(
+                Objective(self.twin.market, options), sampler.bound(engine.representation), seed, replicas
+            )
             self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.field, helper, seed))
             self.model.compile(optimizer=defaults.optimizer_from(optimizer), jit_compile=False)
             self.model.optimizer.build(self.model.network.trainable_variables)
@@ -74,7 +85,9 @@ class Run:
             if self.given.steps is None:
                 self.model.schedule.steps //= 3
 
-    def train(self, start: Network | None, checkpoint: Checkpoint | None, callbacks: list[Any], verbose: bool) -> tuple[dict[str, np.ndarray], bool]:
+    def train(
+        self, start: Network | None, checkpoint: Checkpoint | None, callbacks: list[Any], verbose: bool
+    ) -> tuple[dict[str, np.ndarray], bool]:
         """Train, and return the history and whether the loss turned NaN."""
         if start is not None:
             self._start_from(start)

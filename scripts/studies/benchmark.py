@@ -17,7 +17,9 @@ from scripts.studies.store import Store
 
 def solves(store: Store, options: Any) -> None:
     """Tabulate each case's median time, and its worst memory and errors, over the seeds."""
-    rows = pd.DataFrame([row(store, case, seed) for case in options.cases for seed in range(options.seeds)]).groupby("case", sort=False)
+    rows = pd.DataFrame([row(store, case, seed) for case in options.cases for seed in range(options.seeds)]).groupby(
+        "case", sort=False
+    )
     table = rows.max().assign(seconds=rows["seconds"].median(), passed=rows["passed"].sum(), seed=rows.size())
     store.table("solves", table.rename(columns={"seed": "seeds"}))
 
@@ -25,10 +27,21 @@ def solves(store: Store, options: Any) -> None:
 def main() -> None:
     parts = {part.__name__: part for part in (race, solves, dynamics, growth, fan, warm)}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)} (default: all, which takes two hours)")
-    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES, metavar="CASE", help=f"for solves, some of {', '.join(CASES)}")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)} (default: all, which takes two hours)"
+    )
+    parser.add_argument(
+        "--cases",
+        nargs="+",
+        default=list(CASES),
+        choices=CASES,
+        metavar="CASE",
+        help=f"for solves, some of {', '.join(CASES)}",
+    )
     parser.add_argument("--seeds", type=int, default=1, help="seeds for each case (default: 1)")
-    parser.add_argument("--minutes", type=float, default=20, help="for race, the time that each preset gets (default: 20)")
+    parser.add_argument(
+        "--minutes", type=float, default=20, help="for race, the time that each preset gets (default: 20)"
+    )
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")
     options = parser.parse_args()
     if set(options.parts) - set(parts) or options.seeds < 1 or not options.minutes > 0:

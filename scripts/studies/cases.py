@@ -15,21 +15,39 @@ from tests.references import SPARSE_ECON
 def locations(count: int) -> mfg.Spatial:
     """Return a spatial economy of random places on a circle."""
     rng, angle = np.random.default_rng(0), 2 * np.pi * np.arange(count) / count
-    return mfg.Spatial(rng.normal(-2.4, 0.4, count), rng.exponential(0.7, count), 0.3 * np.abs(np.sin((angle[:, None] - angle) / 2)))
+    return mfg.Spatial(
+        rng.normal(-2.4, 0.4, count), rng.exponential(0.7, count), 0.3 * np.abs(np.sin((angle[:, None] - angle) / 2))
+    )
 
 
 def seven_states() -> mfg.KrusellSmith:
     """Return an economy with a seven-state Rouwenhorst chain, and other technology and patience."""
     rates = 0.15 * (np.diag(np.arange(6, 0, -1), 1) + np.diag(np.arange(1, 7), -1))
-    return mfg.KrusellSmith(labor=np.exp(np.linspace(-1, 1, 7)), switching_rates=rates, kappa=0, a_max=40, alpha=0.36, delta=0.08, rho=0.04)
+    return mfg.KrusellSmith(
+        labor=np.exp(np.linspace(-1, 1, 7)), switching_rates=rates, kappa=0, a_max=40, alpha=0.36, delta=0.08, rho=0.04
+    )
 
 
-APPROXIMATIONS = {"": mfg.DiscreteState(), "_41": mfg.FiniteAgent(41), "_1000": mfg.FiniteAgent(1000), "_projection": mfg.Projection(5)}
-FAMILIES: dict[str, Callable[[], mfg.Economy]] = {"ks": mfg.KrusellSmith, "aiyagari": mfg.Aiyagari, "firms": mfg.FirmDynamics, "lq": economies.LinearQuadratic}
+APPROXIMATIONS = {
+    "": mfg.DiscreteState(),
+    "_41": mfg.FiniteAgent(41),
+    "_1000": mfg.FiniteAgent(1000),
+    "_projection": mfg.Projection(5),
+}
+FAMILIES: dict[str, Callable[[], mfg.Economy]] = {
+    "ks": mfg.KrusellSmith,
+    "aiyagari": mfg.Aiyagari,
+    "firms": mfg.FirmDynamics,
+    "lq": economies.LinearQuadratic,
+}
 
 #: The arguments of `solve` for each case.
 CASES: dict[str, dict[str, Any]] = {
-    **{family + suffix: {"economy": kind(), "approximation": each} for family, kind in FAMILIES.items() for suffix, each in APPROXIMATIONS.items()},
+    **{
+        family + suffix: {"economy": kind(), "approximation": each}
+        for family, kind in FAMILIES.items()
+        for suffix, each in APPROXIMATIONS.items()
+    },
     "hard_limit": {"economy": mfg.KrusellSmith(kappa=0)},
     "spatial": {"economy": mfg.Spatial(cost_seed=None)},
     "spatial_perturbed": {"economy": mfg.Spatial()},

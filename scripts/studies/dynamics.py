@@ -29,8 +29,13 @@ def _along_a_path(store: Store, cases: list[str]) -> dict[str, float]:
 
 def _den_haan(store: Store) -> dict[str, float]:
     solution = store.solution("sparse_econ")
-    tests = {"ours": solution.den_haan(horizon=2000, dt=0.5), "the algorithm": mfg.krusell_smith_algorithm(solution.economy).den_haan(horizon=2000, dt=0.5)}
-    return {f"Den Haan, {name}, {kind}": getattr(test, kind) for name, test in tests.items() for kind in ("largest", "mean")}
+    tests = {
+        "ours": solution.den_haan(horizon=2000, dt=0.5),
+        "the algorithm": mfg.krusell_smith_algorithm(solution.economy).den_haan(horizon=2000, dt=0.5),
+    }
+    return {
+        f"Den Haan, {name}, {kind}": getattr(test, kind) for name, test in tests.items() for kind in ("largest", "mean")
+    }
 
 
 def dynamics(store: Store, options: Any) -> None:

@@ -34,8 +34,12 @@ def _dispersion(solution: mfg.Solution) -> float:
     gaps, dt = [], 0.25
     for shock in solution.economy.shocks():
         ours = solution.impulse_response({shock.name: 0.01}, horizon=20, dt=dt)
-        theirs = mfg.finite_difference_transition(solution.economy, {shock.name: 0.01 * np.exp(-shock.reversion * dt * (np.arange(80) + 0.5))}, dt=dt)
-        gaps += [ref.gap_to_peak(ours[name] - ours[name][0], theirs[name] - theirs[name][0]) for name in ("K", "variance")]
+        theirs = mfg.finite_difference_transition(
+            solution.economy, {shock.name: 0.01 * np.exp(-shock.reversion * dt * (np.arange(80) + 0.5))}, dt=dt
+        )
+        gaps += [
+            ref.gap_to_peak(ours[name] - ours[name][0], theirs[name] - theirs[name][0]) for name in ("K", "variance")
+        ]
     return max(gaps)
 
 
@@ -48,7 +52,9 @@ def errors(store: Store, case: str, seed: int) -> dict[str, float]:
     elif family == "firms" and solution.economy == mfg.FirmDynamics():
         found = _firms(solution)
     elif family == "lq":
-        starts = [mfg.stationary_equilibrium(solution.economy, z=z, resolution=0.25).distribution for z in (-0.4, 0, 0.4)]
+        starts = [
+            mfg.stationary_equilibrium(solution.economy, z=z, resolution=0.25).distribution for z in (-0.4, 0, 0.4)
+        ]
         found["policy %"] = ref.riccati_gap(solution, starts)
     elif case == "spatial":
         found["steady state %"] = ref.gap(solution.steady_state()["population"], ref.SPATIAL["population"])
@@ -57,11 +63,18 @@ def errors(store: Store, case: str, seed: int) -> dict[str, float]:
         found["response %"] = _dispersion(solution)
     elif case == "calibration":
         known = ref.REFERENCES["capital_by_a_lb"]
-        found["steady state %"] = ref.gap([solution.at(a_lb=float(a)).steady_state()["K"] for a in known], list(known.values()))
+        found["steady state %"] = ref.gap(
+            [solution.at(a_lb=float(a)).steady_state()["K"] for a in known], list(known.values())
+        )
     mses = {"residual MSE": solution.accuracy.residual_mse, "policy MSE": solution.accuracy["policy_mse"]}
     return {**mses, **{name: 100 * value for name, value in found.items()}}
 
 
 def row(store: Store, case: str, seed: int) -> dict[str, Any]:
     """Return the cost and the errors of one solve."""
-    return {"case": case, "seed": seed, **store.cost(case, seed), **store.run(f"{case}-{seed}-errors", errors, store, case, seed, fresh=False)}
+    return {
+        "case": case,
+        "seed": seed,
+        **store.cost(case, seed),
+        **store.run(f"{case}-{seed}-errors", errors, store, case, seed, fresh=False),
+    }

@@ -38,8 +38,13 @@ class Watch(keras.callbacks.Callback):
             return
         self.simulator = self.simulator or Simulator(self.model.objective.market)
         grid = self.simulator.grid
-        control = self.simulator.dynamics(np.zeros((1, 1)), masses_on(grid, [0, 1], self.truth.distribution, "truth")[None])[1].control
-        gaps = [np.interp(WEALTH, grid.axes[0], control[0, state::2, 0] - self.truth.policy(grid.axes[0], state)) for state in (0, 1)]
+        control = self.simulator.dynamics(
+            np.zeros((1, 1)), masses_on(grid, [0, 1], self.truth.distribution, "truth")[None]
+        )[1].control
+        gaps = [
+            np.interp(WEALTH, grid.axes[0], control[0, state::2, 0] - self.truth.policy(grid.axes[0], state))
+            for state in (0, 1)
+        ]
         self.curve.append((elapsed, float(np.mean(np.square(gaps)))))
         self.started += time.perf_counter() - now
 
@@ -49,7 +54,12 @@ def network_run(preset: str | None, minutes: float) -> dict[str, Any]:
     options = PRESETS[preset](round(PAPER_STEPS[preset] * minutes / 20)) if preset else {}
     watch = Watch(mfg.stationary_equilibrium(mfg.KrusellSmith()), 60 * minutes)
     solution = attempt(economy=mfg.KrusellSmith(), callbacks=[watch], **options)
-    return {"curve": watch.curve, "steps": len(solution.history), "residual MSE": solution.accuracy.residual_mse, "K": solution.steady_state()["K"]}
+    return {
+        "curve": watch.curve,
+        "steps": len(solution.history),
+        "residual MSE": solution.accuracy.residual_mse,
+        "K": solution.steady_state()["K"],
+    }
 
 
 def algorithm_run() -> dict[str, Any]:
@@ -59,22 +69,38 @@ def algorithm_run() -> dict[str, Any]:
         started = time.perf_counter()
         solution = mfg.krusell_smith_algorithm(mfg.KrusellSmith(), resolution=resolution)
         seconds = time.perf_counter() - started
-        gaps = [solution.policy(WEALTH, state, 0.0, truth.distribution) - truth.policy(WEALTH, state) for state in (0, 1)]
+        gaps = [
+            solution.policy(WEALTH, state, 0.0, truth.distribution) - truth.policy(WEALTH, state) for state in (0, 1)
+        ]
         curve.append((seconds, float(np.mean(np.square(gaps)))))
     return {"curve": curve}
 
 
 def race(store: Store, options: Any) -> None:
     """Tabulate and draw error against time."""
-    runs = {"default": store.run("race-default", network_run, None, 20), "Krusell-Smith algorithm": store.run("race-algorithm", algorithm_run)}
-    runs |= {name: store.run(f"race-{name}-{options.minutes:g}", network_run, name, options.minutes) for name in PAPER_STEPS}
+    runs = {
+        "default": store.run("race-default", network_run, None, 20),
+        "Krusell-Smith algorithm": store.run("race-algorithm", algorithm_run),
+    }
+    runs |= {
+        name: store.run(f"race-{name}-{options.minutes:g}", network_run, name, options.minutes) for name in PAPER_STEPS
+    }
     figure, rows = Figure(figsize=(7, 4.2), layout="constrained"), {}
     ax = figure.subplots()
     for name, run in runs.items():
         seconds, errors = np.array(run["curve"]).T
         ax.loglog(seconds, errors, "o-" if len(errors) < 5 else "-", label=name)
-        arrivals = {f"s to {goal:g}": f"{seconds[errors <= goal].min():.0f}" if errors.min() <= goal else f"> {seconds.max():.0f}" for goal in GOALS}
-        rows[name] = {**arrivals, "last MSE": errors[-1], **{key: run.get(key) for key in ("GB", "steps", "residual MSE", "K")}}
+        arrivals = {
+            f"s to {goal:g}": f"{seconds[errors <= goal].min():.0f}"
+            if errors.min() <= goal
+            else f"> {seconds.max():.0f}"
+            for goal in GOALS
+        }
+        rows[name] = {
+            **arrivals,
+            "last MSE": errors[-1],
+            **{key: run.get(key) for key in ("GB", "steps", "residual MSE", "K")},
+        }
     ax.axhline(GOALS[0], color="grey", linestyle=":", label="published accuracy")
     ax.set(xlabel="seconds, compilation included", ylabel="consumption MSE against finite differences")
     ax.legend(frameon=False, fontsize="small")

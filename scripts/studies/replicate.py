@@ -30,8 +30,13 @@ METHODS = {"discrete state": "ks", "41 agents": "ks_41", "projection": "ks_proje
 
 def sample_path(store: Store, axes: Any, seeds: int) -> None:
     solutions = {name: store.solution(case) for name, case in METHODS.items()}
-    z, start = solutions["discrete state"].simulate(horizon=100, dt=0.25)["z"][:-1], mfg.stationary_equilibrium(mfg.KrusellSmith())
-    solutions["Krusell-Smith algorithm"] = mfg.krusell_smith_algorithm(mfg.KrusellSmith(), law="network", resolution=0.6)
+    z, start = (
+        solutions["discrete state"].simulate(horizon=100, dt=0.25)["z"][:-1],
+        mfg.stationary_equilibrium(mfg.KrusellSmith()),
+    )
+    solutions["Krusell-Smith algorithm"] = mfg.krusell_smith_algorithm(
+        mfg.KrusellSmith(), law="network", resolution=0.6
+    )
     paths = {name: solution.simulate(z, 0.25, start.distribution) for name, solution in solutions.items()}
     plots.path(paths["discrete state"], "z", ax=axes[0])
     for ax, name in zip(axes[1:], ("K", "r", "w")):
@@ -56,7 +61,10 @@ def aiyagari(store: Store, axes: Any, seeds: int) -> None:
 
 def transition(store: Store, axes: Any, seeds: int) -> None:
     start = mfg.stationary_equilibrium(mfg.Aiyagari(), z=-0.1).distribution
-    paths = {name: store.solution(case).transition(start, dt=0.5) for name, case in (("discrete state", "aiyagari"), ("41 agents", "aiyagari_41"))}
+    paths = {
+        name: store.solution(case).transition(start, dt=0.5)
+        for name, case in (("discrete state", "aiyagari"), ("41 agents", "aiyagari_41"))
+    }
     classical = mfg.finite_difference_transition(mfg.Aiyagari(), np.zeros(60), dt=0.5, start=start)
     for ax, name in zip(axes, ("K", "r", "w")):
         plots.path({**paths, "finite differences": classical}, name, ax=ax)
@@ -79,7 +87,9 @@ def robustness(store: Store, axes: Any, seeds: int) -> None:
         for seed in range(seeds):
             solution = store.solution(case, seed)
             ax.plot(wealth, 100 * (solution.policy(wealth, 0) / rest.policy(wealth, 0) - 1), linewidth=0.8)
-            plots.loss(solution, ax=axes[3]).lines[-1].set(color=f"C{list(METHODS).index(name)}", label=None if seed else name)
+            plots.loss(solution, ax=axes[3]).lines[-1].set(
+                color=f"C{list(METHODS).index(name)}", label=None if seed else name
+            )
         ax.set(title=f"{name}, {seeds} seeds", xlabel="wealth (goods)", ylabel="low earners' consumption error (%)")
     axes[3].legend(frameon=False)
 
@@ -87,7 +97,9 @@ def robustness(store: Store, axes: Any, seeds: int) -> None:
 def firms(store: Store, axes: Any, seeds: int) -> None:
     solution = store.solution("firms_41")
     plots.investment(solution, ax=axes[0])
-    plots.distribution({"41 firms": solution, "finite differences": mfg.stationary_equilibrium(solution.economy)}, ax=axes[1])
+    plots.distribution(
+        {"41 firms": solution, "finite differences": mfg.stationary_equilibrium(solution.economy)}, ax=axes[1]
+    )
     plots.outcome(solution, "tobins_q", ax=axes[2])
     plots.impulse_response(solution, ax=axes[3])
 
@@ -99,18 +111,28 @@ def spatial(store: Store, axes: Any, seeds: int) -> None:
     plots.by_location(rest, "wage", against=economy.beta, xlabel="log productivity beta", ax=axes[1])
     for ax, name in zip(axes[2:], ("wage", "population")):
         dates = {"on impact": recession[name][0], "after a year": recession[name][-1]}
-        plots.by_location(dates, name, against=economy.chi, xlabel="exposure chi", relative_to=rest, ax=ax).set_title("z falls to -0.02")
+        plots.by_location(dates, name, against=economy.chi, xlabel="exposure chi", relative_to=rest, ax=ax).set_title(
+            "z falls to -0.02"
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/replicate", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3, help="seeds for each Krusell-Smith method (default: 3; the paper has 20)")
+    parser.add_argument(
+        "--seeds", type=int, default=3, help="seeds for each Krusell-Smith method (default: 3; the paper has 20)"
+    )
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")
     options = parser.parse_args()
     if options.seeds < 1:
         parser.error(f"--seeds={options.seeds}: give at least 1")
     store = Store(options.out)
-    rows = pd.DataFrame([row(store, case, seed) for case in PUBLISHED for seed in range(options.seeds if case in METHODS.values() else 1)])
+    rows = pd.DataFrame(
+        [
+            row(store, case, seed)
+            for case in PUBLISHED
+            for seed in range(options.seeds if case in METHODS.values() else 1)
+        ]
+    )
     published = pd.DataFrame(PUBLISHED, ["paper's residual MSE", "paper's policy MSE"]).T
     store.table("paper", published.join(rows.groupby("case")[["residual MSE", "policy MSE"]].max()))
     store.table("seeds", rows[rows["case"].isin(METHODS.values())].set_index(["case", "seed"]))

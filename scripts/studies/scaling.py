@@ -25,7 +25,10 @@ SIZES: dict[str, Any] = {
     "10,000 agents": lambda: {"approximation": mfg.FiniteAgent(10_000)},
     "20 locations": lambda: {"economy": locations(20)},
     "200 locations": lambda: {"economy": locations(200)},
-    "the paper's DGM": lambda: {**{key: PRESETS["paper_discrete_state"]()[key] for key in ("approximation", "network")}, "training": mfg.Training()},
+    "the paper's DGM": lambda: {
+        **{key: PRESETS["paper_discrete_state"]()[key] for key in ("approximation", "network")},
+        "training": mfg.Training(),
+    },
 }
 
 
@@ -48,7 +51,11 @@ def step_cost(size: str) -> dict[str, Any]:
     """Time a step, beside a float64 matrix product in the same process."""
     watch = Stopwatch()
     try:
-        mfg.solve(**{"economy": mfg.KrusellSmith(), "training": mfg.Training(**BATCH), **SIZES[size]()}, callbacks=[watch], verbose=False)
+        mfg.solve(
+            **{"economy": mfg.KrusellSmith(), "training": mfg.Training(**BATCH), **SIZES[size]()},
+            callbacks=[watch],
+            verbose=False,
+        )
     except Timed:
         step = float(np.median(np.diff(watch.times)))
     weights, rows = watch.model.network.count_params(), int(np.prod(watch.model.schedule.shape))
@@ -58,7 +65,12 @@ def step_cost(size: str) -> dict[str, Any]:
         times.append(time.perf_counter())
     # Only the products of the linear system count as useful work; the blocked symmetric one does 10/16 of a full one.
     work = 2 * rows * weights * min(rows, weights) * (10 / 16 if weights <= rows else 1) + min(rows, weights) ** 3 / 3
-    return {"weights": weights, "points": rows, "s a step": step, "share of matmul rate": work / step / (2 * 1500**3 / np.median(np.diff(times)))}
+    return {
+        "weights": weights,
+        "points": rows,
+        "s a step": step,
+        "share of matmul rate": work / step / (2 * 1500**3 / np.median(np.diff(times))),
+    }
 
 
 def growth(store: Store, options: Any) -> None:
@@ -77,7 +89,12 @@ def fan(store: Store, options: Any) -> None:
     """Time a fan chart at three sizes, with ten times the paths or the steps."""
     store.cost("ks")
     sizes = ((100, 100), (1000, 100), (100, 1000))
-    store.table("fan", pd.DataFrame({f"{p} paths, {t} years": store.run(f"fan-{p}-{t}", _fan, store.path("ks"), p, t) for p, t in sizes}).T)
+    store.table(
+        "fan",
+        pd.DataFrame(
+            {f"{p} paths, {t} years": store.run(f"fan-{p}-{t}", _fan, store.path("ks"), p, t) for p, t in sizes}
+        ).T,
+    )
 
 
 def _neighbour(path: Any) -> dict[str, Any]:
@@ -85,10 +102,20 @@ def _neighbour(path: Any) -> dict[str, Any]:
     solution = attempt(economy=mfg.KrusellSmith(gamma=2.31), start=start)
     seconds = time.perf_counter() - started
     training = solution.history["seconds"]
-    return {"seconds": seconds, "s in steps": training.iloc[-1] - training.iloc[0], "steps": len(training), "residual MSE": solution.accuracy.residual_mse}
+    return {
+        "seconds": seconds,
+        "s in steps": training.iloc[-1] - training.iloc[0],
+        "steps": len(training),
+        "residual MSE": solution.accuracy.residual_mse,
+    }
 
 
 def warm(store: Store, options: Any) -> None:
     """Solve with gamma 10% higher, from nothing and from the paper's solution."""
     store.cost("ks")
-    store.table("warm", pd.DataFrame({name: store.run(name, _neighbour, path) for name, path in (("cold", None), ("warm", store.path("ks")))}).T)
+    store.table(
+        "warm",
+        pd.DataFrame(
+            {name: store.run(name, _neighbour, path) for name, path in (("cold", None), ("warm", store.path("ks")))}
+        ).T,
+    )

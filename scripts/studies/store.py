@@ -49,7 +49,9 @@ class Store:
         self.folder = Path(folder).absolute()
         self.folder.mkdir(parents=True, exist_ok=True)
 
-    def run(self, name: str, function: Callable[..., dict[str, Any]], *arguments: Any, fresh: bool = True) -> dict[str, Any]:
+    def run(
+        self, name: str, function: Callable[..., dict[str, Any]], *arguments: Any, fresh: bool = True
+    ) -> dict[str, Any]:
         """Return a function's JSON result. In a `fresh` process it gains the wall time and the peak memory."""
         path = self.folder / "work" / f"{name}.json"
         if not path.exists():

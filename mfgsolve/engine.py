@@ -31,7 +31,7 @@ class Reading(NamedTuple):
 
 
 class Engine:
-    """Builds an untrained copy of `network` for an economy. `constants` are those of the approximation and the field."""
+    """Builds an untrained copy of `network` for an economy. `constants` are the approximation's and the field's."""
 
     def __init__(
         self,
@@ -49,6 +49,11 @@ class Engine:
         self.simulator = Simulator(self.market)
         self._read, self._outcomes = compiled(self.reading), compiled(self._outcomes_graph)
         self._rests: dict[bytes, tuple[np.ndarray, float]] = {}
+
+    def adopt(self, weights: list[np.ndarray]) -> None:
+        """Give the network new weights."""
+        self.field.network.set_weights(weights)
+        self._rests.clear()
 
     def rest(self, exogenous: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the stochastic steady state's masses, and the change in them that the search could not remove."""
@@ -70,7 +75,7 @@ class Engine:
         return self._read(x, np.eye(self.grid.states)[state], exogenous[:, None], self.representation.represent(masses))
 
     def policy(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """Return the policy [point, entry] at one aggregate state. Without continuous states it is the switching rates."""
+        """Return the policy [point, entry] at one aggregate state. Without continuous states, the rates."""
         reading = self.read(x[None], state[None], exogenous[None], mass[None])
         return (reading.control if self.grid.axes else reading.rates)[0]
 

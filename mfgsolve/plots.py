@@ -193,7 +193,7 @@ def impulse_response(
 
 
 def fan_chart(paths: Any, name: str | None = None, *, column: int = 0, ax: Any = None) -> Any:
-    """Plot the median of a batch of paths, with the 30-70% and 10-90% bands. `column` picks a discrete state's result."""
+    """Plot the median of a batch of paths, with the 30-70% and 10-90% bands. `column` picks a discrete state."""
     for i, (label, each) in enumerate(_labelled(paths)):
         name = name or next(iter(each))
         ax, bands = ax if i else _axes(ax, _time(each), _unit(each, name)), each.quantiles(name)
@@ -232,7 +232,8 @@ def by_location(
 def calibration(solutions: Any, parameter: str, name: str, *, ax: Any = None) -> Any:
     """Plot a steady-state result over the trained range of a parameter."""
     for i, (label, solution) in enumerate(_labelled(solutions)):
-        values = np.linspace(*check.choose("parameter", parameter, solution.parameters), 16)
+        low, high = check.choose("parameter", parameter, solution.parameters)
+        values = np.linspace(low, high, 16)
         ax = (
             ax
             if i

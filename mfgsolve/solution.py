@@ -53,7 +53,9 @@ class Solution(Experiments):
         """The loss at each step of training, and the seconds since it began."""
         return pd.DataFrame(self.model.record.history).rename_axis("step")
 
-    def _query(self, x: Any, state: Any, z: Any, distribution: Any) -> tuple[tuple[Any, ...], tuple[int, ...]]:
+    def _query(
+        self, x: Any, state: Any, z: Any, distribution: Any
+    ) -> tuple[tuple[Any, Any, Any, Any], tuple[int, ...]]:
         engine = self._engine
         points, index, shape = state_points(engine.primitives, x, state)
         mass = (

@@ -34,7 +34,7 @@ from mfgsolve.training.run import Run, is_chief, options_of
 
 @single_threaded_blas
 def check_economy(economy: Economy) -> None:
-    """Raise an error that names the method or parameter at fault if an economy cannot be solved. `solve` runs it first."""
+    """Raise an error that names the method or parameter at fault, if there is one. `solve` runs this first."""
     kernels = check_primitives(economy)
     StationarySolver(kernels, kernels.primitives.centre)
 
@@ -167,11 +167,14 @@ def solve(
     }
     engine = Engine(baseline, approximation, constants, network, seed)
     run = Run(engine, sampler, optimizer, training, seed, strategy)
-    history, diverged = run.train(start and start.model.network, saved, list(callbacks or ()), verbose)
+    history = run.train(start.model.network if start else None, saved, callbacks or (), verbose)
 
     accuracy = assess(engine, solver, rest)
-    if diverged:
-        advice = "The loss turned NaN, so training stopped and kept the last good weights. Lower the learning rate, or narrow the ranges."
+    if not accuracy.passed and run.can_go_on():
+        history = run.go_on(callbacks or ())
+        accuracy = assess(engine, solver, rest)
+    if run.supervisor.diverged:
+        advice = "The loss turned NaN, so training stopped and kept the last good weights. Narrow the ranges."
         accuracy = Accuracy((Check("loss", "Loss of the last step", np.nan, 0.0, advice), *accuracy.checks))
     values = {name: float(np.clip(getattr(economy, name), *ends)) for name, ends in ranges.items()}
     mass = engine.rest(np.append(kernels.primitives.centre[: len(kernels.primitives.shocks)], list(values.values())))[0]
@@ -180,7 +183,8 @@ def solve(
         failed = "; ".join(each.label for each in accuracy.failures)
         advice = " ".join(dict.fromkeys(each.advice for each in accuracy.failures[:1]))
         raise ConvergenceError(
-            f"The solution failed its checks: {failed}.\n\n{accuracy}\n\n{advice} This error's `solution` holds what training reached.",
+            "The solution failed its checks: "
+            f"{failed}.\n\n{accuracy}\n\n{advice} This error's `solution` holds what training reached.",
             solution,
         )
     return solution

@@ -60,6 +60,7 @@ class DiffusingIncome(mfg.Economy):
     rho: float = 0.05
     theta: float = 0.5
     spread: float = 0.35
+    kappa: float = 3.0
 
     def states(self):
         income = mfg.State("y", 0.4, 1.6, lower="reflecting", upper="reflecting")
@@ -74,7 +75,7 @@ class DiffusingIncome(mfg.Economy):
         return {"r": self.alpha * output / capital - self.delta, "w": (1 - self.alpha) * output}
 
     def payoff(self, c, x, z, q):
-        return mfg.crra(c, self.gamma)
+        return mfg.crra(c, self.gamma) - 0.5 * self.kappa * tf.nn.relu(1 - x.a) ** 2
 
     def drift(self, c, x, z, q):
         return q.w * x.y + q.r * x.a - c, self.theta * (1 - x.y)

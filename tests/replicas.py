@@ -31,7 +31,7 @@ def compare(strategy, optimizer, points):
     before = np.concatenate([w.ravel() for w in alone.model.network.get_weights()])
     first, second = (shared.model.schedule.arrays(0, replica) for replica in (0, 1))
     assert not np.array_equal(first[2], second[2])
-    shared.train(None, None, [], False)
+    shared.train()
     tf.function(alone.model.train_step)([tf.constant(np.concatenate(parts)) for parts in zip(first, second)])
     ours, theirs = (
         np.concatenate([w.ravel() for w in run.engine.field.network.get_weights()]) - before for run in (shared, alone)

@@ -34,7 +34,8 @@ def test_format_1_opens_whole(saved):
 
 def test_keras_opens_it_in_a_fresh_process(saved, tmp_path):
     saved.save(tmp_path / "again.keras")
-    program = "import mfgsolve, keras, numpy; print(float(keras.models.load_model('again.keras')(numpy.array([[2.0, 1]]))[0, 0]))"
+    program = "import mfgsolve, keras, numpy; model = keras.models.load_model('again.keras'); "
+    program += "print(float(model(numpy.array([[2.0, 1]]))[0, 0]))"
     result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert float(result.stdout) == pytest.approx(saved.policy(2.0, 1), rel=1e-13)
     assert result.stderr == ""
@@ -101,7 +102,7 @@ def test_changed_equations_are_reported():
         def drift(self, c, x, z, q):
             return super().drift(c, x, z, q) - 0.001 * x.a
 
-    with pytest.warns(mfg.EquationsChangedWarning, match="drift give"):
+    with pytest.warns(mfg.EquationsChangedWarning, match="drift differ"):
         assert not mfg.load(FORMAT_1, economy=Taxed).accuracy.passed
 
 

@@ -172,5 +172,5 @@ def test_papers_presets_lower_the_residual(name):
     preset = PRESETS[name]()
     engine = untrained(mfg.KrusellSmith(), preset["approximation"], preset["network"])
     training = dataclasses.replace(preset["training"], steps=200, pretrain_steps=0, states=8)
-    loss = Run(engine, preset["sampler"], preset["optimizer"], training, 0).train(None, None, [], False)[0]["loss"]
+    loss = Run(engine, preset["sampler"], preset["optimizer"], training, 0).train()["loss"]
     assert np.mean(loss[-50:]) < np.mean(loss[:50])

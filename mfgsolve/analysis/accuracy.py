@@ -20,7 +20,7 @@ from mfgsolve.training.residual import master_equation
 #: Gaps must be below this. A model of N agents differs from the continuum by 1 / N, and gets that much more room.
 TOLERANCE = 0.003
 TRAIN_MORE = "Train longer or with a larger network: training=Training(steps=600), network=MLP((28, 28, 28))."
-WRONG_ROOT = f"If the residual is small too, the network has found a spurious solution: use the default optimiser and network. Otherwise: {TRAIN_MORE}"
+WRONG_ROOT = f"{TRAIN_MORE} If the residual is small, the solution is spurious: use the default optimiser and network."
 
 
 class Residuals:
@@ -76,7 +76,9 @@ class Residuals:
             for part in (exogenous[None, None], self.engine.representation.represent(mass[None]))
         ]
         chunks = [(start + np.arange(size).reshape(self.shape)) % grid.size for start in range(0, grid.size, size)]
-        terms = self([Batch(*state, np.clip(grid.x[nodes], *inner), grid.indicator[nodes]) for nodes in chunks])
+        terms = self(
+            [Batch(state[0], state[1], np.clip(grid.x[nodes], *inner), grid.indicator[nodes]) for nodes in chunks]
+        )
         return terms["aggregate"].reshape(-1, terms["aggregate"].shape[-1])[: grid.size]
 
 

@@ -9,7 +9,6 @@ from scipy.integrate import cumulative_trapezoid
 
 from mfgsolve.analysis.shocks import growing_steps
 from mfgsolve.classical.equilibrium import guess_moments
-from mfgsolve.classical.generator import Dynamics
 from mfgsolve.classical.stationary import Extrapolation, StationarySolver
 from mfgsolve.classical.transition import backward
 from mfgsolve.engine import Engine
@@ -31,7 +30,7 @@ def behaviour(engine: Engine, control: np.ndarray, rates: np.ndarray) -> np.ndar
 
 
 def relative_to(engine: Engine, reference: np.ndarray) -> np.ndarray:
-    """Return the size against which errors in a choice [..., point, entry] count: itself if positive, else its range."""
+    """Return the scale of errors in a choice [..., point, entry]: itself if positive, else its range."""
     structure, flat = engine.baseline.structure, reference.reshape(-1, reference.shape[-1])
     if not structure.controlled:
         return np.maximum(np.abs(reference), np.abs(flat).mean() + 1e-300)
@@ -50,7 +49,7 @@ def scored(engine: Engine, grid: Grid) -> np.ndarray:
 
 
 def risk_premium(engine: Engine, aggregate: np.ndarray) -> np.ndarray:
-    """Return the flow of value that aggregate risk adds at rest, from its term [node, unknown] in the master equation."""
+    """Return the flow of value that aggregate risk adds at rest, from its term [node, unknown]."""
     grid, names = engine.grid, engine.baseline.structure.unknowns
     if VALUE in names:
         return aggregate[:, -1]
@@ -107,7 +106,7 @@ def gaps_at_rest(engine: Engine, mass: np.ndarray, rest: Extrapolation | None) -
 def response_gap(
     engine: Engine, solver: StationarySolver, rest: Extrapolation, mass: np.ndarray
 ) -> tuple[float, float]:
-    """Return how far the policy's response to a shock is from the best response to the prices that follow, and its size.
+    """Return the gap between the policy's response to a shock and the best response, and the latter's size.
 
     A network can satisfy the master equation and still expect a bubble. Solving backwards along the simulated prices,
     from the stationary equilibrium, rules that out. Both numbers are root mean squares over agents.
@@ -118,24 +117,27 @@ def response_gap(
     if end is None:
         return np.nan, 0.0
     moves = 0.25 * np.diag(baseline.high - baseline.low)[: shocks.count]
-    pace = max(shocks.fastest, baseline.speed)
-    steps = growing_steps(
-        0.01 / pace, np.inf, min(3 / engine.primitives.economy.rho, 40 / min(shocks.slowest, baseline.speed))
-    )
+    horizon = min(3 / engine.primitives.economy.rho, 40 / min(shocks.slowest, baseline.speed))
+    coarse = growing_steps(0.01 / max(shocks.fastest, baseline.speed), np.inf, horizon, growth=1.3)
+    steps = np.repeat(coarse / 2, 2)
     dates, during = shocks.decay(exogenous + np.vstack([moves, -moves]), steps)
-    start, longest = (
-        np.tile(mass, (2 * shocks.count, 1)),
-        max(3 * simulator.longest_step(exogenous, mass), steps.sum() / 150 * bool(grid.axes)),
-    )
+    start = np.tile(mass, (2 * shocks.count, 1))
+    longest = max(3 * simulator.longest_step(exogenous, mass), horizon / 100 if grid.axes else 0)
     masses = np.array(list(simulator.run(start, during, steps, longest)))
-    middle = (masses[1:] + masses[:-1]) / 2
-    prices = simulator.dynamics(during.reshape(-1, len(exogenous)), middle.reshape(-1, grid.size))[0].reshape(
-        *during.shape[:2], -1
+    middle = ((masses[1:] + masses[:-1]) / 2).reshape(-1, grid.size)
+    prices = simulator.dynamics(during.reshape(-1, len(exogenous)), middle)[0].reshape(*during.shape[:2], -1)
+
+    def best(during: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        first = [backward(baseline.kernels, end, during[:, i], prices[:, i], steps)[0] for i in range(len(start))]
+        return np.concatenate([behaviour(engine, dynamics.control, dynamics.rates) for dynamics in first])
+
+    # Implicit steps are first order in time, so the answer is extrapolated from steps of two lengths.
+    theirs = 2 * best(during, prices, steps) - best(*((a[::2] + a[1::2]) / 2 for a in (during, prices)), coarse)
+    chosen = simulator.dynamics(dates[0], start)[1]
+    ours, scale = (
+        behaviour(engine, chosen.control, chosen.rates),
+        relative_to(engine, theirs[:, scored(engine, grid)]).mean(),
     )
-    first = [backward(baseline.kernels, end, during[:, i], prices[:, i], steps)[0] for i in range(len(start))]
-    best, chosen = Dynamics(*map(np.concatenate, zip(*first))), simulator.dynamics(dates[0], start)[1]
-    theirs, ours = (behaviour(engine, dynamics.control, dynamics.rates) for dynamics in (best, chosen))
-    scale = relative_to(engine, theirs[:, scored(engine, grid)]).mean()
     theirs, ours = (np.subtract(*np.split(choice, 2)) / (2 * scale) for choice in (theirs, ours))
     gap, size = (float(np.sqrt(np.max(np.mean(part**2, -1) @ mass))) for part in (ours - theirs, theirs))
     return gap, size

@@ -17,7 +17,7 @@ from mfgsolve.equations.structure import VALUE
 def _outcomes(
     x: np.ndarray, dynamics: Dynamics, dt: float, diffusing: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the continuous states after a step [outcome, ..., axis], and their probabilities. The first is the mean."""
+    """Return the states after a step [outcome, ..., axis], the mean first, and their probabilities."""
     mean = x + dt * dynamics.drift
     targets, odds = [mean], [1 - len(diffusing) - dt * dynamics.jump_rates.sum(-1)]
     for d in diffusing:

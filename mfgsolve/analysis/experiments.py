@@ -54,7 +54,8 @@ class Experiments:
         engine.warn_if_outside(dates, visited if np.isfinite(visited).all() else mass[None])
         if not all(np.isfinite(value).all() for value in results.values()):
             raise ConvergenceError(
-                "The simulation turned NaN, far from what the network was trained on. Use smaller shocks, or solve with a wider range.",
+                "The simulation turned NaN, far from what the network was trained on. Use smaller shocks, "
+                "or solve with a wider range.",
                 self,
             )
         if not batch:
@@ -134,7 +135,7 @@ class Experiments:
     def ergodic_moments(
         self, *, horizon: float = 300.0, paths: int = 32, dt: float = 0.25, seed: int = 0
     ) -> pd.DataFrame:
-        """Return each result's long-run mean, standard deviation, correlation with the first shock, and autocorrelation.
+        """Return each result's mean, standard deviation, correlation with the first shock, and autocorrelation.
 
         The autocorrelation is at a lag of one unit of time. The first third of each path is discarded.
         """

@@ -60,9 +60,9 @@ class ShockProcess:
         return self.path(start, steps, np.stack([rng.standard_normal((len(steps), self.count)) for rng in streams], 1))
 
 
-def growing_steps(first: float, longest: float, horizon: float) -> np.ndarray:
-    """Return time steps that grow by 15% from `first` to `longest`, and cover a horizon."""
+def growing_steps(first: float, longest: float, horizon: float, growth: float = 1.15) -> np.ndarray:
+    """Return time steps that grow from `first` to `longest`, and cover a horizon."""
     steps = [first]
     while sum(steps) < horizon:
-        steps.append(min(1.15 * steps[-1], max(longest, first)))
+        steps.append(min(growth * steps[-1], max(longest, first)))
     return np.array(steps)

@@ -118,7 +118,8 @@ class Simulator:
         fused, groups, kept = paths >= CHUNK and paths * len(steps) > 20 * MANY, [], []
         # A few paths at a time keep the arrays in the cache, and the memory flat.
         for first in range(0, paths, CHUNK):
-            columns, pending, parts, history = slice(first, first + CHUNK), [], [], []
+            columns, pending, parts = slice(first, first + CHUNK), [], []
+            history: list[np.ndarray] = []
             width = dates[0, columns].shape[0]
             for k, masses in enumerate(self.run(np.tile(start, (width, 1)), during[:, columns], steps, longest, fused)):
                 pending.append(masses)

@@ -79,7 +79,7 @@ class Representation:
         raise NotImplementedError
 
     def views(self, population: tf.Tensor, own: tf.Tensor | None) -> tf.Tensor | None:
-        """Return the code that each member sees, or None if all see the same. `own` is the agent whose problem it is."""
+        """Return the code that each member sees, or None if all see the same. `own` is the deciding agent."""
         return None
 
     def motion(self, population: tf.Tensor, dynamics: Dynamics) -> Motion:
@@ -100,7 +100,8 @@ class Approximation:
         if not kernels.primitives.states:
             raise ParameterError(
                 f"approximation={self!r} cannot serve {type(kernels.primitives.economy).__name__}, which has no "
-                "continuous state and whose prices need every discrete state's mass. Use approximation='discrete_state'."
+                "continuous state and whose prices need every discrete state's mass. "
+                "Use approximation='discrete_state'."
             )
 
     def nodes(self) -> int:

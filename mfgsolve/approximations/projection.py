@@ -70,10 +70,11 @@ class Projection(Approximation):
         )
         tests, count = pooled_features(baseline, grid, deviations, len(basis))
         moments = tests[:, :count] if self.moments is None else whitened(_tabulated(baseline, self.moments), deviations)
-        fix = f"give at least {moments.shape[1]}, one for each moment that is matched, or use approximation='discrete_state'"
+        fix = f"give at least {moments.shape[1]}, one for each matched moment, or use approximation='discrete_state'"
         check.require(moments.shape[1] <= self.modes, "modes", self.modes, fix)
         if self.test_functions is None:
-            tests = tests[:, : len(basis)]
+            least = 1 if self.moments is None else moments.shape[1]
+            moments, tests = _tamed(basis, moments, least, tests[:, : len(basis)], deviations)
         elif isinstance(self.test_functions, str):
             tests = np.eye(grid.size)
         else:
@@ -122,6 +123,21 @@ def coefficients(basis: np.ndarray, moments: np.ndarray, tests: np.ndarray) -> n
 def rotated(table: np.ndarray, basis: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """Return the map to coefficients of which the first are the moments, and the rest leave the moments alone."""
     return table @ np.hstack([basis @ moments, linalg.null_space((basis @ moments).T)])
+
+
+def _tamed(basis: np.ndarray, moments: np.ndarray, least: int, tests: np.ndarray, deviations: np.ndarray) -> Any:
+    """Return moments and test functions whose projections are at most five times as large as what they project.
+
+    Slow modes may barely move a test function, and matching it then takes huge masses of both signs. Point masses join
+    the test functions, with ever more weight, until that stops; failing that, later moments become test functions too.
+    """
+    points, size = np.eye(len(tests)) / np.linalg.norm(deviations, axis=1).mean(), np.abs(deviations).sum()
+    for count in range(moments.shape[1], least - 1, -1):
+        for weight in (0, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1):
+            chosen = moments[:, :count], np.hstack([tests, weight * points])
+            if np.abs(deviations @ coefficients(basis, *chosen) @ basis).sum() < 5 * size:
+                return chosen
+    return chosen
 
 
 def _invariants(baseline: Baseline) -> np.ndarray:

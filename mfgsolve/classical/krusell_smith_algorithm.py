@@ -106,7 +106,8 @@ def krusell_smith_algorithm(
     one_moment = primitives.moment_widths == [1] and not kernels.structure.endogenous
     if not (primitives.states and one_moment and len(primitives.shocks) == 1 and primitives.shocks[0].volatility):
         raise ParameterError(
-            f"economy={type(economy).__name__}: the Krusell-Smith algorithm needs a continuous state, one shock with a positive "
+            f"economy={type(economy).__name__}: the Krusell-Smith algorithm needs a continuous state, "
+            "one shock with a positive "
             "volatility, and prices that read one moment of the states. Use finite_difference_transition instead."
         )
     solver, shocks = StationarySolver(kernels, primitives.centre), ShockProcess(primitives)

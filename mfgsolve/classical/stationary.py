@@ -132,7 +132,7 @@ def stationary_equilibrium(
         The permanent level of the shock. The default is its mean.
     grid
         Nodes of a uniform grid on exactly the economy's range, for the plain first-order upwind scheme that published
-        figures use. By default the range is extended, the nodes are adapted, and two grids are extrapolated to the limit.
+        figures use. By default the range is extended, the nodes are adapted, and two grids are extrapolated.
     prices
         Prices to take as given, by name, in place of market clearing. It needs `grid`.
     resolution

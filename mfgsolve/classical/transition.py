@@ -50,7 +50,8 @@ def _shoot(
     guess: np.ndarray,
 ) -> Any:
     """Return the moments, masses and results along the path on one grid."""
-    grid, latest = end.grid, {}
+    grid = end.grid
+    latest: dict[str, np.ndarray] = {}
 
     def update(scaled: np.ndarray) -> np.ndarray:
         assumed = scaled * end.scale

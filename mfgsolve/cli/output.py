@@ -30,13 +30,15 @@ def write(solution: api.Solution, folder: Path, facts: dict[str, Any]) -> None:
         "steps": len(solution.history),
         "passed": solution.accuracy.passed,
         "accuracy": {each["name"]: each for each in solution.accuracy.to_dict()["checks"]},
-        "steady_state": {name: np.where(np.isfinite(value), value, None).tolist() for name, value in rest.items()},
+        "steady_state": {
+            name: np.where(np.isfinite(value), value, np.array(None)).tolist() for name, value in rest.items()
+        },
     }
     with replacing(folder / "report.json") as temporary:
         temporary.write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
 
     both = {"network": solution, "finite differences": api.stationary_equilibrium(economy)}
-    shock = economy.shocks()[0] if isinstance(economy.shocks(), list | tuple) else economy.shocks()
+    shock = solution.model.engine.primitives.shocks[0]
     size = shock.half_range() / 4
 
     def locations(ax: Any, read: Any, name: str) -> None:

@@ -55,7 +55,8 @@ def column(economy: Economy, method: str, value: Any, widths: Sequence[int] = (1
         raise fault(
             economy,
             method,
-            f"it returned shape {tuple(tensor.shape)}, not (aggregate states, points, {wanted}). Use x.pick(values) for "
+            f"it returned shape {tuple(tensor.shape)}, not (aggregate states, points, {wanted}). "
+            "Use x.pick(values) for "
             "a value that differs by discrete state, x.row(matrix) for rates, and keepdims=True in sums.",
         )
     return tensor

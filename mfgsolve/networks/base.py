@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -77,7 +78,7 @@ class Network(keras.Model):
     def estimated_weights(self, inputs: int, outputs: int) -> int:
         """Return roughly how many weights the network will have, without building it."""
         widths = [inputs, *self.embedding]
-        return sum(a * b for a, b in zip(widths, widths[1:])) + self.hidden_weights(
+        return sum(a * b for a, b in itertools.pairwise(widths)) + self.hidden_weights(
             min(inputs, widths[-1] + 4), outputs
         )
 
@@ -85,7 +86,7 @@ class Network(keras.Model):
         """Return roughly how many weights follow the embedding."""
         return inputs * outputs
 
-    def build(self, input_shape: Sequence[int]) -> None:
+    def build(self, input_shape: Sequence[Any]) -> None:
         self.call(tf.zeros([1, input_shape[-1]], tf.float64))
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
@@ -125,7 +126,7 @@ class Wrapped(Network):
         super().__init__(**options)
         self.body = keras.saving.deserialize_keras_object(body) if isinstance(body, dict) else body
 
-    def build(self, input_shape: Sequence[int]) -> None:
+    def build(self, input_shape: Sequence[Any]) -> None:
         super().build(input_shape)
         # Keras seeds initialisers globally, so the matrices are drawn again from the solve's own seed.
         for weight in self.body.trainable_weights:

@@ -15,7 +15,7 @@ class Coordinates:
 
     def __init__(self, baseline: Baseline, constants: Arrays, plain: bool) -> None:
         self.baseline, self.plain = baseline, plain
-        self.offsets, self.kinked = constants["offsets"], constants["kinked"]
+        self.offsets, self.kinked, self.corners = constants["offsets"], constants["kinked"], constants["corners"]
         self.mean, self.spread = constants.get("mean", 0.0), constants.get("spread", 1.0)
 
     @classmethod
@@ -24,6 +24,7 @@ class Coordinates:
         grid = baseline.grid
         offsets = np.array([stretch(grid, baseline.mass, d) for d in range(len(grid.axes))])
         constants = {"offsets": offsets, "kinked": np.array([] if plain else _kinked_states(baseline)[:1], dtype=float)}
+        constants["corners"] = np.zeros((0, 2)) if plain else _tight_corners(baseline)
         values = cls(baseline, constants, plain)(
             tf.constant(grid.x[None]), tf.constant(baseline.primitives.centre[None, None])
         )[0]
@@ -46,12 +47,31 @@ class Coordinates:
                 # Agents who may soon be constrained inherit a term in distance^1.5.
                 near = tf.maximum(distance, 1e-14) / (distance + self.offsets[d])
                 columns += [tf.math.log(distance + self.offsets[d]), near * tf.sqrt(near)]
+        columns += [self._corner(x, int(d), edge) for d, edge in self.corners]
         if self.kinked.size:
             zero = tf.zeros_like(exogenous[..., :1]) if baseline.primitives.parameters else 0.0
             columns = [column + zero for column in columns] + [
                 fixed_payoff(baseline, x, exogenous, int(self.kinked[0]))
             ]
         return (tf.concat(columns, -1) - self.mean) / self.spread
+
+    def _corner(self, x: tf.Tensor, d: int, edge: float) -> tf.Tensor:
+        """Where a limit meets a reflecting edge, values vary with (distance to it + distance to the edge^3)^(1/3)."""
+        axes = self.baseline.grid.axes
+        across = tf.maximum(x[..., d : d + 1] - axes[d][0], 1e-14) / (50 * self.offsets[d])
+        along = tf.sin(np.pi / 2 * tf.abs(x[..., 1 - d : 2 - d] - edge) / np.ptp(axes[1 - d])) * 2 / np.pi
+        return tf.math.log((across + along**3) ** (1 / 3) + 0.1)
+
+
+def _tight_corners(baseline: Baseline) -> np.ndarray:
+    """Return rows (axis, edge): for each lower limit, the reflecting edge at which agents leave it most slowly."""
+    grid, found = baseline.grid, []
+    for d, state in enumerate(baseline.primitives.states):
+        if state.lower == "limit" and len(grid.axes) == 2:
+            drift = np.take(baseline.dynamics(grid).drift[0, :, d].reshape(grid.shape), 0, d).min(-1)
+            side = -int(drift[-1] < drift[0])
+            found += [(d, grid.axes[1 - d][side])] * bool(grid.reflecting[1 - d][side])
+    return np.reshape(found, (-1, 2))
 
 
 def fixed_payoff(baseline: Baseline, x: tf.Tensor, exogenous: tf.Tensor, state: int) -> tf.Tensor:

@@ -127,7 +127,7 @@ class Field:
                 - self._smooth(limit.project(x), *inputs[1:3])[k]
             )
             width = self.constants["widths"][i] * tf.exp(3 * tf.tanh(heads[self.count + i] / 3))
-            heads[k] += limit.layer(x, shortfall, width)
+            heads[k] += limit.layer(x, shortfall, width, float(self.constants["roundings"][i]))
         unknowns = [to_marginal(head, sign) for sign, head in zip(self.signs, heads)]
         for i, k in enumerate(structure.unknowns):
             for side, reflects in enumerate(() if k == VALUE else self.baseline.grid.reflecting[k]):

@@ -36,11 +36,18 @@ class Limit(NamedTuple):
         unit = np.eye(x.shape[-1])[self.axis]
         return x * (1 - unit) + self.edge * unit
 
-    def layer(self, x: tf.Tensor, shortfall: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
+    def layer(self, x: tf.Tensor, shortfall: tf.Tensor, width: tf.Tensor, rounding: float) -> tf.Tensor:
         """Return the term that is added to the smooth function, given l - o at the limit."""
-        height = tf.maximum(self.inward * shortfall, 1e-12)
-        squared = tf.maximum(self.inward * (x[..., self.axis : self.axis + 1] - self.edge), 1e-24) / (height * width)
-        return self.inward * height * tf.exp(-tf.sqrt(squared) - squared / 6)
+        distance = tf.maximum(self.inward * (x[..., self.axis : self.axis + 1] - self.edge), 1e-24)
+        if not rounding:
+            height = tf.maximum(self.inward * shortfall, 1e-12)
+            squared = distance / (height * width)
+            return self.inward * height * tf.exp(-tf.sqrt(squared) - squared / 6)
+        # Another state diffuses along the limit, so u leaves l smoothly, and is regular in the distance from there on.
+        ramp = tf.clip_by_value(self.inward * shortfall / rounding, -1, 1)
+        height = rounding * (ramp + 1) ** 2 / 4 + tf.nn.relu(self.inward * shortfall - rounding)
+        squared, slack = distance / ((height + rounding) * width), (1 - ramp) ** 2
+        return self.inward * height * tf.exp(slack - tf.sqrt(squared + slack**2) - squared / 6)
 
 
 def find_limits(baseline: Baseline) -> list[Limit]:
@@ -55,9 +62,12 @@ def find_limits(baseline: Baseline) -> list[Limit]:
 
 
 def fit_limits(baseline: Baseline) -> dict[str, np.ndarray]:
-    """Return, for each limit and discrete state, the stationary level and the natural width of the layer."""
+    """Return, for each limit and discrete state, the stationary level and the natural width of the layer.
+
+    Where another state diffuses along a limit, the corner between binding and slack is rounded, by half the spread of l.
+    """
     grid, kernels = baseline.grid, baseline.kernels
-    starts, widths = [], []
+    starts, widths, roundings = [], [], []
     site = kernels.site(grid, baseline.primitives.centre[None], baseline.prices[None])
     zeros = np.zeros((1, *grid.x.shape))
     for limit in find_limits(baseline):
@@ -66,11 +76,14 @@ def fit_limits(baseline: Baseline) -> dict[str, np.ndarray]:
         here, there = (
             kernels.resting(site, zeros, zeros - 1, zeros + drift)[0][0, edge, limit.axis] for drift in (0, nudge)
         )
+        along = set(baseline.structure.diffusing) - {limit.axis}
+        roundings.append(0.5 * np.std(np.clip(here, *np.quantile(here, [0.1, 0.9]))) + 1e-3 if along else 0.0)
         starts.append(np.median(here.reshape(-1, grid.states), 0))
         widths.append(
             np.median((nudge / np.maximum(there - here, 1e-12) / (2 * baseline.speed)).reshape(-1, grid.states), 0)
         )
-    return {"starts": np.array(starts).reshape(-1, grid.states), "widths": np.array(widths).reshape(-1, grid.states)}
+    shape = (-1, grid.states)
+    return {"starts": np.reshape(starts, shape), "widths": np.reshape(widths, shape), "roundings": np.array(roundings)}
 
 
 def resting_levels(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,7 +41,7 @@ class MLP(Network):
 
     def hidden_weights(self, inputs: int, outputs: int) -> int:
         widths = [inputs, *self.widths, outputs]
-        return sum((a + 1) * b for a, b in zip(widths, widths[1:])) + self.skip * inputs * outputs
+        return sum((a + 1) * b for a, b in itertools.pairwise(widths)) + self.skip * inputs * outputs
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "widths": list(self.widths), "skip": self.skip}

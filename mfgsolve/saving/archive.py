@@ -64,7 +64,8 @@ def read(path: Any, economy: Any = None) -> PolicyModel:
         raise
     except DAMAGE as error:
         raise FileFormatError(
-            f"path={str(path)!r} is truncated, damaged or not an mfgsolve solution, or its economy's class has changed shape "
+            f"path={str(path)!r} is truncated, damaged or not an mfgsolve solution, "
+            "or its economy's class has changed shape "
             f"({type(error).__name__}: {str(error)[:120]}). Give a file that Solution.save wrote."
         ) from error
     finally:

@@ -57,7 +57,7 @@ def describe(instance: Any) -> dict[str, Any]:
     }
 
 
-def subclasses(base: type) -> list[type]:
+def subclasses(base: Any) -> list[type]:
     """Return every class below a base class."""
     return [each for child in base.__subclasses__() for each in (child, *subclasses(child))]
 
@@ -68,7 +68,8 @@ def find_class(description: dict[str, Any], known: list[Any]) -> Any:
     named = [kind for kind in known if kind.__name__ == name]
     if not named:
         raise FileFormatError(
-            f"The file needs the class {name}, from {description['defined_in']}, which this program has not defined. Import it "
+            f"The file needs the class {name}, from {description['defined_in']}, which this program has not defined. "
+            "Import it "
             f"before loading, or pass an economy as load(path, economy={name}). Loading never imports code."
         )
     return ([kind for kind in named if kind.__module__ == description["defined_in"]] or named)[-1]
@@ -78,7 +79,8 @@ def rebuild(description: dict[str, Any], kind: Any) -> Economy:
     """Return the described economy, of a given class."""
     if description["omitted"]:
         raise FileFormatError(
-            f"The parameters {description['omitted']} of {description['class']} could not be saved, as they are not numbers, "
+            f"The parameters {description['omitted']} of {description['class']} could not be saved, "
+            "as they are not numbers, "
             f"text or lists. Pass the economy itself: load(path, economy={description['class']}(...))."
         )
     try:
@@ -113,7 +115,7 @@ def fingerprint(kernels: Kernels) -> dict[str, list[float]]:
     events = primitives.events(
         site, tf.constant(0.1 * np.cos(np.arange(primitives.size)) + np.zeros(site.indicator.shape))
     )
-    results = {
+    results: dict[str, Any] = {
         "states": [[s.low, s.high, len(s.lower), len(s.upper)] for s in primitives.states],
         "discrete_states": [primitives.size],
         "shocks": [*primitives.shock_motion(exogenous), primitives.discount(exogenous)],

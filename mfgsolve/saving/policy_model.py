@@ -128,7 +128,8 @@ class PolicyModel(keras.Model):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> PolicyModel:
         if config["format_version"] > FORMAT_VERSION:
             raise FileFormatError(
-                f"The file has format version {config['format_version']}, from the newer mfgsolve {config.get('mfgsolve_version')}; "
+                f"The file has format version {config['format_version']}, "
+                f"from the newer mfgsolve {config.get('mfgsolve_version')}; "
                 f"this release reads up to version {FORMAT_VERSION}. Upgrade mfgsolve."
             )
         economy = GIVEN_ECONOMY.get()
@@ -142,7 +143,7 @@ class PolicyModel(keras.Model):
         now = described.fingerprint(kernels)
         changed = [name for name, values in config["equations"].items() if not same(values, now[name])]
         if changed:
-            problem = f"The equations of {type(economy).__name__} have changed since this solution was saved: {', '.join(changed)} give other values."
+            problem = f"{type(economy).__name__}'s equations have changed since saving: {', '.join(changed)} differ."
             if {"states", "discrete_states"} & set(changed):
                 raise FileFormatError(f"{problem} Restore the class as it was, or solve again.")
             advice = "The saved network does not solve them. Restore the class as it was, or solve again."

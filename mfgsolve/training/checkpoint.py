@@ -68,14 +68,16 @@ class Checkpoint:
             zlib.error,
         ) as error:
             raise FileFormatError(
-                f"checkpoint={str(self.path)!r} is damaged or is not an mfgsolve checkpoint. It was left as it is; give another path."
+                f"checkpoint={str(self.path)!r} is damaged or is not an mfgsolve checkpoint. It was left as it is; "
+                "give another path."
             ) from error
         if version > FORMAT_VERSION:
             raise FileFormatError(f"checkpoint={str(self.path)!r} has the newer format {version}. Upgrade mfgsolve.")
         different = [name for name, value in self.identity.items() if not same(identity.get(name, value), value)]
         if different:
             raise ParameterError(
-                f"checkpoint={str(self.path)!r} belongs to a run with another {' and '.join(different)}. Repeat that run's arguments, or give another path."
+                f"checkpoint={str(self.path)!r} belongs to a run with another {' and '.join(different)}. "
+                "Repeat that run's arguments, or give another path."
             )
         return arrays
 

@@ -71,7 +71,7 @@ def network_from(choice: Any, kernels: Kernels, approximation: Approximation, sc
         - 4
     )
     width = round(scale * min(16 + 4 * max(extra, 0), 26))
-    embedding = (12, 6) if primitives.states and not getattr(approximation, "pooled", True) else ()
+    embedding = (4,) if primitives.states and not getattr(approximation, "pooled", True) else ()
     if check.choose("network", choice or "mlp", {"mlp": False, "dgm": True}):
         return DGM(width * 2 // 3, 2, embedding=embedding)
     if not primitives.states:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,10 +20,10 @@ def total(tensor: tf.Tensor) -> tf.Tensor:
 
 
 def gram(matrix: tf.Tensor) -> tf.Tensor:
-    """Return the lower triangle of matrix' matrix by blocks, which saves a third of the work. Cholesky reads no more."""
+    """Return the lower triangle of matrix' matrix, which is all that Cholesky reads, by blocks."""
     size = matrix.shape[1]
     ends = np.linspace(0, size, 5 if size > 256 else 2).astype(int)
-    blocks = [matrix[:, start:end] for start, end in zip(ends, ends[1:])]
+    blocks = [matrix[:, start:end] for start, end in itertools.pairwise(ends)]
     rows = [
         tf.concat([tf.matmul(block, other, transpose_a=True) for other in blocks[: i + 1]], 1)
         for i, block in enumerate(blocks)
@@ -73,7 +74,7 @@ class GaussNewton(keras.optimizers.Optimizer):
         return tf.maximum(falling, rho / self.longest_step) * float(self.pseudo_time)
 
     def share(self) -> tf.Tensor:
-        """Return the factor on the learning rate. In the finish it falls as 1 / steps, which averages out the batches."""
+        """Return the factor on the learning rate. In the finish it falls as 1 / steps, to average the batches."""
         return 1 / (1 + tf.nn.relu(tf.cast(self.iterations, tf.float64) - self.finish.value) / 5)
 
     def direction(self, jacobian: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:

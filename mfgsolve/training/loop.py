@@ -19,8 +19,8 @@ from mfgsolve.training.checkpoint import Checkpoint
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.model import MasterEquation
 
-#: The share of the steps so far that Gauss-Newton spends on its finish, and the least number of them.
-FINISH_SHARE, FINISH_STEPS = 0.15, 20
+#: The share of the steps so far that Gauss-Newton spends on its finish, which is at least two epochs.
+FINISH_SHARE = 0.15
 
 
 class Supervisor(keras.callbacks.Callback):
@@ -37,7 +37,7 @@ class Supervisor(keras.callbacks.Callback):
         self.losses: list[float] = []
         self.seconds: list[float] = []
         self.last_step, self.diverged, self.started = self.schedule.steps, False, time.perf_counter()
-        self.good = model.network.get_weights()
+        self.rounds, self.good = 0, model.network.get_weights()
         self.state_variables = (
             model.variables + model.optimizer.variables + (model.policy.optimizer.variables if model.policy else [])
         )
@@ -50,6 +50,7 @@ class Supervisor(keras.callbacks.Callback):
                 saved["seconds"].tolist(),
                 int(saved["last_step"]),
             )
+            self.rounds = int(saved["rounds"])
             self.schedule.sampler.restore(unprefixed("sampler", saved))
             self.started -= self.seconds[-1]
 
@@ -99,6 +100,7 @@ class Supervisor(keras.callbacks.Callback):
                 "losses": np.array(self.losses),
                 "seconds": np.array(self.seconds),
                 "last_step": np.array(self.last_step),
+                "rounds": np.array(self.rounds),
             }
             self.checkpoint.write({**arrays, **progress, **prefixed("sampler", self.schedule.sampler.state())})
         self.trained.stop_training |= done
@@ -109,13 +111,23 @@ class Supervisor(keras.callbacks.Callback):
             self.last_step = step
         if not isinstance(optimizer, GaussNewton) or float(optimizer.finish) < step:
             return
-        window, finish = self.options.patience * self.epoch_steps, max(FINISH_STEPS, round(FINISH_SHARE * step))
+        window, finish = (
+            self.options.patience * self.epoch_steps,
+            max(2, round(FINISH_SHARE * step / self.epoch_steps)) * self.epoch_steps,
+        )
         recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
         settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
         settled |= np.median(self.losses[-self.epoch_steps :]) < (self.options.tolerance * self.trained.speed) ** 2
+        settled &= not self.rounds
         if step >= self.schedule.pretrain_steps + finish and (settled or step + finish >= self.last_step):
             optimizer.finish.assign(step)
             self.last_step = min(self.last_step, step + finish)
+
+    def extend(self) -> None:
+        """Plan a second round, as long as the first could have been, which no plateau cuts short."""
+        self.rounds += 1
+        self.last_step = len(self.losses) + self.schedule.steps
+        self.trained.optimizer.finish.assign(1e18)
 
     def close(self) -> None:
         """End the progress bar."""

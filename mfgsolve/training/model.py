@@ -69,6 +69,11 @@ class MasterEquation(keras.Model):
         self._gradient, self._follow = xla(self._gradient_graph), xla(self._follow_graph)
         self.built = True
 
+    @property
+    def metrics(self) -> list[Any]:
+        """There are none, so callbacks see the loss of the latest step."""
+        return []
+
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         return self.network(inputs)
 

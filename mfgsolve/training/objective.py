@@ -1,4 +1,4 @@
-"""What training minimises: the residual, the fit to a guess, and the optional penalties, as rows of a least-squares problem."""
+"""What training minimises: the residual, the fit to a guess and the penalties, as rows of least squares."""
 
 from __future__ import annotations
 

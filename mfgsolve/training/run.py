@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -29,7 +30,7 @@ def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
 
 
 def options_of(value: Any) -> Any:
-    """Return the settings of a network, sampler, optimiser or `Training` as JSON values, without Keras's running names."""
+    """Return the settings of a network, sampler, optimiser or `Training` as JSON values, without their names."""
     if isinstance(value, Training):
         return options_of({f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.name != "seconds"})
     if isinstance(value, Sampler) or hasattr(value, "get_config"):
@@ -83,15 +84,33 @@ class Run:
             self.model.optimizer.age.assign(25.0)
             self.model.optimizer.damping.assign(1e-4)
             if self.given.steps is None:
-                self.model.schedule.steps //= 3
+                self.model.schedule.steps //= 2
 
     def train(
-        self, start: Network | None, checkpoint: Checkpoint | None, callbacks: list[Any], verbose: bool
-    ) -> tuple[dict[str, np.ndarray], bool]:
-        """Train, and return the history and whether the loss turned NaN."""
+        self,
+        start: Network | None = None,
+        checkpoint: Checkpoint | None = None,
+        callbacks: Sequence[Any] = (),
+        verbose: bool = False,
+    ) -> dict[str, np.ndarray]:
+        """Train, and return the history."""
         if start is not None:
             self._start_from(start)
-        supervisor = Supervisor(self.model, self.twin.simulator, checkpoint, verbose and self.chief)
-        train(self.model, supervisor, callbacks)
-        self.engine.field.network.set_weights(self.model.network.get_weights())
-        return {"loss": np.array(supervisor.losses), "seconds": np.array(supervisor.seconds)}, supervisor.diverged
+        self.supervisor = Supervisor(self.model, self.twin.simulator, checkpoint, verbose and self.chief)
+        return self._go(callbacks)
+
+    def can_go_on(self) -> bool:
+        """Whether a second round is ours to choose: Gauss-Newton ended by our own rule, for the first time."""
+        supervisor = self.supervisor
+        ours = self.given.steps is None and self.given.seconds is None and isinstance(self.model.optimizer, GaussNewton)
+        return ours and not supervisor.rounds and len(supervisor.losses) == supervisor.last_step
+
+    def go_on(self, callbacks: Sequence[Any]) -> dict[str, np.ndarray]:
+        """Train for a second round."""
+        self.supervisor.extend()
+        return self._go(callbacks)
+
+    def _go(self, callbacks: Sequence[Any]) -> dict[str, np.ndarray]:
+        train(self.model, self.supervisor, callbacks)
+        self.engine.adopt(self.model.network.get_weights())
+        return {"loss": np.array(self.supervisor.losses), "seconds": np.array(self.supervisor.seconds)}

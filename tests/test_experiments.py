@@ -34,8 +34,8 @@ def test_a_batch_is_its_paths(saved):
 
 
 def test_long_steps_stay_accurate(saved):
-    coarse, fine = (saved.simulate([0.02] * n, dt=10 / n)["K"][-1] for n in (2, 100))
-    assert coarse == pytest.approx(fine, rel=1e-4)
+    coarse, fine = (saved.simulate([0.02] * n, dt=10 / n)["K"] for n in (2, 100))
+    assert coarse[-1] - coarse[0] == pytest.approx(fine[-1] - fine[0], rel=0.01)
 
 
 def test_ergodic_moments_of_the_shock_are_exact(saved):

@@ -77,7 +77,10 @@ def test_raw_masses_move_by_inflow_minus_outflow():
     assert motion.drift[0, 0].numpy() @ representation.decoder == pytest.approx(expected.ravel(), abs=1e-12)
 
 
-@pytest.mark.parametrize("approximation", [mfg.DiscreteState(), mfg.Projection(5), mfg.FiniteAgent(50)])
+@pytest.mark.parametrize(
+    "approximation",
+    [mfg.DiscreteState(), mfg.Projection(5, moments=[lambda x: x.k, lambda x: x.k**2]), mfg.FiniteAgent(50)],
+)
 def test_pooled_mean_and_variance_move_as_the_agents_do(approximation):
     representation = untrained(Dispersion(), approximation).representation
     baseline, grid = representation.baseline, representation.grid

@@ -48,9 +48,8 @@ def test_keras_opens_it_in_a_fresh_process(saved, tmp_path):
 
 def test_the_model_is_the_policy_and_is_differentiable(saved):
     inputs = saved.inputs([1.5, 4.0], [0, 1], z=0.01)
-    assert saved.model.predict(inputs, verbose=0)[:, 0] == pytest.approx(
-        saved.policy([1.5, 4.0], [0, 1], z=0.01), rel=1e-12
-    )
+    assert saved.model(inputs).numpy()[:, 0] == pytest.approx(saved.policy([1.5, 4.0], [0, 1], z=0.01), rel=1e-12)
+    assert saved.model.predict(inputs, verbose=0) == pytest.approx(saved.model(inputs).numpy(), rel=1e-6)
     x = tf.constant([[4.0]], tf.float64)
     with tf.GradientTape() as tape:
         tape.watch(x)

@@ -148,9 +148,9 @@ def test_nan_stops_the_run_and_keeps_the_last_good_weights():
 
 
 def test_adam_with_a_schedule_a_policy_network_and_keras_callbacks(tmp_path):
-    optimizer = keras.optimizers.Adam(keras.optimizers.schedules.ExponentialDecay(1e-2, 1500, 0.01))
+    optimizer = keras.optimizers.Adam(keras.optimizers.schedules.ExponentialDecay(2e-2, 4000, 0.03))
     training = dataclasses.replace(
-        TINY, steps=1500, epoch_steps=100, pretrain_steps=0, policy_network=mfg.MLP((4,)), policy_every=2
+        TINY, steps=4000, epoch_steps=400, pretrain_steps=0, policy_network=mfg.MLP((4,)), policy_every=2
     )
     log = keras.callbacks.CSVLogger(tmp_path / "log.csv")
     solution = attempt(
@@ -162,7 +162,7 @@ def test_adam_with_a_schedule_a_policy_network_and_keras_callbacks(tmp_path):
         callbacks=[log],
     )
     assert solution.policy(0.0, z=0.2) == pytest.approx(0.2 * solution.economy.riccati()[2], rel=0.05)
-    assert len((tmp_path / "log.csv").read_text().splitlines()) == 16
+    assert len((tmp_path / "log.csv").read_text().splitlines()) == 11
     assert int(optimizer.iterations) == 0
 
 

@@ -86,19 +86,13 @@ def gaps_at_rest(engine: Engine, mass: np.ndarray, rest: Extrapolation | None) -
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)
     # Differences are least accurate in the first cells above a limit that binds.
     for d, (state, axis) in enumerate(zip(engine.primitives.states, grid.axes)):
-        for kind, edge, inward in ((state.lower, state.low, 1), (state.upper, state.high, -1)):
+        for kind, inward in ((state.lower, 1), (state.upper, -1)):
             if kind == "limit":
-                inside &= (
-                    inward * (grid.x[:, d] - axis[::inward][len(axis) // 20]) >= 0 if edge in axis[[0, -1]] else True
-                )
+                inside &= inward * (grid.x[:, d] - axis[::inward][len(axis) // 20]) >= 0
     moments = rest.combine([level.moments for level in rest.levels])
     control = engine.simulator.dynamics(exogenous, mass[None])[1].control
     actual = kernels.moments(engine.grid, exogenous, moments[None], mass[None], control)[0]
-    scale = (
-        np.abs(moments)
-        if not grid.axes
-        else np.maximum(np.abs(moments), guess_moments(kernels, grid, exogenous[0], rest.mass)[1])
-    )
+    scale = np.maximum(np.abs(moments), guess_moments(kernels, grid, exogenous[0], rest.mass)[1])
     policy = np.abs(ours - theirs)[inside] / relative_to(engine, theirs[inside])
     return Gaps(float(policy.max()), float(mse), float(np.max(np.abs(actual - moments) / scale, initial=0)))
 
@@ -128,16 +122,18 @@ def response_gap(
     prices = simulator.dynamics(during.reshape(-1, len(exogenous)), middle)[0].reshape(*during.shape[:2], -1)
 
     def best(during: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        first = [backward(baseline.kernels, end, during[:, i], prices[:, i], steps)[0] for i in range(len(start))]
-        return np.concatenate([behaviour(engine, dynamics.control, dynamics.rates) for dynamics in first])
+        choices = []
+        for i in range(len(start)):
+            (first, *_), value = backward(baseline.kernels, end, during[:, i], prices[:, i], steps)
+            site = baseline.kernels.site(grid, during[:1, i], prices[:1, i])
+            choices.append(behaviour(engine, baseline.kernels.centred(grid, site, value, first.control), first.rates))
+        return np.concatenate(choices)
 
     # Implicit steps are first order in time, so the answer is extrapolated from steps of two lengths.
     theirs = 2 * best(during, prices, steps) - best(*((a[::2] + a[1::2]) / 2 for a in (during, prices)), coarse)
     chosen = simulator.dynamics(dates[0], start)[1]
-    ours, scale = (
-        behaviour(engine, chosen.control, chosen.rates),
-        relative_to(engine, theirs[:, scored(engine, grid)]).mean(),
-    )
+    ours = behaviour(engine, chosen.control, chosen.rates)
+    scale = relative_to(engine, theirs[:, scored(engine, grid)]).mean()
     theirs, ours = (np.subtract(*np.split(choice, 2)) / (2 * scale) for choice in (theirs, ours))
     gap, size = (float(np.sqrt(np.max(np.mean(part**2, -1) @ mass))) for part in (ours - theirs, theirs))
     return gap, size

@@ -141,7 +141,9 @@ def adapted_grid(kernels: Kernels, source: Grid, mass: np.ndarray, counts: Seque
         fine = np.linspace(0, coordinate[-1], 1001)
         cumulative = np.interp(fine, coordinate, np.cumsum(source.marginal(mass, d)))
         density = gaussian_filter1d(np.sqrt(np.maximum(np.diff(cumulative), 0)), 30, mode="nearest")
-        position = np.append(0, np.cumsum(0.35 + 0.65 * density / max(density.mean(), 1e-300)))
+        # Values bend most at a reflecting edge, however few agents are there.
+        even = 2.0 if any(source.reflecting[d]) else 0.35
+        position = np.append(0, np.cumsum(even + 0.65 * density / max(density.mean(), 1e-300)))
         axis = nodes[0] + offset * np.expm1(np.interp(np.linspace(0, position[-1], count), position, fine))
         axes.append(np.append(axis[:-1], nodes[-1]))
     return make_grid(kernels, axes)

@@ -40,6 +40,7 @@ class Kernels:
         self._prices, self._moments = compiled(self._prices_graph), compiled(self._moments_graph)
         self._resting, self._improve = compiled(self._resting_graph), compiled(self._improve_graph)
         self._dynamics, self._results = compiled(self._dynamics_graph), compiled(self._results_graph)
+        self._control = compiled(self._control_graph)
 
     @staticmethod
     def site(grid: Grid, exogenous: np.ndarray, prices: np.ndarray) -> Site:
@@ -66,6 +67,18 @@ class Kernels:
     def dynamics(self, site: Site, control: Any, values: Any) -> Dynamics:
         """Return what a given control does."""
         return self._dynamics(*site, control, values)
+
+    def centred(self, grid: Grid, site: Site, value: np.ndarray, upwind: np.ndarray) -> np.ndarray:
+        """Return the control from central differences of a value, and the upwind one at the edges.
+
+        Where a state stands still, the upwind control sticks for a cell or two, an error that no extrapolation cancels.
+        """
+        control = self._control(*site, grid.slopes(value), grid.differences(value)[2])
+        inner = np.isfinite(grid.above + grid.below)[:, list(self.structure.controlled)].all(-1, keepdims=True)
+        return np.where(inner & np.isfinite(control), control, upwind)
+
+    def _control_graph(self, *arrays: Any) -> tf.Tensor:
+        return optimal_control(self.primitives, arrays[4], arrays[5], Site(*arrays[:4]))
 
     def results(self, site: Site, mass: np.ndarray, control: np.ndarray) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""

@@ -16,6 +16,7 @@ from mfgsolve.classical.kernels import Kernels
 from mfgsolve.classical.locations import Locations
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.checks import check_primitives
+from mfgsolve.equations.primitives import Site
 from mfgsolve.equations.queries import shock_values
 from mfgsolve.grid import Grid
 from mfgsolve.results import Equilibrium
@@ -51,7 +52,14 @@ class Extrapolation:
     @cached_property
     def control(self) -> np.ndarray:
         """The control, [node, control]."""
-        return self.table([level.dynamics.control[0] for level in self.levels])
+        if len(self.levels) == 1:
+            return self.levels[0].dynamics.control[0]
+        return self.table(
+            [self.kernels.centred(v.grid, self._site(v), v.plan.value, v.dynamics.control)[0] for v in self.levels]
+        )
+
+    def _site(self, level: GridEquilibrium) -> Site:
+        return self.kernels.site(level.grid, level.exogenous[None], level.prices[None])
 
     @cached_property
     def value(self) -> np.ndarray:
@@ -65,12 +73,7 @@ class Extrapolation:
 
     def equilibrium(self) -> Equilibrium:
         """Return the result as users read it."""
-        named = [
-            self.kernels.results(
-                self.kernels.site(v.grid, v.exogenous[None], v.prices[None]), v.mass[None], v.dynamics.control
-            )
-            for v in self.levels
-        ]
+        named = [self.kernels.results(self._site(v), v.mass[None], v.dynamics.control) for v in self.levels]
         results = {name: self.combine([each[name][0] for each in named]) for name in named[0]}
         policy = self.control if self.grid.axes else self.levels[0].dynamics.rates[0]
         return Equilibrium(
@@ -101,7 +104,7 @@ class StationarySolver:
     def grid(self, resolution: float = 1.0) -> Grid:
         """Return the coarser of the two grids for a converged answer."""
         counts = node_counts(
-            self.kernels, round(800 * resolution), round(150 * resolution**0.5), round(21 * resolution**0.5)
+            self.kernels, round(800 * resolution), round(150 * resolution**0.5), round(31 * resolution**0.5)
         )
         return adapted_grid(self.kernels, self.pilot.grid, self.pilot.mass, counts)
 

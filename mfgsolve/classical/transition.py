@@ -24,8 +24,8 @@ from mfgsolve.threads import single_threaded_blas
 
 def backward(
     kernels: Kernels, end: GridEquilibrium, exogenous: np.ndarray, prices: np.ndarray, steps: np.ndarray
-) -> list[Dynamics]:
-    """Return the best response at each date to a known path of prices that ends in `end`."""
+) -> tuple[list[Dynamics], np.ndarray]:
+    """Return the best response at each date to a known path of prices that ends in `end`, and the first value."""
     bellman, grid = Bellman(kernels, end.grid), end.grid
     plans = Plan(*(np.repeat(part, len(steps), 0) for part in (end.plan.value, end.plan.control, end.plan.levels)))
     resting = bellman.rest(kernels.site(grid, exogenous, prices), plans)
@@ -38,7 +38,7 @@ def backward(
         )
         plan = Plan(value, dynamics.control, plan.levels)
         responses.append(dynamics)
-    return responses[::-1]
+    return responses[::-1], plan.value
 
 
 def _shoot(
@@ -58,7 +58,7 @@ def _shoot(
         prices = kernels.prices(exogenous, assumed)
         if not np.isfinite(prices).all():
             return np.full_like(scaled, np.nan)
-        responses, masses = backward(kernels, end, exogenous, prices, steps), [start[None]]
+        responses, masses = backward(kernels, end, exogenous, prices, steps)[0], [start[None]]
         for dynamics, dt in zip(responses[:-1], steps):
             masses.append(Generator(grid, dynamics).step(masses[-1], dt, implicit=True))
         latest.update(

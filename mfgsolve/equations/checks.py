@@ -36,11 +36,13 @@ def check_primitives(economy: Any, parameters: Sequence[str] = ()) -> Kernels:
     probe = probe_site(primitives)[0]
     site = Site(tf.constant(grid.x[None]), tf.constant(grid.indicator[None]), probe.exogenous, probe.prices)
     slope = tf.ones_like(site.x) * [sign or 1.0 for sign in kernels.structure.signs]
+    # Tracing shows what eager evaluation hides, such as NumPy applied to a tensor.
+    control = optimal_control(primitives, slope, -tf.abs(slope), site)
+    kernels.dynamics(site, control, tf.zeros_like(site.indicator))
     control = _check_control(kernels, site, slope)
     _check_events(kernels, site)
     for shock in primitives.shocks:
         shock.half_range()
-    # Tracing shows what eager evaluation hides, such as NumPy applied to a tensor.
     results = kernels.results(site, np.full((1, grid.size), 1 / grid.size), control)
     for name, value in results.items():
         if not np.isfinite(value).all():

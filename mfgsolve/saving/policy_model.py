@@ -48,7 +48,8 @@ class PolicyModel(keras.Model):
 
     The input is a dict of arrays with one row for each agent: "x" [row, continuous state] and "state" [row], and
     optionally "z" [row, shock] and "population", which default to the stochastic steady state. `Solution.inputs`
-    builds one. A single array [row, continuous states then the discrete one] also serves.
+    builds one. A single array [row, continuous states then the discrete one] also serves. Call the model directly for
+    full precision: Keras's `predict` rounds its inputs to float32.
     """
 
     def __init__(self, engine: Engine, record: Record) -> None:

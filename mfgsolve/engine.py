@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from mfgsolve.approximations.base import Approximation
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.classical.kernels import compiled
 from mfgsolve.equations.primitives import Site
-from mfgsolve.errors import ExtrapolationWarning
+from mfgsolve.errors import ExtrapolationWarning, warn_user
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.field import Field, Inputs
 from mfgsolve.training.market import Market
@@ -128,4 +127,4 @@ class Engine:
         found = self.outside(exogenous, masses, x)
         if found:
             advice = "The answer is extrapolated and unchecked. Solve with a wider range."
-            warnings.warn(f"{'; '.join(found)}. {advice}", ExtrapolationWarning, stacklevel=4)
+            warn_user(f"{'; '.join(found)}. {advice}", ExtrapolationWarning)

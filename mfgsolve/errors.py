@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -43,6 +45,14 @@ class ExtrapolationWarning(UserWarning):
 
 class EquationsChangedWarning(UserWarning):
     """An economy's class no longer has the equations that a saved solution solved."""
+
+
+def warn_user(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mfgsolve."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggest(name: str, known: Iterable[Any]) -> str:

@@ -8,6 +8,7 @@ from mfgsolve.analysis.accuracy import assess
 from mfgsolve.analysis.euler import euler_errors
 from mfgsolve.analysis.report import Accuracy, Check
 from tests.conftest import attempt, stationary
+from tests.economies import LinearQuadratic
 from tests.references import DATA, HARD, KS, consumption_gap
 
 
@@ -42,6 +43,21 @@ def test_rejects_an_undertrained_network():
         mfg.solve(mfg.KrusellSmith(), training=mfg.Training(steps=12), verbose=False)
     assert not caught.value.solution.accuracy.passed
     assert np.isfinite(caught.value.solution.policy(1.0))
+
+
+@pytest.mark.slow
+def test_accepts_a_true_solution_that_risk_has_moved():
+    class Convex(LinearQuadratic):
+        def payoff(self, c, x, z, q):
+            return super().payoff(c, x, z, q) + 10 * x.x * z**2
+
+    solution = mfg.solve(Convex(), verbose=False)
+    # The closed form gains d z^2 + e, from the same matching of coefficients as the Riccati equations.
+    economy, (a, b, _) = solution.economy, solution.economy.riccati()
+    d = 10 / (economy.rho + economy.pull + 2 * economy.eta - a - b)
+    e = economy.sigma**2 * d / (economy.rho + economy.pull - a - b)
+    assert solution.steady_state()["m"] == pytest.approx(e / (economy.pull - a - b), rel=0.01)
+    assert solution.accuracy.passed and solution.accuracy["riskless_gap"] > 0.006
 
 
 def test_rejects_a_wrong_response_to_shocks_that_is_right_at_rest():

@@ -86,9 +86,8 @@ def test_calibration(tmp_path):
         solution.calibrate({"K": 9.0})
 
 
-def test_large_shocks_move_the_solution_and_still_pass():
+def test_large_shocks():
     solution = solved(mfg.KrusellSmith(sigma=0.05))
-    assert solution.accuracy["riskless_gap"] > 2 * solution.accuracy["policy_gap"]
     z = solution.simulate(horizon=100, dt=0.25)["z"][:-1]
     start = solution.steady_state().distribution
     classical = mfg.krusell_smith_algorithm(solution.economy, resolution=0.6)

@@ -172,5 +172,17 @@ def test_papers_presets_lower_the_residual(name):
     preset = PRESETS[name]()
     engine = untrained(mfg.KrusellSmith(), preset["approximation"], preset["network"])
     training = dataclasses.replace(preset["training"], steps=200, pretrain_steps=0, states=8)
-    loss = Run(engine, preset["sampler"], preset["optimizer"], training, 0).train()["loss"]
-    assert np.mean(loss[-50:]) < np.mean(loss[:50])
+    run = Run(engine, preset["sampler"], preset["optimizer"], training, 0)
+    batches = [Batch(*run.model.schedule.arrays(10**6 + i, 0)[:4]) for i in range(20)]
+    before = np.mean([run.model.squared_residuals(batch) for batch in batches])
+    run.train()
+    assert np.mean([run.model.squared_residuals(batch) for batch in batches]) < before
+
+
+def test_compiled_gradient_of_the_loss_is_exact():
+    engine = shaken(untrained(mfg.KrusellSmith(), network=mfg.MLP((3,))))
+    model = Run(engine, mfg.Sampler(), keras.optimizers.Adam(), mfg.Training(states=2, points=4), 0).model
+    *parts, guess = map(tf.constant, model.schedule.arrays(0, 0))
+    arguments = (*model._weights(), Batch(*parts), guess, tf.constant(False))
+    for compiled, eager in zip(model._gradient(*arguments)[1], model._gradient_graph(*arguments)[1]):
+        assert compiled.numpy() == pytest.approx(eager.numpy(), rel=1e-5, abs=1e-9)

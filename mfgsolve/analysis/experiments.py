@@ -38,7 +38,14 @@ class Experiments:
 
     @single_threaded_blas
     def _path(
-        self, dates: np.ndarray, during: np.ndarray, dt: float, start: Any, batch: bool, keep: bool | None
+        self,
+        dates: np.ndarray,
+        during: np.ndarray,
+        dt: float,
+        start: Any,
+        batch: bool,
+        keep: bool | None,
+        fine: bool = False,
     ) -> Path:
         engine, keep = self._engine, not batch if keep is None else keep
         mass = self._rest if start is None else masses_on(engine.grid, engine.primitives.labels, start, "start")
@@ -48,10 +55,14 @@ class Experiments:
             "Use fewer, or distributions=False.",
         )
         longest = engine.simulator.longest_step(self._exogenous(None), self._rest)
+        if fine:
+            longest = min(longest, max(engine.simulator.centred_step(self._exogenous(None), self._rest), longest / 8))
         with np.errstate(all="ignore"):
             results, masses = engine.simulator.record(mass, dates, during, np.full(len(during), dt), longest, keep)
         visited = mass[None] if masses is None else masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200]
-        engine.warn_if_outside(dates, visited if np.isfinite(visited).all() else mass[None])
+        # A large batch is bound to touch the ends of the range, so only more than a rare visit counts.
+        extremes = np.quantile(dates, [5e-4, 1 - 5e-4], axis=(0, 1)) if batch and dates.size > 5000 else dates
+        engine.warn_if_outside(extremes, visited if np.isfinite(visited).all() else mass[None])
         if not all(np.isfinite(value).all() for value in results.values()):
             raise ConvergenceError(
                 "The simulation turned NaN, far from what the network was trained on. Use smaller shocks, "
@@ -124,13 +135,18 @@ class Experiments:
         primitives, first = self._engine.primitives, self._exogenous(z)
         first[: len(primitives.shocks)] += shock_values(primitives, size, np.zeros(len(primitives.shocks)), "size")
         return self._path(
-            *self._engine.simulator.shocks.decay(first[None], self._steps(horizon, dt)), dt, start, False, True
+            *self._engine.simulator.shocks.decay(first[None], self._steps(horizon, dt)),
+            dt,
+            start,
+            False,
+            True,
+            fine=True,
         )
 
     def transition(self, start: Any, horizon: float = 30.0, *, dt: float = 0.1) -> Path:
         """Return the path from a distribution while the shocks stay at their means, as after an MIT shock."""
         dates = np.tile(self._exogenous(None), (len(self._steps(horizon, dt)) + 1, 1, 1))
-        return self._path(dates, dates[:-1], dt, start, False, True)
+        return self._path(dates, dates[:-1], dt, start, False, True, fine=True)
 
     def ergodic_moments(
         self, *, horizon: float = 300.0, paths: int = 32, dt: float = 0.25, seed: int = 0

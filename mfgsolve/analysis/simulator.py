@@ -89,6 +89,10 @@ class Simulator:
             float(np.abs(drifts[1] - drifts[0]).sum() / np.abs(masses[1] - masses[0]).sum()), self.baseline.speed
         )
 
+    def centred_step(self, exogenous: np.ndarray, mass: np.ndarray) -> float:
+        """Return the step beyond which positivity makes the scheme partly implicit, and first order, for most agents."""
+        return 1.5 / float(self.generator(exogenous[None], mass[None]).outflow[0] @ mass)
+
     def run(
         self, masses: np.ndarray, exogenous: np.ndarray, steps: np.ndarray, longest: float, fused: bool = False
     ) -> Iterator[np.ndarray]:

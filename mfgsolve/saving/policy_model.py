@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextvars
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,7 +18,7 @@ from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.kernels import Kernels
 from mfgsolve.economies.base import SUBCLASSES, Economy
 from mfgsolve.engine import Engine
-from mfgsolve.errors import EquationsChangedWarning, FileFormatError
+from mfgsolve.errors import EquationsChangedWarning, FileFormatError, warn_user
 from mfgsolve.networks.base import Network
 from mfgsolve.saving import description as described
 from mfgsolve.training.checkpoint import same
@@ -148,7 +147,7 @@ class PolicyModel(keras.Model):
             if {"states", "discrete_states"} & set(changed):
                 raise FileFormatError(f"{problem} Restore the class as it was, or solve again.")
             advice = "The saved network does not solve them. Restore the class as it was, or solve again."
-            warnings.warn(f"{problem} {advice}", EquationsChangedWarning, stacklevel=3)
+            warn_user(f"{problem} {advice}", EquationsChangedWarning)
             accuracy = Accuracy(
                 (*accuracy.checks, Check("equations", "Equations changed since saving", 1.0, 0.0, advice))
             )

@@ -109,7 +109,7 @@ class Supervisor(keras.callbacks.Callback):
         step, optimizer = len(self.losses), self.trained.optimizer
         if self.options.seconds and self.seconds[-1] > self.options.seconds:
             self.last_step = step
-        if not isinstance(optimizer, GaussNewton) or float(optimizer.finish) < step:
+        if not isinstance(optimizer, GaussNewton) or optimizer.finish.numpy() < step:
             return
         window, finish = (
             self.options.patience * self.epoch_steps,

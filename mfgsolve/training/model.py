@@ -177,9 +177,11 @@ class MasterEquation(keras.Model):
         """Update the policy network when its turn is due. In between, its optimiser runs at a rate of zero."""
         assert self.policy is not None
         replicas, optimizer = tf.distribute.get_replica_context().num_replicas_in_sync, self.policy.optimizer
-        # One Gauss-Newton step moves the main network as far as many of Adam's, so its follower gets more steps.
-        for _ in range(20 if isinstance(self.optimizer, GaussNewton) else 1):
-            optimizer.learning_rate.assign(1e-3 * tf.cast(due, optimizer.learning_rate.dtype))
+        # The follower must outpace the main network, of which one Gauss-Newton step is worth many of Adam's.
+        newton = isinstance(self.optimizer, GaussNewton)
+        rate = 1e-2 * self.optimizer.share() if newton else 3 * tf.convert_to_tensor(self.optimizer.learning_rate)
+        for _ in range(20 if newton else 1):
+            optimizer.learning_rate.assign(tf.cast(rate, tf.float32) * tf.cast(due, tf.float32))
             optimizer.apply(
                 _guarded(self._follow(weights, extra, lesson), replicas), self.policy.network.trainable_variables
             )

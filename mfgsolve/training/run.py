@@ -84,7 +84,7 @@ class Run:
             self.model.optimizer.age.assign(25.0)
             self.model.optimizer.damping.assign(1e-4)
             if self.given.steps is None:
-                self.model.schedule.steps //= 2
+                self.model.schedule.steps //= 4
 
     def train(
         self,

@@ -18,9 +18,9 @@ from mfgsolve.equations.queries import state_points
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.errors import ConvergenceError
 from mfgsolve.results import Equilibrium
+from mfgsolve.runtime import solver_settings
 from mfgsolve.saving import archive
 from mfgsolve.saving.policy_model import PolicyModel
-from mfgsolve.threads import single_threaded_blas
 
 
 class Solution(Experiments):
@@ -91,7 +91,7 @@ class Solution(Experiments):
         values = self._engine.policy(*query)
         return values.reshape(shape if values.shape[-1] == 1 else (*shape, -1))[()]
 
-    @single_threaded_blas
+    @solver_settings
     def _value(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
         engine = self._engine
         if VALUE in engine.baseline.structure.unknowns:
@@ -143,7 +143,7 @@ class Solution(Experiments):
         readers = [lambda x, state, read=read: read(x, state, exogenous, mass) for read in (engine.policy, self._value)]
         return Equilibrium(engine.primitives, exogenous, results, engine.grid, mass, *readers)
 
-    @single_threaded_blas
+    @solver_settings
     def at(self, **values: float) -> Solution:
         """Return the solution at other values of the parameters that `solve(..., parameters=...)` trained over."""
         for name, value in values.items():

@@ -21,10 +21,10 @@ from mfgsolve.engine import Engine
 from mfgsolve.equations.checks import check_primitives, require_economy
 from mfgsolve.errors import ConvergenceError
 from mfgsolve.networks.field import Field
+from mfgsolve.runtime import solver_settings
 from mfgsolve.saving.description import describe, fingerprint
 from mfgsolve.saving.policy_model import PolicyModel, Record
 from mfgsolve.solution import Solution
-from mfgsolve.threads import single_threaded_blas
 from mfgsolve.training import defaults
 from mfgsolve.training.checkpoint import Checkpoint
 from mfgsolve.training.options import Training
@@ -32,14 +32,14 @@ from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.run import Run, is_chief, options_of
 
 
-@single_threaded_blas
+@solver_settings
 def check_economy(economy: Economy) -> None:
     """Raise an error that names the method or parameter at fault, if there is one. `solve` runs this first."""
     kernels = check_primitives(economy)
     StationarySolver(kernels, kernels.primitives.centre)
 
 
-@single_threaded_blas
+@solver_settings
 def solve(
     economy: Economy,
     approximation: Any = None,

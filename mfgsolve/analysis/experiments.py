@@ -16,7 +16,7 @@ from mfgsolve.equations.queries import shock_paths, shock_values
 from mfgsolve.errors import ConvergenceError
 from mfgsolve.memory import require_memory
 from mfgsolve.results import Path
-from mfgsolve.threads import single_threaded_blas
+from mfgsolve.runtime import solver_settings
 
 
 class Experiments:
@@ -36,7 +36,7 @@ class Experiments:
         )
         return np.full(max(int(count), 1), float(dt))
 
-    @single_threaded_blas
+    @solver_settings
     def _path(
         self,
         dates: np.ndarray,
@@ -57,8 +57,7 @@ class Experiments:
         longest = engine.simulator.longest_step(self._exogenous(None), self._rest)
         if fine:
             longest = min(longest, max(engine.simulator.centred_step(self._exogenous(None), self._rest), longest / 8))
-        with np.errstate(all="ignore"):
-            results, masses = engine.simulator.record(mass, dates, during, np.full(len(during), dt), longest, keep)
+        results, masses = engine.simulator.record(mass, dates, during, np.full(len(during), dt), longest, keep)
         visited = mass[None] if masses is None else masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200]
         # A large batch is bound to touch the ends of the range, so only more than a rare visit counts.
         extremes = np.quantile(dates, [5e-4, 1 - 5e-4], axis=(0, 1)) if batch and dates.size > 5000 else dates
@@ -169,7 +168,7 @@ class Experiments:
                 }
             )
 
-    @single_threaded_blas
+    @solver_settings
     def den_haan(
         self, result: str | None = None, *, horizon: float = 1000.0, dt: float = 0.25, seed: int = 0
     ) -> DenHaan:
@@ -189,7 +188,7 @@ class Experiments:
         forecasts = check.choose("result", name, forecast(engine, self._rest, dates, dt, pieces))
         return DenHaan(path.t, path[name], forecasts.reshape(path[name].shape))
 
-    @single_threaded_blas
+    @solver_settings
     def euler_errors(self, *, paths: int = 16, dates: int = 20, seed: int = 0) -> np.ndarray:
         """Return relative Euler errors [aggregate state, agent] along random paths, from realised next-step values."""
         counts = check.count("paths", paths), check.count("dates", dates)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from mfgsolve.classical.kernels import compiled
 from mfgsolve.equations.primitives import Site
 from mfgsolve.training.market import Market
 
-#: Aggregate states evaluated at once, and the least number for which compiling with XLA pays.
-CHUNK, MANY = 64, 400
+#: Aggregate states evaluated at once, and the least number in all for which compiling with XLA pays.
+CHUNK, MANY = 64, 8000
 
 
 class Simulator:
@@ -90,7 +91,7 @@ class Simulator:
         )
 
     def centred_step(self, exogenous: np.ndarray, mass: np.ndarray) -> float:
-        """Return the step beyond which positivity makes the scheme partly implicit, and first order, for most agents."""
+        """Return the step beyond which positivity makes the scheme first order for most agents."""
         return 1.5 / float(self.generator(exogenous[None], mass[None]).outflow[0] @ mass)
 
     def run(
@@ -118,26 +119,29 @@ class Simulator:
         self, start: np.ndarray, dates: np.ndarray, during: np.ndarray, steps: np.ndarray, longest: float, keep: bool
     ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
         """Return results [date, path, entry] along paths of exogenous values, and the masses if they are kept."""
-        paths = dates.shape[1]
-        fused, groups, kept = paths >= CHUNK and paths * len(steps) > 20 * MANY, [], []
-        # A few paths at a time keep the arrays in the cache, and the memory flat.
-        for first in range(0, paths, CHUNK):
-            columns, pending, parts = slice(first, first + CHUNK), [], []
-            history: list[np.ndarray] = []
-            width = dates[0, columns].shape[0]
-            for k, masses in enumerate(self.run(np.tile(start, (width, 1)), during[:, columns], steps, longest, fused)):
-                pending.append(masses)
-                if len(pending) * width >= CHUNK // 2 or k == len(steps):
-                    exogenous = dates[k + 1 - len(pending) : k + 1, columns].reshape(-1, dates.shape[-1])
-                    parts.append(self.results(exogenous, np.concatenate(pending), fused))
-                    history, pending = history + pending if keep else history, []
-            groups.append(
-                {
-                    name: np.concatenate([part[name] for part in parts]).reshape(len(dates), width, -1)
-                    for name in parts[0]
-                }
-            )
-            kept.append(np.array(history))
-        return {name: np.concatenate([group[name] for group in groups], 1) for name in groups[0]}, np.concatenate(
-            kept, 1
-        ) if keep else None
+        fused = dates.shape[1] >= CHUNK and dates[..., 0].size > MANY
+
+        def group(first: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+            ours, parts, kept, pending = dates[:, first : first + CHUNK], [], [], []
+            width = ours.shape[1]
+            history = self.run(np.tile(start, (width, 1)), during[:, first : first + CHUNK], steps, longest, fused)
+            with np.errstate(all="ignore"):
+                for k, masses in enumerate(history):
+                    pending.append(masses)
+                    if keep:
+                        kept.append(masses)
+                    if len(pending) * width >= CHUNK // 2 or k == len(steps):
+                        exogenous = ours[k + 1 - len(pending) : k + 1].reshape(-1, ours.shape[-1])
+                        parts.append(self.results(exogenous, np.concatenate(pending), fused))
+                        pending.clear()
+            joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+            return {name: value.reshape(len(ours), width, -1) for name, value in joined.items()}, np.array(kept)
+
+        # A few paths at a time keep the arrays in the cache, and the memory flat. The first group compiles. After
+        # that, one thread's NumPy runs beside the other's TensorFlow, in waves so that Ctrl-C is heard.
+        groups, rest = [group(0)], range(CHUNK, dates.shape[1], CHUNK)
+        with ThreadPoolExecutor(2) as pool:
+            for wave in range(0, len(rest), 2):
+                groups += pool.map(group, rest[wave : wave + 2])
+        results = {name: np.concatenate([each[0][name] for each in groups], 1) for name in groups[0][0]}
+        return results, np.concatenate([each[1] for each in groups], 1) if keep else None

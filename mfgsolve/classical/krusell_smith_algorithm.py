@@ -18,7 +18,7 @@ from mfgsolve.equations.checks import check_primitives
 from mfgsolve.equations.queries import shock_paths, shock_values, state_points
 from mfgsolve.errors import ParameterError
 from mfgsolve.results import Path
-from mfgsolve.threads import single_threaded_blas
+from mfgsolve.runtime import solver_settings
 
 
 class KrusellSmithSolution:
@@ -46,7 +46,7 @@ class KrusellSmithSolution:
         )
         return (2 * fine - coarse).reshape(shape if fine.size == len(points) else (*shape, -1))[()]
 
-    @single_threaded_blas
+    @solver_settings
     def simulate(self, z_values: Any, dt: float = 0.1, start: Any = None) -> Path:
         """Simulate along one path of the shock, as `Solution.simulate` does."""
         given, batch = shock_paths(self._primitives, z_values)
@@ -70,7 +70,7 @@ class KrusellSmithSolution:
             masses / masses.sum(-1, keepdims=True),
         )
 
-    @single_threaded_blas
+    @solver_settings
     def den_haan(self, *, horizon: float = 1000.0, dt: float = 0.25, seed: int = 0) -> DenHaan:
         """Compare the moment along a fresh random path with the law of motion iterated on its own forecasts."""
         level, steps = (
@@ -86,7 +86,7 @@ class KrusellSmithSolution:
         return DenHaan(np.append(0, np.cumsum(steps)), actual, level.moment(np.array(forecast)))
 
 
-@single_threaded_blas
+@solver_settings
 def krusell_smith_algorithm(
     economy: Economy, *, law: str = "linear", seed: int = 0, resolution: float = 1.0
 ) -> KrusellSmithSolution:

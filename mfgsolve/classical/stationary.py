@@ -20,7 +20,7 @@ from mfgsolve.equations.primitives import Site
 from mfgsolve.equations.queries import shock_values
 from mfgsolve.grid import Grid
 from mfgsolve.results import Equilibrium
-from mfgsolve.threads import single_threaded_blas
+from mfgsolve.runtime import solver_settings
 
 
 @dataclass
@@ -118,7 +118,7 @@ class StationarySolver:
         return Extrapolation(self.kernels, levels)
 
 
-@single_threaded_blas
+@solver_settings
 def stationary_equilibrium(
     economy: Economy,
     *,

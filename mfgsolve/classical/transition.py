@@ -19,7 +19,7 @@ from mfgsolve.equations.checks import check_primitives
 from mfgsolve.equations.queries import shock_paths
 from mfgsolve.errors import ConvergenceError
 from mfgsolve.results import Path
-from mfgsolve.threads import single_threaded_blas
+from mfgsolve.runtime import solver_settings
 
 
 def backward(
@@ -79,7 +79,7 @@ def _shoot(
     return scaled * end.scale, latest["masses"], results
 
 
-@single_threaded_blas
+@solver_settings
 def finite_difference_transition(
     economy: Economy, z_values: Any, *, dt: float = 0.1, start: Any = None, resolution: float = 1.0
 ) -> Path:

@@ -64,7 +64,7 @@ def find_limits(baseline: Baseline) -> list[Limit]:
 def fit_limits(baseline: Baseline) -> dict[str, np.ndarray]:
     """Return, for each limit and discrete state, the stationary level and the natural width of the layer.
 
-    Where another state diffuses along a limit, the corner between binding and slack is rounded, by half the spread of l.
+    Where another state diffuses along a limit, the step from binding to slack is rounded, by half the spread of l.
     """
     grid, kernels = baseline.grid, baseline.kernels
     starts, widths, roundings = [], [], []

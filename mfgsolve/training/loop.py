@@ -10,7 +10,7 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from mfgsolve.analysis.simulator import Simulator
 from mfgsolve.samplers.adaptive import prefixed, unprefixed

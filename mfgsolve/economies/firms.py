@@ -125,6 +125,8 @@ class FirmDynamics(Economy):
             "k": "capital (goods)",
             "control": "investment (goods a period)",
             "time": "periods",
+            "tobins_q": "Tobin's q (goods a unit of capital)",
+            "equity": "equity value (goods)",
             "K": "capital K (goods)",
             "w": "wage w (goods a period)",
         }

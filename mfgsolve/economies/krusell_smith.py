@@ -111,6 +111,10 @@ class KrusellSmith(Economy):
         return {
             "a": "wealth (goods)",
             "control": "consumption (goods a year)",
+            "marginal_value": "marginal value (utility a good)",
+            "saving": "saving (goods a year)",
+            "a_lb": "threshold of the penalty a_lb (goods)",
+            "z": "log TFP z",
             "K": "capital K (goods)",
             "Y": "output Y (goods a year)",
             "C": "consumption C (goods a year)",

@@ -90,7 +90,7 @@ def robustness(store: Store, axes: Any, seeds: int) -> None:
             plots.loss(solution, ax=axes[3]).lines[-1].set(
                 color=f"C{list(METHODS).index(name)}", label=None if seed else name
             )
-        ax.set(title=f"{name}, {seeds} seeds", xlabel="wealth (goods)", ylabel="low earners' consumption error (%)")
+        ax.set(title=f"{name} (seeds: {seeds})", xlabel="wealth (goods)", ylabel="low earners' consumption error (%)")
     axes[3].legend(frameon=False)
 
 

@@ -48,8 +48,10 @@ def economy_class(name: str) -> Any:
     try:
         spec.loader.exec_module(module)
     except Exception as error:
+        encoding = isinstance(error, SyntaxError) and ("null bytes" in str(error) or "codec" in str(error))
+        fix = "Save it as UTF-8" if encoding else "Correct it"
         raise api.EconomyError(
-            f"{file} failed to run ({type(error).__name__}: {error}). Correct it and try again."
+            f"{file} failed to run ({type(error).__name__}: {error}). {fix}, and try again."
         ) from error
     found = {
         key: kind for key, kind in vars(module).items() if isinstance(kind, type) and issubclass(kind, api.Economy)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
-import numpy as np
 
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.approximations.finite_agent import FiniteAgent
@@ -54,8 +53,7 @@ def _finite_agent(steps: int = PAPER_STEPS["paper_finite_agent"]) -> dict[str, A
             states=32,
             points=1,
             epoch_steps=16,
-            pretrain_steps=500,
-            guess=lambda x, *_: np.exp(-x),
+            pretrain_steps=steps // 5,
             loss="plain",
             residual_weight=100,
             shape_weight=1,
@@ -92,8 +90,9 @@ def _spatial_sampling() -> dict[str, Any]:
 
 def _high_precision() -> dict[str, Any]:
     return {
-        "network": MLP((26, 26, 26)),
-        "training": Training(steps=800, states=128, points=40, tolerance=1e-5, patience=15),
+        "network": MLP((24, 24, 24)),
+        "sampler": MixedSteadyState(limits=0.08),
+        "training": Training(steps=350, states=128, points=32, tolerance=1e-5, patience=15),
         "resolution": 3.0,
     }
 

@@ -50,9 +50,11 @@ class Objective:
         """
         options, field = self.options, self.market.field
         terms = master_equation(self.market, frame, probes=len(self.probes), exact=exact, policy=policy)
-        (level, size), target = (terms.unknowns, tf.ones_like(guess)), guess
-        if options.loss == "relative":
-            (level, size), target = field.relative(terms.unknowns), field.relative(guess)[0]
+        level, size = field.relative(terms.unknowns)
+        # The guess is always fitted in relative terms. In levels, small marginal values would collapse to zero.
+        misfit = field.relative(guess)[0] - level
+        if options.loss == "plain":
+            level, size = terms.unknowns, tf.ones_like(size)
         weight = options.residual_weight**0.5
         penalties = [
             options.shape_weight**0.5 * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes
@@ -69,5 +71,5 @@ class Objective:
                     else (terms.slopes[d] / size)[..., :1]
                 )
             penalties.append(options.boundary_weight**0.5 * on_edge * violation)
-        rows = tf.concat([weight * tf.where(fitting, target - level, terms.residual / size), *penalties], -1)
+        rows = tf.concat([weight * tf.where(fitting, misfit, terms.residual / size), *penalties], -1)
         return rows, tf.pad(weight * level, [[0, 0], [0, 0], [0, len(penalties)]]), terms

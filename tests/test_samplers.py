@@ -33,12 +33,6 @@ def test_moment_sampling_hits_the_drawn_mean(approximation):
     assert np.sum(x * mass, (1, 2)) == pytest.approx([4.5, 5.5], rel=1e-6)
 
 
-def test_a_share_of_agents_can_sit_by_the_limit(engine):
-    plain, close = (mfg.MixedSteadyState(limits=share).bound(engine.representation) for share in (0, 0.3))
-    shares = [np.mean(sampler.draw(rng(), (32, 32)).x < 2e-3) for sampler in (plain, close)]
-    assert shares == pytest.approx([0, 0.15], abs=0.03)
-
-
 def test_active_sampling_follows_the_residual(engine):
     sampler = mfg.Active(mfg.Uniform(), share=0.5, start=0.2).bound(engine.representation)
     feedback = Feedback(lambda batch: (batch.x[..., 0] > 17.6) * 1.0, (16, 32), engine.simulator)

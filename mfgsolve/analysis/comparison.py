@@ -130,7 +130,8 @@ def response_gap(
         return np.concatenate(choices)
 
     # Implicit steps are first order in time, so the answer is extrapolated from steps of two lengths.
-    theirs = 2 * best(during, prices, steps) - best(*((a[::2] + a[1::2]) / 2 for a in (during, prices)), coarse)
+    paired = [(each[::2] + each[1::2]) / 2 for each in (during, prices)]
+    theirs = 2 * best(during, prices, steps) - best(paired[0], paired[1], coarse)
     chosen = simulator.dynamics(dates[0], start)[1]
     ours = behaviour(engine, chosen.control, chosen.rates)
     scale = relative_to(engine, theirs[:, scored(engine, grid)]).mean()

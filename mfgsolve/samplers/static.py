@@ -22,23 +22,12 @@ class MixedSteadyState(Sampler):
         Multiplies each mass by its own factor from [1 - noise, 1 + noise], as the paper does on a grid.
     simplex
         The largest weight given to a uniform draw from the simplex. The paper's spatial sampler has 0.05.
-    limits
-        The share of agents placed very close to a lower limit, evenly in the logarithm of their distance from it.
     """
 
-    def __init__(self, *, tilt: float = 0.1, noise: float = 0.0, simplex: float = 0.0, limits: float = 0.0) -> None:
+    def __init__(self, *, tilt: float = 0.1, noise: float = 0.0, simplex: float = 0.0) -> None:
         self.tilt = check.not_negative("tilt", tilt)
         self.noise = noise and check.fraction("noise", noise)
         self.simplex = simplex and check.fraction("simplex", simplex)
-        self.limits = limits and check.fraction("limits", limits)
-
-    def agents(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-        x = super().agents(rng, shape)
-        for d, state in enumerate(self.representation.baseline.primitives.states):
-            if self.limits and state.lower == "limit":
-                close = rng.random(shape) < self.limits
-                x[close, d] = state.low + (state.high - state.low) * 10 ** rng.uniform(-5.5, -2.5, close.sum())
-        return x
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         exogenous, masses = self.representation.baseline.draw(rng, count, self.tilt)

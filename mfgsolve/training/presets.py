@@ -90,9 +90,8 @@ def _spatial_sampling() -> dict[str, Any]:
 
 def _high_precision() -> dict[str, Any]:
     return {
-        "network": MLP((24, 24, 24)),
-        "sampler": MixedSteadyState(limits=0.08),
-        "training": Training(steps=350, states=128, points=32, tolerance=1e-5, patience=15),
+        "network": MLP((26, 26, 26)),
+        "training": Training(steps=800, states=128, points=40, tolerance=1e-5, patience=15),
         "resolution": 3.0,
     }
 

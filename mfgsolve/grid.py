@@ -35,6 +35,11 @@ class Grid:
         return self._spread(self.axes)
 
     @cached_property
+    def ends(self) -> np.ndarray:
+        """The first and last node of each axis, [end, axis]."""
+        return np.array([axis[[0, -1]] for axis in self.axes]).reshape(-1, 2).T
+
+    @cached_property
     def state(self) -> np.ndarray:
         """The discrete state of each node."""
         return np.arange(self.size) % self.states

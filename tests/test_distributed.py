@@ -1,5 +1,6 @@
 """Two logical CPU devices, and two worker processes over loopback."""
 
+import contextlib
 import json
 import os
 import socket
@@ -16,8 +17,9 @@ pytestmark = pytest.mark.slow
 SOLVE = ["-m", "mfgsolve", "solve", "tests/economies.py:LinearQuadratic", "--quiet"]
 
 
-def launch(commands):
-    """Run one process, or two as the workers of a cluster, and return what each printed."""
+@contextlib.contextmanager
+def running(commands):
+    """Start one process, or two as the workers of a cluster, and leave none behind."""
     with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
         cluster = {"worker": [f"127.0.0.1:{each.getsockname()[1]}" for each in (first, second)]}
     processes = []
@@ -34,10 +36,17 @@ def launch(commands):
                     [sys.executable, *command], cwd=DATA.parents[1], env=environment, stdout=subprocess.PIPE, text=True
                 )
             )
-        outputs = [process.communicate(timeout=400)[0] for process in processes]
+        yield processes
     finally:
         for process in processes:
             process.kill()
+            process.communicate()
+
+
+def launch(commands):
+    """Run the processes to their end, and return what each printed."""
+    with running(commands) as processes:
+        outputs = [process.communicate(timeout=400)[0] for process in processes]
     assert [process.returncode for process in processes] == [0] * len(commands)
     return outputs
 
@@ -67,3 +76,9 @@ def test_full_solve_on_two_workers_of_which_only_the_chief_writes(tmp_path):
     )
     assert_solved(tmp_path / "chief")
     assert (tmp_path / "chief" / "mfgsolve-checkpoint.npz").exists() and not (tmp_path / "other").exists()
+
+
+def test_after_a_lost_worker_the_cluster_ends_where_an_unbroken_one_does(tmp_path):
+    with running([["-m", "tests.workers", "lose", tmp_path]] * 2) as (_, second):
+        assert second.wait(timeout=400) == -9
+    assert all("resumed" in output for output in launch([["-m", "tests.workers", "resume", tmp_path]] * 2))

@@ -171,7 +171,7 @@ def test_adam_with_a_schedule_a_policy_network_and_keras_callbacks(tmp_path):
 def test_papers_presets_lower_the_residual(name):
     preset = PRESETS[name]()
     engine = untrained(mfg.KrusellSmith(), preset["approximation"], preset["network"])
-    training = dataclasses.replace(preset["training"], steps=200, pretrain_steps=0, states=8)
+    training = dataclasses.replace(preset["training"], steps=200, pretrain_steps=0, handover_steps=0, states=8)
     run = Run(engine, preset["sampler"], preset["optimizer"], training, 0)
     batches = [Batch(*run.model.schedule.arrays(10**6 + i, 0)[:4]) for i in range(20)]
     before = np.mean([run.model.squared_residuals(batch) for batch in batches])
@@ -179,10 +179,28 @@ def test_papers_presets_lower_the_residual(name):
     assert np.mean([run.model.squared_residuals(batch) for batch in batches]) < before
 
 
-def test_compiled_gradient_of_the_loss_is_exact():
+def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess():
     engine = shaken(untrained(mfg.KrusellSmith(), network=mfg.MLP((3,))))
-    model = Run(engine, mfg.Sampler(), keras.optimizers.Adam(), mfg.Training(states=2, points=4), 0).model
+    training = mfg.Training(states=2, points=4, handover_steps=10)
+    model = Run(engine, mfg.Sampler(), keras.optimizers.Adam(), training, 0).model
     *parts, guess = map(tf.constant, model.schedule.arrays(0, 0))
-    arguments = (*model._weights(), Batch(*parts), guess, tf.constant(False))
-    for compiled, eager in zip(model._gradient(*arguments)[1], model._gradient_graph(*arguments)[1]):
-        assert compiled.numpy() == pytest.approx(eager.numpy(), rel=1e-5, abs=1e-9)
+    weights, objective = model._weights()[0], model.objective
+    frame, rng = objective.frame(Batch(*parts)), np.random.default_rng(0)
+    direction = [rng.normal(size=w.shape) for w in weights]
+
+    def loss(t):
+        with using(model.network.trainable_variables, [w + t * d for w, d in zip(weights, direction)]):
+            rows, _, terms = objective.rows(frame, guess, False)
+        return np.mean(rows**2) + 0.3 * np.mean(np.log(terms.unknowns / guess) ** 2)
+
+    value, gradients, _ = model._gradient(weights, [], Batch(*parts), guess, False, tf.constant(0.3, tf.float64))
+    assert float(value) == pytest.approx(loss(0), rel=1e-3)
+    slope = sum(np.sum(g * d) for g, d in zip(gradients, direction))
+    assert slope == pytest.approx((loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-3)
+
+
+def test_the_guess_fades_and_then_leaves_the_loss():
+    market = untrained(LinearQuadratic()).market
+    held = Objective(market, mfg.Training(handover_steps=100)).hold(tf.constant([0, 50, 100, 10**6]))
+    assert held.numpy() == pytest.approx([1, 0.01, 0, 0])
+    assert float(Objective(market, mfg.Training()).hold(tf.constant(0))) == 0

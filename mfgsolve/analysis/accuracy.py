@@ -45,11 +45,11 @@ class Residuals:
         moved = optimal_control(
             market.primitives, choice.slope + tf.concat([error[..., :0], *slope], -1), choice.curvature, frame.site
         )
-        relative = error / market.field.relative(terms.unknowns)[1]
-        slopes = terms.slopes[..., 0] / market.field.relative(terms.unknowns)[1][..., 0]
+        size = market.field.relative(terms.unknowns)[1]
+        slopes = terms.slopes[..., 0] / size[..., 0]
         return {
             "residual": terms.residual,
-            "relative": relative,
+            "relative": error / size,
             "control": choice.control,
             "moved": moved,
             "aggregate": terms.aggregate,
@@ -166,18 +166,11 @@ def assess(engine: Engine, solver: StationarySolver, rest: Extrapolation) -> Acc
         residuals = Residuals(engine)
         checks = _residual_checks(engine, residuals, tolerance)
         mass, change = engine.rest(centre)
-        if not change < 1e-6 + (0.1 / others if others else 0):
+        still = 1e-6 + (0.1 / others if others else 0)
+        if not change < still:
+            advice = f"The policy has no steady state. {WRONG_ROOT}"
             return Accuracy(
-                (
-                    *checks,
-                    Check(
-                        "steady_state",
-                        "Change in the masses at rest",
-                        float(change),
-                        1e-6,
-                        f"The policy has no steady state. {WRONG_ROOT}",
-                    ),
-                )
+                (*checks, Check("steady_state", "Change in the masses at rest", float(change), still, advice))
             )
         rests, gaps = [rest], []
         for step in np.diag(baseline.high - centre)[len(engine.primitives.shocks) :]:

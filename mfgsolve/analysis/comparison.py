@@ -44,8 +44,8 @@ def relative_to(engine: Engine, reference: np.ndarray) -> np.ndarray:
 
 def scored(engine: Engine, grid: Grid) -> np.ndarray:
     """Return the nodes that lie in the declared range."""
-    ends = np.array([[state.low, state.high] for state in engine.primitives.states]).reshape(-1, 2).T
-    return np.all((grid.x >= ends[0]) & (grid.x <= ends[1]), -1)
+    low, high = engine.primitives.ranges
+    return np.all((grid.x >= low) & (grid.x <= high), -1)
 
 
 def risk_premium(engine: Engine, aggregate: np.ndarray) -> np.ndarray:

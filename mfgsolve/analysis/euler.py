@@ -51,12 +51,11 @@ def euler_errors(
 
     dynamics, targets, odds = step(x)
     later = masses + dt * engine.simulator.generator(exogenous, masses).forward(masses)
-    ends = np.array([axis[[0, -1]] for axis in grid.axes]).reshape(-1, 2).T
 
     def after(target: np.ndarray, normal: np.ndarray | None = None) -> np.ndarray:
         return own(
             engine.read(
-                np.clip(target, *ends), state, engine.simulator.shocks.step(exogenous, dt, normal), later
+                np.clip(target, *grid.ends), state, engine.simulator.shocks.step(exogenous, dt, normal), later
             ).tables
         )
 

@@ -57,7 +57,7 @@ class Representation:
         states, grid, count = self.baseline.primitives.states, self.baseline.grid, self.others or 400
         cube = qmc.LatinHypercube(len(means) * (len(states) + 1), rng=rng).random(count)
         cube = cube.reshape(count, len(means), -1).transpose(1, 0, 2)
-        low, high = np.array([[state.low, state.high] for state in states]).T
+        low, high = self.baseline.primitives.ranges
         x = low + (high - low) * cube[..., 1:]
         x[..., 0] = np.minimum(
             low[0] + (means[:, None] - low[0]) * cube[..., 1] / cube[..., 1].mean(1)[:, None], high[0]

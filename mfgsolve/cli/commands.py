@@ -148,9 +148,11 @@ def report(arguments: Namespace) -> int:
 
 
 def _conclude(solution: api.Solution, folder: Path | None, facts: dict[str, Any]) -> int:
-    print(f"{solution.accuracy}\n\nSteady state: {solution.steady_state()}")
+    # Files come first, so that a closed pipe cannot lose them.
     if folder is not None:
         output.write(solution, folder, facts)
+    print(f"{solution.accuracy}\n\nSteady state: {solution.steady_state()}")
+    if folder is not None:
         print(f"Results are in {folder}")
     for failure in solution.accuracy.failures[:1]:
         print(f"mfgsolve: the solution failed its checks: {failure.label}. {failure.advice}", file=sys.stderr)

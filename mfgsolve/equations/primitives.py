@@ -54,6 +54,8 @@ class Primitives:
         self.states: list[State] = self._declared("states", State, 0, 2)
         self.shocks: list[Shock] = self._declared("shocks", Shock, 1, 16)
         self.names = [state.name for state in self.states]
+        #: The declared ranges of the states, [low or high, state].
+        self.ranges = np.array([[state.low, state.high] for state in self.states]).reshape(-1, 2).T
         discrete = call(economy, "discrete_states")
         self.labels = list(range(discrete)) if isinstance(discrete, int | np.integer) else list(discrete)
         self.size = len(self.labels)

@@ -47,7 +47,7 @@ class Structure:
 def scatter(primitives: Primitives, count: int = 24) -> tuple[tf.Tensor, tf.Tensor]:
     """Return fixed points, spread over the inside of the state space, and their discrete states."""
     count = max(count, primitives.size) if primitives.size > 6 else count * primitives.size
-    low, high = np.array([[state.low, state.high] for state in primitives.states]).reshape(-1, 2).T
+    low, high = primitives.ranges
     position = (np.arange(1, count + 1)[:, None] * np.array([0.7548776662, 0.5698402910])[: len(low)]) % 1
     x = low + (high - low) * (0.002 + 0.99 * position**2)
     return tf.constant(x[None]), tf.constant(np.eye(primitives.size)[np.arange(count) % primitives.size][None])

@@ -20,11 +20,17 @@ class Coordinates:
 
     @classmethod
     def fit(cls, baseline: Baseline, plain: bool) -> dict[str, np.ndarray]:
-        """Return constants that standardise the coordinates over the grid."""
+        """Return constants that standardise the coordinates over the grid.
+
+        A plain network has no feature that resolves a limit, so it sees each state on the paper's scale of 0 to 20.
+        """
         grid = baseline.grid
         offsets = np.array([stretch(grid, baseline.mass, d) for d in range(len(grid.axes))])
         constants = {"offsets": offsets, "kinked": np.array([] if plain else _kinked_states(baseline)[:1], dtype=float)}
         constants["corners"] = np.zeros((0, 2)) if plain else _tight_corners(baseline)
+        if plain:
+            low, high = baseline.primitives.ranges
+            return {**constants, "mean": low, "spread": (high - low) / 20}
         values = cls(baseline, constants, plain)(
             tf.constant(grid.x[None]), tf.constant(baseline.primitives.centre[None, None])
         )[0]

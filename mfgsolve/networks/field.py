@@ -60,6 +60,9 @@ class Field:
         """Return the constants that suit an economy."""
         grid, signs = baseline.grid, unknown_signs(baseline)
         constants = {**Coordinates.fit(baseline, plain), **fit_limits(baseline)}
+        if plain and grid.axes:
+            # Such a network starts as a random function, which should barely depend on the aggregate state.
+            constants["gain"] = np.array(0.15)
         sizes = [
             baseline.unknowns[:, i].std() + 1e-3 * np.abs(baseline.unknowns[:, i]).mean() for i in range(len(signs))
         ]
@@ -93,7 +96,8 @@ class Field:
         baseline = self.baseline
         standard = (exogenous - baseline.primitives.centre) / (baseline.high - baseline.low) * 2
         seen = _times(code, self.constants["components"]) if self.linearised else code
-        parts = (self.coordinates(x, exogenous), standard, 0.4 * seen)
+        gain = float(self.constants.get("gain", 1.0))
+        parts = (self.coordinates(x, exogenous), gain * standard, gain * 0.4 * seen)
         zero = zero_column(*parts)
         return tf.concat([part + zero for part in parts], -1)
 

@@ -50,9 +50,8 @@ class Uniform(Sampler):
         return exogenous, population
 
     def agents(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-        states = self.representation.baseline.primitives.states
-        low, high = np.array([[state.low, state.high] for state in states]).reshape(-1, 2).T
-        return low + (high - low) * stratified(rng, shape, len(states))
+        low, high = self.representation.baseline.primitives.ranges
+        return low + (high - low) * stratified(rng, shape, len(low))
 
 
 class Moment(Uniform):

@@ -85,9 +85,8 @@ def build_frame(market: Market, batch: Batch, probes: Sequence[str] = (), policy
         Inputs(*(t * a + t * t * b for a, b in zip(*curve))) for curve in zip(firsts, seconds) for t in (STEP, -STEP)
     ]
     jumps = [still._replace(code=motion.jumps[:, i : i + 1]) for i in range(motion.jumps.shape[1])]
-    ends = np.array([axis[[0, -1]] for axis in market.baseline.grid.axes]).reshape(-1, 2).T
     targets = tf.unstack(primitives.jumps(site)[1], market.structure.jumps, -2)
-    landings = [still._replace(x=tf.clip_by_value(target, *ends) - x) for target in targets]
+    landings = [still._replace(x=tf.clip_by_value(target, *market.baseline.grid.ends) - x) for target in targets]
     levels = levels_after(sides + landings + jumps)
     for s in range(len(firsts)):
         ahead, behind = levels[2 * s] - base.levels, levels[2 * s + 1] - base.levels

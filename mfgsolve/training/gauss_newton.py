@@ -12,6 +12,9 @@ import tensorflow as tf
 
 from mfgsolve import validation as check
 
+#: The step at which the finish begins, until one is planned.
+NEVER = 1e18
+
 
 def total(tensor: tf.Tensor) -> tf.Tensor:
     """Return the sum over replicas."""
@@ -66,7 +69,7 @@ class GaussNewton(keras.optimizers.Optimizer):
 
         self.damping = scalar("damping", 1e-2)
         #: The number of steps taken in pseudo-time, and the step at which the finish began.
-        self.age, self.finish = scalar("age", 0.0), scalar("finish", 1e18)
+        self.age, self.finish = scalar("age", 0.0), scalar("finish", NEVER)
 
     def inverse_step(self, rho: float, speed: float) -> tf.Tensor:
         """Return 1 / Δ, which falls from a few times the speed of the agents' states."""

@@ -6,25 +6,12 @@ term at once, for a code of any length, and without forming a gradient or a Hess
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from mfgsolve.equations.primitives import own
 from mfgsolve.networks.field import Field, Inputs
-
-
-def _update_slice_gradient(operation: tf.Operation, gradient: tf.Tensor) -> list[Any]:
-    _, update, start = operation.inputs
-    window = tf.pad(tf.ones_like(update), tf.stack([start, tf.shape(gradient) - start - tf.shape(update)], 1))
-    return [gradient * (1 - window), tf.ensure_shape(tf.slice(gradient, start, update.shape), update.shape), None]
-
-
-# Under XLA, TensorFlow takes the second derivative of `concat` with an operation for which it has no gradient. A
-# first-order optimiser needs that third derivative.
-with contextlib.suppress(KeyError):
-    tf.RegisterGradient("XlaDynamicUpdateSlice")(_update_slice_gradient)
 
 
 class Curves(NamedTuple):

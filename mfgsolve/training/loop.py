@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -12,11 +13,12 @@ import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
+from mfgsolve import validation as check
 from mfgsolve.analysis.simulator import Simulator
 from mfgsolve.samplers.adaptive import prefixed, unprefixed
 from mfgsolve.samplers.base import Feedback
 from mfgsolve.training.checkpoint import Checkpoint
-from mfgsolve.training.gauss_newton import GaussNewton
+from mfgsolve.training.gauss_newton import NEVER, GaussNewton
 from mfgsolve.training.model import MasterEquation
 
 #: The share of the steps so far that Gauss-Newton spends on its finish, which is at least two epochs.
@@ -65,7 +67,7 @@ class Supervisor(keras.callbacks.Callback):
         )
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        step = len(self.losses)
+        step = int(self.trained.optimizer.iterations)
         if step >= self.schedule.pretrain_steps:
             rng = np.random.default_rng([self.schedule.seed, step, 2**20])
             self.schedule.sampler.update(self.feedback, rng, step / self.schedule.steps)
@@ -127,7 +129,7 @@ class Supervisor(keras.callbacks.Callback):
         """Plan a second round, as long as the first could have been, which no plateau cuts short."""
         self.rounds += 1
         self.last_step = len(self.losses) + self.schedule.steps
-        self.trained.optimizer.finish.assign(1e18)
+        self.trained.optimizer.finish.assign(NEVER)
 
     def close(self) -> None:
         """End the progress bar."""
@@ -138,12 +140,15 @@ class Supervisor(keras.callbacks.Callback):
 def train(model: MasterEquation, supervisor: Supervisor, callbacks: Sequence[Any]) -> None:
     """Train from where the supervisor stands until it, or one of the callbacks, stops."""
     steps = supervisor.epoch_steps
-    first, last = len(supervisor.losses) // steps, -(-supervisor.last_step // steps)
-    if len(supervisor.losses) >= supervisor.last_step:
+    first, left = len(supervisor.losses) // steps, supervisor.last_step - len(supervisor.losses)
+    last, strategy = first + math.ceil(left / steps), model.distribute_strategy
+    workers = isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy)
+    if workers and supervisor.checkpoint:
+        _require_same_step(strategy, len(supervisor.losses), supervisor.checkpoint)
+    if left <= 0:
         return
-    strategy = model.distribute_strategy
     try:
-        if isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy):
+        if workers:
             _run_on_workers(model, [supervisor, *callbacks], range(first, last), steps)
         else:
             ticks = _ticks(strategy.num_replicas_in_sync)
@@ -158,6 +163,17 @@ def train(model: MasterEquation, supervisor: Supervisor, callbacks: Sequence[Any
             )
     finally:
         supervisor.close()
+
+
+def _require_same_step(strategy: tf.distribute.Strategy, step: int, checkpoint: Checkpoint) -> None:
+    """Refuse workers that resumed from different files. They would average the steps of different networks."""
+
+    def gather() -> tf.Tensor:
+        return tf.distribute.get_replica_context().all_gather(tf.constant([step], tf.int64), 0)
+
+    steps = strategy.experimental_local_results(strategy.run(tf.function(gather, autograph=False)))[0].numpy()
+    fix = f"the workers resumed at the steps {steps.tolist()}; give a path at which all of them see the chief's file"
+    check.require(len(set(steps)) == 1, "checkpoint", str(checkpoint.path), fix)
 
 
 def _ticks(replicas: int) -> tf.data.Dataset:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -51,8 +52,8 @@ class Schedule:
 class MasterEquation(keras.Model):
     """Trains a field under `fit`. Each replica draws its own points, so the data that `fit` passes in may be anything.
 
-    The heavy parts are pure functions of the weights, compiled with XLA. Reductions over replicas and updates of
-    variables stay outside them, as `tf.distribute` requires.
+    The heavy parts are pure functions of the weights, compiled with XLA. Under a strategy, reductions over replicas
+    and updates of variables stay outside them, as `tf.distribute` requires.
     """
 
     def __init__(self, schedule: Schedule, policy: PolicyNetwork | None = None) -> None:
@@ -111,17 +112,22 @@ class MasterEquation(keras.Model):
         with self._using(weights, extra):
             return jacobian(self.network, weights, implicit_rows)
 
-    def _gradient_graph(self, weights: Weights, extra: Weights, batch: Batch, guess: Any, fitting: Any) -> Any:
+    def _gradient_graph(
+        self, weights: Weights, extra: Weights, batch: Batch, guess: Any, fitting: bool, hold: Any
+    ) -> Any:
         frame = self._frame_graph(weights, extra, batch)
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
+        with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights, extra):
             tape.watch(list(weights))
-            rows, _, best = self._rows_graph(weights, extra, frame, guess, fitting)
-            loss = _mean_square(rows)
-        return (
-            loss,
-            tape.gradient(loss, list(weights), unconnected_gradients="zero"),
-            (frame.site, frame.curves.base.code, best),
-        )
+            if fitting:
+                rows, best = self.objective.fit(frame, guess)
+                loss = _mean_square(rows)
+            else:
+                rows, _, terms = self.objective.rows(frame, guess, False, exact=False, policy=self.policy)
+                loss, best = _mean_square(rows), terms.choice.control
+                if self.objective.options.handover_steps:
+                    loss += hold * _mean_square(self.objective.misfit(terms.unknowns, guess))
+        gradients = tape.gradient(loss, list(weights), unconnected_gradients="zero")
+        return loss, gradients, (frame.site, frame.curves.base.code, best)
 
     def _follow_graph(self, weights: Weights, extra: Weights, lesson: Any) -> Any:
         assert self.policy is not None
@@ -141,17 +147,26 @@ class MasterEquation(keras.Model):
         step = tf.cast(self.optimizer.iterations, tf.int64)
         *parts, guess = data if isinstance(data, list | tuple) and len(data) == 5 else self.schedule.tensors(step)
         batch, fitting = Batch(*parts), step < self.schedule.pretrain_steps
+        if isinstance(self.optimizer, GaussNewton):
+            return {"loss": self._update(batch, guess, fitting, step)}
+        # Adam's steps are short, so on one device the update is compiled with them, and the fit to a guess apart.
+        update = self._update if tf.distribute.has_strategy() else xla(self._update)
+        fit, solve = (functools.partial(update, batch, guess, stage, step) for stage in (True, False))
+        return {"loss": tf.cond(fitting, fit, solve) if self.schedule.pretrain_steps else solve()}
+
+    def _update(self, batch: Batch, guess: Any, fitting: Any, step: tf.Tensor) -> tf.Tensor:
         replicas = tf.distribute.get_replica_context().num_replicas_in_sync
         weights, extra = self._weights()
         if isinstance(self.optimizer, GaussNewton):
             loss, gradients, lesson = self._gauss_newton(weights, extra, batch, guess, fitting)
         else:
-            loss, gradients, lesson = self._gradient(weights, extra, batch, guess, fitting)
+            hold = self.objective.hold(step - self.schedule.pretrain_steps)
+            loss, gradients, lesson = self._gradient(weights, extra, batch, guess, fitting, hold)
             loss = total(loss) / replicas
         self.optimizer.apply(_guarded(gradients, replicas), self.network.trainable_variables)
         if self.policy is not None:
             self._train_policy(weights, extra, lesson, fitting | (step % self.objective.options.policy_every == 0))
-        return {"loss": loss}
+        return loss
 
     def _gauss_newton(self, weights: Weights, extra: Weights, batch: Batch, guess: Any, fitting: Any) -> Any:
         optimizer, replicas = self.optimizer, tf.distribute.get_replica_context().num_replicas_in_sync

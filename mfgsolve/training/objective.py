@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
+from mfgsolve.equations.primitives import own
 from mfgsolve.training.frame import Batch, Frame, build_frame
 from mfgsolve.training.market import Market, Policy
 from mfgsolve.training.options import Training
@@ -41,6 +42,22 @@ class Objective:
         """Return the aggregate side of the equation, which no gradient passes through."""
         return tf.nest.map_structure(tf.stop_gradient, build_frame(self.market, batch, self.probes, policy))
 
+    def misfit(self, unknowns: tf.Tensor, guess: tf.Tensor) -> tf.Tensor:
+        """Return the rows of the gap to the guess. It is relative: in levels, small marginal values would collapse."""
+        relative = self.market.field.relative
+        return self.options.residual_weight**0.5 * (relative(guess)[0] - relative(unknowns)[0])
+
+    def fit(self, frame: Frame, guess: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return those rows alone, which need no derivative, and the optimal control."""
+        site, inputs = frame.site, frame.curves.base
+        unknowns = tf.concat([own(table, site.indicator) for table in self.market.field(inputs)], -1)
+        return self.misfit(unknowns, guess), self.market.choose(site, inputs.code).control
+
+    def hold(self, step: tf.Tensor) -> tf.Tensor:
+        """Return the weight of the guess, so many steps after pre-training."""
+        progress = tf.cast(step, tf.float64) / max(self.options.handover_steps, 1)
+        return tf.cast(step < self.options.handover_steps, tf.float64) * tf.exp(np.log(1e-4) * progress)
+
     def rows(
         self, frame: Frame, guess: tf.Tensor, fitting: tf.Tensor, *, exact: bool = True, policy: Policy | None = None
     ) -> tuple[tf.Tensor, tf.Tensor, Terms]:
@@ -51,8 +68,6 @@ class Objective:
         options, field = self.options, self.market.field
         terms = master_equation(self.market, frame, probes=len(self.probes), exact=exact, policy=policy)
         level, size = field.relative(terms.unknowns)
-        # The guess is always fitted in relative terms. In levels, small marginal values would collapse to zero.
-        misfit = field.relative(guess)[0] - level
         if options.loss == "plain":
             level, size = terms.unknowns, tf.ones_like(size)
         weight = options.residual_weight**0.5
@@ -71,5 +86,6 @@ class Objective:
                     else (terms.slopes[d] / size)[..., :1]
                 )
             penalties.append(options.boundary_weight**0.5 * on_edge * violation)
-        rows = tf.concat([weight * tf.where(fitting, misfit, terms.residual / size), *penalties], -1)
+        error = tf.where(fitting, self.misfit(terms.unknowns, guess), weight * terms.residual / size)
+        rows = tf.concat([error, *penalties], -1)
         return rows, tf.pad(weight * level, [[0, 0], [0, 0], [0, len(penalties)]]), terms

@@ -27,6 +27,9 @@ class Training:
     pretrain_steps, guess
         The first steps fit a guess: a NumPy function of the continuous states that gives the unknown, or by default
         the stationary solution.
+    handover_steps
+        For so many steps after those, a Keras optimiser keeps the guess in the loss, with a weight that falls from 1 to
+        1e-4. That holds the network near the economic solution while the residual is still large.
     loss
         "relative" divides the residual by the size of the unknown. "plain" is the paper's.
     residual_weight, shape_weight, boundary_weight
@@ -44,6 +47,7 @@ class Training:
     patience: int = 5
     pretrain_steps: int | None = None
     guess: Callable[..., Any] | None = None
+    handover_steps: int = 0
     loss: str = "relative"
     residual_weight: float = 1.0
     shape_weight: float = 0.0
@@ -55,6 +59,7 @@ class Training:
         for name in ("steps", "states", "points", "epoch_steps", "patience", "pretrain_steps", "policy_every"):
             if getattr(self, name) is not None:
                 check.count(name, getattr(self, name), int(name != "pretrain_steps"))
+        check.count("handover_steps", self.handover_steps, 0)
         if self.seconds is not None:
             check.positive("seconds", self.seconds)
         check.positive("residual_weight", self.residual_weight)

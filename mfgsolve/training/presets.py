@@ -18,7 +18,7 @@ from mfgsolve.samplers.static import MixedSteadyState, Moment
 from mfgsolve.training.options import Training
 
 #: The steps of each of the paper's recipes, meant to take about 20 minutes on two cores.
-PAPER_STEPS = {"paper_finite_agent": 30_000, "paper_discrete_state": 10_000, "paper_projection": 10_000}
+PAPER_STEPS = {"paper_finite_agent": 80_000, "paper_discrete_state": 40_000, "paper_projection": 40_000}
 
 
 def _falling_adam(steps: int) -> keras.optimizers.Optimizer:
@@ -32,13 +32,14 @@ def _dgm(embedding: tuple[int, ...]) -> DGM:
 def _dgm_training(steps: int) -> Training:
     return Training(
         steps=steps,
-        states=32,
-        points=4,
-        epoch_steps=20,
-        pretrain_steps=300,
+        states=16,
+        points=8,
+        epoch_steps=50,
+        pretrain_steps=steps // 20,
+        handover_steps=steps // 4,
         loss="plain",
         shape_weight=1,
-        policy_network=MLP((64, 64), embedding=(10,)),
+        policy_network=MLP((32,) * 4, embedding=(10,)),
     )
 
 
@@ -52,8 +53,9 @@ def _finite_agent(steps: int = PAPER_STEPS["paper_finite_agent"]) -> dict[str, A
             steps=steps,
             states=32,
             points=1,
-            epoch_steps=16,
-            pretrain_steps=steps // 5,
+            epoch_steps=50,
+            pretrain_steps=steps // 20,
+            handover_steps=steps // 4,
             loss="plain",
             residual_weight=100,
             shape_weight=1,

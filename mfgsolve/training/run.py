@@ -80,6 +80,7 @@ class Run:
         check.require(shapes == wanted, "start", shapes, fix)
         self.model.network.set_weights(network.get_weights())
         self.model.schedule.pretrain_steps = 0
+        self.model.objective.options = dataclasses.replace(self.model.objective.options, handover_steps=0)
         if isinstance(self.model.optimizer, GaussNewton):
             self.model.optimizer.age.assign(25.0)
             self.model.optimizer.damping.assign(1e-4)

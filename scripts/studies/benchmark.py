@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from mfgsolve.training.presets import PAPER_STEPS
 from scripts.studies.cases import CASES
 from scripts.studies.dynamics import dynamics
 from scripts.studies.errors import row
@@ -41,6 +42,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=1, help="seeds for each case (default: 1)")
     parser.add_argument(
         "--minutes", type=float, default=20, help="for race, the time that each preset gets (default: 20)"
+    )
+    parser.add_argument(
+        "--presets", nargs="*", default=list(PAPER_STEPS), choices=PAPER_STEPS, help="for race (default: all three)"
     )
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")
     options = parser.parse_args()

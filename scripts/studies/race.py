@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import keras
@@ -15,6 +17,7 @@ from mfgsolve.analysis.simulator import Simulator
 from mfgsolve.distribution import masses_on
 from mfgsolve.training.presets import PAPER_STEPS, PRESETS
 from scripts.studies.store import Store, attempt
+from tests import references as ref
 
 #: The paper's consumption MSE, and a far smaller one.
 GOALS = (5e-5, 1e-7)
@@ -22,19 +25,25 @@ WEALTH = np.linspace(1e-6, 20, 400)
 
 
 class Watch(keras.callbacks.Callback):
-    """Records the consumption MSE against finite differences as training goes. Its own time does not count."""
+    """Records the consumption MSE against finite differences as training goes. Its own time does not count.
 
-    def __init__(self, truth: Any, limit: float) -> None:
+    The guess is the stationary solution, which is the answer at this distribution, so the record starts when the guess
+    has left the loss.
+    """
+
+    def __init__(self, truth: Any) -> None:
         super().__init__()
-        self.truth, self.limit, self.curve = truth, limit, []
+        self.truth, self.curve = truth, []
         self.simulator, self.started = None, time.perf_counter()
 
+    def elapsed(self) -> float:
+        """Return the seconds that the solve has had."""
+        return time.perf_counter() - self.started
+
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        now = time.perf_counter()
-        elapsed = now - self.started
-        if elapsed > self.limit:
-            self.model.stop_training = True
-        elif self.curve and elapsed < 1.04 * self.curve[-1][0]:
+        elapsed, options = self.elapsed(), self.model.objective.options
+        free = int(self.model.optimizer.iterations) > options.pretrain_steps + options.handover_steps
+        if not free or (self.curve and elapsed < 1.02 * self.curve[-1][0] and not self.model.stop_training):
             return
         self.simulator = self.simulator or Simulator(self.model.objective.market)
         grid = self.simulator.grid
@@ -46,20 +55,52 @@ class Watch(keras.callbacks.Callback):
             for state in (0, 1)
         ]
         self.curve.append((elapsed, float(np.mean(np.square(gaps)))))
-        self.started += time.perf_counter() - now
+        print(f"{elapsed:6.0f} s  loss {logs['loss']:.1e}  MSE {self.curve[-1][1]:.1e}", file=sys.stderr, flush=True)
+        self.started = time.perf_counter() - elapsed
 
 
-def network_run(preset: str | None, minutes: float) -> dict[str, Any]:
-    """Train, with a preset's schedules fitted to the time that it gets."""
-    options = PRESETS[preset](round(PAPER_STEPS[preset] * minutes / 20)) if preset else {}
-    watch = Watch(mfg.stationary_equilibrium(mfg.KrusellSmith()), 60 * minutes)
-    solution = attempt(economy=mfg.KrusellSmith(), callbacks=[watch], **options)
+class Clock(keras.callbacks.Callback):
+    """Sets the step count from the time, so that every schedule runs its course in `limit` seconds on any machine."""
+
+    def __init__(self, watch: Watch, steps: int, limit: float) -> None:
+        super().__init__()
+        self.watch, self.steps, self.limit, self.first = watch, steps, limit, 0.0
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        self.first = self.first or self.watch.elapsed()
+        progress = (self.watch.elapsed() - self.first) / max(self.limit - self.first, 1e-9)
+        counter = self.model.optimizer.iterations
+        counter.assign(max(int(counter), int(min(progress, 1) * self.steps)))
+        self.model.stop_training |= self.watch.elapsed() > self.limit
+
+
+def network_run(preset: str | None, minutes: float, path: Path) -> dict[str, Any]:
+    """Train, keep the solution, and compare it with finite differences."""
+    watch = Watch(mfg.stationary_equilibrium(mfg.KrusellSmith()))
+    options, callbacks = {}, [watch]
+    if preset:
+        # More steps than any machine takes in the time, so that the clock alone ends the run.
+        steps = 10 * PAPER_STEPS[preset]
+        options, callbacks = PRESETS[preset](steps), [Clock(watch, steps, 60 * minutes), watch]
+    solution = attempt(economy=mfg.KrusellSmith(), callbacks=callbacks, **options)
+    solution.save(path)
+    return {"curve": watch.curve, "steps": len(solution.history)}
+
+
+def reached(path: Path) -> dict[str, Any]:
+    """Return errors of a run's solution that a copy of the stationary solution cannot get right."""
+    solution = mfg.load(path)
     return {
-        "curve": watch.curve,
-        "steps": len(solution.history),
         "residual MSE": solution.accuracy.residual_mse,
-        "K": solution.steady_state()["K"],
+        "K %": 100 * ref.gap(solution.steady_state()["K"], ref.KS["K"]),
+        "response %": 100 * ref.response_gap(solution, ref.KS),
     }
+
+
+def arrival(seconds: np.ndarray, errors: np.ndarray, goal: float) -> str:
+    """Return the time from which the error stays below a goal, or a lower bound."""
+    stays = np.maximum.accumulate(errors[::-1])[::-1] <= goal
+    return f"{seconds[stays][0]:.0f}" if stays.any() else f"> {seconds.max():.0f}"
 
 
 def algorithm_run() -> dict[str, Any]:
@@ -78,28 +119,21 @@ def algorithm_run() -> dict[str, Any]:
 
 def race(store: Store, options: Any) -> None:
     """Tabulate and draw error against time."""
-    runs = {
-        "default": store.run("race-default", network_run, None, 20),
-        "Krusell-Smith algorithm": store.run("race-algorithm", algorithm_run),
-    }
-    runs |= {
-        name: store.run(f"race-{name}-{options.minutes:g}", network_run, name, options.minutes) for name in PAPER_STEPS
-    }
+    runs = {"Krusell-Smith algorithm": store.run("race-algorithm", algorithm_run)}
+    for preset in (None, *options.presets):
+        name = f"race-{preset}-{options.minutes:g}" if preset else "race-default"
+        run = store.run(name, network_run, preset, options.minutes, store.path(name))
+        runs[preset or "default"] = {**store.run(f"{name}-errors", reached, store.path(name), fresh=False), **run}
     figure, rows = Figure(figsize=(7, 4.2), layout="constrained"), {}
     ax = figure.subplots()
     for name, run in runs.items():
         seconds, errors = np.array(run["curve"]).T
         ax.loglog(seconds, errors, "o-" if len(errors) < 5 else "-", label=name)
-        arrivals = {
-            f"s to {goal:g}": f"{seconds[errors <= goal].min():.0f}"
-            if errors.min() <= goal
-            else f"> {seconds.max():.0f}"
-            for goal in GOALS
-        }
         rows[name] = {
-            **arrivals,
+            **{f"s to {goal:g}": arrival(seconds, errors, goal) for goal in GOALS},
+            "first MSE": errors[0],
             "last MSE": errors[-1],
-            **{key: run.get(key) for key in ("GB", "steps", "residual MSE", "K")},
+            **{key: run.get(key) for key in ("GB", "steps", "residual MSE", "K %", "response %")},
         }
     ax.axhline(GOALS[0], color="grey", linestyle=":", label="published accuracy")
     ax.set(xlabel="seconds, compilation included", ylabel="consumption MSE against finite differences")

@@ -8,6 +8,7 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
+from mfgsolve.networks.limits import Limit
 from mfgsolve.training.frame import Batch, build_frame
 from mfgsolve.training.jacobian import jacobian, using
 from mfgsolve.training.objective import Objective
@@ -107,10 +108,19 @@ def test_dgm_layer_and_output_factor():
     assert output == pytest.approx(np.where(last > 0, last + 1, np.exp(last)) / 12**0.5)
 
 
-def test_no_weights_can_break_the_limit():
-    engine = shaken(untrained(mfg.KrusellSmith(kappa=0)))
+@pytest.mark.parametrize("spillover", [False, True])
+def test_no_weights_can_break_the_limit(spillover):
+    engine = shaken(untrained(mfg.KrusellSmith(kappa=0), network=mfg.MLP((6, 6), spillover=spillover)))
     drift = engine.simulator.dynamics(*engine.baseline.draw(np.random.default_rng(0), 20))[1].drift[:, :2]
     assert drift.min() > -1e-9
+
+
+@pytest.mark.parametrize("inward", [1, -1])
+def test_the_tail_is_the_integral_of_the_layer(inward):
+    limit, shortfall, width = Limit(0, 2.0, inward), tf.constant(0.3 * inward, tf.float64), 0.5
+    x = 2.0 + inward * np.linspace(0.1, 4, 4001)[:, None] ** 2
+    area = inward * np.trapezoid(limit.layer(x, shortfall, width, 0.0)[:, 0], x[:, 0])
+    assert float(limit.tail(x[:1], shortfall, width)[0, 0]) == pytest.approx(area, rel=1e-5)
 
 
 def test_penalties_are_the_weighted_violations():

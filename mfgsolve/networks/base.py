@@ -32,6 +32,8 @@ class Network(keras.Model):
         the unknown itself, as in the paper.
     power_law
         A pair (shift, power) multiplies the output by (shift + x)^-power. It needs an `output_activation`.
+    spillover
+        Adds outputs through which the layer at a limit in one discrete state shapes the others, however thin it is.
     layout
         Set by `solve`.
     """
@@ -43,6 +45,7 @@ class Network(keras.Model):
         embedding: Sequence[int] = (),
         output_activation: str | None = None,
         power_law: Sequence[float] | None = None,
+        spillover: bool = False,
         layout: dict[str, Any] | None = None,
         **options: Any,
     ) -> None:
@@ -55,7 +58,7 @@ class Network(keras.Model):
                 check.array("power_law", power_law).shape == (2,), "power_law", power_law, "give (shift, power)"
             )
             check.require(output_activation, "output_activation", None, "a power law needs one, such as 'elu+1'")
-        self.activation, self.output_activation = activation, output_activation
+        self.activation, self.output_activation, self.spillover = activation, output_activation, bool(spillover)
         self.embedding = [check.count("embedding", width) for width in embedding]
         self.power_law = None if power_law is None else [float(value) for value in power_law]
         self.layout = {"outputs": 1, "code": 0, "seed": 0, "origin": 0.0, "unit": 1.0, **(layout or {})}
@@ -114,6 +117,7 @@ class Network(keras.Model):
             "embedding": list(self.embedding),
             "output_activation": self.output_activation,
             "power_law": self.power_law and list(self.power_law),
+            "spillover": self.spillover,
             "layout": dict(self.layout),
         }
 

@@ -20,7 +20,7 @@ class DGM(Network):
     units, depth
         The width of h, and the number of gated layers.
     **options
-        `activation`, `embedding`, `output_activation` and `power_law`, as for `Network`.
+        `activation`, `embedding`, `output_activation`, `power_law` and `spillover`, as for `Network`.
     """
 
     def __init__(self, units: int = 100, depth: int = 3, **options: Any) -> None:

@@ -47,7 +47,8 @@ class Field:
         self.signs, self.scales = unknown_signs(baseline), constants["scales"]
         self.count, self.states = len(self.signs), baseline.grid.states
         self.linearised = not self.plain and not baseline.grid.axes
-        self.heads = 3 if self.linearised else self.count + len(self.limits)
+        self.spillover = network.spillover
+        self.heads = 3 if self.linearised else self.count + len(self.limits) * (1 + self.spillover)
         seen = constants["components"].shape[1] if self.linearised else code
         self.width = len(constants["mean"]) + len(baseline.low) + seen
         origin, unit = (float(constants[name][0]) if baseline.grid.axes else 1.0 for name in ("mean", "spread"))
@@ -131,7 +132,14 @@ class Field:
                 - self._smooth(limit.project(x), *inputs[1:3])[k]
             )
             width = self.constants["widths"][i] * tf.exp(3 * tf.tanh(heads[self.count + i] / 3))
-            heads[k] += limit.layer(x, shortfall, width, float(self.constants["roundings"][i]))
+            rounding = float(self.constants["roundings"][i])
+            heads[k] += limit.layer(x, shortfall, width, rounding)
+            if self.spillover and not rounding:
+                # Agents who may switch into a constrained state feel its layer, summed along their way out. The factor
+                # keeps the term within the room that their own limit leaves.
+                tails = tf.reduce_sum(limit.tail(x, shortfall, width), -1, keepdims=True)
+                felt = heads[self.count + len(self.limits) + i] * tails / self.constants["widths"][i]
+                heads[k] += tf.nn.relu(-limit.inward * shortfall) * tf.tanh(felt)
         unknowns = [to_marginal(head, sign) for sign, head in zip(self.signs, heads)]
         for i, k in enumerate(structure.unknowns):
             for side, reflects in enumerate(() if k == VALUE else self.baseline.grid.reflecting[k]):

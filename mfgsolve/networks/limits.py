@@ -49,6 +49,14 @@ class Limit(NamedTuple):
         squared, slack = distance / ((height + rounding) * width), (1 - ramp) ** 2
         return self.inward * height * tf.exp(slack - tf.sqrt(squared + slack**2) - squared / 6)
 
+    def tail(self, x: tf.Tensor, shortfall: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
+        """Return the integral of the unrounded layer, from x to the interior."""
+        distance = tf.maximum(self.inward * (x[..., self.axis : self.axis + 1] - self.edge), 1e-24)
+        height = tf.maximum(self.inward * shortfall, 1e-12)
+        v = tf.sqrt(distance / (height * width))
+        rest = np.exp(1.5) * np.sqrt(1.5 * np.pi) * tf.math.erfc((v + 3) / 6**0.5)
+        return 6 * self.inward * height**2 * width * (tf.exp(-v - v**2 / 6) - rest)
+
 
 def find_limits(baseline: Baseline) -> list[Limit]:
     """Return the limits that the control must respect."""

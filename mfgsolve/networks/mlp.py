@@ -24,7 +24,7 @@ class MLP(Network):
     skip
         Whether the last layer also reads the inputs, which makes the linear part of a solution easy to learn.
     **options
-        `activation`, `embedding`, `output_activation` and `power_law`, as for `Network`.
+        `activation`, `embedding`, `output_activation`, `power_law` and `spillover`, as for `Network`.
     """
 
     def __init__(self, widths: Sequence[int] = (16, 16, 16), *, skip: bool = True, **options: Any) -> None:

@@ -92,8 +92,8 @@ def _spatial_sampling() -> dict[str, Any]:
 
 def _high_precision() -> dict[str, Any]:
     return {
-        "network": MLP((26, 26, 26)),
-        "training": Training(steps=800, states=128, points=40, tolerance=1e-5, patience=15),
+        "network": MLP((26, 26, 26), spillover=True),
+        "training": Training(steps=500, states=128, points=40, tolerance=1e-5, patience=15),
         "resolution": 3.0,
     }
 

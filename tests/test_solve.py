@@ -43,6 +43,14 @@ def test_other_approximations(approximation, residual, response):
     assert response_gap(solution, KS) < response
 
 
+def test_spillover_lowers_the_residual_and_is_saved(tmp_path):
+    solution = mfg.solve(mfg.KrusellSmith(), network=mfg.MLP(spillover=True), verbose=False)
+    assert solution.accuracy.residual_mse < solved(mfg.KrusellSmith()).accuracy.residual_mse / 2
+    assert consumption_gap(solution, KS) < 5e-4
+    solution.save(tmp_path / "ks.keras")
+    assert mfg.load(tmp_path / "ks.keras").policy(1e-3, 1) == pytest.approx(solution.policy(1e-3, 1), rel=1e-10)
+
+
 def test_warm_start_is_short_and_right():
     cold = solved(mfg.KrusellSmith())
     warm = mfg.solve(mfg.KrusellSmith(gamma=2.31), start=cold, verbose=False)

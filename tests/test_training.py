@@ -17,6 +17,7 @@ from mfgsolve.training.residual import master_equation
 from mfgsolve.training.run import Run
 from tests.conftest import attempt, untrained
 from tests.economies import LinearQuadratic
+from tests.references import gap
 
 TINY = mfg.Training(steps=30, states=16, points=16, epoch_steps=5)
 
@@ -52,6 +53,16 @@ def test_residual_is_the_papers_equation():
     batch = Batch(*map(tf.constant, (np.array([[[z]]]), mass[None, :, None], a[None, :, None], np.eye(2)[[[0, 0, 0]]])))
     residual = master_equation(engine.market, build_frame(engine.market, batch)).residual[0, :, 0].numpy()
     assert residual - expected == pytest.approx(distribution, rel=0.02)
+
+
+@pytest.mark.slow
+def test_training_by_differences_follows_training_by_tapes():
+    losses = []
+    for tolerance in (1e-4, 0.0):
+        training = dataclasses.replace(TINY, steps=15, tolerance=tolerance)
+        run = Run(untrained(mfg.KrusellSmith(kappa=0)), mfg.Sampler(), mfg.GaussNewton(), training, 0)
+        losses.append(run.train()["loss"])
+    assert 0 < gap(*losses) < 1e-2
 
 
 def own_network():

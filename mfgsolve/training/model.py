@@ -19,6 +19,8 @@ from mfgsolve.training.objective import Objective
 from mfgsolve.training.policy_network import PolicyNetwork
 
 Weights = Sequence[tf.Tensor]
+#: The tolerance below which the residual's derivatives come from tapes. Differences compile sooner, in less memory.
+EXACT_BELOW = 1e-4
 
 
 def xla(function: Callable[..., Any]) -> Any:
@@ -98,8 +100,9 @@ class MasterEquation(keras.Model):
     def _rows_graph(
         self, weights: Weights, extra: Weights, frame: Frame, guess: Any, fitting: Any
     ) -> tuple[Any, Any, Any]:
+        exact = self.objective.options.tolerance < EXACT_BELOW
         with self._using(weights, extra):
-            rows, levels, terms = self.objective.rows(frame, guess, fitting, policy=self.policy)
+            rows, levels, terms = self.objective.rows(frame, guess, fitting, exact=exact, policy=self.policy)
         return rows, levels, terms.choice.control
 
     def _jacobian_graph(

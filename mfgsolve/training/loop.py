@@ -67,7 +67,7 @@ class Supervisor(keras.callbacks.Callback):
         )
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        step = int(self.trained.optimizer.iterations)
+        step = int(self.trained.optimizer.iterations.numpy())
         if step >= self.schedule.pretrain_steps:
             rng = np.random.default_rng([self.schedule.seed, step, 2**20])
             self.schedule.sampler.update(self.feedback, rng, step / self.schedule.steps)

@@ -19,6 +19,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def extended(*values):
+    """A case of a test that runs only on request."""
+    return pytest.param(*values, marks=pytest.mark.extended)
+
+
 @functools.cache
 def solved(economy, approximation=None):
     return mfg.solve(economy, approximation, verbose=False)

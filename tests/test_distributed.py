@@ -62,6 +62,7 @@ def assert_solved(folder):
     assert solution.policy(0.0, z=0.2) == pytest.approx(0.2 * solution.economy.riccati()[2], rel=1e-3)
 
 
+@pytest.mark.extended
 def test_full_solve_on_two_devices(tmp_path):
     launch([[*SOLVE, "--strategy", "mirrored", "--cpu-devices", "2", "--out", tmp_path]])
     assert_solved(tmp_path)

@@ -5,7 +5,7 @@ import pytest
 
 import mfgsolve as mfg
 from tests import economies
-from tests.conftest import solved
+from tests.conftest import extended, solved
 from tests.references import (
     FIRMS,
     HARD,
@@ -43,6 +43,7 @@ def test_other_approximations(approximation, residual, response):
     assert response_gap(solution, KS) < response
 
 
+@pytest.mark.extended
 def test_spillover_lowers_the_residual_and_is_saved(tmp_path):
     solution = mfg.solve(mfg.KrusellSmith(), network=mfg.MLP(spillover=True), verbose=False)
     assert solution.accuracy.residual_mse < solved(mfg.KrusellSmith()).accuracy.residual_mse / 2
@@ -69,6 +70,7 @@ def test_firms():
     assert gap(solution.outcome("equity", capital, 1), classical.value(capital, 1) / classical["Lambda"]) < 2e-3
 
 
+@pytest.mark.extended
 def test_firms_response_fails_with_a_constant_discount_factor():
     constant = solved(mfg.FirmDynamics(gamma=0))
     assert gap(constant.steady_state()["K"], FIRMS["K"]) < 1e-3
@@ -94,6 +96,7 @@ def test_calibration(tmp_path):
         solution.calibrate({"K": 9.0})
 
 
+@pytest.mark.extended
 def test_large_shocks():
     solution = solved(mfg.KrusellSmith(sigma=0.05))
     z = solution.simulate(horizon=100, dt=0.25)["z"][:-1]
@@ -103,7 +106,7 @@ def test_large_shocks():
     assert solution.den_haan(horizon=100).largest < classical.den_haan(horizon=100).largest < 0.03
 
 
-@pytest.mark.parametrize("approximation", [None, mfg.FiniteAgent(1000)])
+@pytest.mark.parametrize("approximation", [None, extended(mfg.FiniteAgent(1000))])
 def test_linear_quadratic_game(approximation):
     solution = solved(economies.LinearQuadratic(), approximation)
     distributions = [
@@ -112,6 +115,7 @@ def test_linear_quadratic_game(approximation):
     assert riccati_gap(solution, distributions) < 1e-3
 
 
+@pytest.mark.extended
 def test_variance_in_prices_with_jumps_and_two_shocks():
     solution, dt = solved(economies.Dispersion()), 0.25
     for shock in solution.economy.shocks():

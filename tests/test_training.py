@@ -15,7 +15,7 @@ from mfgsolve.training.objective import Objective
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.residual import master_equation
 from mfgsolve.training.run import Run
-from tests.conftest import attempt, untrained
+from tests.conftest import attempt, extended, untrained
 from tests.economies import LinearQuadratic
 from tests.references import gap
 
@@ -188,16 +188,25 @@ def test_adam_with_a_schedule_a_policy_network_and_keras_callbacks(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["paper_finite_agent", "paper_discrete_state", "paper_projection"])
-def test_papers_presets_lower_the_residual(name):
-    preset = PRESETS[name]()
-    engine = untrained(mfg.KrusellSmith(), preset["approximation"], preset["network"])
-    training = dataclasses.replace(preset["training"], steps=200, pretrain_steps=0, handover_steps=0, states=8)
-    run = Run(engine, preset["sampler"], preset["optimizer"], training, 0)
+@pytest.mark.parametrize("name", [extended("paper_finite_agent"), extended("paper_discrete_state"), "paper_projection"])
+def test_papers_presets_improve_on_their_guess_without_collapsing(name):
+    """A marginal value of zero has a small residual too, so consumption is compared with finite differences."""
+    preset, economy = PRESETS[name](), mfg.KrusellSmith()
+    engine = untrained(economy, preset["approximation"], preset["network"])
+    training = dataclasses.replace(preset["training"], steps=600, pretrain_steps=200, states=8)
+    run, residuals = Run(engine, preset["sampler"], preset["optimizer"], training, 0), []
     batches = [Batch(*run.model.schedule.arrays(10**6 + i, 0)[:4]) for i in range(20)]
-    before = np.mean([run.model.squared_residuals(batch) for batch in batches])
-    run.train()
-    assert np.mean([run.model.squared_residuals(batch) for batch in batches]) < before
+
+    def measure(epoch, logs):
+        if (epoch + 1) * training.epoch_steps in (training.pretrain_steps, training.steps):
+            residuals.append(np.mean([run.model.squared_residuals(batch) for batch in batches]))
+
+    run.train(callbacks=[keras.callbacks.LambdaCallback(on_epoch_end=measure)])
+    fitted, trained = residuals
+    assert trained < fitted / 2
+    wealth, ladder = np.array([1.0, 3.0, 9.0]), engine.baseline.ladders[0]
+    ours = engine.policy(wealth[:, None], np.zeros(3, int), np.zeros(1), ladder[len(ladder) // 2])[:, 0]
+    assert gap(ours, mfg.stationary_equilibrium(economy, resolution=0.5).policy(wealth, 0)) < 0.2
 
 
 def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess():

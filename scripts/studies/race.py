@@ -98,9 +98,12 @@ def reached(path: Path) -> dict[str, Any]:
 
 
 def arrival(seconds: np.ndarray, errors: np.ndarray, goal: float) -> str:
-    """Return the time from which the error stays below a goal, or a lower bound."""
+    """Return when the error first falls below a goal and, in brackets, from when it stays there. ">" marks a bound."""
     stays = np.maximum.accumulate(errors[::-1])[::-1] <= goal
-    return f"{seconds[stays][0]:.0f}" if stays.any() else f"> {seconds.max():.0f}"
+    first, last = (
+        f"{seconds[hit][0]:.1f}" if hit.any() else f"> {seconds.max():.0f}" for hit in (errors <= goal, stays)
+    )
+    return first if first == last else f"{first} ({last})"
 
 
 def algorithm_run() -> dict[str, Any]:

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import mfgsolve as mfg
-from mfgsolve.analysis.accuracy import assess
+from mfgsolve.analysis.accuracy import Residuals, assess
 from mfgsolve.analysis.euler import euler_errors
 from mfgsolve.analysis.report import Accuracy, Check
-from tests.conftest import attempt, stationary
+from tests.conftest import attempt, stationary, untrained
 from tests.economies import LinearQuadratic
 from tests.references import DATA, HARD, KS, consumption_gap
 
@@ -94,3 +94,13 @@ def test_nan_never_passes():
 def test_queries_outside_the_trained_range_warn(saved, query, message):
     with pytest.warns(mfg.ExtrapolationWarning, match=message):
         query(saved)
+
+
+def test_a_coarse_forward_equation_does_not_pass_for_risk():
+    engine = untrained(mfg.Aiyagari(), mfg.DiscreteState(12, pooled=False))
+    rng = np.random.default_rng(0)
+    engine.adopt([w + 0.02 * rng.normal(size=w.shape) for w in engine.field.network.get_weights()])
+    residuals = Residuals(engine)
+    premium = residuals.aggregate_at(engine.primitives.centre, engine.baseline.mass)
+    assert np.abs(residuals.fresh()["aggregate"]).max() > 1e-4
+    assert np.abs(premium).max() < 1e-8

@@ -33,9 +33,9 @@ class Residuals:
         self.shape = (32, 64) if engine.representation.size < 50 else (4, 64)
         self._graph = tf.function(self._terms, autograph=False)
 
-    def _terms(self, batch: Batch) -> dict[str, Any]:
+    def _terms(self, batch: Batch, pace: tf.Tensor) -> dict[str, Any]:
         market = self.engine.market
-        frame = build_frame(market, batch, self.probes)
+        frame = build_frame(market, batch, self.probes, pace=pace)
         terms = master_equation(market, frame, probes=len(self.probes), exact=False)
         names, choice = market.structure.unknowns, terms.choice
         error = terms.residual / market.baseline.speed
@@ -56,8 +56,8 @@ class Residuals:
             "slopes": tf.transpose(slopes, [1, 2, 0]),
         }
 
-    def __call__(self, batches: list[Batch]) -> dict[str, np.ndarray]:
-        parts = [self._graph(Batch(*map(tf.constant, batch))) for batch in batches]
+    def __call__(self, batches: list[Batch], pace: float = 1.0) -> dict[str, np.ndarray]:
+        parts = [self._graph(Batch(*map(tf.constant, batch)), tf.constant(pace, tf.float64)) for batch in batches]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def fresh(self) -> dict[str, np.ndarray]:
@@ -66,7 +66,11 @@ class Residuals:
         return self([self.sampler.draw(rng, self.shape) for _ in range(256 // self.shape[0])])
 
     def aggregate_at(self, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """Return the aggregate state's term [node, unknown] at one aggregate state."""
+        """Return the aggregate state's term [node, unknown] at a steady state.
+
+        A continuum does not drift there. Any drift that the approximation sees is its own error, and is left out so
+        that it cannot pass for risk. Among finitely many agents, the drift offsets their jumps, and stays.
+        """
         grid, size = self.engine.grid, self.shape[0] * self.shape[1]
         inner = (
             np.array([axis[[0, -1]] + 0.2 * np.diff(axis)[[0, -1]] * [1, -1] for axis in grid.axes]).reshape(-1, 2).T
@@ -77,7 +81,8 @@ class Residuals:
         ]
         chunks = [(start + np.arange(size).reshape(self.shape)) % grid.size for start in range(0, grid.size, size)]
         terms = self(
-            [Batch(state[0], state[1], np.clip(grid.x[nodes], *inner), grid.indicator[nodes]) for nodes in chunks]
+            [Batch(state[0], state[1], np.clip(grid.x[nodes], *inner), grid.indicator[nodes]) for nodes in chunks],
+            pace=1.0 if self.engine.representation.others else 0.0,
         )
         return terms["aggregate"].reshape(-1, terms["aggregate"].shape[-1])[: grid.size]
 

@@ -40,8 +40,10 @@ class Frame(NamedTuple):
     crowd_landings: Inputs
 
 
-def build_frame(market: Market, batch: Batch, probes: Sequence[str] = (), policy: Policy | None = None) -> Frame:
-    """Clear markets and lay out the motion of everything that the unknowns depend on."""
+def build_frame(
+    market: Market, batch: Batch, probes: Sequence[str] = (), policy: Policy | None = None, *, pace: Any = 1.0
+) -> Frame:
+    """Clear markets and lay out the motion of all that the unknowns depend on. `pace` scales the code's drift."""
     primitives, representation, field = market.primitives, market.representation, market.field
     exogenous, population, x, indicator = batch
     agent = tf.concat([x[:, :1], indicator[:, :1]], -1)
@@ -75,7 +77,9 @@ def build_frame(market: Market, batch: Batch, probes: Sequence[str] = (), policy
         firsts.append(still._replace(**along))
     seconds = [still] * len(firsts)
     seconds.append(
-        still._replace(exogenous=tf.pad(drift, [[0, 0], [0, 0], [0, len(primitives.parameters)]]), code=motion.drift)
+        still._replace(
+            exogenous=tf.pad(drift, [[0, 0], [0, 0], [0, len(primitives.parameters)]]), code=pace * motion.drift
+        )
     )
     firsts += [still._replace(exogenous=volatility[..., i : i + 1] * units[i]) for i in range(len(names))]
     firsts += [still._replace(code=motion.noise[:, i : i + 1]) for i in range(motion.noise.shape[1])]

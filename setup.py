@@ -33,7 +33,7 @@ setup(
     ],
     extras_require={
         "tutorials": NOTEBOOKS,
-        "dev": ["hypothesis", "mypy", "pytest", "pytest-xdist", "ruff", *NOTEBOOKS],
+        "dev": ["hypothesis", "import-linter", "joblib", "mypy", "pytest", "pytest-xdist", "ruff", *NOTEBOOKS],
     },
     entry_points={"console_scripts": ["mfgsolve = mfgsolve.cli:main"]},
 )

@@ -1,22 +1,38 @@
 """The public names. `mfgsolve` re-exports them all."""
 
 from mfgsolve import plots
-from mfgsolve.analysis.report import Accuracy
-from mfgsolve.approximations.base import Approximation
+from mfgsolve.approximations.base import Approximation, Motion, Representation
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.approximations.finite_agent import FiniteAgent
 from mfgsolve.approximations.projection import Projection
+from mfgsolve.classical.calibration import calibrate
 from mfgsolve.classical.krusell_smith_algorithm import krusell_smith_algorithm
+from mfgsolve.classical.linear_response import linear_response
 from mfgsolve.classical.stationary import stationary_equilibrium
 from mfgsolve.classical.transition import finite_difference_transition
-from mfgsolve.distribution import Distribution
 from mfgsolve.economies.base import Economy
+from mfgsolve.economies.chains import rates_from_probabilities
+from mfgsolve.economies.financial_frictions import FinancialFrictions
 from mfgsolve.economies.firms import FirmDynamics
+from mfgsolve.economies.hank import Hank
 from mfgsolve.economies.helpers import crra
+from mfgsolve.economies.huggett import Huggett
 from mfgsolve.economies.krusell_smith import Aiyagari, KrusellSmith
-from mfgsolve.economies.spaces import Jump, Shock, State
+from mfgsolve.economies.spaces import Birth, Jump, Regime, Shock, State
 from mfgsolve.economies.spatial import Spatial
-from mfgsolve.errors import (
+from mfgsolve.economies.two_assets import TwoAssets
+from mfgsolve.economies.variables import Constant, Forward, Price, Stock
+from mfgsolve.grids.distribution import Distribution
+from mfgsolve.master_equation.stencil import Batch
+from mfgsolve.networks.dgm import DGM
+from mfgsolve.networks.mlp import MLP
+from mfgsolve.samplers.adaptive import Active, Ergodic
+from mfgsolve.samplers.base import Feedback, Sampler
+from mfgsolve.samplers.mixture import Mixture
+from mfgsolve.samplers.static import MixedSteadyState, Moment, Uniform
+from mfgsolve.solution import Solution, load
+from mfgsolve.solver import check_economy, solve
+from mfgsolve.support.errors import (
     ConvergenceError,
     EconomyError,
     EquationsChangedWarning,
@@ -24,16 +40,9 @@ from mfgsolve.errors import (
     FileFormatError,
     ParameterError,
 )
-from mfgsolve.networks.dgm import DGM
-from mfgsolve.networks.mlp import MLP
-from mfgsolve.samplers.adaptive import Active, Ergodic
-from mfgsolve.samplers.base import Sampler
-from mfgsolve.samplers.mixture import Mixture
-from mfgsolve.samplers.static import MixedSteadyState, Moment, Uniform
-from mfgsolve.solution import Solution, load
-from mfgsolve.solver import check_economy, solve
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.options import Training
+from mfgsolve.verification.report import Accuracy
 
 __all__ = [
     "DGM",
@@ -42,6 +51,9 @@ __all__ = [
     "Active",
     "Aiyagari",
     "Approximation",
+    "Batch",
+    "Birth",
+    "Constant",
     "ConvergenceError",
     "DiscreteState",
     "Distribution",
@@ -50,30 +62,44 @@ __all__ = [
     "EquationsChangedWarning",
     "Ergodic",
     "ExtrapolationWarning",
+    "Feedback",
     "FileFormatError",
+    "FinancialFrictions",
     "FiniteAgent",
     "FirmDynamics",
+    "Forward",
     "GaussNewton",
+    "Hank",
+    "Huggett",
     "Jump",
     "KrusellSmith",
     "MixedSteadyState",
     "Mixture",
     "Moment",
+    "Motion",
     "ParameterError",
+    "Price",
     "Projection",
+    "Regime",
+    "Representation",
     "Sampler",
     "Shock",
     "Solution",
     "Spatial",
     "State",
+    "Stock",
     "Training",
+    "TwoAssets",
     "Uniform",
+    "calibrate",
     "check_economy",
     "crra",
     "finite_difference_transition",
     "krusell_smith_algorithm",
+    "linear_response",
     "load",
     "plots",
+    "rates_from_probabilities",
     "solve",
     "stationary_equilibrium",
 ]

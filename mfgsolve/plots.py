@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from mfgsolve import validation as check
-from mfgsolve.distribution import Distribution
-from mfgsolve.results import Results
+from mfgsolve.grids.distribution import Distribution
+from mfgsolve.grids.results import Results
+from mfgsolve.support import validation as check
 
 STYLES = ("-", "--", ":", "-.")
 

@@ -3,24 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mfgsolve import validation as check
-from mfgsolve.analysis.calibration import hit_targets
 from mfgsolve.analysis.experiments import Experiments
 from mfgsolve.analysis.welfare import value_on_grid
-from mfgsolve.distribution import masses_on
-from mfgsolve.equations.queries import state_points
+from mfgsolve.classical.calibration import Moments, hit_targets
+from mfgsolve.classical.starts import Start
+from mfgsolve.economies.base import Economy
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.queries import Labels, Levels, Table, state_points
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.errors import ConvergenceError
-from mfgsolve.results import Equilibrium
-from mfgsolve.runtime import solver_settings
+from mfgsolve.grids.results import Equilibrium
 from mfgsolve.saving import archive
 from mfgsolve.saving.policy_model import PolicyModel
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.support.files import FilePath
+from mfgsolve.support.runtime import solver_settings
+from mfgsolve.verification.report import Accuracy
+
+#: Continuous states, discrete states, the exogenous vector and the masses.
+Query = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+#: The largest change at rest with which a state still counts as a steady state.
+AT_REST = 1e-3
 
 
 class Solution(Experiments):
@@ -30,8 +39,6 @@ class Solution(Experiments):
     ----------
     economy, approximation
         What was solved, and how the distribution was held.
-    accuracy
-        The checks.
     parameters
         The range of each parameter that is an input of the network.
     model
@@ -39,8 +46,8 @@ class Solution(Experiments):
     """
 
     def __init__(self, model: PolicyModel) -> None:
-        super().__init__(model.engine, model.record.values, model.record.rest)
-        self.model, self.accuracy, self.parameters = model, model.record.accuracy, dict(model.record.ranges)
+        super().__init__(model.engine, model.record.rest)
+        self.model, self.parameters = model, dict(model.record.ranges)
         self.economy = dataclasses.replace(model.engine.primitives.economy, **model.record.values)
         self.approximation = model.engine.approximation
         self._values: dict[bytes, np.ndarray] = {}
@@ -48,33 +55,27 @@ class Solution(Experiments):
     def __repr__(self) -> str:
         return f"Solution({type(self.economy).__name__}, {self.approximation!r}, passed={self.accuracy.passed})"
 
+    def __reduce__(self) -> tuple[Callable[[bytes, Economy], Solution], tuple[bytes, Economy]]:
+        return _unpickled, (archive.to_bytes(self.model), self._engine.primitives.economy)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """The checks."""
+        return self.model.accuracy
+
     @property
     def history(self) -> pd.DataFrame:
-        """The loss at each step of training, and the seconds since it began."""
+        """The loss at each step of training, the seconds since it began, and whether it still fitted the guess."""
         return pd.DataFrame(self.model.record.history).rename_axis("step")
 
-    def _query(
-        self, x: Any, state: Any, z: Any, distribution: Any
-    ) -> tuple[tuple[Any, Any, Any, Any], tuple[int, ...]]:
+    def _query(self, x: Table, state: Labels, z: Levels, distribution: Start) -> tuple[Query, tuple[int, ...]]:
         engine = self._engine
         points, index, shape = state_points(engine.primitives, x, state)
-        mass = (
-            self._rest
-            if distribution is None
-            else masses_on(engine.grid, engine.primitives.labels, distribution, "distribution")
-        )
-        engine.warn_if_outside(self._exogenous(z), mass[None], points)
-        # Below a limit the solution has no meaning, and is read at the limit.
-        for d, each in enumerate(engine.primitives.states):
-            points = points.copy()
-            points[:, d] = np.clip(
-                points[:, d],
-                -np.inf if each.lower == "open" else each.low,
-                np.inf if each.upper == "open" else each.high,
-            )
-        return (points, index, self._exogenous(z), mass), shape
+        exogenous, mass = self._state(distribution, z, "distribution")
+        engine.warn_if_outside(exogenous, mass[None], points)
+        return (np.clip(points, *engine.primitives.hard_ends()), index, exogenous, mass), shape
 
-    def policy(self, x: Any = None, state: Any = None, z: Any = None, distribution: Any = None) -> Any:
+    def policy(self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None) -> np.ndarray:
         """Return the control. Without a continuous state, return the rates of moving to each discrete state.
 
         Parameters
@@ -85,7 +86,8 @@ class Solution(Experiments):
             Discrete states, by position or label, broadcast against `x`. The default is the first, or all of them when
             there is no continuous state.
         z, distribution
-            The aggregate state. The default is the stochastic steady state. Several shocks are a list or a dict.
+            The aggregate state. The default is the stochastic steady state. Several shocks, and the stocks, are
+            a list or a dict by name.
         """
         query, shape = self._query(x, state, z, distribution)
         values = self._engine.policy(*query)
@@ -95,7 +97,7 @@ class Solution(Experiments):
     def _value(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
         engine = self._engine
         if VALUE in engine.baseline.structure.unknowns:
-            return engine.read(x[None], state[None], exogenous[None], mass[None]).tables[
+            return engine.read(x[None], state[None], AggregateState(exogenous[None], mass[None])).tables[
                 0, np.arange(len(state)), state, -1
             ]
         key = exogenous.tobytes() + mass.tobytes()
@@ -103,7 +105,7 @@ class Solution(Experiments):
             self._values = {**dict(list(self._values.items())[-7:]), key: value_on_grid(engine, exogenous, mass)}
         return engine.grid.smooth(self._values[key], x, state)
 
-    def value(self, x: Any = None, state: Any = None, z: Any = None, distribution: Any = None) -> Any:
+    def value(self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None) -> np.ndarray:
         """Return the value function, aggregate risk included. The arguments are those of `policy`.
 
         Where the network holds only marginal values, each new aggregate state takes a few seconds of simulation.
@@ -111,7 +113,9 @@ class Solution(Experiments):
         query, shape = self._query(x, state, z, distribution)
         return self._value(*query).reshape(shape)[()]
 
-    def outcome(self, name: str, x: Any = None, state: Any = None, z: Any = None, distribution: Any = None) -> Any:
+    def outcome(
+        self, name: str, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None
+    ) -> np.ndarray:
         """Return one of the economy's `outcomes`, such as "tobins_q". The other arguments are those of `policy`."""
         query, shape = self._query(x, state, z, distribution)
         # The value is slow to find, so it is computed only for an outcome that turns out to read it.
@@ -121,12 +125,12 @@ class Solution(Experiments):
         return values.reshape(shape)[()]
 
     def inputs(
-        self, x: Any = None, state: Any = None, z: Any = None, distribution: Any = None
+        self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None
     ) -> dict[str, np.ndarray]:
         """Return the arguments of `policy` as the input of the Keras `model`, with one row for each agent."""
         (points, index, exogenous, mass), _ = self._query(x, state, z, distribution)
         shocks, population = (
-            exogenous[None, : len(self._engine.primitives.shocks)],
+            exogenous[None, : len(self._engine.primitives.moving)],
             self._engine.representation.represent(mass[None]),
         )
         return {
@@ -136,12 +140,42 @@ class Solution(Experiments):
             "population": population.repeat(len(index), 0),
         }
 
+    def _policy(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        return self._engine.policy(x, state, exogenous, mass)
+
+    @solver_settings
+    def _equilibrium(self, rest: AggregateState) -> Equilibrium:
+        engine, (exogenous, mass) = self._engine, rest
+        results = engine.simulator.results(AggregateState(exogenous[None], mass[None]))
+        policy, value = (
+            functools.partial(read, exogenous=exogenous, mass=mass) for read in (self._policy, self._value)
+        )
+        return Equilibrium(
+            engine.primitives,
+            exogenous,
+            {name: each[0] for name, each in results.items()},
+            engine.grid,
+            mass,
+            policy,
+            value,
+        )
+
     def steady_state(self) -> Equilibrium:
-        """Return the stochastic steady state: where the economy settles when agents fear shocks but none arrive."""
-        engine, exogenous, mass = self._engine, self._exogenous(None), self._rest
-        results = {name: value[0] for name, value in engine.simulator.results(exogenous[None], mass[None]).items()}
-        readers = [lambda x, state, read=read: read(x, state, exogenous, mass) for read in (engine.policy, self._value)]
-        return Equilibrium(engine.primitives, exogenous, results, engine.grid, mass, *readers)
+        """Return the stochastic steady state: where the economy settles when agents fear shocks but none arrive.
+
+        If there are several, it is the one that the economy reaches from its stationary equilibrium.
+        """
+        return self._equilibrium(self._rest)
+
+    @solver_settings
+    def steady_states(self) -> list[Equilibrium]:
+        """Return every stable stochastic steady state in the trained range, with the first stock rising."""
+        rests = self._engine.rests(self._rest.exogenous) if self._engine.primitives.stocks else [(self._rest, 0.0)]
+        return [
+            self._equilibrium(state)
+            for state, change in sorted(rests, key=lambda each: each[0].exogenous.tolist())
+            if change < AT_REST
+        ]
 
     @solver_settings
     def at(self, **values: float) -> Solution:
@@ -161,18 +195,15 @@ class Solution(Experiments):
                 f"stay within the trained range [{low:g}, {high:g}]",
             )
         values = {**self.model.record.values, **{name: float(value) for name, value in values.items()}}
-        mass, change = self._engine.rest(
-            np.append(self._exogenous(None)[: -len(values) or None], list(values.values()))
-        )
-        if not change < 1e-3:
+        centre = self._engine.baseline.centre[: len(self._engine.primitives.moving)]
+        rest, change = self._engine.rests(np.append(centre, list(values.values())))[0]
+        if not change < AT_REST:
             raise ConvergenceError(
                 f"The policy has no steady state at {values}. Train longer, or over narrower ranges.", self
             )
-        return Solution(PolicyModel(self._engine, dataclasses.replace(self.model.record, values=values, rest=mass)))
+        return Solution(PolicyModel(self._engine, dataclasses.replace(self.model.record, values=values, rest=rest)))
 
-    def calibrate(
-        self, targets: Mapping[str, float], *, moments: Mapping[str, Callable[[Equilibrium], float]] | None = None
-    ) -> Solution:
+    def calibrate(self, targets: Mapping[str, float], *, moments: Moments = None) -> Solution:
         """Return the solution at the parameters whose steady state hits the targets. Read them from its `economy`.
 
         Parameters
@@ -188,35 +219,21 @@ class Solution(Experiments):
             {},
             "train over some first, with solve(economy, parameters={name: (low, high)})",
         )
-        check.require(isinstance(targets, Mapping) and targets, "targets", targets, "give a dict such as {'K/L': 5.0}")
-        wanted = {name: check.number(name, value) for name, value in targets.items()}
+        return self.at(
+            **hit_targets(lambda values: self.at(**values).steady_state(), self.parameters, targets, moments)
+        )
 
-        def measure(values: dict[str, float]) -> np.ndarray:
-            rest = self.at(**values).steady_state()
-
-            def one(name: str) -> float:
-                if moments and name in moments:
-                    return moments[name](rest)
-                parts = [
-                    check.choose("targets", part.strip(), rest)
-                    for part in ([name] if name in rest else name.split("/", 1))
-                ]
-                check.require(
-                    not any(map(np.ndim, parts)), "targets", name, "it differs by discrete state; pick one in `moments`"
-                )
-                return parts[0] / parts[1] if parts[1:] else parts[0]
-
-            return np.array([one(name) for name in wanted])
-
-        return self.at(**hit_targets(measure, self.parameters, wanted))
-
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Write a Keras archive, whose name must end in ".keras". A failed save leaves any earlier file whole."""
         archive.write(self.model, path)
 
 
-def load(path: Any, *, economy: Any = None) -> Solution:
-    """Open a saved solution, without retraining.
+def _unpickled(contents: bytes, economy: Economy) -> Solution:
+    return Solution(archive.from_bytes(contents, economy))
+
+
+def load(path: FilePath, *, economy: Economy | type[Economy] | None = None) -> Solution:
+    """Open a saved solution, or that in a folder of results, without retraining.
 
     Parameters
     ----------

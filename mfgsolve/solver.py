@@ -4,55 +4,86 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve import validation as check
-from mfgsolve.analysis.accuracy import assess
-from mfgsolve.analysis.calibration import checked_ranges
-from mfgsolve.analysis.report import Accuracy, Check
-from mfgsolve.classical.baseline import build_baseline
+from mfgsolve.approximations.base import Approximation
+from mfgsolve.classical.baseline import Arrays, Baseline, build_baseline
+from mfgsolve.classical.calibration import Ranges, checked_ranges
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.economy_checks import check_primitives, require_economy
+from mfgsolve.classical.extrapolation import Extrapolation
 from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.economies.base import Economy
-from mfgsolve.engine import Engine
-from mfgsolve.equations.checks import check_primitives, require_economy
-from mfgsolve.errors import ConvergenceError
-from mfgsolve.networks.field import Field
-from mfgsolve.runtime import solver_settings
+from mfgsolve.master_equation.linear_guess import LinearGuess
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.master_equation.value_function import ValueFunction
+from mfgsolve.samplers.base import Sampler
 from mfgsolve.saving.description import describe, fingerprint
-from mfgsolve.saving.policy_model import PolicyModel, Record
+from mfgsolve.saving.policy_model import PolicyModel, Record, digest_of
 from mfgsolve.solution import Solution
-from mfgsolve.training import defaults
-from mfgsolve.training.checkpoint import Checkpoint
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.support.files import FilePath
+from mfgsolve.support.runtime import solver_settings
+from mfgsolve.training.checkpoint import FORMAT_VERSION, Checkpoint
 from mfgsolve.training.options import Training
 from mfgsolve.training.presets import PRESETS
+from mfgsolve.training.recovery import Lookout, next_request
+from mfgsolve.training.request import Request, checked_request
 from mfgsolve.training.run import Run, is_chief, options_of
+from mfgsolve.verification.accuracy import UNDEFINED, assess
+from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.responses import LargeShocks, large_shocks
+
+#: The longest code for which the linear equilibrium is worth its cost as a first guess.
+SHORT_CODE = 16
+
+
+class Yardstick(NamedTuple):
+    """What finite differences know about an economy."""
+
+    solver: StationarySolver
+    baseline: Baseline
+    rest: Extrapolation
+    large: LargeShocks | None
+
+
+class Attempt(NamedTuple):
+    """Trained networks, and the verdict on them. `strayed` says that training was given up on the way."""
+
+    engine: RecursiveEquilibrium
+    history: dict[str, np.ndarray]
+    accuracy: Accuracy
+    strayed: bool
 
 
 @solver_settings
 def check_economy(economy: Economy) -> None:
     """Raise an error that names the method or parameter at fault, if there is one. `solve` runs this first."""
     kernels = check_primitives(economy)
-    StationarySolver(kernels, kernels.primitives.centre)
+    solver = StationarySolver(kernels, kernels.primitives.centre)
+    if kernels.primitives.defined:
+        large_shocks(solver, build_baseline(solver, [])[0])
 
 
 @solver_settings
 def solve(
     economy: Economy,
-    approximation: Any = None,
+    approximation: Approximation | str | None = None,
     *,
     seed: int = 0,
     parameters: Mapping[str, Sequence[float]] | None = None,
     start: Solution | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     verbose: bool = True,
     preset: str | None = None,
-    network: Any = None,
-    sampler: Any = None,
-    optimizer: Any = None,
+    network: keras.Model | str | None = None,
+    sampler: Sampler | str | None = None,
+    optimizer: keras.optimizers.Optimizer | str | None = None,
     training: Training | None = None,
     resolution: float | None = None,
     callbacks: Sequence[keras.callbacks.Callback] | None = None,
@@ -96,95 +127,135 @@ def solve(
     ConvergenceError
         If a check fails. It carries the solution.
     """
-    require_economy(economy)
-    chosen = {} if preset is None else check.choose("preset", preset, PRESETS)()
-    check.require(start is None or isinstance(start, Solution), "start", start, "give a Solution")
-    if start is not None:
-        chosen = {"approximation": start.approximation, "network": start.model.network, **chosen}
     given = {
-        "approximation": approximation,
-        "network": network,
-        "sampler": sampler,
-        "optimizer": optimizer,
-        "training": training,
-        "resolution": resolution,
+        **{"approximation": approximation, "network": network, "sampler": sampler, "optimizer": optimizer},
+        **{"training": training, "resolution": resolution, "callbacks": callbacks, "strategy": strategy},
+        **{"seed": seed, "checkpoint": checkpoint},
     }
-    chosen |= {name: value for name, value in given.items() if value is not None}
-    training, resolution = (
-        chosen.get("training", Training()),
-        check.positive("resolution", chosen.get("resolution", 1.0)),
-    )
-    check.require(resolution >= 0.25, "resolution", resolution, "give at least 0.25")
-    check.require(isinstance(training, Training), "training", training, "give a Training, such as Training(steps=500)")
-    listed = callbacks is None or (
-        isinstance(callbacks, Sequence) and all(isinstance(c, keras.callbacks.Callback) for c in callbacks)
-    )
-    check.require(listed, "callbacks", callbacks, "give a list of Keras callbacks")
-    check.require(
-        strategy is None or isinstance(strategy, tf.distribute.Strategy),
-        "strategy",
-        strategy,
-        "give a tf.distribute strategy",
-    )
-    seed, ranges = check.count("seed", seed, 0), checked_ranges(economy, parameters)
-    approximation, sampler = (
-        defaults.approximation_from(chosen.get("approximation")),
-        defaults.sampler_from(chosen.get("sampler")),
-    )
-    optimizer = defaults.optimizer_from(chosen.get("optimizer"))
+    require_economy(economy)
+    chosen, ranges = _choices(given, preset, start), checked_ranges(economy, parameters)
+    middle = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
+    kernels = check_primitives(middle, list(ranges))
+    request, equations = checked_request(kernels, chosen), fingerprint(kernels)
+    saved = None if checkpoint is None else _checkpoint(checkpoint, kernels, request, equations, ranges)
 
-    kernels = check_primitives(
-        dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()}), list(ranges)
-    )
-    approximation.check(kernels)
-    network = defaults.network_from(chosen.get("network"), kernels, approximation)
-    defaults.check_size(kernels, approximation, network, optimizer, training)
-    equations, saved = fingerprint(kernels), None
-    if checkpoint is not None:
-        identity = {
-            "economy": [type(economy).__name__, describe(kernels.primitives.economy)["fields"], equations, ranges],
-            "approximation": [type(approximation).__name__, describe(approximation)["fields"], resolution],
-            **{
-                name: options_of(value)
-                for name, value in (
-                    ("network", network),
-                    ("sampler", sampler),
-                    ("optimizer", optimizer),
-                    ("training", training),
-                )
-            },
-            "seed": seed,
-            "number of replicas": strategy.num_replicas_in_sync if strategy else 1,
-        }
-        saved = Checkpoint(checkpoint, identity, is_chief(strategy))
-        saved.prepare()
+    yardstick = _yardstick(kernels, request, ranges)
+    attempt = _attempt(yardstick, request, start, saved, verbose)
+    while not attempt.accuracy.passed and (
+        retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)
+    ):
+        request, attempt = retry, _attempt(yardstick, retry, None, None, verbose, again=True)
 
-    solver = StationarySolver(kernels, kernels.primitives.centre)
-    baseline, rest = build_baseline(solver, list(ranges.values()), approximation.nodes(), resolution)
-    constants = {
-        "approximation": approximation.fit(baseline),
-        "field": Field.fit(baseline, network.output_activation is not None),
-    }
-    engine = Engine(baseline, approximation, constants, network, seed)
-    run = Run(engine, sampler, optimizer, training, seed, strategy)
-    history = run.train(start.model.network if start else None, saved, callbacks or (), verbose)
-
-    accuracy = assess(engine, solver, rest)
-    if not accuracy.passed and run.can_go_on():
-        history = run.go_on(callbacks or ())
-        accuracy = assess(engine, solver, rest)
-    if run.supervisor.diverged:
-        advice = "The loss turned NaN, so training stopped and kept the last good weights. Narrow the ranges."
-        accuracy = Accuracy((Check("loss", "Loss of the last step", np.nan, 0.0, advice), *accuracy.checks))
-    values = {name: float(np.clip(getattr(economy, name), *ends)) for name, ends in ranges.items()}
-    mass = engine.rest(np.append(kernels.primitives.centre[: len(kernels.primitives.shocks)], list(values.values())))[0]
-    solution = Solution(PolicyModel(engine, Record(ranges, values, accuracy, history, equations, mass)))
-    if not accuracy.passed:
-        failed = "; ".join(each.label for each in accuracy.failures)
-        advice = " ".join(dict.fromkeys(each.advice for each in accuracy.failures[:1]))
+    solution = _solution(attempt, economy, ranges, equations)
+    if not attempt.accuracy.passed:
+        failed = "; ".join(each.label for each in attempt.accuracy.failures)
         raise ConvergenceError(
-            "The solution failed its checks: "
-            f"{failed}.\n\n{accuracy}\n\n{advice} This error's `solution` holds what training reached.",
+            f"The solution failed its checks: {failed}.\n\n{attempt.accuracy} This error's `solution` holds what training reached.",
             solution,
         )
     return solution
+
+
+def _choices(given: Mapping[str, object], preset: str | None, start: Solution | None) -> dict[str, object]:
+    """Return the arguments that were given, over those of the preset, over those of the start."""
+    check.require(start is None or isinstance(start, Solution), "start", start, "give a Solution")
+    inherited = {} if start is None else {"approximation": start.approximation, "network": start.model.network}
+    named = {} if preset is None else check.choose("preset", preset, PRESETS)()
+    return inherited | named | {name: value for name, value in given.items() if value is not None}
+
+
+def _checkpoint(
+    path: FilePath, kernels: CompiledEconomy, request: Request, equations: object, ranges: Ranges
+) -> Checkpoint:
+    """Return the run's checkpoint, once it is clear that the file is its own and can be written."""
+    economy, approximation, strategy = kernels.primitives.economy, request.approximation, request.strategy
+    identity = {
+        "economy": [type(economy).__name__, describe(economy)["fields"], equations, ranges],
+        "approximation": [type(approximation).__name__, describe(approximation)["fields"], request.resolution],
+        **{name: options_of(getattr(request, name)) for name in ("network", "sampler", "optimizer", "training")},
+        "seed": request.seed,
+        "number of replicas": strategy.num_replicas_in_sync if strategy else 1,
+    }
+    saved = Checkpoint(path, identity, is_chief(strategy))
+    saved.prepare()
+    return saved
+
+
+def _yardstick(kernels: CompiledEconomy, request: Request, ranges: Ranges) -> Yardstick:
+    """Solve by finite differences, for the first guess and the checks."""
+    try:
+        solver = StationarySolver(kernels, kernels.primitives.centre)
+        baseline, rest = build_baseline(
+            solver, list(ranges.values()), request.approximation.nodes(), request.resolution
+        )
+    except ConvergenceError as error:
+        raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error
+    return Yardstick(solver, baseline, rest, large_shocks(solver, baseline))
+
+
+def _untrained(
+    baseline: Baseline, request: Request, version: int, warm: bool
+) -> tuple[RecursiveEquilibrium, LinearGuess | None]:
+    """Return networks that are sized for the economy, and the linear equilibrium if they should start from it."""
+    approximation, plain = request.approximation, request.network.output_activation is not None
+    field = ValueFunction.fit(baseline, plain, version)
+    constants: dict[str, Arrays] = {"approximation": approximation.fit(baseline), "field": field}
+    representation, linear = approximation.bind(baseline, constants["approximation"]), None
+    needed = baseline.primitives.jumping or not (baseline.grid.axes or "linear" in baseline.arrays)
+    if needed or (baseline.grid.axes and representation.size <= SHORT_CODE and not (plain or warm)):
+        linear = LinearGuess(representation)
+        if baseline.primitives.jumping:
+            constants["variables"] = linear.constants(field["scales"])
+        if not baseline.grid.axes:
+            field["linear"] = linear.unknowns[..., -1]
+    return RecursiveEquilibrium(baseline, approximation, constants, request.network, request.seed), linear
+
+
+def _attempt(
+    yardstick: Yardstick,
+    request: Request,
+    start: Solution | None,
+    saved: Checkpoint | None,
+    verbose: bool,
+    again: bool = False,
+) -> Attempt:
+    """Train and check, for a second round too if the first falls short."""
+    older = start is not None and "bends" not in start.model.engine.constants["field"]
+    version = 1 if older else saved.version if saved else FORMAT_VERSION
+    engine, linear = _untrained(yardstick.baseline, request, version, start is not None)
+    run = Run(engine, request.sampler, request.optimizer, request.training, request.seed, request.strategy, linear)
+    lookout = Lookout(engine, active=request.ours and not again)
+    callbacks = [*request.callbacks, lookout]
+
+    def verdict() -> Accuracy:
+        return assess(engine, yardstick.solver, yardstick.rest, yardstick.large, run.reusable())
+
+    history = run.train(start.model.engine.weights() if start else None, saved, callbacks, verbose, again)
+    if lookout.strayed:
+        return Attempt(
+            engine, history, Accuracy((Check("strayed", "Distance from the stationary solution", np.inf, 0.0),)), True
+        )
+    accuracy = verdict()
+    if not accuracy.passed and run.can_go_on():
+        history = run.go_on(callbacks)
+        accuracy = verdict()
+    if run.supervisor.diverged:
+        advice = f"The loss turned NaN, so training stopped and kept the last good weights. {UNDEFINED}"
+        accuracy = Accuracy((Check("loss", "Loss of the last step", np.nan, 0.0, advice), *accuracy.checks))
+    return Attempt(engine, history, accuracy, run.supervisor.diverged)
+
+
+def _solution(attempt: Attempt, economy: Economy, ranges: Ranges, equations: dict[str, list[float]]) -> Solution:
+    """Return the solution, read at the economy's own parameters."""
+    engine, values = (
+        attempt.engine,
+        {name: float(np.clip(getattr(economy, name), *ends)) for name, ends in ranges.items()},
+    )
+    rest = engine.rests(np.append(engine.baseline.centre[: len(engine.primitives.moving)], list(values.values())))[
+        0
+    ].state
+    return Solution(
+        PolicyModel(
+            engine, Record(ranges, values, attempt.accuracy, attempt.history, equations, rest, digest_of(engine))
+        )
+    )

@@ -9,9 +9,9 @@ from hypothesis import settings
 import mfgsolve as mfg
 from mfgsolve.classical.baseline import build_baseline
 from mfgsolve.classical.stationary import StationarySolver
-from mfgsolve.engine import Engine
-from mfgsolve.equations.checks import check_primitives
-from mfgsolve.networks.field import Field
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.master_equation.value_function import ValueFunction
 from tests.references import DATA
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -45,9 +45,9 @@ def untrained(economy, approximation=None, network=None):
     )
     constants = {
         "approximation": approximation.fit(baseline),
-        "field": Field.fit(baseline, network.output_activation is not None),
+        "field": ValueFunction.fit(baseline, network.output_activation is not None),
     }
-    return Engine(baseline, approximation, constants, network)
+    return RecursiveEquilibrium(baseline, approximation, constants, network)
 
 
 def attempt(economy, *arguments, **options):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mfgsolve as mfg
-from mfgsolve.analysis.accuracy import Residuals, assess
-from mfgsolve.analysis.euler import euler_errors
-from mfgsolve.analysis.report import Accuracy, Check
+from mfgsolve.verification.accuracy import Residuals, assess
+from mfgsolve.verification.euler import euler_errors
+from mfgsolve.verification.report import Accuracy, Check
 from tests.conftest import attempt, stationary, untrained
 from tests.economies import LinearQuadratic
 from tests.references import DATA, HARD, KS, consumption_gap
@@ -27,9 +27,10 @@ def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
 
 @pytest.mark.slow
 def test_rejects_a_solution_that_ignores_a_binding_limit(monkeypatch):
-    monkeypatch.setattr("mfgsolve.networks.field.find_limits", lambda baseline: [])
+    monkeypatch.setattr("mfgsolve.master_equation.value_function.find_limits", lambda baseline: [])
     monkeypatch.setattr(
-        "mfgsolve.networks.coordinates.Coordinates.__call__", lambda self, x, exogenous: (x - self.mean) / self.spread
+        "mfgsolve.master_equation.coordinates.Coordinates.__call__",
+        lambda self, x, exogenous: (x - self.mean) / self.spread,
     )
     solution = attempt(mfg.KrusellSmith(kappa=0), training=mfg.Training(steps=120, states=32))
     assert solution.history["loss"].tail(10).median() < 1e-6
@@ -65,7 +66,7 @@ def test_rejects_a_wrong_response_to_shocks_that_is_right_at_rest():
     engine, (solver, _, rest) = solution.model.engine, stationary(mfg.KrusellSmith())
     states = engine.baseline.draw(np.random.default_rng(0), 4)
     before = np.abs(euler_errors(engine, *states, np.random.default_rng(0))).mean()
-    head = engine.field.network.head.kernel
+    head = engine.value_function.network.head.kernel
     shock = head.shape[0] - engine.representation.size - 1
     head.assign(head.numpy() + 0.02 * (np.arange(head.shape[0]) == shock)[:, None])
     accuracy = assess(engine, solver, rest)
@@ -99,7 +100,7 @@ def test_queries_outside_the_trained_range_warn(saved, query, message):
 def test_a_coarse_forward_equation_does_not_pass_for_risk():
     engine = untrained(mfg.Aiyagari(), mfg.DiscreteState(12, pooled=False))
     rng = np.random.default_rng(0)
-    engine.adopt([w + 0.02 * rng.normal(size=w.shape) for w in engine.field.network.get_weights()])
+    engine.adopt([w + 0.02 * rng.normal(size=w.shape) for w in engine.value_function.network.get_weights()])
     residuals = Residuals(engine)
     premium = residuals.aggregate_at(engine.primitives.centre, engine.baseline.mass)
     assert np.abs(residuals.fresh()["aggregate"]).max() > 1e-4

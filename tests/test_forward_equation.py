@@ -9,8 +9,8 @@ from scipy import linalg
 
 import mfgsolve as mfg
 from mfgsolve.approximations.projection import coefficients, slow_modes
-from mfgsolve.classical.generator import Dynamics, Generator
-from mfgsolve.grid import Grid
+from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.grid import Grid
 from tests.conftest import stationary, untrained
 from tests.economies import Dispersion
 

@@ -8,12 +8,12 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
-from mfgsolve.networks.limits import Limit
-from mfgsolve.training.frame import Batch, build_frame
+from mfgsolve.master_equation.limits import Limit
+from mfgsolve.master_equation.stencil import Batch, build_stencil
 from mfgsolve.training.jacobian import jacobian, using
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.presets import PRESETS
-from mfgsolve.training.residual import master_equation
+from mfgsolve.master_equation.residual import master_equation
 from mfgsolve.training.run import Run
 from tests.conftest import attempt, extended, untrained
 from tests.economies import LinearQuadratic
@@ -27,7 +27,7 @@ def batch_for(engine, shape=(3, 4)):
 
 
 def shaken(engine):
-    for weight in engine.field.network.weights:
+    for weight in engine.value_function.network.weights:
         weight.assign(np.random.default_rng(0).normal(0, 0.3, weight.shape))
     return engine
 
@@ -51,7 +51,7 @@ def test_residual_is_the_papers_equation():
     )
     distribution = (marginal(mass=mass + h * flow) - marginal(mass=mass - h * flow)) / (2 * h)
     batch = Batch(*map(tf.constant, (np.array([[[z]]]), mass[None, :, None], a[None, :, None], np.eye(2)[[[0, 0, 0]]])))
-    residual = master_equation(engine.market, build_frame(engine.market, batch)).residual[0, :, 0].numpy()
+    residual = master_equation(engine.market, build_stencil(engine.market, batch)).residual[0, :, 0].numpy()
     assert residual - expected == pytest.approx(distribution, rel=0.02)
 
 
@@ -81,16 +81,16 @@ def own_network():
 )
 def test_jacobian_matches_differences_in_the_weights(make):
     engine = shaken(untrained(mfg.KrusellSmith(kappa=0), network=make()))
-    network, frame = engine.field.network, build_frame(engine.market, batch_for(engine))
+    network, stencil = engine.value_function.network, build_stencil(engine.market, batch_for(engine))
     weights, rng = [tf.constant(w.numpy()) for w in network.trainable_variables], np.random.default_rng(1)
     changes = [1e-6 * rng.normal(size=w.shape) for w in weights]
 
     def rows(sign):
         with using(network.trainable_variables, [w + sign * change for w, change in zip(weights, changes)]):
-            return master_equation(engine.market, frame).residual.numpy().ravel()
+            return master_equation(engine.market, stencil).residual.numpy().ravel()
 
     matrix = jacobian(
-        network, weights, lambda: tf.reshape(master_equation(engine.market, frame, exact=False).residual, [-1, 1])
+        network, weights, lambda: tf.reshape(master_equation(engine.market, stencil, exact=False).residual, [-1, 1])
     )
     assert matrix.numpy() @ np.concatenate([c.ravel() for c in changes]) == pytest.approx(
         (rows(1) - rows(-1)) / 2, rel=2e-3
@@ -139,7 +139,7 @@ def test_penalties_are_the_weighted_violations():
     objective = Objective(engine.market, mfg.Training(loss="plain", shape_weight=4, boundary_weight=9))
     batch = mfg.Uniform().bound(engine.representation).draw(np.random.default_rng(0), (1, 200))
     batch, guess = objective.complete(batch, np.random.default_rng(0))
-    rows, _, terms = objective.rows(objective.frame(Batch(*map(tf.constant, batch))), tf.constant(guess), False)
+    rows, _, terms = objective.rows(objective.stencil(Batch(*map(tf.constant, batch))), tf.constant(guess), False)
 
     def marginal(x=0.0, z=0.0):
         return (
@@ -215,12 +215,12 @@ def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess():
     model = Run(engine, mfg.Sampler(), keras.optimizers.Adam(), training, 0).model
     *parts, guess = map(tf.constant, model.schedule.arrays(0, 0))
     weights, objective = model._weights()[0], model.objective
-    frame, rng = objective.frame(Batch(*parts)), np.random.default_rng(0)
+    stencil, rng = objective.stencil(Batch(*parts)), np.random.default_rng(0)
     direction = [rng.normal(size=w.shape) for w in weights]
 
     def loss(t):
         with using(model.network.trainable_variables, [w + t * d for w, d in zip(weights, direction)]):
-            rows, _, terms = objective.rows(frame, guess, False)
+            rows, _, terms = objective.rows(stencil, guess, False)
         return np.mean(rows**2) + 0.3 * np.mean(np.log(terms.unknowns / guess) ** 2)
 
     value, gradients, _ = model._gradient(weights, [], Batch(*parts), guess, False, tf.constant(0.3, tf.float64))

@@ -2,67 +2,49 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.classical.kernels import compiled
-from mfgsolve.equations.primitives import Site
-
-if TYPE_CHECKING:
-    from mfgsolve.engine import Engine
-
-
-@dataclass(frozen=True, repr=False)
-class DenHaan:
-    """A result along a simulated path, and its forecast from the shocks alone, at the times `t`."""
-
-    t: np.ndarray
-    actual: np.ndarray
-    forecast: np.ndarray
-
-    @property
-    def errors(self) -> np.ndarray:
-        """The absolute relative errors."""
-        return np.abs(self.forecast / self.actual - 1)
-
-    @property
-    def largest(self) -> float:
-        """The largest error."""
-        return float(self.errors.max())
-
-    @property
-    def mean(self) -> float:
-        """The mean error."""
-        return float(self.errors.mean())
-
-    def __repr__(self) -> str:
-        return f"DenHaan(largest={self.largest:.4%}, mean={self.mean:.4%})"
+from mfgsolve.equations.compilation import compiled
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.shocks import ShockPath
+from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 
 
-def forecast(engine: Engine, mass: np.ndarray, dates: np.ndarray, dt: float, pieces: int) -> dict[str, np.ndarray]:
-    """Return results [date, entry] when only the code moves, and the distribution is rebuilt from it at each date."""
-    market, representation = engine.market, engine.representation
+class Forecast:
+    """Moves only the code and the stocks, and rebuilds the distribution from the code at each date."""
 
-    def velocity(exogenous: tf.Tensor, population: tf.Tensor) -> tf.Tensor:
-        return market.motion(exogenous, population, market.settle(exogenous, population)).drift
+    TRACED = ("market", "dt", "stocks")
 
-    def step(exogenous: tf.Tensor, population: tf.Tensor) -> tf.Tensor:
-        middle = representation.shifted(population, 0.5 * dt / pieces * velocity(exogenous, population))
-        return representation.shifted(population, dt / pieces * velocity(exogenous, middle))
+    def __init__(self, market: TemporaryEquilibrium, dt: float) -> None:
+        self.market, self.dt, self.stocks = market, dt, np.zeros(len(market.baseline.low))
+        self.stocks[market.primitives.stock_slice] = 1
 
-    def results(exogenous: tf.Tensor, population: tf.Tensor) -> Any:
-        prices, crowd = market.settle(exogenous, population)[0], representation.crowd(population)
-        control = market.choose(Site(*crowd[:2], exogenous, prices), representation.code(population)).control
-        return engine.primitives.results(exogenous, prices, crowd, control)
+    def _step(self, exogenous: tf.Tensor, population: tf.Tensor, noise: tf.Tensor) -> AggregateState:
+        market, state = self.market, AggregateState(exogenous, population)
+        for dt in (self.dt / 2, self.dt):
+            motion, drift, volatility = market.motion(market.settle(state))
+            state = AggregateState(
+                exogenous + dt * self.stocks * drift, market.representation.shifted(population, dt * motion.drift)
+            )
+        return state._replace(exogenous=state.exogenous + volatility * noise)
 
-    advance, report, populations = compiled(step), compiled(results), [representation.represent(mass[None])]
-    for exogenous in dates[:-1]:
-        population = populations[-1]
-        for _ in range(pieces):
-            population = advance(exogenous[None, None], population)
-        populations.append(population)
-    parts = [report(dates[k : k + 64, None], np.concatenate(populations[k : k + 64])) for k in range(0, len(dates), 64)]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    def _results(self, exogenous: tf.Tensor, population: tf.Tensor) -> dict[str, tf.Tensor]:
+        market = self.market
+        state, members = market.settle(AggregateState(exogenous, population)), market.representation.crowd(population)
+        control = market.choose(state.agents(*members[:2]), state.code).control
+        stocks = {name: exogenous[:, 0, i : i + 1] for i, name in enumerate(market.primitives.moving)}
+        return stocks | market.primitives.results(exogenous, state.prices, members, control)
+
+    def along(self, mass: np.ndarray, path: ShockPath) -> dict[str, np.ndarray]:
+        """Return results [date, entry] along one path, whose steps are multiples of dt."""
+        advance, report = compiled(self._step), compiled(self._results)
+        states = [AggregateState(path.dates[0][None], self.market.representation.represent(mass[None]))]
+        for k, length in enumerate(path.steps):
+            state, pieces, noise = states[-1], round(length / self.dt), np.zeros((1, 1, len(self.stocks)))
+            noise[..., self.stocks > 0] = 0 if path.noise is None else length**0.5 * path.noise[k]
+            for piece in range(pieces):
+                state = advance(*state, noise * (piece == pieces // 2))
+            states.append(state._replace(exogenous=np.where(self.stocks, state.exogenous, path.dates[k + 1])))
+        parts = [report(*map(np.concatenate, zip(*states[k : k + 64]))) for k in range(0, len(states), 64)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -2,33 +2,52 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from mfgsolve import validation as check
-from mfgsolve.analysis.accuracy import simulated_euler_errors
-from mfgsolve.analysis.den_haan import DenHaan, forecast
-from mfgsolve.distribution import masses_on
-from mfgsolve.engine import Engine
-from mfgsolve.equations.queries import shock_paths, shock_values
-from mfgsolve.errors import ConvergenceError
-from mfgsolve.memory import require_memory
-from mfgsolve.results import Path
-from mfgsolve.runtime import solver_settings
+from mfgsolve.analysis.den_haan import Forecast
+from mfgsolve.classical.starts import Start, starting_state, warn_of_shares
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.queries import Levels, Table, exogenous_values, shock_paths
+from mfgsolve.equations.shocks import ShockPath
+from mfgsolve.grids.forecasts import DenHaan
+from mfgsolve.grids.results import Path
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.support.memory import require_memory
+from mfgsolve.support.runtime import solver_settings
+from mfgsolve.verification.euler import euler_errors, visited_states
 
 
 class Experiments:
-    """Simulations at given values of the calibrated parameters, whose stochastic steady state has the masses `rest`."""
+    """Simulations at given values of the calibrated parameters, whose first stochastic steady state is `rest`."""
 
-    def __init__(self, engine: Engine, values: dict[str, float], rest: np.ndarray) -> None:
-        self._engine, self._fixed, self._rest = engine, np.array(list(values.values())), rest
+    def __init__(self, engine: RecursiveEquilibrium, rest: AggregateState) -> None:
+        self._engine, self._rest = engine, rest
 
-    def _exogenous(self, z: Any) -> np.ndarray:
-        return np.append(shock_values(self._engine.primitives, z), self._fixed)
+    def _state(self, start: Start, z: Levels = None, name: str = "start") -> AggregateState:
+        """Return a user's aggregate state. What it leaves out is that of the steady state."""
+        engine, rest = self._engine, self._rest
+        mass, exogenous = starting_state(engine.primitives, engine.grid, start, rest.population, rest.exogenous, name)
+        exogenous = exogenous_values(engine.primitives, z, exogenous)
+        for i, regime in engine.primitives.regimes():
+            low, high = regime.bounds()
+            check.require(
+                low - 1e-12 <= exogenous[i] <= high + 1e-12,
+                regime.name,
+                float(exogenous[i]),
+                f"give one of the regime's values {list(regime.values)}, or a mean of them",
+            )
+        balances = engine.baseline.balances
+        if mass is rest.population:
+            # A stock that a balance ties to the distribution takes the default distribution with it.
+            return AggregateState(
+                exogenous, mass if start is None and z is None else balances.restored(exogenous[None], mass[None])[0]
+            )
+        return AggregateState(exogenous, balances.required(exogenous, mass, name))
 
-    def _steps(self, horizon: Any, dt: Any, paths: int = 1) -> np.ndarray:
+    def _steps(self, horizon: float | None, dt: float, paths: int = 1) -> np.ndarray:
         count = np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt) - 1e-9)
         require_memory(
             {f"horizon={horizon} with dt={dt} and paths={paths}": 30.0 * count * paths},
@@ -37,30 +56,19 @@ class Experiments:
         return np.full(max(int(count), 1), float(dt))
 
     @solver_settings
-    def _path(
-        self,
-        dates: np.ndarray,
-        during: np.ndarray,
-        dt: float,
-        start: Any,
-        batch: bool,
-        keep: bool | None,
-        fine: bool = False,
-    ) -> Path:
-        engine, keep = self._engine, not batch if keep is None else keep
-        mass = self._rest if start is None else masses_on(engine.grid, engine.primitives.labels, start, "start")
+    def _path(self, mass: np.ndarray, path: ShockPath, batch: bool, keep: bool | None, fine: bool = False) -> Path:
+        engine, keep, simulator = self._engine, not batch if keep is None else keep, self._engine.simulator
         width = 20 + 3 * sum(engine.primitives.price_widths.values()) + 3 * keep * engine.grid.size
-        require_memory(
-            {f"{dates.shape[1]} paths of {len(during)} steps": float(width) * dates[..., 0].size},
-            "Use fewer, or distributions=False.",
-        )
-        longest = engine.simulator.longest_step(self._exogenous(None), self._rest)
+        needs = {f"{path.dates.shape[1]} paths of {len(path.steps)} steps": float(width) * path.dates[..., 0].size}
+        require_memory(needs, "Use fewer, or distributions=False.")
+        warn_of_shares(engine.baseline.kernels, engine.baseline.snapshot, mass)
+        longest = simulator.longest_step(self._rest)
         if fine:
-            longest = min(longest, max(engine.simulator.centred_step(self._exogenous(None), self._rest), longest / 8))
-        results, masses = engine.simulator.record(mass, dates, during, np.full(len(during), dt), longest, keep)
-        visited = mass[None] if masses is None else masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200]
+            longest = min(longest, max(simulator.centred_step(self._rest), longest / 8))
+        results, (dates, masses) = simulator.record(mass, path, longest, keep)
+        visited = masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200] if keep else mass[None]
         # A large batch is bound to touch the ends of the range, so only more than a rare visit counts.
-        extremes = np.quantile(dates, [5e-4, 1 - 5e-4], axis=(0, 1)) if batch and dates.size > 5000 else dates
+        extremes = np.nanquantile(dates, [5e-4, 1 - 5e-4], axis=(0, 1)) if batch and dates.size > 5000 else dates
         engine.warn_if_outside(extremes, visited if np.isfinite(visited).all() else mass[None])
         if not all(np.isfinite(value).all() for value in results.values()):
             raise ConvergenceError(
@@ -69,23 +77,26 @@ class Experiments:
                 self,
             )
         if not batch:
-            dates, results, masses = (
-                dates[:, 0],
-                {name: value[:, 0] for name, value in results.items()},
-                None if masses is None else masses[:, 0],
-            )
-        return Path(engine.primitives, dt * np.arange(len(dates)), dates, results, engine.grid, masses)
+            dates, masses, results = dates[:, 0], masses[:, 0], {name: value[:, 0] for name, value in results.items()}
+        return Path(
+            engine.primitives,
+            path.steps[0] * np.arange(len(dates)),
+            dates,
+            results,
+            engine.grid,
+            masses if keep else None,
+        )
 
     def simulate(
         self,
-        z_values: Any = None,
+        z_values: Table = None,
         dt: float = 0.1,
-        start: Any = None,
+        start: Start = None,
         *,
         horizon: float | None = None,
         paths: int | None = None,
         seed: int = 0,
-        z: Any = None,
+        z: Levels = None,
         distributions: bool | None = None,
     ) -> Path:
         """Simulate along given or random paths of the shocks. n values give results at n + 1 dates.
@@ -94,9 +105,10 @@ class Experiments:
         ----------
         z_values
             `z_values[k]` holds from k dt to (k + 1) dt. A list, array or Series; [time, path] for a batch; with several
-            shocks, a dict or DataFrame by name.
+            shocks, a dict or DataFrame by name. The stocks follow their drifts, without noise.
         start
-            The distribution at t = 0. The default is that of the stochastic steady state.
+            The state at t = 0: a distribution, an equilibrium, or a dict of "distribution" and stocks by name. The
+            default is the stochastic steady state.
         horizon, paths, seed, z
             In place of `z_values`, draw one path, or a batch of `paths`, that starts at `z`.
         distributions
@@ -109,43 +121,43 @@ class Experiments:
             horizon,
             "give either z_values, or a horizon for random shocks",
         )
+        (exogenous, mass), primitives = self._state(start, z), self._engine.primitives
         if z_values is None:
             count = 1 if paths is None else check.count("paths", paths)
             steps = self._steps(horizon, dt, count)
-            dates = self._engine.simulator.shocks.random(
-                np.tile(self._exogenous(z), (count, 1)), steps, check.count("seed", seed, 0)
+            path = self._engine.simulator.shocks.random(
+                np.tile(exogenous, (count, 1)), steps, check.count("seed", seed, 0)
             )
-            return self._path(dates, dates[:-1], dt, start, paths is not None, distributions)
+            return self._path(mass, path, paths is not None, distributions)
         check.require(
             paths is None and z is None, "z_values", "...", "`paths` and `z` are for random shocks; leave them out"
         )
-        given, batch = shock_paths(self._engine.primitives, z_values)
-        during = np.concatenate([given, np.broadcast_to(self._fixed, (*given.shape[:2], len(self._fixed)))], -1)
-        return self._path(np.concatenate([during, during[-1:]]), during, dt, start, batch, distributions)
+        given, batch = shock_paths(primitives, z_values, regimes=True)
+        during = np.tile(exogenous, (*given.shape[:2], 1))
+        during[..., : len(primitives.shocks)] = given
+        path = ShockPath(np.concatenate([during, during[-1:]]), during, np.full(len(during), dt))
+        return self._path(mass, path, batch, distributions)
 
     def impulse_response(
-        self, size: Any, horizon: float = 30.0, *, dt: float = 0.1, start: Any = None, z: Any = None
+        self, size: Levels, horizon: float = 30.0, *, dt: float = 0.1, start: Start = None, z: Levels = None
     ) -> Path:
         """Return levels after the shock jumps by `size` at t = 0, and then decays with no further shocks.
 
         The economy starts from the distribution `start` and the shock `z`, by default the stochastic steady state. From
-        any other state, subtract the path with `size=0` to isolate the response. Several shocks take a dict by name.
+        any other state, subtract the path with `size=0` to isolate the response. Several shocks, and stocks, take
+        a dict by name. A regime follows its expected path: switch it with `z` at one value and `size` the way to another.
         """
-        primitives, first = self._engine.primitives, self._exogenous(z)
-        first[: len(primitives.shocks)] += shock_values(primitives, size, np.zeros(len(primitives.shocks)), "size")
-        return self._path(
-            *self._engine.simulator.shocks.decay(first[None], self._steps(horizon, dt)),
-            dt,
-            start,
-            False,
-            True,
-            fine=True,
-        )
+        primitives, before = self._engine.primitives, self._state(start, z)
+        jumped = before.exogenous + exogenous_values(primitives, size, 0 * before.exogenous, "size")
+        after = self._state(start, dict(zip(primitives.moving, jumped)))
+        path = self._engine.simulator.shocks.decay(after.exogenous[None], self._steps(horizon, dt))
+        return self._path(after.population, path, False, True, fine=True)
 
-    def transition(self, start: Any, horizon: float = 30.0, *, dt: float = 0.1) -> Path:
-        """Return the path from a distribution while the shocks stay at their means, as after an MIT shock."""
-        dates = np.tile(self._exogenous(None), (len(self._steps(horizon, dt)) + 1, 1, 1))
-        return self._path(dates, dates[:-1], dt, start, False, True, fine=True)
+    def transition(self, start: Start, horizon: float = 30.0, *, dt: float = 0.1) -> Path:
+        """Return the path from a start while the shocks stay at their means, as after an MIT shock."""
+        (exogenous, mass), steps = self._state(start), self._steps(horizon, dt)
+        dates = np.tile(exogenous, (len(steps) + 1, 1, 1))
+        return self._path(mass, ShockPath(dates, dates[:-1], steps), False, True, fine=True)
 
     def ergodic_moments(
         self, *, horizon: float = 300.0, paths: int = 32, dt: float = 0.25, seed: int = 0
@@ -156,7 +168,7 @@ class Experiments:
         """
         table = self.simulate(dt=dt, horizon=horizon, paths=paths, seed=seed).to_pandas()
         table = table[table.index.get_level_values("t") >= horizon / 3]
-        shock = table[self._engine.primitives.shocks[0].name].squeeze()
+        shock = table[self._engine.primitives.moving[0]].squeeze()
         with np.errstate(all="ignore"):
             lagged = table.corrwith(table.shift(paths * max(round(1 / dt), 1)))
             return pd.DataFrame(
@@ -180,17 +192,20 @@ class Experiments:
         engine = self._engine
         fix = "its code is the whole distribution, so there is nothing to forecast; use a pooled approximation"
         check.require(engine.representation.low.size, "approximation", engine.approximation, fix)
-        path = self.simulate(dt=dt, horizon=horizon, seed=seed, distributions=False)
-        name = result or next(iter(path))
-        shocks = np.column_stack([path[shock.name] for shock in engine.primitives.shocks])
-        dates = np.hstack([shocks, np.tile(self._fixed, (len(shocks), 1))])
-        pieces = int(np.ceil(dt / engine.simulator.longest_step(dates[0], self._rest)))
-        forecasts = check.choose("result", name, forecast(engine, self._rest, dates, dt, pieces))
+        shocks = engine.simulator.shocks.random(
+            self._rest.exogenous[None], self._steps(horizon, dt), check.count("seed", seed, 0)
+        )
+        path = self._path(self._rest.population, shocks, False, False)
+        name, pieces = result or next(iter(path)), int(np.ceil(dt / engine.simulator.longest_step(self._rest)))
+        forecasts = check.choose(
+            "result", name, Forecast(engine.market, dt / pieces).along(self._rest.population, shocks)
+        )
         return DenHaan(path.t, path[name], forecasts.reshape(path[name].shape))
 
     @solver_settings
     def euler_errors(self, *, paths: int = 16, dates: int = 20, seed: int = 0) -> np.ndarray:
         """Return relative Euler errors [aggregate state, agent] along random paths, from realised next-step values."""
-        counts = check.count("paths", paths), check.count("dates", dates)
-        errors = simulated_euler_errors(self._engine, self._exogenous(None), *counts, 10, check.count("seed", seed, 0))
+        counts, seed = (check.count("paths", paths), check.count("dates", dates)), check.count("seed", seed, 0)
+        visited, rng = visited_states(self._engine, [self._rest], *counts, 10, seed), np.random.default_rng(seed)
+        errors = np.concatenate([euler_errors(self._engine, AggregateState(*state), rng) for state in zip(*visited)])
         return np.take_along_axis(errors, np.abs(errors).argmax(-1)[..., None], -1)[..., 0]

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from mfgsolve.approximations.base import Motion, Representation
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.classical.generator import Dynamics
+from mfgsolve.grids.generator import Dynamics
 
 
 class AgentList(Representation):
@@ -97,7 +97,10 @@ class AgentList(Representation):
         for jump in range(structure.jumps):
             rates.append(dynamics.jump_rates[..., jump])
             changes.append(tf.concat([dynamics.jump_targets[..., jump, :] - x, 0 * indicator], -1))
+        for state, unit in enumerate(np.eye(states)[: dynamics.births.shape[-1]]):
+            rates.append(dynamics.births[..., state])
+            changes.append(tf.concat([dynamics.birthplace - x, unit - indicator], -1))
         if not rates:
-            return Motion(drift, noise, drift[:, :0, :1], drift[:, :0])
+            return Motion.steady(drift)._replace(noise=noise)
         flat = tf.reshape(tf.stack(rates, 2), [-1, self.others * len(rates), 1])
         return Motion(drift, noise, flat, self._one_at_a_time(tf.stack(changes, 2)))

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy.stats import qmc
 
 from mfgsolve.classical.baseline import Arrays, Baseline
-from mfgsolve.classical.generator import Dynamics
-from mfgsolve.classical.kernels import Kernels
-from mfgsolve.errors import ParameterError
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.grids.generator import Dynamics
+from mfgsolve.support.errors import ParameterError
 
 
 class Motion(NamedTuple):
     """How the code moves: a drift [batch, 1, code], Brownian loadings [batch, noise, code], and Poisson jumps."""
 
-    drift: Any
-    noise: Any
-    jump_rates: Any
-    jumps: Any
+    drift: tf.Tensor
+    noise: tf.Tensor
+    jump_rates: tf.Tensor
+    jumps: tf.Tensor
+
+    @classmethod
+    def steady(cls, drift: tf.Tensor) -> Motion:
+        """Return the motion of a code that only drifts."""
+        return cls(drift, drift[:, :0], drift[:, :0, :1], drift[:, :0])
 
 
 class Representation:
@@ -86,6 +91,10 @@ class Representation:
         """Return the motion of the code when the members follow `dynamics`."""
         raise NotImplementedError
 
+    def drift_of(self, values: tf.Tensor, population: tf.Tensor, dynamics: Dynamics) -> tf.Tensor:
+        """Return the rate of change [batch, 1, 1] of the mean of values [batch, member, 1]. Only balances need it."""
+        raise NotImplementedError
+
     def shifted(self, population: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
         """Return a nearby population whose code is larger by `change`."""
         raise NotImplementedError
@@ -95,7 +104,7 @@ class Representation:
 class Approximation:
     """A choice of how to hold the distribution. It has only options; `fit` and `bind` apply it to an economy."""
 
-    def check(self, kernels: Kernels) -> None:
+    def check(self, kernels: CompiledEconomy) -> None:
         """Raise `ParameterError` if this approximation cannot serve the economy."""
         if not kernels.primitives.states:
             raise ParameterError(

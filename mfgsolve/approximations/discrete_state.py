@@ -7,14 +7,14 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve import validation as check
 from mfgsolve.approximations.base import Approximation, Motion, Representation
 from mfgsolve.approximations.features import linear_constants, pooled_features, sample_deviations
-from mfgsolve.approximations.linear import LinearCode, switching_flows
+from mfgsolve.approximations.linear import LinearCode, standing_still, switching_flows
 from mfgsolve.classical.baseline import Arrays, Baseline
+from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.domain import make_grid, node_counts
-from mfgsolve.classical.generator import Dynamics
-from mfgsolve.classical.kernels import Kernels
+from mfgsolve.grids.generator import Dynamics
+from mfgsolve.support import validation as check
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class DiscreteState(Approximation):
         check.count("points", 5 if self.points is None else self.points, 5)
         check.count("features", self.features, 0)
 
-    def check(self, kernels: Kernels) -> None:
+    def check(self, kernels: CompiledEconomy) -> None:
         pass
 
     def nodes(self) -> int:
@@ -58,7 +58,8 @@ class DiscreteState(Approximation):
             grid = grid.resized(counts) if self.pooled else make_grid(kernels, uniform)
         deviations = sample_deviations(baseline, grid)
         if self.pooled:
-            return linear_constants(grid, pooled_features(baseline, grid, deviations, self.features)[0], deviations)
+            table = pooled_features(baseline, grid, deviations, self.features)[0]
+            return standing_still(baseline, linear_constants(grid, table, deviations))
         # One scale for all masses, such that the whole code is a few units long.
         scale = np.sqrt(np.mean(np.sum(deviations**2, 1))) / 2
         axes = {f"axis{d}": axis for d, axis in enumerate(grid.axes)}
@@ -79,8 +80,11 @@ class DiscreteState(Approximation):
 class LogMasses(Representation):
     """Without a continuous state the masses are exact, and the code is log(g / g*)."""
 
+    TRACED = ("baseline", "grid", "size", "centre")
+
     def __init__(self, baseline: Baseline, constants: Arrays) -> None:
         super().__init__(baseline)
+        self.grid, self.centre = baseline.grid, baseline.mass
         self.size, self.low, self.high = baseline.grid.size, constants["low"], constants["high"]
 
     def represent(self, masses: np.ndarray) -> np.ndarray:
@@ -88,14 +92,20 @@ class LogMasses(Representation):
         return masses[..., None]
 
     def crowd(self, population: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        return tf.constant(self.baseline.grid.x[None]), tf.constant(self.baseline.grid.indicator[None]), population
+        grid = self.baseline.grid
+        return tf.convert_to_tensor(grid.x[None]), tf.convert_to_tensor(grid.indicator[None]), population
 
     def code(self, population: tf.Tensor) -> tf.Tensor:
-        return tf.math.log(population[..., 0] / self.baseline.mass)[:, None]
+        return tf.math.log(population[..., 0] / self.centre)[:, None]
 
     def shifted(self, population: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
         return population * tf.exp(change[:, 0, :, None])
 
+    def _flows(self, population: tf.Tensor, dynamics: Dynamics) -> tf.Tensor:
+        return switching_flows(population, dynamics.rates + (dynamics.births if dynamics.births.shape[-1] else 0))
+
+    def drift_of(self, values: tf.Tensor, population: tf.Tensor, dynamics: Dynamics) -> tf.Tensor:
+        return tf.reduce_sum(self._flows(population, dynamics)[..., None] * values, 1, keepdims=True)
+
     def motion(self, population: tf.Tensor, dynamics: Dynamics) -> Motion:
-        drift = (switching_flows(population, dynamics.rates) / population[..., 0])[:, None]
-        return Motion(drift, drift[:, :0], drift[:, :0, :1], drift[:, :0])
+        return Motion.steady((self._flows(population, dynamics) / population[..., 0])[:, None])

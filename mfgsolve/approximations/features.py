@@ -12,8 +12,9 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.classical.generator import Generator
-from mfgsolve.grid import Grid
+from mfgsolve.classical.equilibrium import Snapshot, gap_slopes
+from mfgsolve.grids.generator import Generator
+from mfgsolve.grids.grid import Grid
 
 
 def sample_deviations(baseline: Baseline, grid: Grid, agents: int = 0) -> np.ndarray:
@@ -27,15 +28,22 @@ def sample_deviations(baseline: Baseline, grid: Grid, agents: int = 0) -> np.nda
 
 def price_integrands(baseline: Baseline, grid: Grid) -> np.ndarray:
     """Return the functions [node, moment] whose means set prices, at rest and at the ends of the exogenous range."""
-    centre = baseline.primitives.centre
+    centre, solved = baseline.centre, tf.constant(baseline.primitives.solved_in(baseline.prices)[None, None])
     crowd = [
         tf.constant(part[None]) for part in (grid.x, grid.indicator, grid.gather(baseline.mass, baseline.grid)[:, None])
     ]
     control = tf.constant(baseline.grid.sample(baseline.control, grid)[None])
     columns = []
     for exogenous in (centre, *(centre + np.diag(baseline.high - centre))):
-        moments = baseline.primitives.prices(tf.constant(exogenous[None, None]), crowd, control)[1]
+        moments = baseline.primitives.prices(tf.constant(exogenous[None, None]), crowd, control, solved=solved)[1]
         columns += [moment.integrand[0].numpy() for moment in moments]
+    if baseline.primitives.defined:
+        at = Snapshot(grid, centre, baseline.assumed, crowd[2].numpy().ravel(), control.numpy()[0])
+        tables = gap_slopes(baseline.kernels, at)[0][baseline.kernels.moment_count :]
+        generator = Generator(grid, baseline.dynamics(grid))
+        # What moves the price behind a balance is not what agents hold, but how fast that changes.
+        balances = baseline.structure.balances
+        columns += [(generator.backward(f[None])[0] if i in balances else f)[:, None] for i, f in enumerate(tables)]
     return np.hstack(columns) if columns else grid.x
 
 

@@ -7,13 +7,15 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve import validation as check
 from mfgsolve.approximations.agent_list import AgentList
 from mfgsolve.approximations.base import Approximation, Motion, Representation
 from mfgsolve.approximations.features import linear_constants, pooled_features, sample_deviations
 from mfgsolve.approximations.linear import LinearCode
 from mfgsolve.classical.baseline import Arrays, Baseline
-from mfgsolve.classical.generator import Dynamics
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.grids.generator import Dynamics
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ParameterError
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,16 @@ class FiniteAgent(Approximation):
         check.count("features", self.features, 0)
         check.count("draws", 2 if self.draws is None else self.draws, 2)
 
+    def check(self, kernels: CompiledEconomy) -> None:
+        super().check(kernels)
+        primitives = kernels.primitives
+        if primitives.jumping:
+            raise ParameterError(
+                f"approximation={self!r} cannot serve {type(primitives.economy).__name__}: among finitely many agents, "
+                f"each one's luck moves the condition of {primitives.defined[0]!r}, and no price that all take as given "
+                "can meet it. Use approximation='discrete_state' or 'projection'."
+            )
+
     def fit(self, baseline: Baseline) -> Arrays:
         if not self.pooled:
             return {}
@@ -64,9 +76,12 @@ class PooledAgents(LinearCode):
     enter through their mean and covariance, which leaves an error of order 1 / n^2.
     """
 
+    TRACED = (*LinearCode.TRACED, "others", "switch_sizes", "deviations")  # type: ignore[assignment]
+
     def __init__(self, baseline: Baseline, constants: Arrays, others: int, draws: int) -> None:
         super().__init__(baseline, constants)
         self.others, self.draws = others, draws
+        self.deviations = self.table - self.centre @ self.table
         ranks = np.sort(np.random.default_rng(0).random((draws, others)))
         self.ranks = np.pad(ranks, [(0, 0), (1, 1)], constant_values=(0, 1))
         self.switch_sizes = (
@@ -86,20 +101,20 @@ class PooledAgents(LinearCode):
 
     def views(self, population: tf.Tensor, own: tf.Tensor | None) -> tf.Tensor:
         code = self.code(population)
-        return code + (code - (self.table - self.centre @ self.table)) / (self.others - 1)
+        return code + (code - self.deviations) / (self.others - 1)
 
     def motion(self, population: tf.Tensor, dynamics: Dynamics) -> Motion:
-        def covariance(rates: tf.Tensor, sizes: np.ndarray) -> tf.Tensor:
-            products = (sizes[..., None] * sizes[..., None, :]).reshape(-1, self.size**2)
-            flows = tf.reshape(population * rates, [-1, len(products)])
+        def covariance(rates: tf.Tensor, sizes: tf.Tensor) -> tf.Tensor:
+            products = tf.reshape(sizes[..., None] * sizes[..., None, :], [-1, self.size**2])
+            flows = tf.reshape(population * rates, [-1, products.shape[0]])
             return tf.reshape(tf.matmul(flows, products), [-1, self.size, self.size])
 
         total = covariance(dynamics.rates, self.switch_sizes) + covariance(
-            dynamics.variance, self.forward.transpose(1, 0, 2)
+            dynamics.variance, tf.transpose(self.forward, [1, 0, 2])
         )
-        if self.baseline.structure.jumps:
-            sizes = self.jump_sizes(dynamics)
-            total += tf.einsum("bnri,bnrj->bij", (population * dynamics.jump_rates)[..., None] * sizes, sizes)
+        if dynamics.jump_rates.shape[-1] or dynamics.births.shape[-1]:
+            rates, sizes = self.jumps(dynamics)
+            total += tf.einsum("bnri,bnrj->bij", (population * rates)[..., None] * sizes, sizes)
         return super().motion(population, dynamics)._replace(noise=_square_root(total / self.others))
 
 

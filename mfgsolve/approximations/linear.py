@@ -8,8 +8,8 @@ import tensorflow as tf
 from mfgsolve.approximations.base import Motion, Representation
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.classical.domain import make_grid
-from mfgsolve.classical.generator import Dynamics
-from mfgsolve.grid import Grid
+from mfgsolve.grids.generator import Dynamics
+from mfgsolve.grids.grid import Grid
 
 
 def switching_flows(mass: tf.Tensor, rates: tf.Tensor) -> tf.Tensor:
@@ -19,16 +19,27 @@ def switching_flows(mass: tf.Tensor, rates: tf.Tensor) -> tf.Tensor:
     return tf.reshape(inflow, [tf.shape(flows)[0], -1]) - tf.reduce_sum(flows, -1)
 
 
-def interpolate(grid: Grid, table: np.ndarray, x: tf.Tensor) -> tf.Tensor:
-    """Return a table [node, column] at the points x [batch, node, jump, axis], each in its node's discrete state."""
-    corners = [(grid.state[:, None].astype(np.int32), tf.ones_like(x[..., 0]))]
+def interpolate(grid: Grid, table: tf.Tensor, x: tf.Tensor, state: np.ndarray, batch_dims: int = 0) -> tf.Tensor:
+    """Return a table [node, column] at the points x [batch, node, jump, axis], in the discrete states [node, jump]."""
+    corners = [(state.astype(np.int32), tf.ones_like(x[..., 0]))]
     for d, axis in enumerate(grid.axes):
         found = tf.reshape(tf.searchsorted(axis, tf.reshape(x[..., d], [-1])), tf.shape(x)[:-1])
-        left = tf.clip_by_value(found - 1, 0, len(axis) - 2)
-        share = tf.clip_by_value((x[..., d] - tf.gather(axis, left)) / tf.gather(np.diff(axis), left), 0, 1)
+        left = tf.clip_by_value(found - 1, 0, grid.shape[d] - 2)
+        share = tf.clip_by_value((x[..., d] - tf.gather(axis, left)) / tf.gather(axis[1:] - axis[:-1], left), 0, 1)
         sides = ((left, 1 - share), (left + 1, share))
         corners = [(node + side * grid.strides[d], weight * part) for node, weight in corners for side, part in sides]
-    return tf.add_n([weight[..., None] * tf.gather(table, node) for node, weight in corners])
+    return tf.add_n([weight[..., None] * tf.gather(table, node, batch_dims=batch_dims) for node, weight in corners])
+
+
+def arrivals(grid: Grid, dynamics: Dynamics) -> tuple[tf.Tensor, tf.Tensor, np.ndarray]:
+    """Return the rates, targets and discrete states of the jumps. To the distribution, a death and birth is one."""
+    rates, targets = dynamics.jump_rates, dynamics.jump_targets
+    states = np.repeat(grid.state[:, None], rates.shape[-1], 1)
+    if dynamics.births.shape[-1]:
+        rates = tf.concat([rates, dynamics.births], -1)
+        targets = tf.concat([targets, tf.stack([dynamics.birthplace] * grid.states, -2)], -2)
+        states = np.hstack([states, np.tile(np.arange(grid.states), (grid.size, 1))])
+    return rates, targets, states
 
 
 class LinearCode(Representation):
@@ -38,6 +49,8 @@ class LinearCode(Representation):
     indicator features is the paper's upwind forward equation.
     """
 
+    TRACED = ("baseline", "grid", "table", "decoder", "size", "centre", "forward", "backward", "second", "error")
+
     def __init__(self, baseline: Baseline, constants: Arrays, *, upwind: bool = False) -> None:
         super().__init__(baseline)
         self.grid = grid = make_grid(baseline.kernels, [constants[f"axis{d}"] for d in range(len(baseline.grid.axes))])
@@ -45,6 +58,8 @@ class LinearCode(Representation):
         self.low, self.high, self.size = constants["low"], constants["high"], self.table.shape[1]
         self.transfer = grid.interpolation(baseline.grid.x, baseline.grid.state)
         self.centre = baseline.mass @ self.transfer
+        #: The drift that quadrature gives the code at rest. Left in, it would let the network use the code as a clock.
+        self.error = constants.get("error", np.zeros(self.size))
         forward, backward, second = grid.differences(self.table.T)
         if not upwind:
             slopes = Grid(grid.axes, grid.states).slopes(self.table.T)
@@ -58,7 +73,7 @@ class LinearCode(Representation):
         return (masses @ self.transfer)[..., None]
 
     def crowd(self, population: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        return tf.constant(self.grid.x[None]), tf.constant(self.grid.indicator[None]), population
+        return tf.convert_to_tensor(self.grid.x[None]), tf.convert_to_tensor(self.grid.indicator[None]), population
 
     def code(self, population: tf.Tensor) -> tf.Tensor:
         return tf.matmul(population[..., 0] - self.centre, self.table)[:, None]
@@ -66,9 +81,23 @@ class LinearCode(Representation):
     def shifted(self, population: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
         return population + tf.matmul(change[:, 0], self.decoder)[..., None]
 
-    def jump_sizes(self, dynamics: Dynamics) -> tf.Tensor:
-        """Return the change in the features when an agent jumps, [batch, node, jump, feature]."""
-        return interpolate(self.grid, self.table, dynamics.jump_targets) - self.table[:, None]
+    def jumps(self, dynamics: Dynamics) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the rates of jumps and births, and the changes in the features, [batch, node, jump, feature]."""
+        rates, targets, states = arrivals(self.grid, dynamics)
+        return rates, interpolate(self.grid, self.table, targets, states) - self.table[:, None]
+
+    def drift_of(self, values: tf.Tensor, population: tf.Tensor, dynamics: Dynamics) -> tf.Tensor:
+        grid, change = self.grid, tf.zeros_like(values[..., 0])
+        for d, stride in enumerate(grid.strides):
+            drift, variance = dynamics.drift[..., d], dynamics.variance[..., d]
+            for side, cell, spread in zip((1, -1), (grid.above, grid.below), grid.diffusion):
+                rate = tf.nn.relu(side * drift) / cell[:, d] + variance * spread[:, d]
+                change += rate * (tf.roll(values, -side * stride, 1) - values)[..., 0]
+        rates, targets, states = arrivals(grid, dynamics)
+        if states.size:
+            change += tf.reduce_sum(rates * (interpolate(grid, values, targets, states, 1)[..., 0] - values), -1)
+        flows = population[..., 0] * change + switching_flows(population, dynamics.rates) * values[..., 0]
+        return tf.reduce_sum(flows, 1)[:, None, None]
 
     def motion(self, population: tf.Tensor, dynamics: Dynamics) -> Motion:
         mass = population[..., 0]
@@ -78,7 +107,14 @@ class LinearCode(Representation):
             drift -= tf.matmul(mass * tf.nn.relu(-dynamics.drift[..., d]), self.backward[d])
             if d in self.baseline.structure.diffusing:
                 drift += tf.matmul(0.5 * mass * dynamics.variance[..., d], self.second[d])
-        if self.baseline.structure.jumps:
-            drift += tf.reduce_sum((population * dynamics.jump_rates)[..., None] * self.jump_sizes(dynamics), [1, 2])
-        drift = drift[:, None]
-        return Motion(drift, drift[:, :0], drift[:, :0, :1], drift[:, :0])
+        if dynamics.jump_rates.shape[-1] or dynamics.births.shape[-1]:
+            rates, sizes = self.jumps(dynamics)
+            drift += tf.reduce_sum((population * rates)[..., None] * sizes, [1, 2])
+        return Motion.steady((drift - self.error)[:, None])
+
+
+def standing_still(baseline: Baseline, constants: Arrays) -> Arrays:
+    """Return the constants of a `LinearCode` with the `error` that keeps it from drifting at rest."""
+    code = LinearCode(baseline, constants)
+    dynamics = Dynamics(*map(tf.constant, baseline.dynamics(code.grid)))
+    return {**constants, "error": code.motion(tf.constant(code.centre[None, :, None]), dynamics).drift.numpy()[0, 0]}

@@ -4,22 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from scipy import linalg
 
-from mfgsolve import validation as check
 from mfgsolve.approximations.base import Approximation, Representation
 from mfgsolve.approximations.features import linear_constants, pooled_features, sample_deviations, whitened
-from mfgsolve.approximations.linear import LinearCode
+from mfgsolve.approximations.linear import LinearCode, standing_still
 from mfgsolve.classical.baseline import Arrays, Baseline
-from mfgsolve.classical.generator import Generator
-from mfgsolve.economies.population import Points, as_tensor
-from mfgsolve.grid import Grid
+from mfgsolve.economies.population import Points, Value, as_tensor
+from mfgsolve.grids.generator import Generator
+from mfgsolve.grids.grid import Grid
+from mfgsolve.support import validation as check
 
-Functions = Sequence[Callable[[Points], Any]]
+Functions = Sequence[Callable[[Points], Value]]
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,8 @@ class Projection(Approximation):
         else:
             tests = _tabulated(baseline, self.test_functions) * np.sqrt(1.0 if self.weights is None else self.weights)
         table = whitened(rotated(coefficients(basis, moments, tests), basis, moments), deviations, 1e-9)
-        return {**linear_constants(grid, table, deviations), "decoder": np.linalg.pinv(basis @ table) @ basis}
+        constants = {**linear_constants(grid, table, deviations), "decoder": np.linalg.pinv(basis @ table) @ basis}
+        return standing_still(baseline, constants)
 
     def bind(self, baseline: Baseline, constants: Arrays) -> Representation:
         return Modes(baseline, constants)
@@ -88,6 +88,8 @@ class Projection(Approximation):
 
 class Modes(LinearCode):
     """Populations g* + code @ decoder. The rows of the decoder are the rotated basis; masses may be negative."""
+
+    TRACED = LinearCode.TRACED
 
     def represent(self, masses: np.ndarray) -> np.ndarray:
         return (self.centre + (masses - self.centre) @ self.table @ self.decoder)[..., None]
@@ -125,7 +127,9 @@ def rotated(table: np.ndarray, basis: np.ndarray, moments: np.ndarray) -> np.nda
     return table @ np.hstack([basis @ moments, linalg.null_space((basis @ moments).T)])
 
 
-def _tamed(basis: np.ndarray, moments: np.ndarray, least: int, tests: np.ndarray, deviations: np.ndarray) -> Any:
+def _tamed(
+    basis: np.ndarray, moments: np.ndarray, least: int, tests: np.ndarray, deviations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return moments and test functions whose projections are at most five times as large as what they project.
 
     Slow modes may barely move a test function, and matching it then takes huge masses of both signs. Point masses join
@@ -141,11 +145,13 @@ def _tamed(basis: np.ndarray, moments: np.ndarray, least: int, tests: np.ndarray
 
 
 def _invariants(baseline: Baseline) -> np.ndarray:
-    """Return the indicators of the discrete states if their shares never move, and otherwise total mass."""
+    """Return functions whose means never move: the shares of types, or of all discrete states, and balances."""
     indicator = baseline.grid.indicator
     rates = baseline.dynamics(baseline.grid).rates[0].reshape(-1, *indicator.shape[-1:] * 2)
     constant = np.ptp(rates, axis=0).max() < 1e-12 and np.ptp(baseline.ladders @ indicator, axis=1).max() < 5e-3
-    return indicator if constant else np.ones((len(indicator), 1))
+    types = np.eye(max(baseline.structure.types) + 1)[list(baseline.structure.types)]
+    fixed = ~baseline.balances.slopes.any(1)
+    return np.hstack([indicator if constant else indicator @ types, baseline.balances.table[fixed].T])
 
 
 def _tabulated(baseline: Baseline, functions: Functions) -> np.ndarray:

@@ -7,19 +7,28 @@ from functools import cached_property
 
 import numpy as np
 
-from mfgsolve.classical.domain import adapted_grid, make_grid, node_counts
-from mfgsolve.classical.equilibrium import GridEquilibrium
-from mfgsolve.classical.generator import Dynamics
-from mfgsolve.classical.kernels import Kernels
-from mfgsolve.classical.stationary import Extrapolation, StationarySolver
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.domain import adapted_grid, headroom, make_grid, node_counts
+from mfgsolve.classical.equilibrium import GridEquilibrium, Snapshot, stock_volatility
+from mfgsolve.classical.extrapolation import Extrapolation
+from mfgsolve.classical.first_order import FirstOrder
+from mfgsolve.classical.ladders import RUNGS, linear_ladders, solved_by_parameters, stationary_ladders
+from mfgsolve.classical.starts import Balances
+from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.economies.spaces import Shock
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.errors import ParameterError
-from mfgsolve.grid import Grid
+from mfgsolve.grids.generator import Dynamics
+from mfgsolve.grids.grid import Grid
 
 Arrays = Mapping[str, np.ndarray]
-
-#: Where stationary equilibria are solved along each exogenous variable, as shares of its reach.
-RUNGS = np.linspace(-1, 1, 5)
+#: Nodes of the simulation grid: on a single axis, and on the main and the other one of two.
+NODES = (160, 80, 21)
+#: Draws are sines of angles up to this, and so lean towards the ends of a range, where errors gather.
+LEAN = 1.1
+#: The share of draws that put a regime at one of its values. The others lie between, where it rests and is read.
+AT_A_VALUE = 0.7
+#: A stock is drawn so near the level that suits the distribution that prices move by no more than this share.
+PRICE_MOVE = 0.1
 
 
 class Baseline:
@@ -27,8 +36,8 @@ class Baseline:
 
     Attributes
     ----------
-    low, high
-        The trained range of the exogenous vector.
+    low, centre, high
+        The trained range of the exogenous vector, and where it rests without risk.
     ladders
         Stationary masses, [exogenous variable, rung, node].
     unknowns
@@ -37,26 +46,72 @@ class Baseline:
         The rate at which a typical agent forgets its state: discounting, switching, jumps and motion together.
     """
 
-    def __init__(self, kernels: Kernels, arrays: Arrays) -> None:
+    TRACED = (
+        "primitives",
+        "structure",
+        "grid",
+        "low",
+        "centre",
+        "high",
+        "value",
+        "prices",
+        "moments",
+        "mean_control",
+        "speed",
+    )
+    #: The stationary equilibrium of the upwind scheme on this grid. A baseline that was read from a file has none.
+    upwind: GridEquilibrium
+
+    def __init__(self, kernels: CompiledEconomy, arrays: Arrays) -> None:
         self.kernels, self.arrays = kernels, arrays
         self.primitives, self.structure = kernels.primitives, kernels.structure
         self.grid = make_grid(kernels, [arrays[f"axis{d}"] for d in range(len(self.primitives.states))])
         self.low, self.high, self.ladders = arrays["low"], arrays["high"], arrays["ladders"]
         self.mass, self.control, self.value = arrays["mass"], arrays["control"], arrays["value"]
         self.prices, self.moments, self.unknowns = arrays["prices"], arrays["moments"], arrays["unknowns"]
+        self.centre, self.mean_control = arrays.get("centre", self.primitives.centre), self.mass @ self.control
+        self.assumed = np.append(self.moments, self.primitives.solved_in(self.prices))
         self.speed = self._speed()
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """The stationary equilibrium, as the conditions read it."""
+        return Snapshot(self.grid, self.centre, self.assumed, self.mass, self.control)
+
+    @cached_property
+    def balances(self) -> Balances:
+        """The conditions that every distribution must meet."""
+        return Balances(self.kernels, self.snapshot)
+
+    @cached_property
+    def first_order(self) -> FirstOrder:
+        """The linear equilibrium."""
+        return FirstOrder(self.kernels, self.upwind)
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """The stationary marginal values, [node, state]."""
+        slopes, names = self.grid.slopes(self.value), self.structure.unknowns
+        for k, d in enumerate(names[: len(names) - (VALUE in names)]):
+            slopes[:, d] = self.unknowns[:, k]
+        return slopes
+
+    def position(self, exogenous: np.ndarray) -> np.ndarray:
+        """Return how far exogenous values are from the centre, from -1 at the low end to 1 at the high one."""
+        room = np.where(exogenous > self.centre, self.high - self.centre, self.centre - self.low)
+        return np.clip((exogenous - self.centre) / (room + 1e-300), -1, 1)
 
     def dynamics(self, grid: Grid) -> Dynamics:
         """Return what agents do at rest, on any grid."""
-        site = self.kernels.site(grid, self.primitives.centre[None], self.prices[None])
+        agent = self.kernels.agents(grid, self.centre[None], self.prices[None])
         values = grid.by_state(self.grid.sample(self.value, grid)[None])
-        return self.kernels.dynamics(site, self.grid.sample(self.control, grid)[None], values)
+        return self.kernels.dynamics(agent, self.grid.sample(self.control, grid)[None], values)
 
     def _speed(self) -> float:
         dynamics, mass, x = self.dynamics(self.grid), self.mass, self.grid.x
         variance = mass @ (x - mass @ x) ** 2 + 1e-4 * np.ptp(x, axis=0) ** 2
         motion = mass @ np.abs(dynamics.drift[0]) / np.sqrt(variance) + 0.5 * mass @ dynamics.variance[0] / variance
-        events = mass @ (dynamics.rates[0].sum(-1) + dynamics.jump_rates[0].sum(-1))
+        events = mass @ (dynamics.rates[0].sum(-1) + dynamics.jump_rates[0].sum(-1) + dynamics.births[0].sum(-1))
         return float(self.primitives.economy.rho + events + motion.max(initial=0))
 
     @cached_property
@@ -76,18 +131,47 @@ class Baseline:
         mass = np.maximum(mass, 1e-3 * self.mass)
         return mass / mass.sum(-1, keepdims=True)
 
-    def draw(self, rng: np.random.Generator, count: int, tilt: float = 0.1) -> tuple[np.ndarray, np.ndarray]:
-        """Return exogenous values, and tilted mixtures of stationary distributions to go with them."""
-        grid, shocks = self.grid, len(self.primitives.shocks)
-        # Errors gather at the ends of a range, so draws lean towards them.
-        own, lagged, other = np.sin(rng.uniform(-1.1, 1.1, (3, count, len(self.low)))) / np.sin(1.1)
-        lagged[:, shocks:] = other[:, shocks:] = own[:, shocks:]
+    @cached_property
+    def _freedom(self) -> np.ndarray:
+        """For each exogenous variable, how independent of it the distribution is drawn: 1 for a shock, 0 for a parameter."""
+        freedom, where = np.zeros(len(self.low)), self.primitives.stock_slice
+        freedom[: where.start] = 1
+        for i in range(where.start, where.stop):
+            moved = self.centre + 1e-3 * (self.high - self.low) / 2 * (np.arange(len(freedom)) == i)
+            change = self.kernels.prices(moved[None], self.assumed[None])[0] - self.prices
+            effect = 1e3 * np.max(np.abs(change) / (np.abs(self.prices) + self.primitives.economy.rho), initial=0)
+            freedom[i] = PRICE_MOVE / max(effect, PRICE_MOVE)
+        return freedom
+
+    def draw(
+        self, rng: np.random.Generator, count: int, tilt: float = 0.1, *, calibrated: bool = True, near: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return exogenous values, and tilted mixtures of the ladders to go with them.
+
+        `calibrated=False` keeps the parameters at their centre. A share `near` of the draws is pulled towards rest.
+        """
+        grid, shocks, moving = self.grid, len(self.primitives.shocks), len(self.primitives.moving)
+        own, lagged, other = np.sin(rng.uniform(-LEAN, LEAN, (3, count, len(self.low)))) / np.sin(LEAN)
+        exogenous = self.low + (self.high - self.low) * (own + 1) / 2
+        exogenous[:, moving:] = exogenous[:, moving:] if calibrated else self.centre[moving:]
+        # A stock with noise of its own may live anywhere in its range, so only the shocks are pulled in.
+        pull = np.minimum(rng.random((count, 1)) / near, 1) if near else np.ones((count, 1))
+        exogenous[:, :shocks] += (1 - pull) * (self.centre - exogenous)[:, :shocks]
+        for i, regime in self.primitives.regimes():
+            exogenous[:, i] = np.where(
+                rng.random(count) < AT_A_VALUE, rng.choice(regime.values, count), exogenous[:, i]
+            )
+        free = self._freedom * pull
+        lagged, other = (
+            free * each + (1 - free) * self.position(exogenous) * (np.arange(len(self.low)) >= shocks)
+            for each in (lagged, other)
+        )
         mass = self.between(lagged)
         if not grid.axes:
-            mass = mass * np.exp(0.5 * tilt * rng.uniform(-1, 1, mass.shape))
+            mass = mass * np.exp(0.5 * tilt * pull * rng.uniform(-1, 1, mass.shape))
         else:
             common, apart = rng.uniform(-1.7, 1.7, (2, count, grid.states, len(self.waves)))
-            loadings = tilt * (common[:, :1] + 0.5 * apart)
+            loadings = tilt * pull[..., None] * (common[:, :1] + 0.5 * apart)
             mass = mass * np.exp(
                 np.einsum("bjk,kxj->bxj", loadings, self.waves.reshape(len(self.waves), -1, grid.states))
             ).reshape(count, -1)
@@ -97,25 +181,7 @@ class Baseline:
             mass = (table * wanted.sum(chosen, keepdims=True) / (table.sum(chosen, keepdims=True) + 1e-300)).reshape(
                 count, -1
             )
-        return self.low + (self.high - self.low) * (own + 1) / 2, mass / mass.sum(-1, keepdims=True)
-
-
-def _ladders(solver: StationarySolver, centre: GridEquilibrium, reach: np.ndarray, rungs: Sequence[int]) -> np.ndarray:
-    """Return stationary masses along each exogenous variable. Where a shock is too large for one, the last repeats."""
-    primitives = solver.kernels.primitives
-    masses = np.tile(centre.mass, (len(reach), len(RUNGS), 1))
-    for i, unit in enumerate(np.eye(len(reach))):
-        for side in (-1, 1):
-            last = centre
-            for rung in 2 + side * np.array(rungs):
-                exogenous = primitives.centre + RUNGS[rung] * reach * unit
-                found = solver.near(centre.grid, exogenous, last)
-                if found is None and i >= len(primitives.shocks):
-                    name = primitives.parameters[i - len(primitives.shocks)]
-                    raise ParameterError(f"{name}={exogenous[i]:g} has no stationary equilibrium. Narrow its range.")
-                last = found or last
-                masses[i, rung] = last.mass
-    return masses
+        return exogenous, self.balances.restored(exogenous, mass / mass.sum(-1, keepdims=True), exactly=False)
 
 
 def build_baseline(
@@ -123,35 +189,46 @@ def build_baseline(
 ) -> tuple[Baseline, Extrapolation]:
     """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium."""
     kernels, pilot = solver.kernels, solver.pilot
-    primitives = kernels.primitives
-    half = np.array([shock.half_range() for shock in primitives.shocks] + [(high - low) / 2 for low, high in ranges])
-    reach = np.maximum(half, [shock.reach for shock in primitives.shocks] + [0] * len(ranges))
-    grid = pilot.grid
+    primitives, grid = kernels.primitives, pilot.grid
+    rest = solver.verified(resolution * (0.5 if len(grid.axes) == 1 else 1))
+    low, high = np.hstack([primitives.bounds(), np.reshape(ranges, (-1, 2)).T])
+    reach = np.array([rest.exogenous - low, high - rest.exogenous])
+    for i, shock in enumerate(primitives.shocks):
+        reach[:, i] = np.maximum(reach[:, i], shock.reach if isinstance(shock, Shock) else 0)
     if grid.axes:
-        one, main, other = (round(n * resolution) for n in (160, 80, 21))
-        visited = _ladders(solver, pilot, reach, [2]).mean((0, 1))
-        grid = adapted_grid(kernels, grid, visited, node_counts(kernels, max(one, points), max(main, points), other))
-    rest = solver.converged(solver.grid(resolution) if grid.axes else grid)
-    ladders = _ladders(
-        solver, solver.near(grid, primitives.centre, pilot) or solver.converged(grid).levels[0], reach, [1, 2]
-    )
-    slopes = rest.grid.slopes(rest.value)
-    unknowns = np.stack([rest.value if k == VALUE else slopes[:, k] for k in kernels.structure.unknowns], -1)
+        one, main, other = (round(n * resolution) for n in NODES)
+        visited = stationary_ladders(solver, pilot, reach, [2]).mean((0, 1))
+        grid = adapted_grid(kernels, pilot, visited, node_counts(kernels, max(one, points), max(main, points), other))
+    upwind = solver.on(grid)
+    linear = FirstOrder(kernels, upwind) if primitives.defined else None
+    ladders = stationary_ladders(solver, upwind, reach, [1, 2])
+    if linear is not None and primitives.jumping:
+        ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
     # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
     mass = grid.gather(rest.mass, rest.grid)
-    ladders = ladders * np.clip((mass + 1e-9) / (ladders[0, 2] + 1e-9), 0.5, 2)
+    ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
+    unknowns = np.stack([rest.value if k == VALUE else rest.slope[:, k] for k in kernels.structure.unknowns], -1)
     arrays = {
         **{f"axis{d}": axis for d, axis in enumerate(grid.axes)},
-        "low": primitives.centre - half,
-        "high": primitives.centre + half,
+        "low": low,
+        "centre": rest.exogenous,
+        "high": high,
         "ladders": ladders / ladders.sum(-1, keepdims=True),
         "mass": mass,
         "control": rest.grid.sample(rest.control, grid),
         "value": rest.grid.sample(rest.value, grid),
         "unknowns": rest.grid.sample(unknowns, grid),
         "prices": rest.prices,
-        "moments": rest.combine([level.moments for level in rest.levels]),
+        "moments": rest.assumed[: kernels.moment_count],
+        "headroom": headroom(kernels, pilot),
     }
+    if primitives.solved:
+        arrays |= solved_by_parameters(solver, rest, reach[1, len(primitives.moving) :])
     if solver.locations:
         arrays["linear"] = solver.locations.linearise(pilot)
-    return Baseline(kernels, arrays), rest
+    baseline = Baseline(kernels, arrays)
+    baseline.upwind = upwind
+    if linear is not None:
+        baseline.first_order = linear
+        linear.require_stocks_in_range(stock_volatility(kernels, baseline.snapshot))
+    return baseline, rest

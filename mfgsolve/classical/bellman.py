@@ -6,93 +6,152 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfgsolve.classical.generator import Dynamics, Generator
-from mfgsolve.classical.kernels import Kernels
-from mfgsolve.equations.primitives import Site
-from mfgsolve.grid import Grid
+from mfgsolve.classical.compiled_economy import CompiledEconomy, joined
+from mfgsolve.classical.upwind import Problem, Upwind
+from mfgsolve.equations.primitives import AgentState, Flow
+from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.grid import Grid
+
+#: Policy iteration has converged when no choice moves by more than this share. It converges quadratically, so the
+#: next move would be far smaller.
+CONVERGED = 1e-6
+#: Below this, moves that have stopped shrinking are rounding error.
+ROUNDING = 1e-4
+#: A region in which agents change direction may grow by only one node in an iteration.
+MOST_ITERATIONS = 300
+#: Where a trial value slopes the wrong way, agents would run down their state at once. They do so at this many paces.
+HASTE = 20.0
+#: A marginal value collapses when one step leaves less than this share of it.
+COLLAPSE = 0.3
 
 
 @dataclass
 class Plan:
-    """A value [aggregate state, node], with the control and the resting levels that warm-start the next solve."""
+    """A value [aggregate state, node], with the control and the marginal values that start the next solve."""
 
     value: np.ndarray
     control: np.ndarray
-    levels: np.ndarray
+    slope: np.ndarray
 
     def moved(self, source: Grid, target: Grid) -> Plan:
         """Return the plan, for one aggregate state, on another grid."""
-        return Plan(*(source.sample(part[0], target)[None] for part in (self.value, self.control, self.levels)))
+        value = source.sample(self.value[0], target)
+        if len(source.axes) == 1 and (target.ends == source.ends).all():
+            # A linear interpolant has no curvature between the old nodes, and a spike of it at each.
+            value = source.smooth(self.value[0], target.x, target.state)
+        return Plan(value[None], *(source.sample(part[0], target)[None] for part in (self.control, self.slope)))
+
+
+def policy_change(before: Dynamics, after: Dynamics) -> float:
+    """Return the largest relative move in a control or a rate of switching."""
+    pairs = ((before.control, after.control), (before.rates, after.rates))
+    moves = [np.abs(new - old) / (np.abs(new) + np.abs(new).mean() + 1e-300) for old, new in pairs]
+    return float(np.max([move.max() for move in moves]))
 
 
 class Bellman:
     """Policy iteration with upwind differences, for a batch of aggregate states."""
 
-    def __init__(self, kernels: Kernels, grid: Grid) -> None:
-        self.kernels, self.grid = kernels, grid
-        primitives = kernels.primitives
-        held = np.array(
-            [
-                [d in kernels.structure.controlled and not side for side in sides]
-                for d, sides in enumerate(grid.reflecting)
-            ],
-            bool,
-        ).reshape(-1, 2)
+    def __init__(self, kernels: CompiledEconomy, grid: Grid) -> None:
+        self.kernels, self.grid, self.upwind = kernels, grid, Upwind(kernels)
+        self.controlled = kernels.structure.controlled
+        steered = np.isin(np.arange(len(grid.axes)), self.controlled)
+        held = steered[:, None] & ~np.array(grid.reflecting, bool).reshape(-1, 2)
         #: The nodes at which a controlled state may not fall, and may not rise.
         self.floor, self.ceiling = np.isinf(grid.below) & held[:, 0], np.isinf(grid.above) & held[:, 1]
-        self._rho = (
-            len(primitives.shocks) + primitives.parameters.index("rho") if "rho" in primitives.parameters else None
-        )
 
-    def discount(self, site: Site) -> np.ndarray:
-        """Return the discount rate, [aggregate state, 1]."""
-        return (
-            np.array([[self.kernels.primitives.economy.rho]]) if self._rho is None else site.exogenous[..., self._rho]
-        )
-
-    def first_plan(self, site: Site) -> Plan:
-        """Return the value of drifting slowly towards the lower limit, or towards the middle where there is none."""
-        states, discount = self.kernels.primitives.states, self.discount(site)
-        anchor = np.array([s.low if s.lower == "limit" else (s.low + s.high) / 2 for s in states])
-        zeros = np.zeros((len(site.prices), *self.grid.x.shape))
-        levels, _, control = self.kernels.resting(
-            site, zeros, zeros - 1, zeros + discount[..., None] * (anchor - site.x)
-        )
-        dynamics = self.kernels.dynamics(site, control, self.grid.by_state(zeros.sum(-1)))
-        return Plan(Generator(self.grid, dynamics).solve(discount, dynamics.payoff[..., 0]), control, levels)
-
-    def rest(self, site: Site, plan: Plan) -> np.ndarray:
-        """Return the marginal values at which the controlled states stand still, and keep them in the plan."""
-        zeros = np.zeros_like(plan.levels)
-        curvature = self._differences(plan.value)[2] if self.kernels.structure.curvature else zeros
-        plan.levels, resting, _ = self.kernels.resting(site, plan.levels, curvature, zeros)
-        return resting
-
-    def _differences(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        forward, backward, second = self.grid.differences(value)
+    def _problem(self, agent: AgentState, plan: Plan) -> Problem:
+        forward, backward, second = self.grid.differences(plan.value)
+        forward, backward = np.where(self.ceiling, backward, forward), np.where(self.floor, forward, backward)
         if self.kernels.structure.curvature:
-            for d in range(len(self.grid.axes)):
-                up, down = self.grid.neighbours(second[..., d], d)
-                second[..., d] = np.where(self.floor[:, d], up, np.where(self.ceiling[:, d], down, second[..., d]))
-        return forward, backward, second
+            # Nothing diffuses at an edge, so agents there must be kept from taking its risks for free.
+            steep = -2 * np.abs(forward) / np.minimum(self.grid.above, self.grid.below)
+            second = np.where(self.floor | self.ceiling, steep, second)
+        return Problem(*agent, forward, backward, second, self.floor[None], self.ceiling[None], plan.slope)
 
-    def improve(self, site: Site, plan: Plan, resting: np.ndarray) -> Dynamics:
-        """Return the best response to a value. Beyond a limit the slope is the one that stops the state there."""
-        forward, backward, second = self._differences(plan.value)
-        differences = (np.where(self.ceiling, resting, forward), np.where(self.floor, resting, backward), second)
-        return self.kernels.improve(site, differences, resting, self.grid.by_state(plan.value), plan.control)
+    def first_plan(self, agent: AgentState) -> Plan:
+        """Return the value of drifting towards the lower limit, or towards the middle where there is none."""
+        grid, primitives, signs = self.grid, self.kernels.primitives, self.kernels.structure.signs
+        anchor = np.array([s.low if s.lower == "limit" else (s.low + s.high) / 2 for s in primitives.states])
+        slope = np.ones((1, *grid.x.shape)) * [sign or 1.0 for sign in signs]
+        problem = self._problem(agent, Plan(np.zeros((1, grid.size)), slope, slope))._replace(second=-np.abs(slope))
+        problem, slope = problem.where(np.nonzero(np.ones((1, grid.size)))), slope[0, :, None]
+        for d in sorted(self.controlled, key=lambda d: abs(signs[d])) * len(self.controlled):
+            # A state that shrinks by itself, as wealth does at a negative return, cannot be made to shrink more slowly.
+            for rate in primitives.economy.rho * 4.0 ** np.arange(4):
+                wanted = rate * (anchor[d] - grid.x[:, d]) - 1e-4 * self.upwind.pace[d] * self.floor[:, d]
+                choice, found = self.upwind.steered(problem, slope, d, wanted)
+                if found[~self.floor[:, d]].all():
+                    break
+            slope = choice.slope
+        slope = slope.swapaxes(0, 1)
+        control = self.kernels.respond(agent, slope, -np.abs(slope))[0]
+        dynamics = self.kernels.dynamics(agent, control, np.zeros((1, *grid.indicator.shape)))
+        return Plan(self.evaluate(dynamics), control, np.full_like(slope, np.nan))
 
-    def solve(self, site: Site, plan: Plan, source: np.ndarray | float = 0.0) -> tuple[Plan, Dynamics]:
-        """Return the stationary plan and its dynamics, with `source` added to the payoff."""
-        plan = Plan(plan.value, plan.control, plan.levels)
-        resting = self.rest(site, plan)
-        for _ in range(80):
-            dynamics = self.improve(site, plan, resting)
-            value = Generator(self.grid, dynamics).solve(self.discount(site), dynamics.payoff[..., 0] + source)
-            change = np.abs(value - plan.value) / (np.abs(value) + np.median(np.abs(value)) + 1e-300)
-            plan = Plan(value, dynamics.control, plan.levels)
-            if self.kernels.structure.curvature:
-                resting = self.rest(site, plan)
-            if not change.max() > 1e-9:
+    def improve(self, agent: AgentState, plan: Plan) -> tuple[Dynamics, np.ndarray]:
+        """Return the best response to a value, and the marginal values behind it."""
+        problem = self._problem(agent, plan)
+        for d in self.controlled:
+            sign = self.kernels.structure.signs[d]
+            for side in problem[4:6] if sign else ():
+                wrong = np.nonzero(sign * side[..., d] <= 0)
+                if wrong[0].size:
+                    start = side[wrong][:, None].copy()
+                    start[..., d] = sign * np.median(np.abs(side[..., d]))
+                    haste = np.full(len(start), -sign * HASTE * self.upwind.pace[d])
+                    side[(*wrong, d)] = self.upwind.steered(problem.where(wrong), start, d, haste)[0].slope[:, 0, d]
+        choice = self.upwind.best(problem, (problem.forward + problem.backward) / 2, self.controlled)
+        values = self.grid.by_state(plan.value)
+        dynamics = joined(choice.control, Flow(*choice[1:4]), self.kernels.events(agent, values))
+        if self.kernels.structure.curvature and plan.control.shape == choice.control.shape:
+            dynamics = self._unless_worse(problem, dynamics, self.kernels.dynamics(agent, plan.control, values))
+        return dynamics, choice.slope
+
+    @staticmethod
+    def _unless_worse(problem: Problem, new: Dynamics, old: Dynamics) -> Dynamics:
+        """Keep the old control where a trial value is convex, and the first-order condition gives no maximum."""
+
+        def score(each: Dynamics) -> np.ndarray:
+            terms = each.drift * np.where(each.drift > 0, problem.forward, problem.backward)
+            return each.payoff + np.sum(terms + 0.5 * each.variance * problem.second, -1, keepdims=True)
+
+        convex = ((problem.second > 0) & ~problem.floor & ~problem.ceiling).any(-1, keepdims=True)
+        keep = convex & ~(score(new) >= score(old))
+        return Dynamics(*(np.where(keep, *parts) for parts in zip(old[:4], new[:4])), *new[4:])
+
+    def evaluate(self, dynamics: Dynamics, source: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the value of behaving in one way forever."""
+        generator = Generator(self.grid, dynamics, births=False)
+        return generator.solve(dynamics.discount[..., 0], dynamics.payoff[..., 0] + source)
+
+    def _damped(
+        self, dynamics: Dynamics, value: np.ndarray, source: np.ndarray | float, rate: float
+    ) -> tuple[np.ndarray, float]:
+        """Return the value after the longest step back in time that lets no marginal value collapse, and 1 / step."""
+        signs, generator = np.array(self.kernels.structure.signs), Generator(self.grid, dynamics, births=False)
+        slopes, rho = signs * self.grid.differences(value)[0], self.kernels.primitives.economy.rho
+        rate = rate / 4 if rate > rho / 4 else 0.0
+        for _ in range(20):
+            moved = generator.solve(dynamics.discount[..., 0] + rate, dynamics.payoff[..., 0] + source + rate * value)
+            if not ((signs * self.grid.differences(moved)[0] < COLLAPSE * slopes) & (slopes > 0)).any():
                 break
-        return plan, self.improve(site, plan, resting)
+            rate = max(4 * rate, rho)
+        return moved, rate
+
+    def solve(self, agent: AgentState, plan: Plan, source: np.ndarray | float = 0.0) -> tuple[Plan, Dynamics] | None:
+        """Return the stationary plan and its dynamics, with `source` added to the payoff. None if it does not settle."""
+        (dynamics, slope), changes, value, rate = self.improve(agent, plan), [np.inf], plan.value, 0.0
+        for _ in range(MOST_ITERATIONS):
+            if len(self.controlled) > 1:
+                # One marginal value is the price of the other state, and near zero it sets off boundless trades.
+                value, rate = self._damped(dynamics, value, source, rate)
+            else:
+                value = self.evaluate(dynamics, source)
+            if not np.isfinite(value).all():
+                return None
+            before, (dynamics, slope) = dynamics, self.improve(agent, Plan(value, dynamics.control, slope))
+            changes.append(np.inf if rate else policy_change(before, dynamics))
+            if changes[-1] < CONVERGED or min(changes[:-4], default=np.inf) <= changes[-1] < ROUNDING:
+                return Plan(self.evaluate(dynamics, source), dynamics.control, slope), dynamics
+        return None

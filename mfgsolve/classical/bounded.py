@@ -1,89 +1,164 @@
-"""The equilibrium of agents who forecast one moment, on one grid."""
+"""The equilibrium of agents who forecast a few moments, on one grid."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 import tensorflow as tf
 from numpy.polynomial import chebyshev
 
-from mfgsolve.classical.anderson import fixed_point
 from mfgsolve.classical.bellman import Bellman, Plan
+from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.equilibrium import GridEquilibrium
-from mfgsolve.classical.generator import Dynamics, Generator
-from mfgsolve.classical.kernels import Kernels
 from mfgsolve.classical.laws import LinearLaw
-from mfgsolve.errors import ConvergenceError
+from mfgsolve.economies.spaces import Regime
+from mfgsolve.equations.shocks import neighbours
+from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.support.anderson import fixed_point
+from mfgsolve.support.errors import ConvergenceError
 
-#: Nodes for the shock and for the moment. Values are smooth in both, so differences on Chebyshev nodes need few.
-NODES = 5
+#: Nodes for a diffusing shock and the first moment, and for a second moment. Values are smooth in them, so
+#: differences on Chebyshev nodes need few.
+NODES, FEWER_NODES = 5, 3
+
+
+class Axis:
+    """One aggregate variable, scaled to [-1, 1]: its nodes, their interpolation, and the derivative on them."""
+
+    def __init__(self, count: int) -> None:
+        self.nodes = chebyshev.chebpts2(count)
+        self.inverse = np.linalg.inv(chebyshev.chebvander(self.nodes, count - 1))
+        self.slope = chebyshev.chebvander(self.nodes, count - 2) @ chebyshev.chebder(self.inverse)
+
+    def weights(self, levels: np.ndarray) -> np.ndarray:
+        """Return the weights [level, node] that interpolate."""
+        return chebyshev.chebvander(levels, len(self.nodes) - 1) @ self.inverse
+
+
+class RegimeAxis(Axis):
+    """A regime, whose nodes are its values."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.nodes = values
+
+    def weights(self, levels: np.ndarray) -> np.ndarray:
+        return neighbours(self.nodes, levels)
 
 
 class BoundedEquilibrium:
-    """Values on (z, moment, own state). The aggregate pair is scaled to [-1, 1]^2, the moment in logs if positive."""
+    """Values on (z, moments, own state), where the moments are those that the shock moves, in logs if positive.
 
-    def __init__(self, kernels: Kernels, rest: GridEquilibrium, ends: np.ndarray, law: LinearLaw, pace: float) -> None:
-        self.kernels, self.rest, self.grid, self.law, self.pace = kernels, rest, rest.grid, law, pace
-        primitives, grid = kernels.primitives, rest.grid
-        crowd = [tf.constant(part[None]) for part in (grid.x, grid.indicator, rest.mass[:, None])]
-        moment = primitives.prices(tf.constant(rest.exogenous[None, None]), crowd, tf.constant(rest.plan.control))[1][0]
-        self.integrand, self.logs = moment.integrand.numpy().ravel(), bool(ends.min() > 0)
-        self.centre = np.array([rest.exogenous[0], self._linked(rest.moments[0])])
-        self.half = np.array([primitives.shocks[0].half_range(), np.ptp(self._linked(ends)) / 2])
-        line = chebyshev.chebpts2(NODES)
-        self.nodes = np.stack(np.meshgrid(line, line, indexing="ij"), -1).reshape(-1, 2)
-        self.inverse = np.linalg.inv(chebyshev.chebvander(line, NODES - 1))
-        self.slope = chebyshev.chebvander(line, NODES - 2) @ chebyshev.chebder(self.inverse)
-        exogenous = self.centre[:1] + self.half[:1] * self.nodes[:, :1]
-        self.site = kernels.site(grid, exogenous, kernels.prices(exogenous, self.moment(self.nodes[:, 1:])))
-        drift, volatility = (
-            part.numpy()[:, 0] / self.half[0] for part in primitives.shock_motion(tf.constant(exogenous[:, None]))
+    `ends` [side, moment] are where the moments' ranges end. Each moment has its own law, and one for each regime.
+    """
+
+    def __init__(
+        self, kernels: CompiledEconomy, rest: GridEquilibrium, ends: np.ndarray, law: type[LinearLaw], pace: float
+    ) -> None:
+        self.kernels, self.rest, self.grid, self.pace = kernels, rest, rest.grid, pace
+        primitives, grid, shock = kernels.primitives, rest.grid, kernels.primitives.shocks[0]
+        members = tuple(tf.constant(part[None]) for part in (grid.x, grid.indicator, rest.mass[:, None]))
+        moments = primitives.prices(tf.constant(rest.exogenous[None, None]), members, tf.constant(rest.plan.control))[1]
+        self.integrands = np.hstack([moment.integrand[0] for moment in moments])
+        self.moving = np.flatnonzero(np.ptp(ends, axis=0) > 1e-6 * rest.scale)
+        self.logs = ends[:, self.moving].min(0) > 0
+        self.centre = np.append(np.mean(shock.bounds()), self._linked(rest.assumed[self.moving]))
+        self.half = np.append(shock.half_range(), np.abs(self._linked(ends[:, self.moving]) - self.centre[1:]).max(0))
+        first = (
+            RegimeAxis((shock.chain()[0] - self.centre[0]) / self.half[0]) if isinstance(shock, Regime) else Axis(NODES)
         )
-        along = np.kron(self.slope, np.eye(NODES))
-        self.shock_generator = drift * along + 0.5 * volatility**2 * along @ along
+        self.axes = [first, *(Axis(FEWER_NODES if i else NODES) for i in range(len(self.moving)))]
+        self.nodes = np.stack(np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij"), -1).reshape(
+            -1, len(self.axes)
+        )
+        self.laws = [
+            [law(len(self.axes)) for _ in self.moving]
+            for _ in range(len(first.nodes) if isinstance(shock, Regime) else 1)
+        ]
+
+        exogenous, assumed = (
+            self.centre[:1] + self.half[:1] * self.nodes[:, :1],
+            np.tile(rest.assumed, (len(self.nodes), 1)),
+        )
+        assumed[:, self.moving] = self.moments(self.nodes[:, 1:])
+        self.agent = kernels.agents(grid, exogenous, kernels.prices(exogenous, assumed))
+        if isinstance(shock, Regime):
+            self.shock_generator = self._along(0, shock.chain()[1])
+        else:
+            drift, volatility = (
+                part.numpy()[:, 0] / self.half[0] for part in primitives.shock_motion(tf.constant(exogenous[:, None]))
+            )
+            along = self._along(0, first.slope)
+            self.shock_generator = drift * along + 0.5 * volatility**2 * along @ along
         self.bellman = Bellman(kernels, grid)
         self.plan = Plan(
-            *(np.repeat(part, NODES**2, 0) for part in (rest.plan.value, rest.plan.control, rest.plan.levels))
+            *(np.repeat(part, len(self.nodes), 0) for part in (rest.plan.value, rest.plan.control, rest.plan.slope))
         )
-        self.resting = self.bellman.rest(self.site, self.plan)
-        self.dynamics = self.bellman.improve(self.site, self.plan, self.resting)
+        self.dynamics = self.bellman.improve(self.agent, self.plan)[0]
 
-    def _linked(self, moment: np.ndarray) -> np.ndarray:
-        return np.log(moment) if self.logs else moment
+    def _along(self, axis: int, matrix: np.ndarray) -> np.ndarray:
+        """Return a matrix that acts on one aggregate variable as one on all the nodes."""
+        return functools.reduce(
+            np.kron, [matrix if i == axis else np.eye(len(each.nodes)) for i, each in enumerate(self.axes)]
+        )
 
-    def moment(self, scaled: np.ndarray) -> np.ndarray:
-        """Return the moment from its scaled value."""
-        linked = self.centre[1] + self.half[1] * scaled
-        return np.exp(linked) if self.logs else linked
+    def _linked(self, moments: np.ndarray) -> np.ndarray:
+        return np.where(self.logs, np.log(np.abs(moments) + 1e-300), moments)
+
+    def moments(self, scaled: np.ndarray) -> np.ndarray:
+        """Return the moments from their scaled values."""
+        linked = self.centre[1:] + self.half[1:] * scaled
+        return np.where(self.logs, np.exp(linked * self.logs), linked)
 
     def scaled(self, z: np.ndarray, masses: np.ndarray) -> np.ndarray:
-        """Return the scaled aggregate states [path, 2]."""
-        return (np.column_stack([z, self._linked(masses @ self.integrand)]) - self.centre) / self.half
+        """Return the scaled aggregate states [path, shock and then moment]."""
+        return (np.column_stack([z, self._linked(masses @ self.integrands[:, self.moving])]) - self.centre) / self.half
+
+    def _regimes(self, states: np.ndarray) -> np.ndarray:
+        """Return the weight [state, law] of each law."""
+        return self.axes[0].weights(states[:, 0]) if self.laws[1:] else np.ones((len(states), 1))
+
+    def drifts(self, states: np.ndarray) -> np.ndarray:
+        """Return the perceived drifts [state, moment] of the scaled moments."""
+        return sum(
+            w[:, None] * np.column_stack([law(states) for law in laws])
+            for w, laws in zip(self._regimes(states).T, self.laws)
+        )  # type: ignore[return-value]
+
+    def _fit(self, states: np.ndarray, drifts: np.ndarray) -> None:
+        for weight, laws in zip(self._regimes(states).T, self.laws):
+            for law, drift in zip(laws, drifts.T):
+                law.fit(states[weight > 0.5], drift[weight > 0.5])
 
     def optimise(self, beliefs: np.ndarray) -> None:
-        """Solve the agent's problem given the moment's drift at the nodes, with a split implicit step."""
-        aggregate = self.shock_generator + beliefs[:, None] * np.kron(np.eye(NODES), self.slope)
-        rho, step = self.kernels.primitives.economy.rho, 1.5 / self.pace
-        smoother, scale = np.linalg.inv(np.eye(NODES**2) - step * aggregate), np.ptp(self.plan.value)
+        """Solve the agent's problem given the moments' drifts at the nodes, with a split implicit step."""
+        aggregate = self.shock_generator + sum(
+            drift[:, None] * self._along(i, self.axes[i].slope) for i, drift in enumerate(beliefs.T, 1)
+        )
+        step, scale = 1.5 / self.pace, np.abs(self.rest.plan.value - self.rest.plan.value @ self.rest.mass)
+        scale = scale + scale @ self.rest.mass
+        smoother = np.linalg.inv(np.eye(len(self.nodes)) - step * aggregate)
 
-        def update(value: np.ndarray) -> np.ndarray:
-            self.plan = Plan(value * scale, self.dynamics.control, self.plan.levels)
-            self.dynamics = self.bellman.improve(self.site, self.plan, self.resting)
-            right = self.dynamics.payoff[..., 0] / scale + aggregate @ value + value / step
-            return value + smoother @ (Generator(self.grid, self.dynamics).solve(rho + 1 / step, right) - value)
+        def update(scaled: np.ndarray) -> np.ndarray:
+            value = scaled * scale
+            self.dynamics, slope = self.bellman.improve(self.agent, Plan(value, self.dynamics.control, self.plan.slope))
+            self.plan, dynamics = Plan(value, self.dynamics.control, slope), self.dynamics
+            right = dynamics.payoff[..., 0] + aggregate @ value + value / step
+            solved = Generator(self.grid, dynamics, births=False).solve(dynamics.discount[..., 0] + 1 / step, right)
+            return scaled + smoother @ (solved - value) / scale
 
-        value, gap = fixed_point(update, self.plan.value / scale, tolerance=1e-8, steps=150)
-        if not gap < 1e-5:
+        _, gap = fixed_point(update, self.plan.value / scale, tolerance=1e-7, steps=400)
+        if not gap < 1e-7:
             raise ConvergenceError(
                 f"The agent's problem did not converge (gap {gap:.2g}). Try law='linear' or smaller shocks."
             )
-        update(value)
 
     def at(self, states: np.ndarray) -> Dynamics:
         """Return what agents do at scaled aggregate states."""
-        first, second = (chebyshev.chebvander(column, NODES - 1) @ self.inverse for column in states.T)
-        weights = (first[:, :, None] * second[:, None]).reshape(len(states), -1)
+        weights = np.ones((len(states), 1))
+        for axis, column in zip(self.axes, states.T):
+            weights = (weights[:, :, None] * axis.weights(column)[:, None]).reshape(len(states), -1)
         return Dynamics(*(np.tensordot(weights, part, 1) for part in self.dynamics))
 
     def run(self, mass: np.ndarray, z: np.ndarray, dt: float) -> Iterator[np.ndarray]:
@@ -93,24 +168,30 @@ class BoundedEquilibrium:
         for values in z:
             for _ in range(pieces):
                 states = self.scaled(values, masses)
-                states[:, 1] += 0.5 * dt / pieces * self.law(states)
+                states[:, 1:] += 0.5 * dt / pieces * self.drifts(states)
                 masses = Generator(self.grid, self.at(states)).step(masses, dt / pieces)
             yield masses
 
     def solve(self, beliefs: np.ndarray, z: np.ndarray, dt: float) -> np.ndarray:
-        """Iterate on the law of motion until simulation along z confirms it. Return its drift at the nodes."""
-        self.law.weights = np.linalg.lstsq(np.column_stack([self.nodes, np.ones(NODES**2)]), beliefs, rcond=None)[0]
+        """Iterate on the laws of motion until simulation along z confirms them. Return their drifts at the nodes."""
+        self._fit(self.nodes, beliefs)
 
         def update(beliefs: np.ndarray) -> np.ndarray:
             self.optimise(beliefs)
-            moments = np.array([self.scaled(z[0], masses)[:, 1] for masses in self.run(self.rest.mass, z, dt)])
-            states = np.stack([(z - self.centre[0]) / self.half[0], (moments[1:] + moments[:-1]) / 2], -1)
+            moments = np.array([self.scaled(z[0], masses)[:, 1:] for masses in self.run(self.rest.mass, z, dt)])
+            states = np.concatenate(
+                [(z[..., None] - self.centre[0]) / self.half[0], (moments[1:] + moments[:-1]) / 2], -1
+            )
             kept = slice(len(z) // 5, None)
-            self.law.fit(states[kept].reshape(-1, 2), np.diff(moments, axis=0)[kept].ravel() / dt)
-            return self.law(self.nodes)
+            self._fit(
+                states[kept].reshape(-1, len(self.axes)),
+                np.diff(moments, axis=0)[kept].reshape(-1, len(self.moving)) / dt,
+            )
+            return self.drifts(self.nodes)
 
-        beliefs, gap = fixed_point(update, beliefs, tolerance=3e-4 * self.pace, damping=0.5, steps=30)
-        if not gap < 1e-2 * self.pace:
+        tolerance = 3e-4 * self.pace
+        beliefs, gap = fixed_point(update, beliefs, tolerance=tolerance, damping=0.5, steps=60)
+        if not gap < tolerance:
             raise ConvergenceError(
                 f"The law of motion did not settle (gap {gap:.2g}). Try law='linear' or smaller shocks."
             )

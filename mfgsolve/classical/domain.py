@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from mfgsolve.classical.bellman import Bellman
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.diagnosis import accepted
 from mfgsolve.classical.equilibrium import GridEquilibrium, solve_cold, solve_near
-from mfgsolve.classical.kernels import Kernels
-from mfgsolve.equations.guard import fault
-from mfgsolve.errors import EconomyError, ParameterError
-from mfgsolve.grid import Grid
+from mfgsolve.grids.grid import Grid
 
-#: A range is refused as too short when more than this share of agents live beyond one of its ends.
-MOST_OUTSIDE = 0.1
+#: An edge that has been moved out stays there once less than this mass lies in the last tenth of the range.
+NEGLIGIBLE_MASS = 2e-5
+#: Nodes of the pilot grid: on a single axis, and on the main and the other one of two.
+PILOT_NODES = (200, 60, 15)
+#: Above a limit, nodes are even in log(distance + offset). This is the offset, as a share of the mean distance.
+OFFSET_SHARE = 0.05
+#: The weights of an even spacing and of the root of the density, which minimises the mean error of a first-order scheme.
+EVEN_WEIGHT, DENSITY_WEIGHT = 0.35, 0.65
+#: Values bend most at a reflecting edge, however few agents are there, so such an axis is kept nearly even.
+REFLECTING_WEIGHT = 2.0
 
 
-def node_counts(kernels: Kernels, one: int, main: int, other: int) -> list[int]:
+def node_counts(kernels: CompiledEconomy, one: int, main: int, other: int) -> list[int]:
     """Return nodes for each axis: `one` for a single axis; of two, more for an axis that agents control."""
     controlled, axes = kernels.structure.controlled, len(kernels.primitives.states)
     if axes == 2 and len(controlled) == 1:
@@ -25,42 +34,50 @@ def node_counts(kernels: Kernels, one: int, main: int, other: int) -> list[int]:
     return [one if axes == 1 else round((main * other) ** 0.5)] * axes
 
 
-def make_grid(kernels: Kernels, axes: Sequence[np.ndarray]) -> Grid:
+def make_grid(kernels: CompiledEconomy, axes: Sequence[np.ndarray]) -> Grid:
     """Return a grid with the economy's discrete states and edges."""
     reflecting = [(state.lower == "reflecting", state.upper == "reflecting") for state in kernels.primitives.states]
     return Grid(axes, kernels.primitives.size, reflecting)
 
 
-def _pilot_grid(kernels: Kernels, ends: np.ndarray) -> Grid:
+def _pilot_grid(kernels: CompiledEconomy, ends: np.ndarray) -> Grid:
     axes = []
-    for state, (low, high), count in zip(kernels.primitives.states, ends, node_counts(kernels, 200, 60, 15)):
+    for state, (low, high), count in zip(kernels.primitives.states, ends, node_counts(kernels, *PILOT_NODES)):
         offset = 0.02 * (state.high - state.low) if state.lower == "limit" else 1e3 * (high - low)
         axes.append(low + offset * np.expm1(np.linspace(0, np.log1p((high - low) / offset), count)))
     return make_grid(kernels, axes)
 
 
-def _leaks(kernels: Kernels, pilot: GridEquilibrium, axis: int, side: int, padded: bool) -> bool:
+def _leaks(kernels: CompiledEconomy, pilot: GridEquilibrium, axis: int, side: int, padded: bool) -> bool:
     """Whether agents cross an edge. Once it has been moved out, only a visible mass near it counts."""
     grid, dynamics, inward = pilot.grid, pilot.dynamics, 1 - 2 * side
     nodes = grid.axes[axis]
     distance = inward * (grid.x[:, axis] - nodes[-side])
     if padded:
-        return bool(pilot.mass[distance < 0.1 * (nodes[-1] - nodes[0])].sum() > 2e-5)
+        return bool(pilot.mass[distance < 0.1 * (nodes[-1] - nodes[0])].sum() > NEGLIGIBLE_MASS)
     edge = distance == 0
     jumps_out = inward * (dynamics.jump_targets[0, ..., axis] - nodes[-side]) < 0
     held = inward * dynamics.drift[0, edge, axis] < 1e-9
-    return bool(held.any() or dynamics.variance[0, edge, axis].any() or jumps_out.any())
+    born_out = dynamics.births.size and (inward * (dynamics.birthplace[0, :, axis] - nodes[-side]) < 0).any()
+    return bool(held.any() or dynamics.variance[0, edge, axis].any() or jumps_out.any() or born_out)
 
 
-def _defined(kernels: Kernels, pilot: GridEquilibrium, ends: np.ndarray) -> bool:
+def _defined(kernels: CompiledEconomy, pilot: GridEquilibrium, ends: np.ndarray) -> bool:
     """Whether the primitives are finite on a larger range."""
     grid = _pilot_grid(kernels, ends)
-    site = kernels.site(grid, pilot.exogenous[None], pilot.prices[None])
-    dynamics = kernels.dynamics(site, pilot.plan.moved(pilot.grid, grid).control, np.zeros((1, *grid.indicator.shape)))
+    agent = kernels.agents(grid, pilot.exogenous[None], pilot.prices[None])
+    dynamics = kernels.dynamics(agent, pilot.plan.moved(pilot.grid, grid).control, np.zeros((1, *grid.indicator.shape)))
     return all(np.isfinite(part).all() for part in dynamics)
 
 
-def pilot_solution(kernels: Kernels, exogenous: np.ndarray) -> GridEquilibrium:
+def _replanned(kernels: CompiledEconomy, pilot: GridEquilibrium, grid: Grid) -> GridEquilibrium:
+    """Return an equilibrium's prices with a first plan on a wider grid, about which its own value says nothing."""
+    with np.errstate(all="ignore"):
+        plan = Bellman(kernels, grid).first_plan(kernels.agents(grid, pilot.exogenous[None], pilot.prices[None]))
+    return dataclasses.replace(pilot, grid=grid, plan=plan)
+
+
+def pilot_solution(kernels: CompiledEconomy, exogenous: np.ndarray) -> GridEquilibrium:
     """Solve on a coarse grid, moving open edges outwards until nobody reaches them."""
     states = kernels.primitives.states
     declared = np.array([[state.low, state.high] for state in states])
@@ -82,68 +99,46 @@ def pilot_solution(kernels: Kernels, exogenous: np.ndarray) -> GridEquilibrium:
         if np.array_equal(before, ends):
             break
         grid = _pilot_grid(kernels, ends)
-        # Extending a value leaves a convex kink, at which a control that moves the volatility has no optimum.
-        wider = (
-            solve_near(kernels, grid, exogenous, pilot) if pilot.cleared and not kernels.structure.curvature else None
-        )
+        wider = None
+        if pilot.cleared:
+            wider = solve_near(kernels, grid, pilot.exogenous, _replanned(kernels, pilot, grid))
         pilot = wider if wider is not None and wider.cleared else solve_cold(kernels, grid, exogenous)
     return accepted(kernels, pilot)
 
 
-def accepted(kernels: Kernels, result: GridEquilibrium | None) -> GridEquilibrium:
-    """Return an equilibrium that exists, respects the limits and lies within the range, or raise the reason."""
-    economy = kernels.primitives.economy
-    if result is None:
-        raise fault(economy, "payoff", "the agent's problem has no finite value. Check payoff, drift and the range.")
-    for d, state in enumerate(kernels.primitives.states):
-        x, drift = result.grid.x[:, d], result.dynamics.drift[0, :, d]
-        for kind, name, edge, inward in ((state.lower, "min", state.low, 1), (state.upper, "max", state.high, -1)):
-            setting = f"{state.name}_{name}={edge:g}"
-            outward = -inward * drift[np.isclose(x, edge, rtol=1e-12, atol=1e-12)]
-            if kind == "limit" and outward.max(initial=0) > 1e-6 * (state.high - state.low):
-                if d not in kernels.structure.controlled:
-                    raise fault(economy, "drift", f"mass leaves the range at the limit {setting}. Make it reflecting.")
-                stuck = x[(inward * drift < 0) & (np.abs(result.plan.levels[0, :, d]) > 45)]
-                near = f", which is near {inward * np.max(inward * stuck):.3g}" if stuck.size else ""
-                raise ParameterError(
-                    f"{setting} is beyond the natural limit{near}: no control keeps an agent there from falling "
-                    f"further. {'Raise' if inward > 0 else 'Lower'} {state.name}_{name}."
-                )
-            outside = result.mass[inward * (x - edge) < (1e-12 if kind == "open" else -np.inf)].sum()
-            if outside > MOST_OUTSIDE:
-                order = np.argsort(-inward * x)
-                enough = x[order][np.searchsorted(np.cumsum(result.mass[order]), 0.999)]
-                raise ParameterError(
-                    f"{setting} is too short a range: {outside:.0%} of the stationary mass lies beyond it. Move "
-                    f"{state.name}_{name} to about {enough:.3g}. If that does not help, the drift of "
-                    f"{type(economy).__name__} carries mass out of any range, and there is no stationary equilibrium."
-                )
-    if not result.cleared:
-        raise EconomyError(
-            f"{type(economy).__name__}.prices: no stationary equilibrium was found. The moments that prices read stay "
-            f"{result.gap:.2g} (relative) from those that agents choose. Check the prices, the limits and the range."
-        )
-    return result
+def headroom(kernels: CompiledEconomy, at: GridEquilibrium) -> np.ndarray:
+    """Return, for each state, how far the poorest agents could climb from its lower limit before their luck changes.
+
+    Values bend over that distance. It is zero at a natural limit, and infinite where there is no limit.
+    """
+    grid, distances = at.grid, np.full(len(at.grid.axes), np.inf)
+    for d, (state, sign) in enumerate(zip(kernels.primitives.states, kernels.structure.signs)):
+        if state.lower == "limit" and sign > 0:
+            slope, edge = np.abs(at.plan.slope) * 1e30 ** np.eye(len(grid.axes))[d], np.isinf(grid.below[:, d])
+            drift = kernels.respond(at.agents, slope, -1e30 * slope)[1].drift[0, edge, d]
+            rate = (at.dynamics.discount[0, :, 0] + at.dynamics.rates[0].sum(-1))[edge]
+            distances[d] = np.nan_to_num(np.maximum(drift / rate, 0), nan=np.inf).min()
+    return distances
 
 
-def stretch(grid: Grid, mass: np.ndarray, axis: int) -> float:
+def stretch(grid: Grid, mass: np.ndarray, axis: int, room: np.ndarray) -> float:
     """Return the s of the coordinate log(x - limit + s), in which values are smooth above a lower limit."""
     nodes = grid.axes[axis]
-    return float(max(0.05 * grid.marginal(mass, axis) @ (nodes - nodes[0]), 1e-3 * (nodes[-1] - nodes[0])))
+    usual = max(OFFSET_SHARE * grid.marginal(mass, axis) @ (nodes - nodes[0]), 1e-4 * (nodes[-1] - nodes[0]))
+    return float(np.clip(room[axis], usual / 50, usual))
 
 
-def adapted_grid(kernels: Kernels, source: Grid, mass: np.ndarray, counts: Sequence[int]) -> Grid:
-    """Return a smooth grid whose nodes crowd where agents are, and above a limit."""
-    axes = []
+def adapted_grid(kernels: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndarray, counts: Sequence[int]) -> Grid:
+    """Return a smooth grid whose nodes crowd where masses on the pilot's grid are, and above a limit."""
+    axes, source, room = [], pilot.grid, headroom(kernels, pilot)
     for d, (nodes, state, count) in enumerate(zip(source.axes, kernels.primitives.states, counts)):
-        offset = stretch(source, mass, d) if state.lower == "limit" else 1e3 * (nodes[-1] - nodes[0])
+        offset = stretch(source, mass, d, room) if state.lower == "limit" else 1e3 * (nodes[-1] - nodes[0])
         coordinate = np.log1p((nodes - nodes[0]) / offset)
         fine = np.linspace(0, coordinate[-1], 1001)
         cumulative = np.interp(fine, coordinate, np.cumsum(source.marginal(mass, d)))
         density = gaussian_filter1d(np.sqrt(np.maximum(np.diff(cumulative), 0)), 30, mode="nearest")
-        # Values bend most at a reflecting edge, however few agents are there.
-        even = 2.0 if any(source.reflecting[d]) else 0.35
-        position = np.append(0, np.cumsum(even + 0.65 * density / max(density.mean(), 1e-300)))
+        even = REFLECTING_WEIGHT if any(source.reflecting[d]) else EVEN_WEIGHT
+        position = np.append(0, np.cumsum(even + DENSITY_WEIGHT * density / max(density.mean(), 1e-300)))
         axis = nodes[0] + offset * np.expm1(np.interp(np.linspace(0, position[-1], count), position, fine))
         axes.append(np.append(axis[:-1], nodes[-1]))
     return make_grid(kernels, axes)

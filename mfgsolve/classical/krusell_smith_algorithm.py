@@ -1,24 +1,23 @@
-"""The algorithm of Krusell and Smith (1998): agents forecast one moment, by a law fitted to simulation."""
+"""The algorithm of Krusell and Smith (1998): agents forecast a moment or two, by a law fitted to simulation."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from mfgsolve import validation as check
-from mfgsolve.analysis.den_haan import DenHaan
-from mfgsolve.analysis.shocks import ShockProcess
 from mfgsolve.classical.bounded import BoundedEquilibrium
+from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.laws import LAWS
+from mfgsolve.classical.starts import Start, starting_state
 from mfgsolve.classical.stationary import StationarySolver
-from mfgsolve.distribution import masses_on
 from mfgsolve.economies.base import Economy
-from mfgsolve.equations.checks import check_primitives
-from mfgsolve.equations.queries import shock_paths, shock_values, state_points
-from mfgsolve.errors import ParameterError
-from mfgsolve.results import Path
-from mfgsolve.runtime import solver_settings
+from mfgsolve.economies.spaces import Regime
+from mfgsolve.equations.queries import Labels, Levels, Table, exogenous_values, shock_paths, state_points
+from mfgsolve.equations.shocks import ShockProcess
+from mfgsolve.grids.forecasts import DenHaan
+from mfgsolve.grids.results import Path
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ParameterError
+from mfgsolve.support.runtime import solver_settings
 
 
 class KrusellSmithSolution:
@@ -28,17 +27,15 @@ class KrusellSmithSolution:
         self._levels, self._shocks, self._kernels = levels, shocks, levels[0].kernels
         self._primitives, self.economy = self._kernels.primitives, self._kernels.primitives.economy
 
-    def _start(self, level: BoundedEquilibrium, distribution: Any) -> np.ndarray:
-        return (
-            level.rest.mass
-            if distribution is None
-            else masses_on(level.grid, self._primitives.labels, distribution, "distribution")
-        )
+    def _start(self, level: BoundedEquilibrium, distribution: Start) -> np.ndarray:
+        return starting_state(
+            self._primitives, level.grid, distribution, level.rest.mass, level.rest.exogenous, "distribution"
+        )[0]
 
-    def policy(self, x: Any = None, state: Any = None, z: Any = None, distribution: Any = None) -> Any:
+    def policy(self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None) -> np.ndarray:
         """Return the control, as `Solution.policy` does. The default distribution is the stationary one."""
         points, index, shape = state_points(self._primitives, x, state)
-        z = shock_values(self._primitives, z)
+        z = exogenous_values(self._primitives, z)
         coarse, fine = (
             level.grid.interpolation(points, index)
             @ level.at(level.scaled(z, self._start(level, distribution)[None])).control[0]
@@ -47,17 +44,17 @@ class KrusellSmithSolution:
         return (2 * fine - coarse).reshape(shape if fine.size == len(points) else (*shape, -1))[()]
 
     @solver_settings
-    def simulate(self, z_values: Any, dt: float = 0.1, start: Any = None) -> Path:
+    def simulate(self, z_values: Table, dt: float = 0.1, start: Start = None) -> Path:
         """Simulate along one path of the shock, as `Solution.simulate` does."""
-        given, batch = shock_paths(self._primitives, z_values)
+        given, batch = shock_paths(self._primitives, z_values, regimes=True)
         check.require(not batch, "z_values.shape", given.shape[:2], "give one path")
         exogenous, grid, parts = np.vstack([given[:, 0], given[-1]]), self._levels[0].grid, []
         for level in self._levels:
             masses = np.concatenate(list(level.run(self._start(level, start), given[..., 0], check.positive("dt", dt))))
-            site = self._kernels.site(
-                level.grid, exogenous, self._kernels.prices(exogenous, masses @ level.integrand[:, None])
+            agent = self._kernels.agents(
+                level.grid, exogenous, self._kernels.prices(exogenous, masses @ level.integrands)
             )
-            results = self._kernels.results(site, masses, level.at(level.scaled(exogenous[:, 0], masses)).control)
+            results = self._kernels.results(agent, masses, level.at(level.scaled(exogenous[:, 0], masses)).control)
             parts.append((grid.gather(masses, level.grid), results))
         masses = np.maximum(2 * parts[1][0] - parts[0][0], 0)
         results = {name: 2 * parts[1][1][name] - value for name, value in parts[0][1].items()}
@@ -72,25 +69,30 @@ class KrusellSmithSolution:
 
     @solver_settings
     def den_haan(self, *, horizon: float = 1000.0, dt: float = 0.25, seed: int = 0) -> DenHaan:
-        """Compare the moment along a fresh random path with the law of motion iterated on its own forecasts."""
+        """Compare the first moment along a fresh random path with the law of motion iterated on its own forecasts."""
         level, steps = (
             self._levels[-1],
             np.full(int(np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt))), dt),
         )
-        z = self._shocks.random(self._primitives.centre[None], steps, check.count("seed", seed, 0))[:-1, :, 0]
-        actual = np.concatenate([masses @ level.integrand for masses in level.run(level.rest.mass, z, dt)])
-        forecast = [0.0]
-        for value in (z[:, 0] - level.centre[0]) / level.half[0]:
-            middle = forecast[-1] + 0.5 * dt * level.law(np.array([[value, forecast[-1]]]))[0]
-            forecast.append(forecast[-1] + dt * level.law(np.array([[value, middle]]))[0])
-        return DenHaan(np.append(0, np.cumsum(steps)), actual, level.moment(np.array(forecast)))
+        z = self._shocks.random(self._primitives.centre[None], steps, check.count("seed", seed, 0)).during[..., 0]
+        actual = np.concatenate(
+            [masses @ level.integrands[:, level.moving[0]] for masses in level.run(level.rest.mass, z, dt)]
+        )
+        forecast, pieces = [np.zeros((1, len(level.moving)))], int(np.ceil(dt * level.pace / 0.4))
+        for value in (z[:, :, None] - level.centre[0]) / level.half[0]:
+            moments = forecast[-1]
+            for _ in range(pieces):
+                middle = moments + 0.5 * dt / pieces * level.drifts(np.hstack([value, moments]))
+                moments = moments + dt / pieces * level.drifts(np.hstack([value, middle]))
+            forecast.append(moments)
+        return DenHaan(np.append(0, np.cumsum(steps)), actual, level.moments(np.vstack(forecast))[:, 0])
 
 
 @solver_settings
 def krusell_smith_algorithm(
     economy: Economy, *, law: str = "linear", seed: int = 0, resolution: float = 1.0
 ) -> KrusellSmithSolution:
-    """Solve an economy globally by finite differences in the own state, the shock and one moment.
+    """Solve an economy globally by finite differences in the own state, the shock and the moments in the prices.
 
     Parameters
     ----------
@@ -102,33 +104,35 @@ def krusell_smith_algorithm(
         Multiplies the nodes of the own state.
     """
     kind, kernels = check.choose("law", law, LAWS), check_primitives(economy)
-    primitives = kernels.primitives
-    one_moment = primitives.moment_widths == [1] and not kernels.structure.endogenous
-    if not (primitives.states and one_moment and len(primitives.shocks) == 1 and primitives.shocks[0].volatility):
-        raise ParameterError(
-            f"economy={type(economy).__name__}: the Krusell-Smith algorithm needs a continuous state, "
-            "one shock with a positive "
-            "volatility, and prices that read one moment of the states. Use finite_difference_transition instead."
-        )
+    primitives, shock = kernels.primitives, kernels.primitives.shocks[:1]
+    plain = primitives.states and kernels.moment_count and not (kernels.structure.endogenous or primitives.defined)
+    regime = bool(primitives.regimes())
+    refusal = ParameterError(
+        f"economy={type(economy).__name__}: the Krusell-Smith algorithm needs a continuous state, one shock with a positive "
+        "volatility or one regime, no aggregate variables, and prices that read one moment of the states, or two. Use "
+        "solve or finite_difference_transition instead."
+    )
+    if not (plain and len(primitives.shocks) == 1 and (isinstance(shock[0], Regime) or shock[0].volatility)):
+        raise refusal
     solver, shocks = StationarySolver(kernels, primitives.centre), ShockProcess(primitives)
-    pilot, half = solver.pilot, primitives.shocks[0].half_range()
-    ends = np.array(
-        [
-            (solver.near(pilot.grid, primitives.centre + side * 0.6 * half, pilot) or pilot).moments[0]
-            for side in (-1, 1)
-        ]
-    )
-    check.require(
-        np.ptp(ends) > 1e-8 * pilot.scale[0], "economy", economy, "its shock does not move the moment; use solve"
-    )
-    pace = shocks.fastest + economy.rho
-    steps = np.full(400, 0.25 / pace)
-    z = shocks.random(np.tile(primitives.centre, (12, 1)), steps, check.count("seed", seed, 0))[:-1, :, 0]
-    levels: list[BoundedEquilibrium] = []
-    for rest in solver.converged(solver.grid(0.2 * check.positive("resolution", resolution))).levels:
-        level = BoundedEquilibrium(kernels, rest, ends, kind(), pace)
-        if not levels:
-            beliefs = 0.25 * pace * (np.sign(ends[1] - ends[0]) * level.nodes[:, 0] / 0.6 - level.nodes[:, 1])
+    # Permanent shocks of this share of the range move the moments about as far as any history does.
+    pilot, reach = solver.pilot, 1.0 if regime else 0.6
+    levels = [primitives.centre + reach * (end - primitives.centre) for end in primitives.bounds()]
+    ends = np.array([(solver.near(pilot.grid, level, pilot) or pilot).assumed for level in levels])
+    moving = np.ptp(ends, axis=0) > 1e-6 * pilot.scale
+    check.require(moving.any(), "economy", economy, "its shock does not move the moment; use solve")
+    if moving.sum() > 2:
+        raise refusal
+    rates = pilot.dynamics.rates[0].sum(-1)
+    pace = shocks.fastest + economy.rho + (rates.max() / 2 if moving.sum() > 1 else 0)
+    steps = np.full(400, 0.25 / (shocks.fastest + economy.rho))
+    z = shocks.random(np.tile(primitives.centre, (12, 1)), steps, check.count("seed", seed, 0)).during[..., 0]
+    found: list[BoundedEquilibrium] = []
+    for rest in solver.converged(solver.grid(0.2 * check.positive("resolution", resolution))).nested:
+        level = BoundedEquilibrium(kernels, rest, ends + rest.assumed - pilot.assumed, kind, pace)
+        if not found:
+            speeds = np.array([0.25 * (shocks.fastest + economy.rho), pace])[: moving.sum()]
+            beliefs = speeds * (np.sign(ends[1] - ends[0])[moving] * level.nodes[:, :1] / reach - level.nodes[:, 1:])
         beliefs = level.solve(beliefs, z, steps[0])
-        levels.append(level)
-    return KrusellSmithSolution(levels, shocks)
+        found.append(level)
+    return KrusellSmithSolution(found, shocks)

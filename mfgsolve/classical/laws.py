@@ -1,4 +1,4 @@
-"""Perceived laws of motion for the Krusell-Smith algorithm: the drift of a moment, given (z, moment) in [-1, 1]."""
+"""Perceived laws of motion for the Krusell-Smith algorithm: the drift of a moment, given z and the moments in [-1, 1]."""
 
 from __future__ import annotations
 
@@ -9,37 +9,37 @@ from scipy.optimize import least_squares
 class LinearLaw:
     """A linear regression."""
 
-    def __init__(self) -> None:
-        self.weights = np.zeros(3)
+    def __init__(self, inputs: int) -> None:
+        self.weights = np.zeros(inputs + 1)
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        return states @ self.weights[:2] + self.weights[2]
+        return states @ self.weights[:-1] + self.weights[-1]
 
     def fit(self, states: np.ndarray, drifts: np.ndarray) -> None:
-        """Fit to simulated states [date, 2] and drifts."""
-        self.weights = np.linalg.lstsq(np.column_stack([states, np.ones(len(states))]), drifts, rcond=None)[0]
+        """Fit to simulated states [date, input] and drifts."""
+        self.weights = np.linalg.lstsq(np.column_stack([states, np.ones(len(states))]), drifts, rcond=1e-9)[0]
 
 
 class NetworkLaw(LinearLaw):
     """The regression plus a layer of six tanh units, shrunk so that it extrapolates mildly."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, inputs: int) -> None:
+        super().__init__(inputs)
         rng = np.random.default_rng(0)
-        self.start = np.vstack([0.7 * rng.standard_normal((3, 6)), np.zeros(6)]).ravel()
+        self.start = np.vstack([0.7 * rng.standard_normal((inputs + 1, 6)), np.zeros(6)]).ravel()
         self.units, self.scale = self.start, 1.0
 
     @staticmethod
     def _layer(units: np.ndarray, states: np.ndarray) -> np.ndarray:
-        table = units.reshape(4, -1)
-        return np.tanh(states @ table[:2] + table[2]) @ table[3]
+        table = units.reshape(-1, 6)
+        return np.tanh(states @ table[:-2] + table[-2]) @ table[-1]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         return super().__call__(states) + self.scale * self._layer(self.units, states)
 
     def fit(self, states: np.ndarray, drifts: np.ndarray) -> None:
         design, self.scale = np.column_stack([states, np.ones(len(states))]), float(drifts.std())
-        inverse = np.linalg.pinv(design)
+        inverse = np.linalg.pinv(design, rcond=1e-9)
 
         def errors(units: np.ndarray) -> np.ndarray:
             left = drifts / self.scale - self._layer(units, states)

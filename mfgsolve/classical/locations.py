@@ -3,45 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from scipy import linalg
 
 from mfgsolve.classical.bellman import Plan
+from mfgsolve.classical.compiled_economy import CompiledEconomy, dynamics_of
 from mfgsolve.classical.equilibrium import GridEquilibrium
-from mfgsolve.classical.kernels import Kernels, compiled, dynamics_of
 from mfgsolve.equations.clearing import clear
+from mfgsolve.equations.compilation import compiled
 from mfgsolve.equations.control import optimal_control
-from mfgsolve.equations.primitives import Site, expected_change
-from mfgsolve.errors import EconomyError
-from mfgsolve.grid import Grid
+from mfgsolve.equations.primitives import AgentState, expected_change
+from mfgsolve.equations.shocks import ShockProcess
+from mfgsolve.grids.generator import Dynamics
+from mfgsolve.grids.grid import Grid
+from mfgsolve.support.errors import EconomyError
 
 
 class Locations:
     """The equations of motion of the values and the log masses, which make up the vector of unknowns."""
 
-    def __init__(self, kernels: Kernels) -> None:
+    TRACED = ("kernels", "size")
+
+    @staticmethod
+    def serves(kernels: CompiledEconomy) -> bool:
+        """Whether values and masses are an economy's only unknowns, and mass moves by switching alone."""
+        primitives = kernels.primitives
+        return not (
+            primitives.states or primitives.defined or "death" in primitives.methods or any(kernels.structure.types)
+        )
+
+    def __init__(self, kernels: CompiledEconomy) -> None:
         self.kernels, self.size = kernels, kernels.primitives.size
         self.grid = Grid([], self.size)
         self._evaluate = compiled(self._graph)
 
-    def _graph(self, unknowns: tf.Tensor, exogenous: tf.Tensor) -> Any:
+    def _graph(self, unknowns: tf.Tensor, exogenous: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, Dynamics]:
         primitives, structure = self.kernels.primitives, self.kernels.structure
         values, mass = unknowns[..., : self.size], tf.nn.softmax(unknowns[..., self.size :])
-        x, indicator = tf.constant(self.grid.x[None]), tf.constant(self.grid.indicator[None])
-        crowd = (x, indicator, tf.transpose(mass, [0, 2, 1]))
+        x, indicator = tf.zeros([1, self.size, 0], tf.float64), tf.eye(self.size, dtype=tf.float64)[None]
+        members = (x, indicator, tf.transpose(mass, [0, 2, 1]))
 
         def respond(prices: tf.Tensor) -> tf.Tensor:
-            return optimal_control(primitives, x, x, Site(x, indicator, exogenous, prices))
+            return optimal_control(primitives, x, x, AgentState(x, indicator, exogenous, prices))
 
-        start = primitives.prices(exogenous, crowd, tf.ones([1, self.size, structure.controls], tf.float64))
-        prices, moments = clear(primitives, structure.endogenous, exogenous, crowd, start, respond)
-        dynamics = dynamics_of(primitives, Site(x, indicator, exogenous, prices), respond(prices), values)
+        start = primitives.prices(exogenous, members, tf.ones([1, self.size, structure.controls], tf.float64))
+        prices, moments = clear(primitives, structure.endogenous, exogenous, members, start, respond)
+        dynamics = dynamics_of(primitives, AgentState(x, indicator, exogenous, prices), respond(prices), values)
         flow = tf.transpose(dynamics.payoff + expected_change(dynamics.rates, values, indicator), [0, 2, 1])
         growth = tf.matmul(mass, dynamics.rates) / mass - tf.reduce_sum(dynamics.rates, -1)[:, None]
-        motion = tf.concat([primitives.discount(exogenous) * values - flow, growth], -1)
+        motion = tf.concat([tf.transpose(dynamics.discount, [0, 2, 1]) * values - flow, growth], -1)
         return motion, prices, tf.concat([prices[..., :0], *(moment.value for moment in moments)], -1), dynamics
 
     def motion(self, unknowns: np.ndarray, exogenous: np.ndarray) -> np.ndarray:
@@ -53,7 +65,9 @@ class Locations:
         result[:, self.size :] -= np.log(np.exp(unknowns[:, self.size :]).sum(-1, keepdims=True))
         return result
 
-    def solve(self, exogenous: np.ndarray, near: GridEquilibrium | None = None, source: Any = 0.0) -> GridEquilibrium:
+    def solve(
+        self, exogenous: np.ndarray, near: GridEquilibrium | None = None, source: np.ndarray | float = 0.0
+    ) -> GridEquilibrium:
         """Return the stationary equilibrium, with `source` added to the payoff."""
         shift = np.append(np.zeros(self.size) + source, np.zeros(self.size))
         if near is None:
@@ -80,18 +94,22 @@ class Locations:
                 unknowns, gap = trials[best], gaps[best]
         _, prices, moments, dynamics = self._evaluate(unknowns[None, None], exogenous[None, None])
         plan = Plan(unknowns[None, : self.size], dynamics.control, self.grid.x[None])
-        mass, size = np.exp(unknowns[self.size :]), float(np.nan_to_num(np.abs(gap).max(), nan=np.inf))
+        mass, gap = np.exp(unknowns[self.size :]), np.nan_to_num(gap, nan=np.inf)
         scale = np.where(moments[0, 0] != 0, np.abs(moments[0, 0]), 1.0)
-        return GridEquilibrium(self.grid, exogenous, moments[0, 0], scale, prices[0, 0], plan, dynamics, mass, size)
+        return GridEquilibrium(
+            self.grid, exogenous, moments[0, 0], scale, scale, prices[0, 0], plan, dynamics, mass, gap
+        )
 
     def linearise(self, rest: GridEquilibrium) -> np.ndarray:
         """Return the derivative of the values in (exogenous, log masses) along the saddle path, [input, state]."""
         primitives, size, extra = self.kernels.primitives, self.size, len(rest.exogenous)
 
+        shocks = ShockProcess(primitives)
+
         def system(batch: np.ndarray) -> np.ndarray:
             exogenous = batch[:, size : size + extra]
             motion = self.motion(np.delete(batch, np.s_[size : size + extra], 1), exogenous)
-            drift = primitives.shock_motion(tf.constant(exogenous[:, None]))[0][:, 0]
+            drift = shocks.expected_drift(exogenous)
             return np.hstack(
                 [motion[:, :size], drift, np.zeros((len(batch), len(primitives.parameters))), motion[:, size:]]
             )

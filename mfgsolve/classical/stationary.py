@@ -3,163 +3,230 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mfgsolve import validation as check
-from mfgsolve.classical.domain import accepted, adapted_grid, make_grid, node_counts, pilot_solution
-from mfgsolve.classical.equilibrium import GridEquilibrium, respond, solve_cold, solve_near
-from mfgsolve.classical.kernels import Kernels
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.diagnosis import accepted
+from mfgsolve.classical.domain import adapted_grid, make_grid, node_counts, pilot_solution
+from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.equilibrium import GridEquilibrium, free_entries, respond, solve_cold, solve_near
+from mfgsolve.classical.extrapolation import Extrapolation
 from mfgsolve.classical.locations import Locations
 from mfgsolve.economies.base import Economy
-from mfgsolve.equations.checks import check_primitives
-from mfgsolve.equations.primitives import Site
-from mfgsolve.equations.queries import shock_values
-from mfgsolve.grid import Grid
-from mfgsolve.results import Equilibrium
-from mfgsolve.runtime import solver_settings
+from mfgsolve.equations.queries import Levels, exogenous_values, named_in
+from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.results import Equilibrium
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, ParameterError, warn_user
+from mfgsolve.support.runtime import solver_settings
 
-
-@dataclass
-class Extrapolation:
-    """One equilibrium, or two on nested grids whose first-order errors cancel. Tables are on the first's grid."""
-
-    kernels: Kernels
-    levels: list[GridEquilibrium]
-
-    @property
-    def grid(self) -> Grid:
-        """The coarsest grid."""
-        return self.levels[0].grid
-
-    def combine(self, parts: Sequence[Any]) -> Any:
-        """Return Richardson's extrapolation of one result for each level."""
-        return parts[0] if len(parts) == 1 else 2 * parts[1] - parts[0]
-
-    def table(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """Extrapolate values at the nodes."""
-        return self.combine([level.grid.sample(part, self.grid) for level, part in zip(self.levels, parts)])
-
-    @cached_property
-    def mass(self) -> np.ndarray:
-        """The stationary masses."""
-        mass = np.maximum(self.combine([self.grid.gather(level.mass, level.grid) for level in self.levels]), 0)
-        return mass / mass.sum()
-
-    @cached_property
-    def control(self) -> np.ndarray:
-        """The control, [node, control]."""
-        if len(self.levels) == 1:
-            return self.levels[0].dynamics.control[0]
-        return self.table(
-            [self.kernels.centred(v.grid, self._site(v), v.plan.value, v.dynamics.control)[0] for v in self.levels]
-        )
-
-    def _site(self, level: GridEquilibrium) -> Site:
-        return self.kernels.site(level.grid, level.exogenous[None], level.prices[None])
-
-    @cached_property
-    def value(self) -> np.ndarray:
-        """The value."""
-        return self.table([level.plan.value[0] for level in self.levels])
-
-    @cached_property
-    def prices(self) -> np.ndarray:
-        """The vector of prices."""
-        return self.combine([level.prices for level in self.levels])
-
-    def equilibrium(self) -> Equilibrium:
-        """Return the result as users read it."""
-        named = [self.kernels.results(self._site(v), v.mass[None], v.dynamics.control) for v in self.levels]
-        results = {name: self.combine([each[name][0] for each in named]) for name in named[0]}
-        policy = self.control if self.grid.axes else self.levels[0].dynamics.rates[0]
-        return Equilibrium(
-            self.kernels.primitives, self.levels[0].exogenous, results, self.grid, self.mass, policy, self.value
-        )
+#: Nodes of the coarser grid of a converged answer: on a single axis, and on the main and the other one of two.
+NODES = (800, 150, 31)
+#: With one and with two continuous states: the estimated error above which the grids are refined, and the one above
+#: which the answer is refused. Both hold at a resolution of one.
+WANTED_ERROR, LARGEST_ERROR = (1e-4, 5e-3), (1e-3, 2e-2)
+#: How often the grids may be doubled.
+REFINEMENTS = (3, 0)
 
 
 class StationarySolver:
     """Solves one economy, at any exogenous values, on grids chosen from a pilot solution."""
 
-    def __init__(self, kernels: Kernels, exogenous: np.ndarray) -> None:
+    def __init__(self, kernels: CompiledEconomy, exogenous: np.ndarray) -> None:
         self.kernels = kernels
-        self.locations = None if kernels.primitives.states else Locations(kernels)
+        self.locations = Locations(kernels) if Locations.serves(kernels) else None
         self.pilot = (
             accepted(kernels, self.locations.solve(exogenous)) if self.locations else pilot_solution(kernels, exogenous)
         )
 
     def near(
-        self, grid: Grid, exogenous: np.ndarray, start: GridEquilibrium, source: Any = 0.0
+        self,
+        grid: Grid,
+        exogenous: np.ndarray,
+        start: GridEquilibrium,
+        source: np.ndarray | float = 0.0,
+        free: np.ndarray | None = None,
     ) -> GridEquilibrium | None:
         """Solve on one grid from another equilibrium. Return None where markets do not clear."""
         if self.locations:
             result: GridEquilibrium | None = self.locations.solve(exogenous, start, source)
         else:
-            result = solve_near(self.kernels, grid, exogenous, start, source)
+            result = solve_near(self.kernels, grid, exogenous, start, source, free)
         return result if result is not None and result.cleared else None
 
     def grid(self, resolution: float = 1.0) -> Grid:
         """Return the coarser of the two grids for a converged answer."""
-        counts = node_counts(
-            self.kernels, round(800 * resolution), round(150 * resolution**0.5), round(31 * resolution**0.5)
-        )
-        return adapted_grid(self.kernels, self.pilot.grid, self.pilot.mass, counts)
+        if not self.pilot.grid.axes:
+            return self.pilot.grid
+        wanted = (NODES[0] * resolution, NODES[1] * resolution**0.5, NODES[2] * resolution**0.5)
+        counts = [count | 1 for count in node_counts(self.kernels, *map(round, wanted))]
+        return adapted_grid(self.kernels, self.pilot, self.pilot.mass, counts)
+
+    def on(
+        self, grid: Grid, start: GridEquilibrium | None = None, exogenous: np.ndarray | None = None
+    ) -> GridEquilibrium:
+        """Solve on one grid, from the pilot or another equilibrium, or raise the reason why that fails."""
+        start = start or self.pilot
+        exogenous = start.exogenous if exogenous is None else exogenous
+        return self.near(grid, exogenous, start) or accepted(self.kernels, solve_cold(self.kernels, grid, exogenous))
 
     def converged(self, grid: Grid, exogenous: np.ndarray | None = None) -> Extrapolation:
         """Solve on a grid and on its refinement."""
-        exogenous = self.pilot.exogenous if exogenous is None else exogenous
-        levels: list[GridEquilibrium] = []
-        for level in (grid, grid.refined()) if grid.axes else (grid,):
-            result = self.near(level, exogenous, levels[-1] if levels else self.pilot)
-            levels.append(result or accepted(self.kernels, solve_cold(self.kernels, level, exogenous)))
-        return Extrapolation(self.kernels, levels)
+        first = self.on(grid, None, exogenous)
+        return Extrapolation(self.kernels, [first, self.on(grid.refined(), first)] if grid.axes else [first])
+
+    def shifted(
+        self, stationary: Extrapolation, exogenous: np.ndarray, *, stocks: bool = True, source: np.ndarray | None = None
+    ) -> Extrapolation | None:
+        """Return the equilibrium after a permanent change, with the constants as they were, if there is one.
+
+        `stocks=False` holds the stocks too. `source`, on the first grid, is added to the payoff.
+        """
+        found, free = [], free_entries(self.kernels, constants=False, stocks=stocks)
+        for each in stationary.nested:
+            extra = 0.0 if source is None else stationary.grid.sample(source, each.grid)
+            found.append(self.reached(each, exogenous, extra, free))
+        nested = [each for each in found if each is not None]
+        return Extrapolation(self.kernels, nested, stationary.error) if len(nested) == len(found) else None
+
+    def reached(
+        self, start: GridEquilibrium, exogenous: np.ndarray, source: np.ndarray | float, free: np.ndarray
+    ) -> GridEquilibrium | None:
+        """Return the equilibrium on the same grid after a change, in stages if that is too large for one search."""
+        if found := self.near(start.grid, exogenous, start, source, free):
+            return found
+        reached: GridEquilibrium | None = start
+        for share in (0.25, 0.5, 0.75, 1.0):
+            between = start.exogenous + share * (exogenous - start.exogenous)
+            reached = reached and self.near(start.grid, between, reached, share * source, free)
+        return reached
+
+    def verified(self, resolution: float = 1.0) -> Extrapolation:
+        """Return the extrapolated equilibrium with its estimated error, on grids that are refined until that is small.
+
+        Each grid's own solution has met the Bellman equation and cleared markets. The error that is left falls with the
+        square of the spacing, so it is a third of the gap to the extrapolation from grids half as fine.
+        """
+        grid = self.grid(resolution)
+        if not grid.axes:
+            return Extrapolation(self.kernels, [self.pilot], self.pilot.gap)
+        nested, kind = [self.on(grid.coarsened())], len(grid.axes) - 1
+        nested.append(self.on(grid, nested[0]))
+        slack = max(1, resolution ** (kind - 2))
+        for _ in range(1 + REFINEMENTS[kind]):
+            nested.append(self.on(nested[-1].grid.refined(), nested[-1]))
+            answer = Extrapolation(self.kernels, nested[-2:])
+            answer.error = answer.distance(Extrapolation(self.kernels, nested[-3:-1])) / 3
+            if answer.error < slack * WANTED_ERROR[kind]:
+                break
+        if not answer.error < slack * LARGEST_ERROR[kind]:  # type: ignore[operator]
+            raise ConvergenceError(
+                f"Finite differences did not converge for {type(self.kernels.primitives.economy).__name__}: the "
+                f"stationary equilibrium's estimated error is {answer.error:.2%} on {answer.grid.size:,} nodes. Raise "
+                f"resolution={resolution:g}, or bring the states' ranges closer to where agents are."
+            )
+        return answer
 
 
 @solver_settings
 def stationary_equilibrium(
     economy: Economy,
     *,
-    z: Any = None,
+    z: Levels = None,
     grid: int | Sequence[int] | None = None,
-    prices: Mapping[str, Any] | None = None,
+    prices: Mapping[str, ArrayLike] | None = None,
     resolution: float = 1.0,
 ) -> Equilibrium:
-    """Solve an economy without aggregate risk, by finite differences.
+    """Solve an economy without aggregate risk, by finite differences. The result's `error` estimates how well.
 
     Parameters
     ----------
     z
-        The permanent level of the shock. The default is its mean.
+        The permanent level of the shock, or a dict of several. The default is its mean.
     grid
         Nodes of a uniform grid on exactly the economy's range, for the plain first-order upwind scheme that published
         figures use. By default the range is extended, the nodes are adapted, and two grids are extrapolated.
     prices
-        Prices to take as given, by name, in place of market clearing. It needs `grid`.
+        Prices and solved variables to take as given, by name, in place of market clearing. It needs `grid`.
     resolution
         Multiplies the nodes of the default grids.
+
+    Raises
+    ------
+    ConvergenceError
+        If refining the grids does not settle the answer.
     """
     kernels = check_primitives(economy)
     primitives = kernels.primitives
-    exogenous = shock_values(primitives, z)
+    exogenous = exogenous_values(primitives, z)
+    fixed = named_in(z) & {stock.name for stock in primitives.stocks}
+    check.require(not fixed or prices, "z", z, "a stock finds its own stationary level; give only shocks")
     check.require(check.positive("resolution", resolution) >= 0.25, "resolution", resolution, "give at least 0.25")
     check.require(prices is None or grid is not None, "grid", grid, "give a number of nodes when prices are given")
-    if grid is None:
-        solver = StationarySolver(kernels, exogenous)
-        return solver.converged(solver.grid(resolution)).equilibrium()
-    check.require(primitives.states, "grid", grid, "this economy has no continuous state; leave it out")
-    counts = list(grid) if isinstance(grid, Sequence) else [grid] * len(primitives.states)
-    check.require(
-        len(counts) == len(primitives.states), "grid", grid, f"give one number for each of {primitives.names}"
-    )
-    axes = [np.linspace(s.low, s.high, check.count("grid", n, 5)) for s, n in zip(primitives.states, counts)]
-    if prices is None:
-        result = solve_cold(kernels, make_grid(kernels, axes), exogenous)
+    if prices is not None and grid is not None:
+        return _at_given_prices(kernels, _uniform(kernels, grid), exogenous, prices).equilibrium()
+    # Constants are set with the shocks at their means.
+    first = primitives.centre if len(primitives.solved) > primitives.jumping else exogenous
+    solver = StationarySolver(kernels, first) if grid is None or first is not exogenous else None
+    if solver is not None and grid is None:
+        answer: Extrapolation | None = solver.verified(resolution)
     else:
-        widths = primitives.price_widths
-        check.require(set(prices) == set(widths), "prices", dict(prices), f"give exactly {list(widths)}")
-        vector = np.concatenate([check.array(name, prices[name]) * np.ones(width) for name, width in widths.items()])
-        result = respond(kernels, make_grid(kernels, axes), exogenous, vector)
-    return Extrapolation(kernels, [accepted(kernels, result)]).equilibrium()
+        answer = Extrapolation(kernels, [_on_plain_grid(kernels, _uniform(kernels, grid), first)])
+    if solver is not None and answer is not None and not np.array_equal(first, exogenous):
+        answer = solver.shifted(answer, exogenous)
+    if answer is None:
+        raise ParameterError(
+            f"z={z!r}: no stationary equilibrium was found at such a permanent shock. Give a smaller one."
+        )
+    return answer.equilibrium()
+
+
+def _uniform(kernels: CompiledEconomy, nodes: int | Sequence[int] | None) -> Grid:
+    states = kernels.primitives.states
+    check.require(states, "grid", nodes, "this economy has no continuous state; leave it out")
+    counts = list(np.ravel(nodes)) if np.ndim(nodes) else [nodes] * len(states)  # type: ignore[arg-type]
+    check.require(len(counts) == len(states), "grid", nodes, f"give one number for each of {kernels.primitives.names}")
+    return make_grid(kernels, [np.linspace(s.low, s.high, check.count("grid", n, 5)) for s, n in zip(states, counts)])
+
+
+def _on_plain_grid(kernels: CompiledEconomy, grid: Grid, exogenous: np.ndarray) -> GridEquilibrium:
+    try:
+        return accepted(kernels, solve_cold(kernels, grid, exogenous))
+    except ParameterError as error:
+        # This grid cannot see how far agents would go. One that is extended can, and raises with that advice.
+        pilot = pilot_solution(kernels, exogenous)
+        reach = Extrapolation(kernels, [pilot]).equilibrium().distribution.quantile(0.9999)
+        raise ParameterError(f"{str(error).split('. Move')[0]}. Let the range reach {reach:.3g}.") from error
+
+
+def _at_given_prices(
+    kernels: CompiledEconomy, grid: Grid, exogenous: np.ndarray, prices: Mapping[str, ArrayLike]
+) -> Extrapolation:
+    primitives = kernels.primitives
+    widths = [*primitives.price_widths.items(), *((each.name, 1) for each in primitives.solved)]
+    check.require(set(dict(prices)) == set(dict(widths)), "prices", dict(prices), f"give exactly {list(dict(widths))}")
+    vector = np.concatenate([np.zeros(0), *(check.array(name, prices[name]) * np.ones(n) for name, n in widths)])
+
+    def on(grid: Grid) -> GridEquilibrium | None:
+        with np.errstate(all="ignore"):
+            return respond(kernels, grid, exogenous, vector)
+
+    result = on(grid)
+    for d, (state, axis) in enumerate(zip(primitives.states, grid.axes)):
+        if result is None or state.upper != "open" or grid.marginal(result.mass, d)[-1] < 1e-4:
+            continue
+        longer = [np.linspace(axis[0], axis[0] + k * np.ptp(axis), k * (len(axis) - 1) + 1) for k in (4, 8)]
+        others = [on(make_grid(kernels, [*grid.axes[:d], each, *grid.axes[d + 1 :]])) for each in longer]
+        means = [np.nan if each is None else each.mass @ each.grid.x[:, d] - axis[0] for each in (result, *others)]
+        if means[2] > 1.25 * means[1]:
+            raise ParameterError(
+                f"prices={dict(prices)}: there is no stationary distribution, as mean {state.name} grows with "
+                f"{state.name}_max. That happens when the return to saving reaches rho={primitives.economy.rho:g}. "
+                "Give a lower one."
+            )
+        if means[2] > 1.01 * means[0]:
+            shown = f"{state.name}_max={state.high:g} lowers mean {state.name} by {1 - means[0] / means[2]:.0%}"
+            warn_user(f"{shown} at these prices. Raise it.", ExtrapolationWarning)
+    return Extrapolation(kernels, [accepted(kernels, result)])

@@ -2,97 +2,202 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from mfgsolve import validation as check
-from mfgsolve.classical.anderson import fixed_point
-from mfgsolve.classical.bellman import Bellman, Plan
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.determinacy import require_unique
+from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.equilibrium import GridEquilibrium
-from mfgsolve.classical.generator import Dynamics, Generator
-from mfgsolve.classical.kernels import Kernels
+from mfgsolve.classical.extrapolation import Extrapolation
+from mfgsolve.classical.foresight import Foresight
+from mfgsolve.classical.linearisation import Linearisation, Unknowns
+from mfgsolve.classical.sequence_space import MOST_UNKNOWNS, NewtonMatrix
+from mfgsolve.classical.starts import Balances, Start, starting_state, warn_of_shares
 from mfgsolve.classical.stationary import StationarySolver
-from mfgsolve.distribution import masses_on
 from mfgsolve.economies.base import Economy
-from mfgsolve.equations.checks import check_primitives
-from mfgsolve.equations.queries import shock_paths
-from mfgsolve.errors import ConvergenceError
-from mfgsolve.results import Path
-from mfgsolve.runtime import solver_settings
+from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.queries import Table, shock_paths
+from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.results import Path
+from mfgsolve.support import validation as check
+from mfgsolve.support.anderson import fixed_point
+from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.support.runtime import solver_settings
+
+#: The grids of a transition, as a share of those of a stationary equilibrium.
+RESOLUTION = 0.3
+#: After the given dates, steps grow by this factor, and carry the economy on for so many of the agents' horizons.
+GROWTH, HORIZONS = 1.2, 4.0
+#: Newton's method stops when its step is below this share of the path's largest move.
+PRECISION = 2e-4
 
 
-def backward(
-    kernels: Kernels, end: GridEquilibrium, exogenous: np.ndarray, prices: np.ndarray, steps: np.ndarray
-) -> tuple[list[Dynamics], np.ndarray]:
-    """Return the best response at each date to a known path of prices that ends in `end`, and the first value."""
-    bellman, grid = Bellman(kernels, end.grid), end.grid
-    plans = Plan(*(np.repeat(part, len(steps), 0) for part in (end.plan.value, end.plan.control, end.plan.levels)))
-    resting = bellman.rest(kernels.site(grid, exogenous, prices), plans)
-    plan, responses = end.plan, []
-    for k in reversed(range(len(steps))):
-        site = kernels.site(grid, exogenous[k : k + 1], prices[k : k + 1])
-        dynamics = bellman.improve(site, plan, resting[k : k + 1])
-        value = Generator(grid, dynamics).solve(
-            bellman.discount(site) + 1 / steps[k], dynamics.payoff[..., 0] + plan.value / steps[k]
-        )
-        plan = Plan(value, dynamics.control, plan.levels)
-        responses.append(dynamics)
-    return responses[::-1], plan.value
-
-
-def _shoot(
-    kernels: Kernels,
-    end: GridEquilibrium,
-    start: np.ndarray,
+def dated_results(
+    kernels: CompiledEconomy,
+    grid: Grid,
     exogenous: np.ndarray,
+    assumed: np.ndarray,
+    masses: np.ndarray,
+    control: np.ndarray,
+) -> tuple[dict[str, np.ndarray], AgentState]:
+    """Return results, and the agents' states, at the start of each step. Prices read the masses there, not at its end."""
+    count, primitives, assumed = kernels.moment_count, kernels.primitives, assumed.copy()
+    settled = np.repeat(
+        [i not in kernels.structure.endogenous for i in range(len(primitives.moment_widths))], primitives.moment_widths
+    )
+    assumed[:, :count] += settled * kernels.gaps(grid, exogenous, assumed, masses, control)[:, :count]
+    agents = kernels.agents(grid, exogenous, kernels.prices(exogenous, assumed))
+    return kernels.results(agents, masses, control), agents
+
+
+class Transition:
+    """The equilibrium path on one grid, by quasi-Newton steps with the Jacobian at its end."""
+
+    def __init__(self, kernels: CompiledEconomy, end: GridEquilibrium, shocks: np.ndarray, steps: np.ndarray) -> None:
+        self.kernels, self.end, self.steps = kernels, end, steps
+        self.foresight, self.unknowns = Foresight(kernels, end, steps), Unknowns(kernels, end)
+        self.inputs = np.tile(np.append(end.assumed, end.exogenous), (len(steps), 1))
+        self.assumed, self.exogenous = np.split(self.inputs, [len(end.assumed)], 1)
+        self.exogenous[:, : shocks.shape[1]] = shocks
+        #: The unknowns at the end, and the masses [date, node] of the latest trial.
+        self.last, self.masses = self.inputs[-1, self.unknowns.columns], end.mass[None]
+
+    def gaps(self, path: np.ndarray, mass: np.ndarray, stocks: np.ndarray, tolerance: float) -> np.ndarray:
+        """Return the gaps less their drifts along a path of the unknowns, from a start. NaN where it has no value."""
+        kernels, unknowns, foresight = self.kernels, self.unknowns, self.foresight
+        self.inputs[:, unknowns.columns], first = path, np.zeros(path.shape[1])
+        first[unknowns.stock] = stocks
+        prices = kernels.prices(self.exogenous, self.assumed)
+        responses = foresight.backward(self.exogenous, prices, tolerance) if np.isfinite(prices).all() else None
+        if responses is None:
+            return np.full_like(path, np.nan)
+        self.masses = foresight.forward(responses, mass)
+        gaps = kernels.gaps(self.end.grid, self.exogenous, self.assumed, self.masses[1:], foresight.plan.control)
+        return gaps[:, unknowns.rows] - unknowns.drifts(path, self.steps, first, self.last)
+
+    def solve(
+        self,
+        linear: Linearisation,
+        mass: np.ndarray,
+        stocks: np.ndarray,
+        coarser: Transition | None = None,
+        precision: float = 1.0,
+    ) -> None:
+        """Find the path, from that on a coarser grid if there is one. `linear` may be on either grid."""
+        unknowns, path = self.unknowns, np.tile(self.last, (len(self.steps), 1))
+        newton = NewtonMatrix(linear, self.steps) if 0 < len(self.last) <= MOST_UNKNOWNS else None
+        if coarser is not None:
+            pieces = len(self.steps) // len(coarser.steps)
+            path += np.repeat(coarser.inputs[:, unknowns.columns] - coarser.last, pieces, 0)
+            moves = coarser.end.grid.sample((coarser.foresight.plan.value - coarser.end.plan.value).T, self.end.grid)
+            self.foresight.plan.value += np.repeat(moves.T, pieces, 0)
+        size = [np.abs((path - self.last) / unknowns.scale).max(initial=0)]
+
+        def update(scaled: np.ndarray) -> np.ndarray:
+            gaps = self.gaps(self.last + scaled * unknowns.scale, mass, stocks, 2e-2 if len(size) == 1 else 1e-3)
+            moved = scaled + (newton.solve(gaps) if newton else gaps) / unknowns.scale
+            size.append(np.abs(moved).max(initial=0))
+            return moved
+
+        def tolerance() -> float:
+            return precision * float(np.clip(PRECISION * np.nan_to_num(size[-1]), 1e-8, 1e-5)) * (len(size) > 2)
+
+        with np.errstate(all="ignore"):
+            _, gap = fixed_point(
+                update,
+                (path - self.last) / unknowns.scale,
+                tolerance=tolerance,
+                damping=1.0 if newton else 0.2,
+                steps=60 if newton else 300,
+            )
+        if not gap < tolerance() and len(self.last):
+            raise ConvergenceError(
+                f"No perfect-foresight path was found: the transition's markets stay {gap:.2g} (relative) from clearing. "
+                "After so large a shock there may be no equilibrium. Try a smaller shock or a smaller dt."
+            )
+
+    def results(self, stocks: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Return the results and the exogenous vector at the start of each step."""
+        exogenous, where = self.exogenous.copy(), self.kernels.primitives.stock_slice
+        exogenous[:, where] = np.vstack([stocks, exogenous[:-1, where]])
+        control = self.foresight.plan.control
+        return dated_results(self.kernels, self.end.grid, exogenous, self.assumed, self.masses[:-1], control)[
+            0
+        ], exogenous
+
+
+def _halved(shocks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return the shocks over half steps, as means of a path that is smooth wherever the given one does not jump.
+
+    A rate that clears a bond market follows the growth of income, which along a staircase is zero or infinite.
+    """
+    slopes = np.diff(shocks, axis=0) / (steps[1:] + steps[:-1])[:, None] * 2
+    before, after = np.vstack([slopes[1:2], slopes]), np.vstack([slopes, 0 * slopes[:1]])
+    least = np.minimum(np.abs(before + after) / 2, 2 * np.minimum(np.abs(before), np.abs(after)))
+    change = (before * after > 0) * np.sign(after) * least * steps[:, None] / 4
+    return np.stack([shocks - change, shocks + change], 1).reshape(2 * len(shocks), -1)
+
+
+def perfect_foresight(
+    first: Extrapolation,
+    last: Extrapolation,
+    shocks: np.ndarray,
     steps: np.ndarray,
-    guess: np.ndarray,
-) -> Any:
-    """Return the moments, masses and results along the path on one grid."""
-    grid = end.grid
-    latest: dict[str, np.ndarray] = {}
+    start: Start = None,
+    precision: float = 1.0,
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """Return results, exogenous vectors and masses at the start of each step and at the end of the last.
 
-    def update(scaled: np.ndarray) -> np.ndarray:
-        assumed = scaled * end.scale
-        prices = kernels.prices(exogenous, assumed)
-        if not np.isfinite(prices).all():
-            return np.full_like(scaled, np.nan)
-        responses, masses = backward(kernels, end, exogenous, prices, steps)[0], [start[None]]
-        for dynamics, dt in zip(responses[:-1], steps):
-            masses.append(Generator(grid, dynamics).step(masses[-1], dt, implicit=True))
-        latest.update(
-            prices=prices, masses=np.concatenate(masses), control=np.concatenate([d.control for d in responses])
+    The path is solved twice, the second time with half the steps in time and state, and extrapolated to the limit.
+    `precision` multiplies the tolerance.
+    `shocks` holds during the steps; afterwards it is that of `last`.
+    """
+    kernels, grid, count = first.kernels, first.grid, len(steps) + 1
+    reach = HORIZONS / kernels.primitives.economy.rho
+    tail = steps[-1] * GROWTH ** np.arange(
+        max(np.ceil(np.log(1 + (GROWTH - 1) * reach / steps[-1]) / np.log(GROWTH)), 2)
+    )
+    steps, shocks = (
+        np.append(steps, tail),
+        np.vstack([shocks, np.tile(last.exogenous[: shocks.shape[1]], (len(tail), 1))]),
+    )
+    linear, path, parts = Linearisation(kernels, last.nested[0]), None, []
+    if kernels.primitives.defined:
+        require_unique(linear, 1 / steps[0])
+    halves = _halved(shocks, steps) if kernels.primitives.jumping else np.repeat(shocks, 2, 0)
+    for pieces, before, end in ((1, first.nested[0], last.nested[0]), (2, first.nested[-1], last.nested[-1])):
+        mass, exogenous = starting_state(kernels.primitives, end.grid, start, before.mass, before.exogenous)
+        mass = Balances(kernels, before.snapshot).required(exogenous, mass, "start")
+        stocks = exogenous[kernels.primitives.stock_slice]
+        coarser, path = (
+            path,
+            Transition(kernels, end, shocks if pieces == 1 else halves, np.repeat(steps / pieces, pieces)),
         )
-        return kernels.moments(grid, exogenous, assumed, latest["masses"], latest["control"]) / end.scale
-
-    with np.errstate(all="ignore"):
-        size = np.abs(update(guess / end.scale) - guess / end.scale).max(initial=0)
-        tolerance = float(np.clip(1e-4 * size, 1e-9, 1e-6))
-        scaled, gap = fixed_point(update, guess / end.scale, tolerance=tolerance, damping=0.2)
-    if not gap < 100 * tolerance:
-        raise ConvergenceError(
-            f"The transition's markets stay {gap:.2g} from clearing. Try a smaller shock or a smaller dt."
+        path.solve(linear, mass, stocks, coarser, precision)
+        (results, exogenous), dates = path.results(stocks), slice(0, pieces * count, pieces)
+        parts.append(
+            ({k: v[dates] for k, v in results.items()}, exogenous[dates], grid.gather(path.masses[dates], end.grid))
         )
-    update(scaled)
-    results = kernels.results(kernels.site(grid, exogenous, latest["prices"]), latest["masses"], latest["control"])
-    return scaled * end.scale, latest["masses"], results
+    coarse, fine = parts
+    masses = np.maximum(2 * fine[2] - coarse[2], 0)
+    results = {name: 2 * fine[0][name] - value for name, value in coarse[0].items()}
+    return results, 2 * fine[1] - coarse[1], masses / masses.sum(-1, keepdims=True)
 
 
 @solver_settings
 def finite_difference_transition(
-    economy: Economy, z_values: Any, *, dt: float = 0.1, start: Any = None, resolution: float = 1.0
+    economy: Economy, z_values: Table, *, dt: float = 0.1, start: Start = None, resolution: float = 1.0
 ) -> Path:
     """Solve for the path of an economy whose agents foresee the shocks exactly, without a network.
-
-    The path is solved twice, the second time with half the steps in time and state, and extrapolated to the limit.
 
     Parameters
     ----------
     z_values, dt
-        `z_values[k]` holds from k dt to (k + 1) dt, and the last one forever after.
+        `z_values[k]` holds from k dt to (k + 1) dt, and the last one forever after. Where conditions define
+        prices, they are read as the means over those steps of a smooth path.
     start
-        The distribution at t = 0. The default is the stationary one at the shocks' means.
+        The state at t = 0: a distribution, an equilibrium, or a dict of "distribution" and stocks by name. The default
+        is the stationary equilibrium at the shocks' means.
     resolution
         Multiplies the nodes of the grids.
     """
@@ -101,29 +206,14 @@ def finite_difference_transition(
     given, batch = shock_paths(primitives, z_values)
     check.require(not batch, "z_values.shape", given.shape[:2], "give one path")
     solver = StationarySolver(kernels, primitives.centre)
-    grid = solver.grid(0.3 * check.positive("resolution", resolution)) if primitives.states else solver.pilot.grid
-    first, last = solver.converged(grid), solver.converged(grid, given[-1, 0])
-    # Beyond the user's dates, growing steps carry the economy to its new rest.
-    tail = dt * 1.2 ** np.arange(np.ceil(np.log(1 + 0.2 * 4 / economy.rho / dt) / np.log(1.2)))
-    steps = np.append(np.full(len(given), dt), tail)
-    exogenous = np.vstack([given[:, 0], np.tile(given[-1], (len(tail), 1))])
-    guess, paths = np.tile(last.levels[0].moments, (len(steps), 1)), []
-    for pieces, level in ((1, 0), (2, -1)):
-        end = last.levels[level]
-        mass = first.levels[level].mass if start is None else masses_on(end.grid, primitives.labels, start, "start")
-        guess = np.repeat(guess + end.moments - last.levels[0].moments, pieces, 0)
-        guess, masses, results = _shoot(
-            kernels, end, mass, np.repeat(exogenous, pieces, 0), np.repeat(steps / pieces, pieces), guess
+    first = solver.verified(RESOLUTION * check.positive("resolution", resolution))
+    last = solver.shifted(first, np.append(given[-1, 0], first.exogenous[len(primitives.shocks) :]))
+    if last is None:
+        raise ConvergenceError(
+            f"z_values ends at {given[-1, 0].tolist()}, which then holds forever, and no stationary equilibrium was found "
+            "there. End the path nearer to the shocks' means."
         )
-        dates = slice(0, pieces * len(given) + 1, pieces)
-        paths.append((grid.gather(masses[dates], end.grid), {name: value[dates] for name, value in results.items()}))
-    masses = np.maximum(2 * paths[1][0] - paths[0][0], 0)
-    results = {name: 2 * paths[1][1][name] - value for name, value in paths[0][1].items()}
-    return Path(
-        primitives,
-        dt * np.arange(len(given) + 1),
-        exogenous[: len(given) + 1],
-        results,
-        grid,
-        masses / masses.sum(-1, keepdims=True),
-    )
+    results, exogenous, masses = perfect_foresight(first, last, given[:, 0], np.full(len(given), dt), start)
+    exogenous[:, : len(primitives.shocks)] = np.vstack([given[:, 0], given[-1]])
+    warn_of_shares(kernels, first.nested[0].snapshot, masses[0])
+    return Path(primitives, dt * np.arange(len(given) + 1), exogenous, results, first.grid, masses)

@@ -6,8 +6,8 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from mfgsolve.errors import ConvergenceError
-from mfgsolve.quiet import import_tensorflow
+from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.support.quiet import import_tensorflow
 from mfgsolve.version import __version__
 
 ECONOMY_HELP = "krusell_smith (the default), aiyagari, firms, spatial, or your own as my_model.py:MyEconomy"

@@ -16,8 +16,8 @@ from typing import Any
 import tensorflow as tf
 
 from mfgsolve import api
-from mfgsolve import validation as check
 from mfgsolve.cli import output
+from mfgsolve.support import validation as check
 from mfgsolve.training.defaults import APPROXIMATIONS
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.run import is_chief

@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfgsolve import api, plots
-from mfgsolve.files import replacing
 from mfgsolve.saving.description import describe
+from mfgsolve.support.files import replacing
 
 SOLUTION = "solution.keras"
 FILES = ["report.json", "policy.png", "distribution.png", "impulse_response.png", "loss.png"]

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-import numbers
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import tensorflow as tf
 
-from mfgsolve import validation as check
-from mfgsolve.economies.population import Named, Points, Population
-from mfgsolve.economies.spaces import Jump, Shock, State
-from mfgsolve.errors import EconomyError, UnknownNameError, suggest
+from mfgsolve.economies.parameters import freeze_fields, refuse_unknown, shadowed_fields
+from mfgsolve.economies.population import Control, Named, PerState, Points, Population, Shocks, Value
+from mfgsolve.economies.spaces import Birth, Jump, Regime, Shock, State
+from mfgsolve.economies.variables import Variable
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import EconomyError
+from mfgsolve.support.labels import Label
 
 #: Every subclass defined so far, oldest first. Loading looks classes up here, and never imports anything.
 SUBCLASSES: list[type[Economy]] = []
+#: Methods whose names a subclass may also use for a parameter or a helper of its own.
+OPTIONAL_METHODS = {"discount", "death", "birth", "variables", "conditions", "discrete_shares"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +32,8 @@ class Economy:
     and their discrete state switches at the rates `switching`.
 
     The methods receive float64 tensors and must use TensorFlow operations on them. `c` is the control, `x` the
-    idiosyncratic state, `z` the aggregate shock (read by name, as `z.tfp`, when there are several) and `q` the prices.
+    idiosyncratic state, `z` the aggregate shock and `q` the prices. Several shocks, and the aggregate `variables`, are
+    read by name, as `z.tfp`.
     """
 
     if TYPE_CHECKING:
@@ -36,26 +41,29 @@ class Economy:
 
     def __init_subclass__(cls) -> None:
         SUBCLASSES.append(cls)
+        # A parameter may have the name of an optional method, which must not become its default.
+        for name in OPTIONAL_METHODS & set(inspect.get_annotations(cls)) - set(vars(cls)):
+            if getattr(cls, name, None) is getattr(Economy, name):
+                setattr(cls, name, dataclasses.field())
 
-    def __new__(cls, *args: Any, **parameters: Any) -> Self:
-        known = [field.name for field in dataclasses.fields(cls)]
-        if "__dataclass_fields__" not in vars(cls) and any(
-            "ClassVar" not in str(t) for t in cls.__annotations__.values()
-        ):
+    def __new__(cls, *args: object, **parameters: object) -> Self:
+        annotations = inspect.get_annotations(cls).values()
+        if "__dataclass_fields__" not in vars(cls) and any("ClassVar" not in str(t) for t in annotations):
             raise EconomyError(f"{cls.__name__} declares parameters: put @dataclass(frozen=True) above the class.")
-        for name, value in parameters.items():
-            if name not in known:
-                raise UnknownNameError(
-                    f"{name}={value!r}: {cls.__name__} has no such parameter. {suggest(name, known)}"
+        refuse_unknown(cls, parameters)
+        for name, value in shadowed_fields(cls).items():
+            if name not in parameters and not args:
+                raise EconomyError(
+                    f"{cls.__name__} sets {name} = {value!r} without a type, which a dataclass ignores. Write "
+                    f"`{name}: {type(value).__name__} = {value!r}`, with @dataclass(frozen=True) above the class."
                 )
         return super().__new__(cls)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (type(self),), vars(self)
+
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value, default = getattr(self, field.name), field.default
-            if isinstance(default, float):
-                check.number(field.name, value)
-            object.__setattr__(self, field.name, _frozen(field.name, value))
+        freeze_fields(self)
         if not hasattr(self, "rho"):
             raise EconomyError(f"{type(self).__name__} has no discount rate: add a field such as `rho: float = 0.05`.")
         check.positive("rho", self.rho)
@@ -68,64 +76,98 @@ class Economy:
         """Return the continuous states: none, one or two."""
         return ()
 
-    def discrete_states(self) -> int | Sequence[Any]:
+    def discrete_states(self) -> int | Sequence[Label]:
         """Return the number of discrete states, or their labels."""
         return 1
 
-    def shocks(self) -> Sequence[Shock]:
+    def discrete_shares(self) -> Sequence[float] | None:
+        """Return the share of agents in each discrete state, where fixed types leave it open.
+
+        Only the total of each group of states that agents never leave counts.
+        """
+        return None
+
+    def shocks(self) -> Sequence[Shock | Regime]:
         """Return the aggregate shocks. The default is one that never moves."""
         return (Shock("z", 1.0, 0.0),)
 
-    def prices(self, z: Any, population: Population) -> Mapping[str, Any]:
+    def variables(self) -> Sequence[Variable]:
+        """Return the aggregate variables that `conditions` defines: each a `Price`, `Forward`, `Stock` or `Constant`."""
+        return ()
+
+    def conditions(self, z: Shocks, q: Named, population: Population) -> Mapping[str, PerState]:
+        """Return, by name, what defines each variable.
+
+        For a `Price` or a `Constant` it is an expression that must be zero; for a `Forward`, its expected drift; for a
+        `Stock`, its drift, or the pair of its drift and its volatility.
+        """
+        return {}
+
+    def prices(self, z: Shocks, population: Population) -> Mapping[str, Value]:
         """Return, by name, all that agents take as given, from `population.mean(f)` and `population.masses`."""
         return {}
 
-    def payoff(self, c: Any, x: Points, z: Any, q: Named) -> Any:
+    def payoff(self, c: Control, x: Points, z: Shocks, q: Named) -> Value | None:
         """Return the flow of utility or profit."""
         raise NotImplementedError("every economy must define it")
 
-    def drift(self, c: Any, x: Points, z: Any, q: Named) -> Any:
+    def discount(self, x: Points, z: Shocks, q: Named) -> Value:
+        """Return the discount rate."""
+        return self.rho
+
+    def death(self, x: Points, z: Shocks, q: Named) -> Value:
+        """Return the rate at which an agent leaves, with a value of zero."""
+        return 0.0
+
+    def birth(self, x: Points, z: Shocks, q: Named) -> PerState | Birth | None:
+        """Return the continuous states of the agent who replaces one who dies at `x`.
+
+        The newborn has the same discrete state, unless this returns a `Birth`.
+        """
+        return None
+
+    def drift(self, c: Control, x: Points, z: Shocks, q: Named) -> PerState | None:
         """Return the drift of the continuous state, or a tuple for two."""
         raise NotImplementedError("an economy with a continuous state must define it")
 
-    def volatility(self, c: Any, x: Points, z: Any, q: Named) -> Any:
+    def volatility(self, c: Control, x: Points, z: Shocks, q: Named) -> PerState | None:
         """Return each continuous state's loading on its own Brownian motion, or None when there is none."""
         return None
 
-    def jumps(self, x: Points, z: Any, q: Named) -> Sequence[Jump]:
+    def jumps(self, x: Points, z: Shocks, q: Named) -> Sequence[Jump]:
         """Return the Poisson jumps of the continuous states."""
         return ()
 
-    def switching(self, x: Points, z: Any, q: Named, values: tf.Tensor) -> Any:
+    def switching(self, x: Points, z: Shocks, q: Named, values: tf.Tensor) -> Value | None:
         """Return the rate of moving to each discrete state, on the last axis; `x.row(matrix)` gives constant rates.
 
         `values` holds the value of being in each discrete state. The rate of staying is ignored.
         """
         raise NotImplementedError("an economy with several discrete states must define it")
 
-    def switching_gain(self, x: Points, z: Any, q: Named, values: tf.Tensor) -> Any:
+    def switching_gain(self, x: Points, z: Shocks, q: Named, values: tf.Tensor) -> Value | None:
         """Return the expected flow of value from switching, net of its costs, where agents choose their rates.
 
         None, the default, stands for the sum of each rate times the change in value.
         """
         return None
 
-    def control(self, dv: Named, x: Points, z: Any, q: Named) -> Any:
+    def control(self, dv: Named, x: Points, z: Shocks, q: Named) -> PerState | None:
         """Return the control (a tuple for several) from its first-order condition, given `dv.a` and `dv.second.a`.
 
         Where there is no closed form, leave this out and define `control_bounds`.
         """
         return None
 
-    def control_bounds(self, x: Points, z: Any, q: Named) -> tuple[Any, Any] | None:
+    def control_bounds(self, x: Points, z: Shocks, q: Named) -> tuple[Value, Value] | None:
         """Return the lowest and highest control, between which a root finder solves the first-order condition."""
         return None
 
-    def aggregates(self, z: Any, q: Named, population: Population) -> Mapping[str, Any]:
+    def aggregates(self, z: Shocks, q: Named, population: Population) -> Mapping[str, Value]:
         """Return, by name, the results to report beside the prices."""
         return {}
 
-    def outcomes(self, c: Any, dv: Named, value: tf.Tensor, x: Points, z: Any, q: Named) -> Mapping[str, Any]:
+    def outcomes(self, c: Control, dv: Named, value: tf.Tensor, x: Points, z: Shocks, q: Named) -> Mapping[str, Value]:
         """Return, by name, further individual results for `Solution.outcome`."""
         return {}
 
@@ -140,19 +182,3 @@ class Economy:
     def units(self) -> Mapping[str, str]:
         """Return axis labels for plots, by the name of a state or result, or "control"."""
         return {}
-
-
-def _frozen(name: str, value: Any) -> Any:
-    """Turn arrays into nested tuples of plain numbers, so that economies compare, hash and save alike."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        check.number(name, value)
-    if isinstance(value, list | tuple | range) or hasattr(value, "__array__"):
-        items = value if isinstance(value, list | tuple | range) else np.asarray(value).tolist()
-        if not isinstance(items, list | tuple | range):
-            return _frozen(name, items)
-        if any(isinstance(item, float) for item in items):
-            check.array(name, [item for item in items if isinstance(item, float)])
-        return tuple(item if type(item) is float else _frozen(name, item) for item in items)
-    return value

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
-from mfgsolve import validation as check
 from mfgsolve.economies.base import Economy
-from mfgsolve.economies.helpers import check_levels, rate_matrix
-from mfgsolve.economies.population import Named, Points, Population
+from mfgsolve.economies.helpers import adopt_labels, check_levels, labelled, rate_matrix
+from mfgsolve.economies.population import Named, Points, Population, Value
 from mfgsolve.economies.spaces import Shock, State
+from mfgsolve.support import validation as check
+from mfgsolve.support.labels import Label
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class FirmDynamics(Economy):
         The levels e, and the rates between them: a pair, or a matrix [from, to].
     k_min, k_max
         The range of capital on which the solution is wanted.
+    labels
+        Names of the levels of productivity. By default those of the pandas arguments, whose order they set.
     """
 
     theta: float = 0.21
@@ -50,9 +53,14 @@ class FirmDynamics(Economy):
     chi: float = 2.21
     phi: float = 0.5
     productivity: Sequence[float] = (0.9, 1.1)
-    switching_rates: Sequence[Any] = (0.25, 0.25)
+    switching_rates: ArrayLike = (0.25, 0.25)
     k_min: float = 1.0
     k_max: float = 6.0
+    labels: Sequence[Label] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        adopt_labels(self, "productivity", "switching_rates")
+        super().__post_init__()
 
     def validate(self) -> None:
         returns = check.fraction("theta", self.theta) + check.fraction("nu", self.nu)
@@ -62,26 +70,27 @@ class FirmDynamics(Economy):
         for name in ("delta", "gamma", "sigma"):
             check.not_negative(name, getattr(self, name))
         rate_matrix(self.switching_rates, check_levels("productivity", self.productivity))
+        self.discrete_states()
         self.states()
 
     def states(self) -> Sequence[State]:
         return [State("k", self.k_min, self.k_max)]
 
-    def discrete_states(self) -> int:
-        return len(self.productivity)
+    def discrete_states(self) -> int | Sequence[Label]:
+        return labelled(self.labels, len(self.productivity))
 
     def shocks(self) -> Sequence[Shock]:
         return [Shock("z", self.eta, self.sigma, min_width=0.04)]
 
-    def labor_demand(self, x: Points, z: Any, wage: Any) -> tf.Tensor:
+    def labor_demand(self, x: Points, z: tf.Tensor, wage: Value) -> tf.Tensor:
         """Return the labour that maximises a firm's profit."""
         return (self.nu * tf.exp(z) * x.pick(self.productivity) * x.k**self.theta / wage) ** (1 / (1 - self.nu))
 
-    def spending(self, investment: Any, x: Points) -> tf.Tensor:
+    def spending(self, investment: tf.Tensor, x: Points) -> tf.Tensor:
         """Return investment plus its adjustment cost."""
         return investment + 0.5 * self.chi1 * investment**2 / x.k
 
-    def prices(self, z: Any, population: Population) -> dict[str, Any]:
+    def prices(self, z: tf.Tensor, population: Population) -> dict[str, Value]:
         demand = population.mean(lambda x: self.labor_demand(x, z, 1.0))
         wage = (self.chi ** (1 / self.phi) * demand) ** (self.phi * (1 - self.nu) / (1 - self.nu + self.phi))
         labor = (wage / self.chi) ** (1 / self.phi)
@@ -89,27 +98,29 @@ class FirmDynamics(Economy):
         surplus = consumption - self.chi * labor ** (1 + self.phi) / (1 + self.phi)
         return {"w": wage, "Lambda": tf.exp(-self.gamma * tf.math.log(surplus)), "L": labor, "C": consumption}
 
-    def payoff(self, c: Any, x: Points, z: Any, q: Named) -> Any:
+    def payoff(self, c: tf.Tensor, x: Points, z: tf.Tensor, q: Named) -> Value:
         profit = (1 / self.nu - 1) * q.w * self.labor_demand(x, z, q.w)
         return q.Lambda * (profit - self.spending(c, x))
 
-    def drift(self, c: Any, x: Points, z: Any, q: Named) -> Any:
+    def drift(self, c: tf.Tensor, x: Points, z: tf.Tensor, q: Named) -> Value:
         return c - self.delta * x.k
 
-    def switching(self, x: Points, z: Any, q: Named, values: tf.Tensor) -> Any:
+    def switching(self, x: Points, z: tf.Tensor, q: Named, values: tf.Tensor) -> Value:
         return x.row(rate_matrix(self.switching_rates, len(self.productivity)))
 
-    def control(self, dv: Named, x: Points, z: Any, q: Named) -> Any:
+    def control(self, dv: Named, x: Points, z: tf.Tensor, q: Named) -> Value:
         return x.k * (dv.k / q.Lambda - 1) / self.chi1
 
-    def aggregates(self, z: Any, q: Named, population: Population) -> dict[str, Any]:
+    def aggregates(self, z: tf.Tensor, q: Named, population: Population) -> dict[str, Value]:
         return {
             "K": population.mean(lambda x: x.k),
             "Y": q.w * q.L / self.nu,
             "I": population.mean(lambda x: x.control),
         }
 
-    def outcomes(self, c: Any, dv: Named, value: tf.Tensor, x: Points, z: Any, q: Named) -> dict[str, Any]:
+    def outcomes(
+        self, c: tf.Tensor, dv: Named, value: tf.Tensor, x: Points, z: tf.Tensor, q: Named
+    ) -> dict[str, Value]:
         return {
             "tobins_q": dv.k / q.Lambda,
             "equity": value / q.Lambda,

@@ -1,55 +1,80 @@
-"""Building blocks for economies: CRRA utility and Markov chains."""
+"""Building blocks for economies."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
+import pandas as pd
 import tensorflow as tf
-from scipy.sparse.csgraph import connected_components
+from numpy.typing import ArrayLike
 
-from mfgsolve import validation as check
+from mfgsolve.economies.base import Economy
+from mfgsolve.economies.chains import ergodic_shares as ergodic_shares
+from mfgsolve.economies.chains import rate_matrix as rate_matrix
+from mfgsolve.support import validation as check
+from mfgsolve.support.labels import Label, aligned, labels_of
 
-
-def crra(c: tf.Tensor, gamma: Any) -> tf.Tensor:
-    """Return c^(1 - gamma) / (1 - gamma), or log c at gamma = 1. `gamma` may be a calibrated parameter."""
-    if not tf.is_tensor(gamma):
-        return tf.math.log(c) if gamma == 1 else c ** (1 - gamma) / (1 - gamma)
-    logarithmic = tf.abs(gamma - 1) < 1e-9
-    power = tf.where(logarithmic, tf.ones_like(gamma), 1 - gamma)
-    return tf.where(logarithmic, tf.math.log(c), c**power / power)
+#: Within this distance of gamma = 1, the constant 1 / (1 - gamma) in CRRA utility would swamp its digits.
+NEARLY_LOGARITHMIC = 5e-6
 
 
-def rate_matrix(switching_rates: Any, states: int) -> np.ndarray:
-    """Return an irreducible matrix [from, to] with a zero diagonal, from a pair of rates or a matrix.
+def crra(c: tf.Tensor, gamma: float | tf.Tensor) -> tf.Tensor:
+    """Return c^(1 - gamma) / (1 - gamma), or log c at gamma = 1. `gamma` may be a calibrated parameter.
 
-    The diagonal of a matrix may be zero, or minus the sum of its row as in a generator.
+    Within 5e-6 of one, the constant 1 / (1 - gamma) is left out.
     """
-    name = "switching_rates"
-    rates = check.array(name, switching_rates)
-    if rates.shape == (2,) and states == 2:
-        rates = np.array([[0, rates[0]], [rates[1], 0]])
-    fix = f"give a {states} x {states} matrix [from, to] for {states} states" + (", or a pair" if states == 2 else "")
-    check.require(rates.shape == (states, states), name, switching_rates, fix)
-    moves = rates - np.diag(np.diag(rates))
-    check.require(moves.min() >= 0, name, switching_rates, "rates cannot be negative; give zero or more")
-    generator = not np.diag(rates).any() or np.abs(rates.sum(1)).max() < 1e-6 * (1 + moves.max())
-    check.require(generator, name, switching_rates, "give rates, not probabilities, with zeros on the diagonal")
-    connected = connected_components(moves > 0, connection="strong")[0] == 1
-    check.require(connected, name, switching_rates, "the chain is reducible; give rates that let every state reach all")
-    return moves
+    near = abs(gamma - 1) < NEARLY_LOGARITHMIC
+    if not tf.is_tensor(gamma) and not near:
+        return c ** (1 - gamma) / (1 - gamma)
+    logarithm = tf.math.log(c)
+    series = logarithm * (1 + (1 - gamma) * logarithm / 2)
+    if not tf.is_tensor(gamma):
+        return series
+    power = tf.where(near, tf.ones_like(gamma), 1 - gamma)
+    return tf.where(near, series, tf.exp(power * logarithm) / power)
 
 
-def ergodic_shares(rates: np.ndarray) -> np.ndarray:
-    """Return the stationary distribution of a chain with the given rates [from, to]."""
-    system = (rates - np.diag(rates.sum(1))).T
-    system[-1] = 1
-    return np.linalg.solve(system, np.eye(len(rates))[-1])
-
-
-def check_levels(name: str, levels: Any) -> int:
-    """Check a list of positive levels, one for each discrete state, and return its length."""
+def check_levels(name: str, levels: ArrayLike, *, zero: bool = False) -> int:
+    """Check a list of positive levels, one for each discrete state, and return its length. Some may be `zero`."""
     values = check.array(name, levels)
     check.require(values.ndim == 1, name, levels, "give a list with one level for each discrete state")
-    check.require(values.min() > 0, name, levels, "give positive levels")
+    fine = values.min() >= 0 and values.max() > 0 if zero else values.min() > 0
+    check.require(fine, name, levels, "give positive levels" + ", or zero for some" * zero)
     return len(values)
+
+
+def mean_level(levels: Sequence[float], switching_rates: ArrayLike) -> float:
+    """Return the stationary mean of levels between which agents switch."""
+    shares = ergodic_shares(rate_matrix(switching_rates, len(levels)))
+    mean = sum(shares[i] * level for i, level in enumerate(levels))
+    return mean if tf.is_tensor(mean) else float(mean)
+
+
+def check_incomes(name: str, levels: Sequence[float], switching_rates: ArrayLike) -> None:
+    """Check the levels and the rates of uninsurable income risk."""
+    rate_matrix(switching_rates, check_levels(name, levels, zero=True))
+    check.require(len(set(levels)) > 1, name, levels, "give at least two different levels")
+
+
+def adopt_labels(economy: Economy, *names: str) -> None:
+    """Put the named fields in one order, that of the field `labels` or else of the first pandas object among them."""
+    given = vars(economy)["labels"]
+    labels: list[Label] | None = None if given is None else labels_of("labels", given)
+    for name in names:
+        value = getattr(economy, name)
+        if isinstance(value, pd.Series | pd.DataFrame):
+            if isinstance(given, pd.Series) and set(value.index) == set(given.index) != set(given):
+                # Both are columns of one table, whose rows may have been sorted or filtered.
+                value = value.loc[given.index].reset_index(drop=True)
+            if labels is None and not value.index.equals(pd.RangeIndex(len(value))):
+                labels = labels_of(f"{name}.index", value.index)
+            object.__setattr__(economy, name, aligned(name, value, labels or range(len(value))))
+    object.__setattr__(economy, "labels", labels)
+
+
+def labelled(labels: Sequence[Label] | None, count: int) -> int | Sequence[Label]:
+    """Return what `discrete_states` gives for so many states: their labels, if there are any."""
+    if labels is None:
+        return count
+    check.require(len(labels) == len(set(labels)) == count, "labels", labels, f"give {count} different labels")
+    return labels

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
-import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
-from mfgsolve import validation as check
 from mfgsolve.economies.base import Economy
-from mfgsolve.economies.helpers import check_levels, crra, ergodic_shares, rate_matrix
-from mfgsolve.economies.population import Named, Points, Population
+from mfgsolve.economies.helpers import adopt_labels, check_incomes, crra, labelled, mean_level, rate_matrix
+from mfgsolve.economies.population import Named, Points, Population, Value
 from mfgsolve.economies.spaces import Shock, State
+from mfgsolve.support import validation as check
+from mfgsolve.support.labels import Label
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class KrusellSmith(Economy):
         Utility falls by kappa (a_lb - a)^2 / 2 below a_lb. `kappa=0` leaves only the hard limit.
     a_min, a_max
         The hard borrowing limit, and the top of the range of wealth on which the solution is wanted.
+    labels
+        Names of the income states. By default those of the pandas arguments, whose order they set.
     """
 
     alpha: float = 1 / 3
@@ -45,11 +47,16 @@ class KrusellSmith(Economy):
     eta: float = 0.5
     sigma: float = 0.01
     labor: Sequence[float] = (0.3, 1.7)
-    switching_rates: Sequence[Any] = (0.4, 0.4)
+    switching_rates: ArrayLike = (0.4, 0.4)
     a_lb: float = 1.0
     kappa: float = 3.0
     a_min: float = 1e-6
     a_max: float = 20.0
+    labels: Sequence[Label] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        adopt_labels(self, "labor", "switching_rates")
+        super().__post_init__()
 
     def validate(self) -> None:
         check.fraction("alpha", self.alpha)
@@ -57,43 +64,43 @@ class KrusellSmith(Economy):
             check.positive(name, getattr(self, name))
         for name in ("delta", "sigma", "kappa"):
             check.not_negative(name, getattr(self, name))
-        rate_matrix(self.switching_rates, check_levels("labor", self.labor))
-        check.require(len(set(self.labor)) > 1, "labor", self.labor, "give at least two different levels")
+        check_incomes("labor", self.labor, self.switching_rates)
+        self.discrete_states()
         self.states()
 
     @property
     def labor_supply(self) -> float:
         """L, the stationary mean of the labour endowment."""
-        return float(ergodic_shares(rate_matrix(self.switching_rates, len(self.labor))) @ np.array(self.labor))
+        return mean_level(self.labor, self.switching_rates)
 
     def states(self) -> Sequence[State]:
         return [State("a", self.a_min, self.a_max, lower="limit")]
 
-    def discrete_states(self) -> int:
-        return len(self.labor)
+    def discrete_states(self) -> int | Sequence[Label]:
+        return labelled(self.labels, len(self.labor))
 
     def shocks(self) -> Sequence[Shock]:
         # Whatever sigma is, users study recessions of a few percent, and transitions after permanent changes of 10%.
         return [Shock("z", self.eta, self.sigma, min_width=0.04, reach=0.12)]
 
-    def prices(self, z: Any, population: Population) -> dict[str, Any]:
+    def prices(self, z: tf.Tensor, population: Population) -> dict[str, Value]:
         intensity = population.mean(lambda x: x.a) / self.labor_supply
         output = tf.exp(z) * intensity**self.alpha
         return {"r": self.alpha * output / intensity - self.delta, "w": (1 - self.alpha) * output}
 
-    def payoff(self, c: Any, x: Points, z: Any, q: Named) -> Any:
+    def payoff(self, c: tf.Tensor, x: Points, z: tf.Tensor, q: Named) -> Value:
         return crra(c, self.gamma) - 0.5 * self.kappa * tf.nn.relu(self.a_lb - x.a) ** 2
 
-    def drift(self, c: Any, x: Points, z: Any, q: Named) -> Any:
+    def drift(self, c: tf.Tensor, x: Points, z: tf.Tensor, q: Named) -> Value:
         return q.w * x.pick(self.labor) + q.r * x.a - c
 
-    def switching(self, x: Points, z: Any, q: Named, values: tf.Tensor) -> Any:
+    def switching(self, x: Points, z: tf.Tensor, q: Named, values: tf.Tensor) -> Value:
         return x.row(rate_matrix(self.switching_rates, len(self.labor)))
 
-    def control(self, dv: Named, x: Points, z: Any, q: Named) -> Any:
+    def control(self, dv: Named, x: Points, z: tf.Tensor, q: Named) -> Value:
         return dv.a ** (-1 / self.gamma)
 
-    def aggregates(self, z: Any, q: Named, population: Population) -> dict[str, Any]:
+    def aggregates(self, z: tf.Tensor, q: Named, population: Population) -> dict[str, Value]:
         return {
             "K": population.mean(lambda x: x.a),
             "Y": q.w * self.labor_supply / (1 - self.alpha),
@@ -101,7 +108,9 @@ class KrusellSmith(Economy):
             "L": self.labor_supply,
         }
 
-    def outcomes(self, c: Any, dv: Named, value: tf.Tensor, x: Points, z: Any, q: Named) -> dict[str, Any]:
+    def outcomes(
+        self, c: tf.Tensor, dv: Named, value: tf.Tensor, x: Points, z: tf.Tensor, q: Named
+    ) -> dict[str, Value]:
         return {"saving": self.drift(c, x, z, q), "marginal_value": dv.a}
 
     def shape(self) -> dict[str, int]:

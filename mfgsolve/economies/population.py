@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
-from mfgsolve.errors import suggest
+from mfgsolve.support.errors import suggest
+
+#: What an economy's methods may return for one number at each point, and for one number for each continuous state.
+Value: TypeAlias = tf.Tensor | float
+PerState: TypeAlias = Value | Sequence[Value]
 
 
-def as_tensor(value: Any) -> tf.Tensor:
+def as_tensor(value: tf.Tensor | ArrayLike) -> tf.Tensor:
     """Convert numbers, arrays and lists of tensors to float64, without a detour through float32."""
+    if isinstance(value, OneShock):
+        return next(iter(value))
     if tf.is_tensor(value):
-        return value
+        return tf.cast(value, tf.float64) if value.dtype.is_bool or value.dtype.is_integer else value
     if isinstance(value, list | tuple) and any(tf.is_tensor(item) for item in value):
         parts = [as_tensor(item) for item in value]
         zero = sum((tf.zeros_like(part) for part in parts), tf.zeros([1], tf.float64))
@@ -25,19 +33,46 @@ def as_tensor(value: Any) -> tf.Tensor:
 class Named:
     """Tensors read by name, as `q.r` or `q["r"]`. Iteration gives them in order, so `r, w = q` works too."""
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    def __init__(self, values: Mapping[str, tf.Tensor]) -> None:
         self._values = dict(values)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> tf.Tensor:
         if name.startswith("_") or name not in self._values:
             raise AttributeError(f"There is no {name!r}. {suggest(name, self.__dict__.get('_values', ()))}")
         return self._values[name]
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> tf.Tensor:
         return getattr(self, name)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[tf.Tensor]:
         return iter(self._values.values())
+
+
+class OneShock(Named):
+    """The `z` of an economy with one shock and some variables. It is read by name, and also acts as that shock."""
+
+    __array_ufunc__ = None
+
+    def __neg__(self) -> tf.Tensor:
+        return -as_tensor(self)
+
+
+def _as_the_shock(name: str, reflected: bool) -> Callable[[OneShock, Value], tf.Tensor]:
+    def apply(z: OneShock, other: Value) -> tf.Tensor:
+        return getattr(operator, name)(*(as_tensor(z), as_tensor(other))[:: -1 if reflected else 1])
+
+    return apply
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "lt", "le", "gt", "ge"):
+    setattr(OneShock, f"__{_name}__", _as_the_shock(_name, False))
+    setattr(OneShock, f"__r{_name}__", _as_the_shock(_name, True))
+tf.register_tensor_conversion_function(OneShock, lambda z, *_, **__: as_tensor(z))
+
+#: The `z` of an economy's methods: the only shock, or the shocks and aggregate variables by name.
+Shocks: TypeAlias = tf.Tensor | Named
+#: The `c` of an economy's methods: a tuple when there are several controls.
+Control: TypeAlias = tf.Tensor | tuple[tf.Tensor, ...]
 
 
 def split(names: Sequence[str], tensor: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -53,7 +88,9 @@ class Points(Named):
     Every tensor has the axes [aggregate state, point, 1], so that ordinary arithmetic broadcasts.
     """
 
-    def __init__(self, names: Sequence[str], x: tf.Tensor, indicator: tf.Tensor, control: Any = None) -> None:
+    def __init__(
+        self, names: Sequence[str], x: tf.Tensor, indicator: tf.Tensor, control: Control | None = None
+    ) -> None:
         super().__init__(split(names, x))
         self._indicator = indicator
         self._control = control
@@ -65,22 +102,24 @@ class Points(Named):
         return self.pick(np.arange(self._indicator.shape[-1]))
 
     @property
-    def control(self) -> Any:
+    def control(self) -> Control:
         """The optimal control. Only the function given to `population.mean` can read it."""
         if self._control is None:
             raise ValueError("x.control exists only inside population.mean; elsewhere use the argument c")
         self._control_reads += 1
         return self._control
 
-    def pick(self, values: Any) -> tf.Tensor:
+    def pick(self, values: tf.Tensor | ArrayLike) -> tf.Tensor:
         """Return each point's own entry of `values`, which has one entry for each discrete state."""
         values = as_tensor(values)
         if values.shape[-1:] != self._indicator.shape[-1:]:
             raise ValueError(f"x.pick needs {self._indicator.shape[-1]} values, one a discrete state: {values.shape}")
         return tf.reduce_sum(self._indicator * values, -1, keepdims=True)
 
-    def row(self, matrix: Any) -> tf.Tensor:
+    def row(self, matrix: tf.Tensor | ArrayLike) -> tf.Tensor:
         """Return each point's own row of a matrix [from, to], with destinations on the last axis."""
+        if isinstance(matrix, list | tuple) and any(map(tf.is_tensor, tf.nest.flatten(matrix))):
+            return sum(self._indicator[..., i : i + 1] * as_tensor(row) for i, row in enumerate(matrix))
         return tf.einsum("bpi,ij->bpj", self._indicator, as_tensor(matrix))
 
 
@@ -95,20 +134,25 @@ class Moment(NamedTuple):
 class Population:
     """The cross-section of agents, whether it is held as grid masses, basis coefficients or a finite sample."""
 
-    def __init__(self, points: Points | None, mass: Any, given: Mapping[int, tf.Tensor] | None = None) -> None:
+    def __init__(
+        self, points: Points | None, mass: tf.Tensor | None, given: Mapping[int, tf.Tensor] | None = None
+    ) -> None:
         # Solvers treat moments as unknowns: the n-th call of `mean` answers with given[n] where that exists, and
         # records what the population really has.
         self._points, self._mass, self._given = points, mass, given or {}
         self._calls = 0
         self.moments: list[Moment] = []
 
-    def mean(self, function: Callable[[Points], Any]) -> tf.Tensor:
+    def mean(self, function: Callable[[Points], Value]) -> tf.Tensor:
         """Return the mean over agents of `function(x)`, which may read `x.control`."""
         index = self._calls
         self._calls += 1
         if self._points is not None:
             reads = self._points._control_reads
-            integrand = as_tensor(function(self._points)) + tf.zeros_like(self._mass)
+            integrand = as_tensor(function(self._points))
+            if integrand.dtype != tf.float64:
+                raise TypeError(f"the function given to population.mean returned {integrand.dtype.name}")
+            integrand += tf.zeros_like(self._mass)
             value = tf.reduce_sum(self._mass * integrand, 1, keepdims=True)
             self.moments.append(Moment(value, integrand, self._points._control_reads > reads))
         return self._given[index] if index in self._given else self.moments[index].value

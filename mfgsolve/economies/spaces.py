@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from mfgsolve import validation as check
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from mfgsolve.economies.chains import ergodic_shares, rate_matrix
+from mfgsolve.economies.population import PerState, Value
+from mfgsolve.support import validation as check
+from mfgsolve.support.labels import Label, aligned
 
 EDGES = ("open", "limit", "reflecting")
 
@@ -67,8 +75,8 @@ class Shock:
     """
 
     name: str
-    reversion: float | Callable[[Any], Any]
-    volatility: float | Callable[[Any], Any]
+    reversion: float | Callable[[tf.Tensor], Value]
+    volatility: float | Callable[[tf.Tensor], Value]
     _: KW_ONLY
     mean: float = 0.0
     width: float | None = None
@@ -85,9 +93,72 @@ class Shock:
         volatility = check.not_negative(f"Shock({self.name!r}).volatility", self.volatility)
         return max(4 * volatility / math.sqrt(2 * reversion), self.min_width)
 
+    def bounds(self) -> tuple[float, float]:
+        """Return the trained range."""
+        return self.mean - self.half_range(), self.mean + self.half_range()
+
+
+@dataclass(frozen=True)
+class Regime:
+    """An aggregate shock that jumps between a few values, independently of the other shocks.
+
+    Parameters
+    ----------
+    name
+        How results, and primitives when there are several shocks, read it. They see its value.
+    values
+        Two or more different numbers.
+    rates
+        The Poisson rates: a matrix [from, to] or, for two values, the pair (first to second, second to first).
+    """
+
+    name: str
+    values: Sequence[float]
+    rates: ArrayLike
+
+    def __post_init__(self) -> None:
+        name, rates = f"Regime({self.name!r})", self.rates
+        if any(map(tf.is_symbolic_tensor, tf.nest.flatten([self.values, rates]))):
+            return  # inside a graph, where the numbers have been checked already
+        values = check.array(f"{name}.values", self.values)
+        different = values.ndim == 1 and len(set(values)) == len(values) > 1
+        check.require(different, f"{name}.values", values, "give two or more different numbers")
+        if isinstance(rates, pd.Series | pd.DataFrame):
+            labels = self.values.index if isinstance(self.values, pd.Series) else rates.index
+            by_value = set(rates.index) == set(values)
+            rates = aligned(f"{name}.rates", rates, (values if by_value else labels).tolist())
+        object.__setattr__(self, "values", tuple(values.tolist()))
+        object.__setattr__(self, "rates", tuple(map(tuple, rate_matrix(rates, len(values), f"{name}.rates").tolist())))
+
+    @property
+    def mean(self) -> float:
+        """The long-run mean."""
+        return float(ergodic_shares(np.array(self.rates)) @ self.values)
+
+    def chain(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values in rising order, and the generator [from, to] in that order."""
+        order = np.argsort(self.values)
+        rates = np.array(self.rates)[np.ix_(order, order)]
+        return np.array(self.values)[order], rates - np.diag(rates.sum(1))
+
+    def bounds(self) -> tuple[float, float]:
+        """Return the lowest and the highest value."""
+        return min(self.values), max(self.values)
+
+    def half_range(self) -> float:
+        """Return half the distance between them."""
+        return (max(self.values) - min(self.values)) / 2
+
 
 class Jump(NamedTuple):
     """A Poisson jump that arrives at `rate` and moves the continuous states `to` (a tuple when there are two)."""
 
-    rate: Any
-    to: Any
+    rate: Value
+    to: PerState
+
+
+class Birth(NamedTuple):
+    """A newborn's continuous states `at`, and its discrete `state`: a label, or a probability for each."""
+
+    at: PerState
+    state: Label | Sequence[Value] | tf.Tensor

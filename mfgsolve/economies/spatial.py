@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import tensorflow as tf
 
-from mfgsolve import validation as check
 from mfgsolve.economies.base import Economy
-from mfgsolve.economies.helpers import crra
-from mfgsolve.economies.population import Named, Points, Population
+from mfgsolve.economies.helpers import adopt_labels, crra, labelled
+from mfgsolve.economies.population import Named, Points, Population, Value
 from mfgsolve.economies.spaces import Shock
 from mfgsolve.economies.spatial_data import BETA, CHI, cluster_costs
+from mfgsolve.support import validation as check
+from mfgsolve.support.labels import Label
+
+
+class DrawnCosts(tuple):
+    """Moving costs that came from `cost_seed`, and not from the user."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,9 @@ class Spatial(Economy):
         Seeds the random factors in the default `tau`. None leaves them out.
     """
 
-    beta: Any = BETA
-    chi: Any = CHI
-    tau: Any = None
+    beta: Sequence[float] = BETA
+    chi: Sequence[float] = CHI
+    tau: Sequence[Sequence[float]] = None  # type: ignore[assignment]
     alpha: float = 0.55
     gamma: float = 2.1
     rho: float = 0.05
@@ -48,25 +51,22 @@ class Spatial(Economy):
     sigma: float = 0.01
     mu: float = 2.3
     nu: float = 0.48
-    labels: Any = None
+    labels: Sequence[Label] | None = None
     cost_seed: int | None = 0
 
     def __post_init__(self) -> None:
-        if self.tau is None:
+        # Costs that were drawn follow the seed, also when `dataclasses.replace` hands them on with another one.
+        drawn = self.tau is None or isinstance(self.tau, DrawnCosts)
+        if drawn:
             seed = None if self.cost_seed is None else check.count("cost_seed", self.cost_seed, 0)
             check.require(np.size(self.beta) == len(BETA), "tau", None, "give moving costs for your own locations")
             object.__setattr__(self, "tau", cluster_costs(seed))
-        labels = None if self.labels is None else list(self.labels)
+        adopt_labels(self, "beta", "chi", "tau")
         for name in ("beta", "chi", "tau"):
-            value = getattr(self, name)
-            if isinstance(value, pd.Series | pd.DataFrame):
-                labels = value.index.tolist() if labels is None else labels
-                value = _aligned(name, value, labels)
-            object.__setattr__(self, name, check.array(name, value))
-        if labels is not None:
-            plain = [label if isinstance(label, str | int | float | tuple) else str(label) for label in labels]
-            object.__setattr__(self, "labels", plain)
+            object.__setattr__(self, name, check.array(name, getattr(self, name)))
         super().__post_init__()
+        if drawn:
+            object.__setattr__(self, "tau", DrawnCosts(self.tau))
 
     def validate(self) -> None:
         size = np.size(self.beta)
@@ -76,35 +76,33 @@ class Spatial(Economy):
             check.require(given == shape, f"{name}.shape", given, f"beta has {size} locations, so give shape {shape}")
         origin, destination = np.unravel_index(np.argmin(self.tau), (size, size))
         check.not_negative(f"tau[{origin}, {destination}]", self.tau[origin][destination])
-        if self.labels is not None:
-            distinct = len(self.labels) == len(set(self.labels)) == size
-            check.require(distinct, "labels", self.labels, f"give {size} different labels")
+        self.discrete_states()
         check.fraction("alpha", self.alpha)
         for name in ("gamma", "eta", "mu", "nu"):
             check.positive(name, getattr(self, name))
         check.not_negative("sigma", self.sigma)
 
-    def discrete_states(self) -> int | Sequence[Any]:
-        return self.labels or len(self.beta)
+    def discrete_states(self) -> int | Sequence[Label]:
+        return labelled(self.labels, len(self.beta))
 
     def shocks(self) -> Sequence[Shock]:
         return [Shock("z", self.eta, self.sigma, min_width=0.04)]
 
-    def prices(self, z: Any, population: Population) -> dict[str, Any]:
+    def prices(self, z: tf.Tensor, population: Population) -> dict[str, Value]:
         productivity = tf.exp(z * np.array(self.chi) + np.array(self.beta))
         return {"wage": (1 - self.alpha) * productivity * population.masses**-self.alpha}
 
-    def payoff(self, c: Any, x: Points, z: Any, q: Named) -> Any:
+    def payoff(self, c: tf.Tensor, x: Points, z: tf.Tensor, q: Named) -> Value:
         return crra(x.pick(q.wage), self.gamma)
 
-    def switching(self, x: Points, z: Any, q: Named, values: tf.Tensor) -> Any:
+    def switching(self, x: Points, z: tf.Tensor, q: Named, values: tf.Tensor) -> Value:
         return self.mu * tf.nn.softmax(self.nu * (values - x.row(self.tau)))
 
-    def switching_gain(self, x: Points, z: Any, q: Named, values: tf.Tensor) -> Any:
+    def switching_gain(self, x: Points, z: tf.Tensor, q: Named, values: tf.Tensor) -> Value:
         gains = values - x.pick(values) - x.row(self.tau)
         return self.mu / self.nu * tf.reduce_logsumexp(self.nu * gains, -1, keepdims=True)
 
-    def aggregates(self, z: Any, q: Named, population: Population) -> dict[str, Any]:
+    def aggregates(self, z: tf.Tensor, q: Named, population: Population) -> dict[str, Value]:
         return {"population": population.masses, "Y": population.mean(lambda x: x.pick(q.wage)) / (1 - self.alpha)}
 
     def shape(self) -> dict[str, int]:
@@ -112,15 +110,3 @@ class Spatial(Economy):
 
     def units(self) -> dict[str, str]:
         return {"wage": "wage (goods a year)", "population": "share of workers", "Y": "output Y (goods a year)"}
-
-
-def _aligned(name: str, value: pd.Series | pd.DataFrame, labels: list[Any]) -> pd.Series | pd.DataFrame:
-    """Put a pandas object's axes in the order of the labels."""
-    for axis, index in enumerate(value.axes):
-        which = f"{name}.{('index', 'columns')[axis]}"
-        check.require(index.is_unique, which, index.tolist(), "give each location once")
-        missing, extra = [k for k in labels if k not in index], [k for k in index if k not in labels]
-        fix = f"use the same labels everywhere; missing here: {missing}, only here: {extra}"
-        check.require(not missing and not extra, which, index.tolist(), fix)
-        value = value.reindex(labels, axis=axis)
-    return value

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import tensorflow as tf
 
 from mfgsolve.equations.guard import call, column, fault
-from mfgsolve.equations.primitives import Flow, Primitives, Site, zero_column
+from mfgsolve.equations.primitives import AgentState, Flow, Primitives, zero_column
 
 #: Log marginal values stay within this bound, which they reach only where no control can hold the state still.
-LOG_BOUND = 50.0
+LOG_BOUND = 500.0
 
 
 def hamiltonian(flow: Flow, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor:
@@ -18,9 +16,9 @@ def hamiltonian(flow: Flow, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor
     return flow.payoff + tf.reduce_sum(flow.drift * slope + 0.5 * flow.variance * curvature, -1, keepdims=True)
 
 
-def optimal_control(primitives: Primitives, slope: tf.Tensor, curvature: tf.Tensor, site: Site) -> tf.Tensor:
+def optimal_control(primitives: Primitives, slope: tf.Tensor, curvature: tf.Tensor, agent: AgentState) -> tf.Tensor:
     """Return the control given the first and second derivatives of the value. It is zero if the economy has none."""
-    economy, arguments, zero = primitives.arguments(site, slope)
+    economy, arguments, zero = primitives.arguments(agent, slope)
     control = call(economy, "control", primitives.derivatives(slope, curvature), *arguments)
     if control is not None:
         parts = control if isinstance(control, list | tuple) else [control]
@@ -31,21 +29,23 @@ def optimal_control(primitives: Primitives, slope: tf.Tensor, curvature: tf.Tens
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise fault(economy, "control_bounds", "return a pair, (lowest, highest).")
     low, high = (column(economy, "control_bounds", bound) + zero for bound in bounds)
-    return _root(primitives, slope, curvature, site, low, high)
+    return _root(primitives, slope, curvature, agent, low, high)
 
 
-def _root(primitives: Primitives, slope: Any, curvature: Any, site: Site, low: Any, high: Any) -> tf.Tensor:
+def _root(
+    primitives: Primitives, slope: tf.Tensor, curvature: tf.Tensor, agent: AgentState, low: tf.Tensor, high: tf.Tensor
+) -> tf.Tensor:
     """Solve the first-order condition between two bounds."""
     with tf.init_scope():
         import tensorflow_probability as tfp  # seconds and hundreds of megabytes, so only economies that need it pay
 
-    def condition(control: tf.Tensor, inputs: tuple[Any, Any, Site]) -> tf.Tensor:
+    def condition(control: tf.Tensor, inputs: tuple[tf.Tensor, tf.Tensor, AgentState]) -> tf.Tensor:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(control)
             value = hamiltonian(primitives.flow(control, inputs[2]), inputs[0], inputs[1])
         return tape.gradient(value, control, unconnected_gradients="zero")
 
-    inputs = (slope, curvature, site)
+    inputs = (slope, curvature, agent)
     fixed, bottom, top = tf.nest.map_structure(tf.stop_gradient, (inputs, low, high))
     at_low, at_high = condition(bottom, fixed) <= 0, condition(top, fixed) >= 0
 
@@ -54,7 +54,7 @@ def _root(primitives: Primitives, slope: Any, curvature: Any, site: Site, low: A
         # asinh tames marginal utilities that span many powers of ten; corners get a stand-in with an easy root.
         return tf.where(at_low | at_high, 0.5 * (bottom + top) - control, tf.asinh(condition(control, fixed)))
 
-    search = tfp.math.find_root_chandrupatla(objective, bottom, top, position_tolerance=1e-9, max_iterations=60)
+    search = tfp.math.find_root_chandrupatla(objective, bottom, top, position_tolerance=1e-9, max_iterations=200)
     root = tf.stop_gradient(tf.ensure_shape(search.estimated_root, low.shape))
     # One Newton step polishes the root, and carries the derivatives that the implicit function theorem gives.
     with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -65,32 +65,44 @@ def _root(primitives: Primitives, slope: Any, curvature: Any, site: Site, low: A
     return tf.where(at_low, low, tf.where(at_high, high, polished))
 
 
-def to_marginal(level: Any, sign: int) -> tf.Tensor:
+def to_marginal(level: tf.Tensor, sign: int) -> tf.Tensor:
     """Return a marginal value from its logarithm if it has a known sign, and unchanged if the sign is 0."""
     return sign * tf.exp(sign * level) if sign else level
 
 
-def resting_level(
-    primitives: Primitives, axis: int, sign: int, start: Any, slope: Any, curvature: Any, site: Site, drift: Any = 0.0
+def marginal_for_drift(
+    primitives: Primitives,
+    axis: int,
+    sign: int,
+    start: tf.Tensor,
+    slope: tf.Tensor,
+    curvature: tf.Tensor,
+    agent: AgentState,
+    drift: tf.Tensor | float = 0.0,
 ) -> tf.Tensor:
     """Return the marginal value of one state, in the units of `to_marginal`, that gives it a chosen drift.
 
-    The Hamiltonian is convex in the marginal value, so the drift rises with it and Newton's method is safe.
+    The Hamiltonian is convex in the marginal value, so the drift rises with it and Newton's method is safe. `start`
+    must be near. Where no marginal value gives that drift, the answer is as far from it as the search may go.
     """
     unit = tf.one_hot(axis, slope.shape[-1], dtype=tf.float64)
 
     def gap(level: tf.Tensor) -> tf.Tensor:
-        control = optimal_control(primitives, slope * (1 - unit) + to_marginal(level, sign) * unit, curvature, site)
-        return primitives.flow(control, site).drift[..., axis : axis + 1] - drift
+        control = optimal_control(primitives, slope * (1 - unit) + to_marginal(level, sign) * unit, curvature, agent)
+        return primitives.flow(control, agent).drift[..., axis : axis + 1] - drift
 
-    def newton(level: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def newton(level: tf.Tensor, low: tf.Tensor, high: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, ...]:
         nudge, here = 1e-6 * (1 + tf.abs(level)), gap(level)
         step = -here * nudge / tf.maximum(gap(level + nudge) - here, 1e-300)
-        reach = 3.0 if sign else 10 * (1 + tf.abs(level))
-        step = tf.where(tf.math.is_nan(step), tf.zeros_like(step), tf.clip_by_value(step, -reach, reach))
-        bound = LOG_BOUND if sign else 1e12
-        moved = tf.ensure_shape(tf.clip_by_value(level + step, -bound, bound), level.shape)
-        return moved, tf.reduce_max(tf.abs(moved - level) / (1 + tf.abs(level)))
+        longest = 3.0 if sign else 10 * (1 + tf.abs(level))
+        step = tf.where(tf.math.is_nan(step), tf.zeros_like(step), tf.clip_by_value(step, -longest, longest))
+        # A region of inaction has no slope to follow, so a step that leaves the bracket gives way to bisection.
+        low, high = tf.where(here < 0, level, low), tf.where(here > 0, level, high)
+        inside = ((level + step > low) & (level + step < high)) | (tf.abs(step) < nudge)
+        moved = tf.where(inside, level + step, (low + high) / 2)
+        change = tf.reduce_max(tf.abs(moved - level) / (1 + tf.abs(level)))
+        return *(tf.ensure_shape(part, level.shape) for part in (moved, low, high)), change
 
-    first = (start + zero_column(*site, slope), tf.constant(1.0, tf.float64))
-    return tf.while_loop(lambda _, change: change > 1e-8, newton, first, maximum_iterations=40)[0]
+    level, reach = start + zero_column(*agent, slope), 60.0 if sign else 1e12
+    first = (level, level - reach, level + reach, tf.constant(1.0, tf.float64))
+    return tf.while_loop(lambda *state: state[-1] > 1e-8, newton, first, maximum_iterations=40)[0]

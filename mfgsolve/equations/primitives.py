@@ -1,7 +1,6 @@
 """An economy's primitives as functions of plain tensors.
 
-Tensors have the axes [aggregate state, point, entry], and either of the first two may have length one. The
-*exogenous* vector holds the shocks, then any parameters that are being calibrated.
+Tensors have the axes [aggregate state, point, entry], and either of the first two may have length one.
 """
 
 from __future__ import annotations
@@ -9,19 +8,23 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from mfgsolve.economies.base import Economy
-from mfgsolve.economies.population import Moment, Named, Points, Population, as_tensor, split
-from mfgsolve.economies.spaces import Jump, Shock, State
+from mfgsolve.economies.population import Control, Moment, Named, OneShock, Points, Population, Shocks, as_tensor, split
+from mfgsolve.economies.spaces import Birth, Jump, Regime
+from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.guard import call, column, fault, per_state
 
+#: The members of a population: their continuous states, discrete states and masses.
+Members = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
 
-class Site(NamedTuple):
-    """Where primitives are evaluated."""
+
+class AgentState(NamedTuple):
+    """All that an agent's primitives read. `prices` holds those of `Economy.prices`, and then the solved variables."""
 
     x: tf.Tensor
     indicator: tf.Tensor
@@ -29,76 +32,99 @@ class Site(NamedTuple):
     prices: tf.Tensor
 
 
+class AggregateState(NamedTuple):
+    """The shocks, stocks and calibrated parameters, and the distribution, for a batch of economies.
+
+    As tensors they are [aggregate state, 1, entry], and a population as its approximation holds it. In simulation they
+    are arrays [aggregate state, entry], and the masses [aggregate state, node].
+    """
+
+    exogenous: tf.Tensor | np.ndarray
+    population: tf.Tensor | np.ndarray
+
+
 class Flow(NamedTuple):
     """What the control affects: the payoff, and each continuous state's drift and variance."""
 
-    payoff: Any
-    drift: Any
-    variance: Any
+    payoff: tf.Tensor
+    drift: tf.Tensor
+    variance: tf.Tensor
 
 
 class Events(NamedTuple):
-    """Poisson events. `surplus` is the part of the gain from switching that is not a rate times a change in value."""
+    """What the control does not affect.
 
-    rates: Any
-    surplus: Any
-    jump_rates: Any
-    jump_targets: Any
+    `surplus` is the part of the gain from switching that is not a rate times a change in value. `discount` includes the
+    rate of death. `births` has the rate at which the agent is replaced by one in each discrete state, at `birthplace`;
+    both are empty where nobody dies.
+    """
+
+    rates: tf.Tensor
+    surplus: tf.Tensor
+    jump_rates: tf.Tensor
+    jump_targets: tf.Tensor
+    discount: tf.Tensor
+    births: tf.Tensor
+    birthplace: tf.Tensor
 
 
-class Primitives:
+class Conditions(NamedTuple):
+    """The conditions of the solved variables and then the stocks, the stocks' volatilities, and the moments read."""
+
+    values: tf.Tensor
+    volatility: tf.Tensor
+    moments: list[Moment]
+
+
+class Primitives(Declarations):
     """Evaluates an economy, with the named parameters read from the exogenous vector."""
 
-    def __init__(self, economy: Economy, parameters: Sequence[str] = ()) -> None:
-        self.economy, self.parameters = economy, tuple(parameters)
-        self.states: list[State] = self._declared("states", State, 0, 2)
-        self.shocks: list[Shock] = self._declared("shocks", Shock, 1, 16)
-        self.names = [state.name for state in self.states]
-        #: The declared ranges of the states, [low or high, state].
-        self.ranges = np.array([[state.low, state.high] for state in self.states]).reshape(-1, 2).T
-        discrete = call(economy, "discrete_states")
-        self.labels = list(range(discrete)) if isinstance(discrete, int | np.integer) else list(discrete)
-        self.size = len(self.labels)
-        if self.size < (1 if self.states else 2):
-            raise fault(economy, "discrete_states", "agents do not differ. Define `states`, or two discrete states.")
-        means = [shock.mean for shock in self.shocks] + [getattr(economy, name) for name in self.parameters]
-        self.centre = np.array(means, dtype=np.float64)
+    TRACED = (
+        *("economy", "parameters", "methods", "states", "names", "labels", "size", "stocks", "solved", "shocks"),
+        *("moving", "defined", "stock_slice", "jumping", "centre", "price_widths", "moment_widths", "ranges"),
+    )
+
+    def __init__(self, economy: Economy, parameters: Sequence[str] = (), methods: frozenset[str] | None = None) -> None:
+        super().__init__(economy, parameters, methods)
         #: Filled in by the first evaluation of `prices`: the width of each price, and of each moment.
         self.price_widths: dict[str, int] = {}
         self.moment_widths: list[int] = []
 
-    def _declared(self, method: str, kind: type, least: int, most: int) -> list[Any]:
-        items = call(self.economy, method)
-        items = [items] if isinstance(items, kind) else items
-        if not (isinstance(items, list | tuple) and all(isinstance(item, kind) for item in items)):
-            raise fault(self.economy, method, f"it returned {items!r}. Return a list of {kind.__name__}.")
-        if not least <= len(items) <= most or len({item.name for item in items}) < len(items):
-            raise fault(self.economy, method, f"return from {least} to {most} of them, with different names.")
-        return list(items)
-
-    def at(self, exogenous: tf.Tensor) -> tuple[Economy, Any]:
+    def at(self, exogenous: tf.Tensor, solved: tf.Tensor | None = None) -> tuple[Economy, Shocks]:
         """Return the economy with its calibrated parameters as tensors, and the `z` that its methods take."""
         economy = self.economy
         if self.parameters:
             economy = copy.copy(economy)
-            for name, value in split(self.parameters, exogenous[..., len(self.shocks) :]).items():
+            for name, value in split(self.parameters, exogenous[..., len(self.moving) :]).items():
                 object.__setattr__(economy, name, value)
-        shocks = split([shock.name for shock in self.shocks], exogenous)
-        return economy, (Named(shocks) if len(shocks) > 1 else shocks[self.shocks[0].name])
+        named = split(self.moving, exogenous)
+        if len(self.shocks) == 1 and not self.defined:
+            return economy, named[self.moving[0]]
+        named |= {} if solved is None else split([each.name for each in self.solved], solved)
+        return economy, (OneShock if len(self.shocks) == 1 else Named)(named)
 
-    def named_prices(self, prices: Any) -> dict[str, Any]:
+    def solved_in(self, prices: tf.Tensor) -> tf.Tensor:
+        """Return the solved variables in a vector of prices."""
+        return prices[..., prices.shape[-1] - len(self.solved) :]
+
+    def named_prices(self, prices: tf.Tensor) -> dict[str, tf.Tensor]:
         """Split a vector of prices."""
-        widths = self.price_widths
-        return dict(zip(widths, tf.split(prices, list(widths.values()), -1))) if widths else {}
+        names = [*self.price_widths, *(each.name for each in self.solved)]
+        parts = tf.split(prices, [*self.price_widths.values(), *[1] * len(self.solved)], -1) if names else []
+        return {name: parts[names.index(name)] for name in names}
 
-    def arguments(self, site: Site, *others: tf.Tensor) -> tuple[Economy, tuple[Points, Any, Named], tf.Tensor]:
+    def _aggregate_arguments(self, exogenous: tf.Tensor, prices: tf.Tensor) -> tuple[Economy, Shocks, Named]:
+        return *self.at(exogenous, self.solved_in(prices) if self.solved else None), Named(self.named_prices(prices))
+
+    def arguments(
+        self, agent: AgentState, *others: tf.Tensor
+    ) -> tuple[Economy, tuple[Points, Shocks, Named], tf.Tensor]:
         """Return the economy, its arguments (x, z, q), and a column of zeros to broadcast results against."""
-        economy, z = self.at(site.exogenous)
-        zero = zero_column(*site, *others)
-        return economy, (Points(self.names, site.x, site.indicator), z, Named(self.named_prices(site.prices))), zero
+        economy, z, q = self._aggregate_arguments(agent.exogenous, agent.prices)
+        return economy, (Points(self.names, agent.x, agent.indicator), z, q), zero_column(*agent, *others)
 
     @staticmethod
-    def unpack(control: tf.Tensor) -> Any:
+    def unpack(control: tf.Tensor) -> Control:
         """Return a control as the economy sees it: one tensor, or a tuple."""
         return control if control.shape[-1] == 1 else tuple(tf.split(control, control.shape[-1], -1))
 
@@ -106,9 +132,9 @@ class Primitives:
         """Return the `dv` that the economy's methods take."""
         return Named({**split(self.names, slope), "second": Named(split(self.names, curvature))})
 
-    def flow(self, control: tf.Tensor, site: Site) -> Flow:
+    def flow(self, control: tf.Tensor, agent: AgentState) -> Flow:
         """Return the payoff, drifts and variances under a control."""
-        economy, arguments, zero = self.arguments(site, control)
+        economy, arguments, zero = self.arguments(agent, control)
         c = self.unpack(control)
         payoff = column(economy, "payoff", call(economy, "payoff", c, *arguments)) + zero
         if not self.states:
@@ -119,116 +145,178 @@ class Primitives:
             return Flow(payoff, drift, tf.zeros_like(drift))
         return Flow(payoff, drift, per_state(economy, "volatility", volatility, self.names, zero) ** 2)
 
-    def jumps(self, site: Site) -> tuple[tf.Tensor, tf.Tensor]:
+    def jumps(self, agent: AgentState) -> tuple[tf.Tensor, tf.Tensor]:
         """Return the rates [..., jump] and the targets [..., jump, state] of the jumps."""
-        economy, arguments, zero = self.arguments(site)
+        economy, arguments, zero = self.arguments(agent)
         jumps = call(economy, "jumps", *arguments)
         jumps = [jumps] if isinstance(jumps, Jump) else jumps
         if not isinstance(jumps, list | tuple) or not all(isinstance(jump, Jump) for jump in jumps):
             raise fault(economy, "jumps", "return a list of Jump(rate, to).")
         if not jumps:
-            return zero[..., :0], (zero + site.x)[..., None, :][..., :0, :]
+            return zero[..., :0], (zero + agent.x)[..., None, :][..., :0, :]
         rates = [column(economy, "jumps", jump.rate) + zero for jump in jumps]
         targets = [per_state(economy, "jumps", jump.to, self.names, zero) for jump in jumps]
         return tf.concat(rates, -1), tf.stack(targets, -2)
 
-    def events(self, site: Site, values: tf.Tensor) -> Events:
-        """Return the switches and jumps, given the value of each discrete state."""
-        economy, arguments, zero = self.arguments(site, values)
+    def events(self, agent: AgentState, values: tf.Tensor) -> Events:
+        """Return the switches, jumps and deaths, given the value of each discrete state."""
+        economy, arguments, zero = self.arguments(agent, values)
         rates, surplus = zero, zero
         if self.size > 1:
             rates = column(economy, "switching", call(economy, "switching", *arguments, values), (1, self.size))
-            rates = rates * (1 - site.indicator) + zero
+            rates = rates * (1 - agent.indicator) + zero
             gain = call(economy, "switching_gain", *arguments, values)
             if gain is not None:
-                surplus = column(economy, "switching_gain", gain) - expected_change(rates, values, site.indicator)
-        return Events(rates, surplus, *self.jumps(site))
+                surplus = column(economy, "switching_gain", gain) - expected_change(rates, values, agent.indicator)
+        rate = call(economy, "discount", *arguments) if "discount" in self.methods else economy.rho
+        discount, births, birthplace = column(economy, "discount", rate) + zero, zero[..., :0], zero[..., :0]
+        if "death" in self.methods:
+            death = column(economy, "death", call(economy, "death", *arguments)) + zero
+            birthplace, odds = self._birth(economy, arguments, agent.indicator, zero)
+            discount, births = discount + death, death * odds
+        return Events(rates, surplus, *self.jumps(agent), discount, births, birthplace)
+
+    def _birth(
+        self, economy: Economy, arguments: tuple[Points, Shocks, Named], indicator: tf.Tensor, zero: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return a newborn's continuous states, and its probability of each discrete one."""
+        place, odds = call(economy, "birth", *arguments) if "birth" in self.methods else None, indicator
+        if isinstance(place, Birth):
+            place, state = place
+            known = {**{i: i for i in range(self.size)}, **{label: i for i, label in enumerate(self.labels)}}
+            if isinstance(state, str | int | np.integer) or (
+                isinstance(state, tuple) and repr(state) in map(repr, known)
+            ):
+                if state not in known:
+                    raise fault(economy, "birth", f"state={state!r} is unknown. Give one of {self.labels}.")
+                state = np.eye(self.size)[known[state]]
+            odds = column(economy, "birth", state, (self.size,))
+        if not self.states:
+            return zero[..., :0], odds
+        if place is None:
+            raise fault(economy, "birth", "agents die, so return the continuous states of those who replace them.")
+        return per_state(economy, "birth", place, self.names, zero), odds
 
     def prices(
-        self, exogenous: tf.Tensor, crowd: Any, control: Any = None, given: Mapping[int, tf.Tensor] | None = None
+        self,
+        exogenous: tf.Tensor,
+        members: Members | None,
+        control: tf.Tensor | None = None,
+        given: Mapping[int, tf.Tensor] | None = None,
+        solved: tf.Tensor | None = None,
     ) -> tuple[tf.Tensor, list[Moment]]:
-        """Return the vector of prices and the moments that they read, from a crowd (x, indicator, mass).
+        """Return the vector of prices, and the moments that they read.
 
-        Moments in `given` replace the crowd's own. When all are given, the crowd may be None.
+        Moments in `given` replace the members' own. When all are given, the members may be None. The solved variables
+        default to their guesses.
         """
-        economy, z = self.at(exogenous)
-        population = self._population(crowd, control, given)
+        solved = as_tensor([[[each.guess for each in self.solved]]]) if solved is None else solved
+        economy, z = self.at(exogenous, solved)
+        population = self._population(members, control, given)
         named = self._named(economy, "prices", call(economy, "prices", z, population))
-        zero = zero_column(exogenous, *(value for value in named.values() if value.shape.rank == 3))
+        zero = zero_column(exogenous, solved, *(value for value in named.values() if value.shape.rank == 3))
         self.price_widths = {name: value.shape[-1] if value.shape.rank else 1 for name, value in named.items()}
-        if crowd is not None:
+        if members is not None:
             self.moment_widths = [moment.value.shape[-1] for moment in population.moments]
-        return tf.concat([value + zero for value in named.values()] or [zero[..., :0]], -1), population.moments
+        return tf.concat([value + zero for value in (*named.values(), solved)], -1), population.moments
 
-    def split_moments(self, moments: tf.Tensor) -> dict[int, tf.Tensor]:
-        """Turn a vector of all moments into the `given` of `prices`."""
-        return dict(enumerate(tf.split(moments, self.moment_widths, -1))) if self.moment_widths else {}
+    def split_moments(self, assumed: tf.Tensor) -> dict[int, tf.Tensor]:
+        """Turn a vector that starts with all the moments into the `given` of `prices`."""
+        widths = self.moment_widths
+        return dict(enumerate(tf.split(assumed[..., : sum(widths)], widths, -1))) if widths else {}
 
-    def results(self, exogenous: tf.Tensor, prices: tf.Tensor, crowd: Any, control: tf.Tensor) -> dict[str, tf.Tensor]:
+    def conditions(self, exogenous: tf.Tensor, prices: tf.Tensor, members: Members, control: tf.Tensor) -> Conditions:
+        """Return what defines the aggregate variables."""
+        zero = zero_column(exogenous, prices[:, :1], members[2][:, :1])
+        if not self.defined:
+            return Conditions(zero[..., :0], zero[..., :0], [])
+        economy, z, q = self._aggregate_arguments(exogenous, prices)
+        population = self._population(members, control, None)
+        returned = call(economy, "conditions", z, q, population)
+        if not isinstance(returned, Mapping):
+            raise fault(economy, "conditions", f"it returned a {type(returned).__name__}. Return a dict, by name.")
+        missing, extra = [k for k in self.defined if k not in returned], [k for k in returned if k not in self.defined]
+        if missing or extra:
+            problem = f"the condition of {missing[0]!r} is missing" if missing else f"{extra[0]!r} is not a variable"
+            raise fault(economy, "conditions", f"{problem}. Return one entry for each of {self.defined}.")
+        values, volatilities = [returned[each.name] for each in self.solved], []
+        for stock in self.stocks:
+            law = returned[stock.name]
+            drift, volatility = law if isinstance(law, list | tuple) and len(law) == 2 else (law, 0.0)
+            values.append(drift)
+            volatilities.append(volatility)
+        joined = (
+            tf.concat([zero[..., :0], *(column(economy, "conditions", part) + zero for part in parts)], -1)
+            for parts in (values, volatilities)
+        )
+        return Conditions(next(joined), next(joined), population.moments)
+
+    def results(
+        self, exogenous: tf.Tensor, prices: tf.Tensor, members: Members, control: tf.Tensor
+    ) -> dict[str, tf.Tensor]:
         """Return aggregates and prices by name, each [aggregate state, entry]."""
-        economy, z = self.at(exogenous)
-        named = self.named_prices(prices)
-        returned = call(economy, "aggregates", z, Named(named), self._population(crowd, control, None))
-        results = {**self._named(economy, "aggregates", returned), **named}
-        for name, points in split(self.names, crowd[0]).items():
-            results.setdefault(f"mean_{name}", tf.reduce_sum(points * crowd[2], 1, keepdims=True))
+        economy, z, q = self._aggregate_arguments(exogenous, prices)
+        returned = call(economy, "aggregates", z, q, self._population(members, control, None))
+        results = {**self._named(economy, "aggregates", returned), **self.named_prices(prices)}
+        for name, points in split(self.names, members[0]).items():
+            results.setdefault(f"mean_{name}", tf.reduce_sum(points * members[2], 1, keepdims=True))
         return {name: (value + tf.zeros_like(exogenous[..., :1]))[:, 0] for name, value in results.items()}
 
-    def outcomes(self, control: Any, slope: Any, curvature: Any, value: Any, site: Site) -> dict[str, tf.Tensor]:
+    def outcomes(
+        self, control: tf.Tensor, slope: tf.Tensor, curvature: tf.Tensor, value: tf.Tensor, agent: AgentState
+    ) -> dict[str, tf.Tensor]:
         """Return the individual results by name."""
-        economy, arguments, zero = self.arguments(site)
-        returned = call(
-            economy, "outcomes", self.unpack(control), self.derivatives(slope, curvature), value, *arguments
-        )
+        economy, arguments, zero = self.arguments(agent)
+        dv = self.derivatives(slope, curvature)
+        returned = call(economy, "outcomes", self.unpack(control), dv, value, *arguments)
         return {name: result + zero for name, result in self._named(economy, "outcomes", returned).items()}
 
     def known_slopes(self) -> tuple[list[str], list[tuple[int, int]]]:
         """Return the entries of `shape` that are not states, and each entry's place after the states and its sign."""
         shape = call(self.economy, "shape")
-        allowed = self.names + [shock.name for shock in self.shocks] + ([] if self.names else ["mass"])
+        allowed = self.names + self.moving + ([] if self.names else ["mass"])
         if not isinstance(shape, Mapping) or not set(shape) <= set(allowed) or not set(shape.values()) <= {1, -1}:
             raise fault(self.economy, "shape", f"it returned {shape!r}. Return 1 or -1 for some of {allowed}.")
         probes = [name for name in shape if name not in self.names]
         return probes, [((self.names + probes).index(name), sign) for name, sign in shape.items()]
 
-    def _population(self, crowd: Any, control: Any, given: Mapping[int, tf.Tensor] | None) -> Population:
-        if crowd is None:
+    def _population(
+        self, members: Members | None, control: tf.Tensor | None, given: Mapping[int, tf.Tensor] | None
+    ) -> Population:
+        if members is None:
             return Population(None, None, given)
-        return Population(Points(self.names, crowd[0], crowd[1], self.unpack(control)), crowd[2], given)
+        return Population(Points(self.names, members[0], members[1], self.unpack(control)), members[2], given)
 
-    def _named(self, economy: Economy, method: str, results: Any) -> dict[str, tf.Tensor]:
+    def _named(self, economy: Economy, method: str, results: object) -> dict[str, tf.Tensor]:
         if not isinstance(results, Mapping):
             raise fault(economy, method, f"it returned a {type(results).__name__}. Return a dict, by name.")
         return {name: column(economy, method, value, (1, self.size)) for name, value in results.items()}
 
-    def discount(self, exogenous: tf.Tensor) -> tf.Tensor:
-        """Return the discount rate."""
-        return as_tensor(self.at(exogenous)[0].rho)
-
     def shock_motion(self, exogenous: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return the drift and the volatility of each shock."""
+        """Return the drift and the volatility of each shock. A regime has neither."""
         economy, z = self.at(exogenous)
-        shocks = call(economy, "shocks")
-        drifts, volatilities = [], []
-        for i, shock in enumerate([shocks] if isinstance(shocks, Shock) else shocks):
-            level = exogenous[..., i : i + 1]
+        shocks, zero = call(economy, "shocks"), tf.zeros_like(exogenous[..., :1])
+        drifts, volatilities = [zero[..., :0]], [zero[..., :0]]
+        for i, shock in enumerate((shocks if isinstance(shocks, list | tuple) else [shocks])[: len(self.shocks)]):
+            level, drift, volatility = exogenous[..., i : i + 1], 0.0, 0.0
             try:
-                drift = shock.reversion(z) if callable(shock.reversion) else shock.reversion * (shock.mean - level)
-                volatility = shock.volatility(z) if callable(shock.volatility) else shock.volatility
+                if not isinstance(shock, Regime):
+                    drift = shock.reversion(z) if callable(shock.reversion) else shock.reversion * (shock.mean - level)
+                    volatility = shock.volatility(z) if callable(shock.volatility) else shock.volatility
             except Exception as error:
                 problem = f"the drift or volatility of {shock.name!r} failed. Write it with TensorFlow operations on z."
                 raise fault(economy, "shocks", problem) from error
-            drifts.append(column(economy, "shocks", drift) + tf.zeros_like(level))
-            volatilities.append(column(economy, "shocks", volatility) + tf.zeros_like(level))
+            drifts.append(column(economy, "shocks", drift) + zero)
+            volatilities.append(column(economy, "shocks", volatility) + zero)
         return tf.concat(drifts, -1), tf.concat(volatilities, -1)
 
 
-def leading(tensor: tf.Tensor) -> list[Any]:
+def leading(tensor: tf.Tensor) -> list[int | tf.Tensor]:
     """Return the numbers of aggregate states and points, as plain integers where they are known."""
     return list(tensor.shape[:2]) if tensor.shape.is_fully_defined() else tf.unstack(tf.shape(tensor), 3)[:2]
 
 
-def zero_column(*tensors: Any) -> tf.Tensor:
+def zero_column(*tensors: tf.Tensor) -> tf.Tensor:
     """Return zeros [aggregate state, point, 1] on the shape to which rank-3 tensors broadcast."""
     lengths = [{tensor.shape[axis] for tensor in tensors} - {1} for axis in (0, 1)]
     shape = [max(found - {None}, default=None if found else 1) for found in lengths] + [1]

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from scipy.sparse.csgraph import connected_components
 
+from mfgsolve.economies.population import Moment
+from mfgsolve.economies.variables import Price
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.guard import fault
-from mfgsolve.equations.primitives import Primitives, Site
+from mfgsolve.equations.primitives import AgentState, Members, Primitives
+from mfgsolve.support.errors import ParameterError
 
 #: In a list of unknowns, the value itself. Any other entry is the marginal value of the state with that index.
 VALUE = -1
@@ -32,6 +35,11 @@ class Structure:
         Whether the control moves a volatility, and so depends on second derivatives.
     endogenous
         The moments in the prices that read the control.
+    balances
+        The prices whose condition holds neither a solved variable nor a control, as "bonds held equal bonds issued"
+        does. It restricts the distribution, and the price is what keeps its drift at zero.
+    types
+        For each discrete state, the number of the group of states that its agents and their heirs never leave.
     """
 
     controls: int
@@ -42,6 +50,8 @@ class Structure:
     curvature: bool
     jumps: int
     endogenous: tuple[int, ...]
+    balances: tuple[int, ...]
+    types: tuple[int, ...]
 
 
 def scatter(primitives: Primitives, count: int = 24) -> tuple[tf.Tensor, tf.Tensor]:
@@ -53,14 +63,14 @@ def scatter(primitives: Primitives, count: int = 24) -> tuple[tf.Tensor, tf.Tens
     return tf.constant(x[None]), tf.constant(np.eye(primitives.size)[np.arange(count) % primitives.size][None])
 
 
-def first_prices(primitives: Primitives, crowd: Any, exogenous: Any) -> tuple[tf.Tensor, list[Any]]:
-    """Return prices and moments for a crowd whose control is not known yet, trying plain guesses for it."""
+def first_prices(primitives: Primitives, members: Members, exogenous: tf.Tensor) -> tuple[tf.Tensor, list[Moment]]:
+    """Return prices and moments for a members whose control is not known yet, trying plain guesses for it."""
     failure = None
     for controls in (1, 2, 3, 4):
         for level in (0.0, 1.0, 0.1):
-            control = tf.fill([1, crowd[0].shape[1], controls], np.float64(level))
+            control = tf.fill([1, members[0].shape[1], controls], np.float64(level))
             try:
-                prices, moments = primitives.prices(exogenous, crowd, control)
+                prices, moments = primitives.prices(exogenous, members, control)
             except ValueError as error:
                 failure = failure or error
                 break
@@ -72,8 +82,8 @@ def first_prices(primitives: Primitives, crowd: Any, exogenous: Any) -> tuple[tf
     raise failure
 
 
-def probe_site(primitives: Primitives) -> tuple[Site, list[Any]]:
-    """Return a site at which to probe the economy, with prices that are finite, and the moments behind them."""
+def probe_agents(primitives: Primitives) -> tuple[AgentState, list[Moment]]:
+    """Return a agent at which to probe the economy, with prices that are finite, and the moments behind them."""
     x, indicator = scatter(primitives)
     exogenous = tf.constant(primitives.centre[None, None])
     height = np.argsort(np.argsort(np.sum(x, -1)))[..., None] / x.shape[1]
@@ -81,21 +91,29 @@ def probe_site(primitives: Primitives) -> tuple[Site, list[Any]]:
         mass = np.exp(tilt * height)
         prices, moments = first_prices(primitives, (x, indicator, tf.constant(mass / mass.sum())), exogenous)
         if np.isfinite(prices).all():
-            return Site(x, indicator, exogenous, prices), moments
+            return AgentState(x, indicator, exogenous, prices), moments
+    for d, state in enumerate(primitives.states):
+        top = np.where(np.arange(x.shape[-1]) == d, state.high, x)
+        members = (tf.constant(top), indicator, tf.ones_like(indicator[..., :1]) / x.shape[1])
+        if state.low < 0 and np.isfinite(first_prices(primitives, members, exogenous)[0]).all():
+            raise ParameterError(
+                f"{state.name}_min={state.low:g} leaves prices undefined for nearly every population in the range, and "
+                f"is probably beyond the natural limit. Raise {state.name}_min."
+            )
     raise fault(primitives.economy, "prices", "it returned NaN or infinity for populations inside the state range.")
 
 
-def _differs(first: Any, second: Any) -> np.ndarray:
+def _differs(first: tf.Tensor, second: tf.Tensor) -> np.ndarray:
     """Return, for each entry of the last axis, whether two results differ anywhere."""
     return ~np.isclose(first, second, rtol=1e-11, atol=1e-13, equal_nan=True).all(tuple(range(len(first.shape) - 1)))
 
 
-def _sign(primitives: Primitives, site: Site, axis: int) -> int:
+def _sign(primitives: Primitives, agent: AgentState, axis: int) -> int:
     """Return the sign of the marginal values over which the drift rises as theory says, or 0 if it is both."""
     levels = np.array([-2.0, -0.5, -0.01, 0.01, 0.5, 2.0])
-    slope = np.ones((6, *site.x.shape[1:]))
+    slope = np.ones((6, *agent.x.shape[1:]))
     slope[..., axis] = levels[:, None]
-    flow = primitives.flow(optimal_control(primitives, tf.constant(slope), -tf.ones_like(slope), site), site)
+    flow = primitives.flow(optimal_control(primitives, tf.constant(slope), -tf.ones_like(slope), agent), agent)
     drift = np.where(np.isfinite(flow.payoff[..., 0]), flow.drift[..., axis], np.nan)
     with np.errstate(invalid="ignore"):
         change = np.diff(drift, axis=0)
@@ -107,42 +125,72 @@ def _sign(primitives: Primitives, site: Site, axis: int) -> int:
     return -1 if negative and not positive else 1 if positive or np.isnan(drift[0]).any() else 0
 
 
+def _balances(primitives: Primitives, agent: AgentState, control: tf.Tensor) -> tuple[int, ...]:
+    """Return the prices whose condition depends on the distribution, but on no price and no control."""
+    if not primitives.defined:
+        return ()
+    mass = tf.ones_like(agent.indicator[..., :1]) / agent.x.shape[1]
+
+    def conditions(prices: tf.Tensor, mass: tf.Tensor, control: tf.Tensor) -> tf.Tensor:
+        return primitives.conditions(agent.exogenous, prices, (agent.x, agent.indicator, mass), control).values
+
+    here, tilt = conditions(agent.prices, mass, control), 1 + 0.5 * np.cos(np.arange(mass.shape[1]))[:, None]
+    # The solved variables reach a condition directly, or through the prices that they set.
+    solved = 1.01 * primitives.solved_in(agent.prices) + 1e-3 * np.cos(np.arange(len(primitives.solved)))
+    before, after = (
+        primitives.prices(agent.exogenous, (agent.x, agent.indicator, mass), each, solved=values)[0]
+        for each, values in ((control, None), (1.1 * control + 0.01, solved))
+    )
+    direct = _differs(conditions(before, mass, control), conditions(after, mass, 1.1 * control + 0.01))
+    reads = _differs(here, conditions(agent.prices, mass * tilt, control))
+    return tuple(
+        i for i, each in enumerate(primitives.solved) if isinstance(each, Price) and reads[i] and not direct[i]
+    )
+
+
 def find_structure(primitives: Primitives) -> Structure:
     """Probe an economy."""
-    site, moments = probe_site(primitives)
-    ones = tf.ones_like(site.x)
-    control = optimal_control(primitives, ones, -ones, site)
+    agent, moments = probe_agents(primitives)
+    ones = tf.ones_like(agent.x)
+    control = optimal_control(primitives, ones, -ones, agent)
     if not np.isfinite(control).any():
-        control = optimal_control(primitives, -ones, -ones, site)
-    flow, other = primitives.flow(control, site), primitives.flow(1.1 * control + 0.01, site)
+        control = optimal_control(primitives, -ones, -ones, agent)
+    flow, other = primitives.flow(control, agent), primitives.flow(1.1 * control + 0.01, agent)
     steered, risky = _differs(flow.drift, other.drift), _differs(flow.variance, other.variance)
     unknowns = set(np.flatnonzero(steered | risky).tolist())
     if (
         unknowns
-        and not _differs(control, optimal_control(primitives, 3 * ones, -2 * ones, site)).any()
+        and not _differs(control, optimal_control(primitives, 3 * ones, -2 * ones, agent)).any()
         and not np.any(control)
     ):
         raise fault(primitives.economy, "control", "the drift uses c, so define `control` or `control_bounds`.")
 
-    values = tf.constant(np.cos(np.arange(primitives.size)) + np.zeros(site.indicator.shape))
-    events = primitives.events(site, values)
-    needs_value = not unknowns or _differs(events.rates, primitives.events(site, 2 * values).rates).any()
+    values = tf.constant(np.cos(np.arange(primitives.size)) + np.zeros(agent.indicator.shape))
+    events = primitives.events(agent, values)
+    needs_value = not unknowns or _differs(events.rates, primitives.events(agent, 2 * values).rates).any()
     for _ in primitives.states:
         for axis in sorted(unknowns):
             state = primitives.states[axis]
-            moved = site._replace(x=site.x + 0.005 * (state.high - state.low) * np.eye(len(primitives.states))[axis])
+            moved = agent._replace(x=agent.x + 0.005 * (state.high - state.low) * np.eye(len(primitives.states))[axis])
             there, happens = primitives.flow(control, moved), primitives.events(moved, values)
             linked = _differs(flow.drift, there.drift) | _differs(flow.variance, there.variance)
             unknowns |= set(np.flatnonzero(linked | _differs(events.jump_targets, happens.jump_targets)).tolist())
             needs_value |= _differs(events.rates, happens.rates).any()
             needs_value |= _differs(events.jump_rates, happens.jump_rates).any()
+            needs_value |= _differs(events.discount, happens.discount).any()
+    others = primitives.events(agent, -values)
+    links = np.asarray(agent.indicator)[0].T @ np.abs(
+        (events.rates + others.rates + (events.births if events.births.shape[-1] else 0))[0]
+    )
     return Structure(
         controls=control.shape[-1],
         controlled=tuple(np.flatnonzero(steered).tolist()),
         diffusing=tuple(np.flatnonzero(risky | np.any(other.variance > 0, (0, 1))).tolist()),
-        signs=tuple(_sign(primitives, site, axis) if moves else 0 for axis, moves in enumerate(steered)),
+        signs=tuple(_sign(primitives, agent, axis) if moves else 0 for axis, moves in enumerate(steered)),
         unknowns=tuple(sorted(unknowns)) + ((VALUE,) if needs_value else ()),
         curvature=bool(risky.any()),
         jumps=events.jump_rates.shape[-1],
         endogenous=tuple(i for i, moment in enumerate(moments) if moment.reads_control),
+        balances=_balances(primitives, agent, control),
+        types=tuple(connected_components(links > 0, connection="weak")[1].tolist()),
     )

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve import validation as check
 from mfgsolve.networks.layers import Affine
+from mfgsolve.support import validation as check
 
 OUTPUT_ACTIVATIONS = {"softplus": tf.nn.softplus, "elu+1": lambda h: tf.nn.elu(h) + 1, "linear": tf.identity}
 
@@ -89,7 +89,7 @@ class Network(keras.Model):
         """Return roughly how many weights follow the embedding."""
         return inputs * outputs
 
-    def build(self, input_shape: Sequence[Any]) -> None:
+    def build(self, input_shape: Sequence[int | None]) -> None:
         self.call(tf.zeros([1, input_shape[-1]], tf.float64))
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
@@ -106,7 +106,12 @@ class Network(keras.Model):
         shift, power = self.power_law
         return outputs * (shift + self.layout["origin"] + self.layout["unit"] * inputs[:, :1]) ** -power
 
-    def adapted(self, **layout: Any) -> Self:
+    def structure(self) -> Hashable:
+        """Return all that a traced graph depends on, besides the weights."""
+        config = {**self.get_config(), "name": None, "layout": self.layout if self.power_law else self.layout["code"]}
+        return repr(config), tuple(tuple(weight.shape) for weight in self.weights)
+
+    def adapted(self, **layout: float) -> Self:
         """Return an untrained copy with another layout."""
         return type(self).from_config({**self.get_config(), "layout": layout})
 
@@ -120,29 +125,3 @@ class Network(keras.Model):
             "spillover": self.spillover,
             "layout": dict(self.layout),
         }
-
-
-@keras.saving.register_keras_serializable("mfgsolve")
-class Wrapped(Network):
-    """A user's float64 Keras model, as the hidden part of a network."""
-
-    def __init__(self, body: Any, **options: Any) -> None:
-        super().__init__(**options)
-        self.body = keras.saving.deserialize_keras_object(body) if isinstance(body, dict) else body
-
-    def build(self, input_shape: Sequence[Any]) -> None:
-        super().build(input_shape)
-        # Keras seeds initialisers globally, so the matrices are drawn again from the solve's own seed.
-        for weight in self.body.trainable_weights:
-            if len(weight.shape) == 2:
-                weight.assign(self._seeds.uniform(-1, 1, weight.shape) * (6 / sum(weight.shape)) ** 0.5)
-
-    def hidden(self, inputs: tf.Tensor) -> tf.Tensor:
-        outputs = self.body(inputs)
-        fix = "give every layer dtype='float64'; second derivatives need it"
-        narrow = [weight.dtype for weight in self.body.weights if weight.dtype != "float64"]
-        check.require(not narrow and outputs.dtype == tf.float64, "network.dtype", (narrow or [outputs.dtype])[0], fix)
-        return outputs
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "body": keras.saving.serialize_keras_object(self.body)}

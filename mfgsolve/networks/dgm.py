@@ -7,8 +7,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from mfgsolve import validation as check
 from mfgsolve.networks.base import Network
+from mfgsolve.support import validation as check
 
 
 @keras.saving.register_keras_serializable("mfgsolve")
@@ -22,6 +22,9 @@ class DGM(Network):
     **options
         `activation`, `embedding`, `output_activation`, `power_law` and `spillover`, as for `Network`.
     """
+
+    #: Networks of this very class and one structure share their graphs.
+    SHARED = True
 
     def __init__(self, units: int = 100, depth: int = 3, **options: Any) -> None:
         super().__init__(**options)

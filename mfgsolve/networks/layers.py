@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import keras
 import tensorflow as tf
@@ -14,7 +14,7 @@ import tensorflow as tf
 class Tap(NamedTuple):
     """One call of a layer, before its activation, or of a whole network."""
 
-    layer: Any
+    layer: keras.layers.Layer
     inputs: tf.Tensor
     outputs: tf.Tensor
 
@@ -33,7 +33,7 @@ def recording() -> Iterator[list[Tap]]:
         _TAPS.reset(token)
 
 
-def record(layer: Any, inputs: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
+def record(layer: keras.layers.Layer, inputs: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
     """Note a call if anyone is recording, and return its outputs."""
     taps = _TAPS.get()
     if taps is not None:
@@ -44,7 +44,7 @@ def record(layer: Any, inputs: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
 class Affine(keras.layers.Dense):
     """A float64 `Dense` layer for inputs [row, feature]."""
 
-    def __init__(self, units: int, activation: Any = None, **options: Any) -> None:
+    def __init__(self, units: int, activation: str | None = None, **options: object) -> None:
         super().__init__(units, activation, **{**options, "dtype": "float64"})
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:

@@ -9,8 +9,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from mfgsolve import validation as check
 from mfgsolve.networks.base import Network
+from mfgsolve.support import validation as check
 
 
 @keras.saving.register_keras_serializable("mfgsolve")
@@ -26,6 +26,9 @@ class MLP(Network):
     **options
         `activation`, `embedding`, `output_activation`, `power_law` and `spillover`, as for `Network`.
     """
+
+    #: Networks of this very class and one structure share their graphs.
+    SHARED = True
 
     def __init__(self, widths: Sequence[int] = (16, 16, 16), *, skip: bool = True, **options: Any) -> None:
         super().__init__(**options)

@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from mfgsolve import validation as check
 from mfgsolve.approximations.base import Representation
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.samplers.base import Feedback, Sampler
-from mfgsolve.training.frame import Batch
+from mfgsolve.support import validation as check
 
 
 class Active(Sampler):
@@ -100,15 +101,11 @@ class Ergodic(Sampler):
 
     def update(self, feedback: Feedback, rng: np.random.Generator, progress: float) -> None:
         baseline, simulator = self.representation.baseline, feedback.simulator
-        dt, exogenous, masses = 0.3 / baseline.speed, self.exogenous, self.masses
+        dt, state = 0.3 / baseline.speed, AggregateState(self.exogenous, self.masses)
         with np.errstate(all="ignore"):
             for _ in range(self.steps):
-                masses = simulator.generator(exogenous, masses).step(masses, dt, implicit=True)
-                exogenous = np.clip(
-                    simulator.shocks.step(exogenous, dt, rng.standard_normal(exogenous.shape)),
-                    baseline.low,
-                    baseline.high,
-                )
+                state = simulator.long_step(state, dt, rng.standard_normal(state.exogenous.shape))
+            exogenous, masses = state
             # A half-trained network can drive an economy anywhere. Those that it loses start again.
             lost = ~(
                 np.abs(masses - baseline.mass).sum(-1, keepdims=True)

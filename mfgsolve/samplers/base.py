@@ -9,10 +9,14 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from mfgsolve.approximations.base import Representation
-from mfgsolve.training.frame import Batch
+from mfgsolve.master_equation.stencil import Batch
 
 if TYPE_CHECKING:
-    from mfgsolve.analysis.simulator import Simulator
+    from mfgsolve.master_equation.simulator import Simulator
+
+
+#: The share of aggregate states that is drawn nearer to rest, where solutions are read most.
+NEAR_REST = 0.3
 
 
 class Feedback(NamedTuple):
@@ -39,7 +43,7 @@ class Sampler:
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return exogenous values [count, entry] and populations: by default, tilted stationary distributions."""
-        exogenous, masses = self.representation.baseline.draw(rng, count)
+        exogenous, masses = self.representation.baseline.draw(rng, count, near=NEAR_REST)
         return exogenous, self.representation.draw(masses, rng)
 
     def agents(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from mfgsolve import validation as check
 from mfgsolve.approximations.base import Representation
+from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.samplers.adaptive import Active, Ergodic, prefixed, unprefixed
 from mfgsolve.samplers.base import Feedback, Sampler
 from mfgsolve.samplers.static import MixedSteadyState, Moment, Uniform
-from mfgsolve.training.frame import Batch
+from mfgsolve.support import validation as check
 
 Share = float | Sequence[float] | Callable[[float], float]
 

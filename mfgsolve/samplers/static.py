@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from mfgsolve import validation as check
 from mfgsolve.approximations.base import Representation
-from mfgsolve.samplers.base import Sampler, stratified
+from mfgsolve.samplers.base import NEAR_REST, Sampler, stratified
+from mfgsolve.support import validation as check
 
 
 class MixedSteadyState(Sampler):
@@ -30,13 +30,16 @@ class MixedSteadyState(Sampler):
         self.simplex = simplex and check.fraction("simplex", simplex)
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        exogenous, masses = self.representation.baseline.draw(rng, count, self.tilt)
+        exogenous, masses = self.representation.baseline.draw(rng, count, self.tilt, near=NEAR_REST)
         if self.noise:
             masses = masses * rng.uniform(1 - self.noise, 1 + self.noise, masses.shape)
         if self.simplex:
             weight = rng.uniform(0, self.simplex, (count, 1))
             masses = (1 - weight) * masses + weight * rng.dirichlet(np.ones(masses.shape[1]), count)
-        return exogenous, self.representation.draw(masses / masses.sum(-1, keepdims=True), rng)
+        masses = self.representation.baseline.balances.restored(
+            exogenous, masses / masses.sum(-1, keepdims=True), exactly=False
+        )
+        return exogenous, self.representation.draw(masses, rng)
 
 
 class Uniform(Sampler):
@@ -44,8 +47,8 @@ class Uniform(Sampler):
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         baseline = self.representation.baseline
-        exogenous, population = super().aggregates(rng, count)
-        shocks = len(baseline.primitives.shocks)
+        exogenous, masses = baseline.draw(rng, count)
+        population, shocks = self.representation.draw(masses, rng), len(baseline.primitives.shocks)
         exogenous[:, :shocks] = rng.uniform(baseline.low[:shocks], baseline.high[:shocks], (count, shocks))
         return exogenous, population
 
@@ -73,6 +76,8 @@ class Moment(Uniform):
         check.require(
             representation.baseline.grid.axes, "sampler", "moment", "it needs a continuous state; use 'mixed'"
         )
+        fix = "a balance fixes the mean that it would draw; use 'mixed'"
+        check.require(not representation.baseline.structure.balances, "sampler", "moment", fix)
         return super().bound(representation)
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:

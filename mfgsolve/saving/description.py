@@ -13,14 +13,16 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.classical.kernels import Kernels
+from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.control import optimal_control
-from mfgsolve.equations.structure import probe_site
-from mfgsolve.errors import FileFormatError
+from mfgsolve.equations.structure import probe_agents
+from mfgsolve.master_equation.aggregate_variables import price_switches
+from mfgsolve.support.errors import FileFormatError
+from mfgsolve.support.files import require_small
 
 
-def pack(arrays: dict[str, Any]) -> str:
+def pack(arrays: dict[str, np.ndarray]) -> str:
     """Return arrays as a NumPy archive in base 64."""
     buffer = io.BytesIO()
     np.savez_compressed(buffer, allow_pickle=False, **arrays)
@@ -29,11 +31,13 @@ def pack(arrays: dict[str, Any]) -> str:
 
 def unpack(text: str) -> dict[str, np.ndarray]:
     """Take back what `pack` returned."""
-    with np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False) as archive:
+    packed = base64.b64decode(text)
+    require_small(io.BytesIO(packed), "An array in the file")
+    with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
         return dict(archive)
 
 
-def _plain(value: Any) -> bool:
+def _plain(value: object) -> bool:
     return (
         all(map(_plain, value))
         if isinstance(value, list | tuple)
@@ -57,7 +61,7 @@ def describe(instance: Any) -> dict[str, Any]:
     }
 
 
-def subclasses(base: Any) -> list[type]:
+def subclasses(base: type) -> list[type]:
     """Return every class below a base class."""
     return [each for child in base.__subclasses__() for each in (child, *subclasses(child))]
 
@@ -75,7 +79,7 @@ def find_class(description: dict[str, Any], known: list[Any]) -> Any:
     return ([kind for kind in named if kind.__module__ == description["defined_in"]] or named)[-1]
 
 
-def rebuild(description: dict[str, Any], kind: Any) -> Economy:
+def rebuild(description: dict[str, Any], kind: type[Economy]) -> Economy:
     """Return the described economy, of a given class."""
     if description["omitted"]:
         raise FileFormatError(
@@ -91,43 +95,59 @@ def rebuild(description: dict[str, Any], kind: Any) -> Economy:
         ) from error
 
 
-def without_modules(config: Any) -> Any:
-    """Return a Keras config in which only Keras's own modules are named. Other classes must be registered."""
-    if isinstance(config, list):
-        return [without_modules(item) for item in config]
-    if not isinstance(config, dict):
-        return config
-    foreign = isinstance(config.get("module"), str) and config["module"].split(".")[0] not in ("keras", "builtins")
-    return {key: None if foreign and key == "module" else without_modules(value) for key, value in config.items()}
-
-
-def fingerprint(kernels: Kernels) -> dict[str, list[float]]:
+def fingerprint(kernels: CompiledEconomy) -> dict[str, list[float]]:
     """Return what each of the economy's methods gives at fixed points. It changes with equations, not with comments."""
     primitives = kernels.primitives
-    site = probe_site(primitives)[0]
-    half = [0.3 * shock.half_range() for shock in primitives.shocks] + [0.0] * len(primitives.parameters)
-    exogenous, mass = site.exogenous + np.array(half), tf.ones_like(site.indicator[..., :1]) / site.x.shape[1]
-    slope = tf.ones_like(site.x) * [0.9 * (sign or 1) for sign in kernels.structure.signs]
-    control = optimal_control(primitives, slope, -tf.abs(slope), site._replace(exogenous=exogenous))
-    moved = primitives.prices(exogenous, (site.x, site.indicator, mass), 0.1 * control)[0]
-    site = site._replace(exogenous=exogenous)
-    flow = primitives.flow(control, site)
+    agent = probe_agents(primitives)[0]
+    if primitives.solved:
+        # Some variables are guessed at zero, where their coefficients would not show.
+        solved = primitives.solved_in(agent.prices) + 1e-2 * primitives.economy.rho * (
+            2 + np.cos(np.arange(len(primitives.solved)))
+        )
+        agent = agent._replace(prices=tf.concat([agent.prices[..., : -len(primitives.solved)], solved], -1))
+    half = [0.3 * shock.half_range() for shock in primitives.shocks] + [0.0] * (
+        len(primitives.centre) - len(primitives.shocks)
+    )
+    exogenous, mass = agent.exogenous + np.array(half), tf.ones_like(agent.indicator[..., :1]) / agent.x.shape[1]
+    slope = tf.ones_like(agent.x) * [0.9 * (sign or 1) for sign in kernels.structure.signs]
+    control = optimal_control(primitives, slope, -tf.abs(slope), agent._replace(exogenous=exogenous))
+    moved = primitives.prices(
+        exogenous, (agent.x, agent.indicator, mass), 0.1 * control, solved=primitives.solved_in(agent.prices)
+    )[0]
+    agent = agent._replace(exogenous=exogenous)
+    flow = primitives.flow(control, agent)
     events = primitives.events(
-        site, tf.constant(0.1 * np.cos(np.arange(primitives.size)) + np.zeros(site.indicator.shape))
+        agent, tf.constant(0.1 * np.cos(np.arange(primitives.size)) + np.zeros(agent.indicator.shape))
     )
     results: dict[str, Any] = {
         "states": [[s.low, s.high, len(s.lower), len(s.upper)] for s in primitives.states],
         "discrete_states": [primitives.size],
-        "shocks": [*primitives.shock_motion(exogenous), primitives.discount(exogenous)],
-        "prices": [site.prices, moved],
+        "shocks": [
+            *primitives.shock_motion(exogenous),
+            events.discount[:, :1] if "discount" in primitives.methods else primitives.at(exogenous)[0].rho,
+        ],
+        "prices": [agent.prices, moved],
         "control": [control],
         **dict(zip(("payoff", "drift", "volatility"), ([part] for part in flow))),
         "switching": events[:2],
-        "jumps": events[2:],
+        "jumps": events[2:4],
     }
+    if primitives.methods or primitives.regimes():
+        members = (agent.x, agent.indicator, mass)
+        results["discount"] = [
+            events.discount,
+            *(part for _, regime in primitives.regimes() for part in regime.chain()),
+        ]
+        results["birth"] = [events.births, events.birthplace]
+        results["conditions"] = primitives.conditions(exogenous, moved, members, 0.1 * control)[:2]
     summaries = {}
     for name, parts in results.items():
         values = np.nan_to_num(np.concatenate([np.zeros(0), *map(np.ravel, parts)]), posinf=0, neginf=0)
         weights = 1.5 + np.cos(np.outer(np.arange(1, 4), np.arange(values.size)))
         summaries[name] = (weights @ np.arcsinh(values)).tolist()
+    if primitives.jumping:
+        # A floor or a cap shows only where it binds, so the difference that decides it is recorded.
+        moments = tf.ones([1, 1, kernels.moment_count], tf.float64)
+        gaps = price_switches(primitives, exogenous, moments, primitives.solved_in(agent.prices))
+        summaries["prices"] += np.abs(np.nan_to_num(gaps)).ravel().tolist()
     return summaries

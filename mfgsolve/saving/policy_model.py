@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextvars
 import dataclasses
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,34 +12,52 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve import validation as check
-from mfgsolve.analysis.report import Accuracy, Check
 from mfgsolve.approximations.base import Approximation
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.classical.kernels import Kernels
+from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.economies.base import SUBCLASSES, Economy
-from mfgsolve.engine import Engine
-from mfgsolve.errors import EquationsChangedWarning, FileFormatError, warn_user
+from mfgsolve.equations.declarations import optional_methods
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.networks.base import Network
+from mfgsolve.networks.wrapped import without_modules
 from mfgsolve.saving import description as described
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import EquationsChangedWarning, FileFormatError, warn_user
+from mfgsolve.support.files import FilePath
 from mfgsolve.training.checkpoint import same
+from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.version import __version__
 
-FORMAT_VERSION = 1
+#: Format 2 added aggregate variables, regimes, death, and a digest of the weights that were checked.
+FORMAT_VERSION = 2
+#: The most weights of a network in a file.
+MOST_WEIGHTS = 10_000_000
 #: The class or economy that the user passed to `load`.
-GIVEN_ECONOMY: contextvars.ContextVar[Any] = contextvars.ContextVar("economy", default=None)
+GIVEN_ECONOMY: contextvars.ContextVar[Economy | type[Economy] | None] = contextvars.ContextVar("economy", default=None)
 
 
 @dataclasses.dataclass
 class Record:
-    """What is known about a trained network. `values` are those of the calibrated parameters at which it is read."""
+    """What is known about a trained network. `values` are those of the calibrated parameters at which it is read.
+
+    `rest` is its first stochastic steady state, and `digest` identifies the weights that `accuracy` speaks of.
+    """
 
     ranges: dict[str, tuple[float, float]]
     values: dict[str, float]
     accuracy: Accuracy
     history: dict[str, np.ndarray]
     equations: dict[str, list[float]]
-    rest: np.ndarray
+    rest: AggregateState
+    digest: str = ""
+
+
+def digest_of(engine: RecursiveEquilibrium) -> str:
+    """Return a hash of the weights."""
+    return hashlib.sha256(
+        b"".join(np.ascontiguousarray(weight, "<f8").tobytes() for weight in engine.weights())
+    ).hexdigest()
 
 
 @keras.saving.register_keras_serializable("mfgsolve")
@@ -46,20 +65,20 @@ class PolicyModel(keras.Model):
     """Maps agents to their policy, [row, entry], differentiably.
 
     The input is a dict of arrays with one row for each agent: "x" [row, continuous state] and "state" [row], and
-    optionally "z" [row, shock] and "population", which default to the stochastic steady state. `Solution.inputs`
+    optionally "z" [row, shock and then stock] and "population", which default to the stochastic steady state. `Solution.inputs`
     builds one. A single array [row, continuous states then the discrete one] also serves. Call the model directly for
     full precision: Keras's `predict` rounds its inputs to float32.
     """
 
-    def __init__(self, engine: Engine, record: Record) -> None:
+    def __init__(self, engine: RecursiveEquilibrium, record: Record) -> None:
         super().__init__(name="policy", dtype="float64")
-        self.network = engine.field.network
+        self.network, self.variables_network = engine.value_function.network, engine.market.variables.network
         # Keras would otherwise search these objects for layers to save.
         self._parts = lambda: (engine, record)
         self.built = True
 
     @property
-    def engine(self) -> Engine:
+    def engine(self) -> RecursiveEquilibrium:
         """The machinery that reads the network."""
         return self._parts()[0]
 
@@ -68,7 +87,37 @@ class PolicyModel(keras.Model):
         """What is known about the network."""
         return self._parts()[1]
 
-    def call(self, inputs: Any) -> tf.Tensor:
+    @property
+    def accuracy(self) -> Accuracy:
+        """The checks, which no longer pass once the weights have changed."""
+        record = self.record
+        if record.digest in ("", digest_of(self.engine)):
+            return record.accuracy
+        advice = "The checks are those of other weights. Check these with solve(economy, start=solution)."
+        return Accuracy(
+            (*record.accuracy.checks, Check("weights", "Weights changed since the checks", 1.0, 0.0, advice))
+        )
+
+    def export(
+        self,
+        filepath: FilePath,
+        format: str = "tf_saved_model",
+        verbose: bool | None = None,
+        input_signature: object = None,
+        **options: object,
+    ) -> None:
+        """Export the policy, by default as a SavedModel whose `serve` takes the dict of `Solution.inputs`."""
+        engine = self.engine
+        shapes = {
+            "x": [len(engine.grid.axes)],
+            "z": [len(engine.primitives.moving)],
+            "population": engine.representation.represent(self.record.rest.population[None]).shape[1:],
+        }
+        specs = {name: tf.TensorSpec([None, *shape], tf.float64, name) for name, shape in shapes.items()}
+        signature = input_signature or [{**specs, "state": tf.TensorSpec([None], tf.int64, "state")}]
+        super().export(filepath, format, verbose, signature, **options)
+
+    def call(self, inputs: tf.Tensor | Mapping[str, tf.Tensor]) -> tf.Tensor:
         engine, axes = self.engine, len(self.engine.grid.axes)
         if not isinstance(inputs, Mapping):
             check.require(
@@ -83,20 +132,17 @@ class PolicyModel(keras.Model):
         check.require(
             "state" in inputs and ("x" in inputs or not axes), "inputs", list(inputs), "give at least 'x' and 'state'"
         )
-        indicator = tf.one_hot(
-            tf.cast(tf.reshape(inputs["state"], [-1, 1]), tf.int32), engine.grid.states, dtype=tf.float64
-        )
-        zero, means = tf.zeros_like(indicator[..., :1]), engine.primitives.centre[: len(engine.primitives.shocks)]
+        (exogenous, mass), moving = self.record.rest, len(engine.primitives.moving)
+        indicator = tf.one_hot(_known_states(inputs["state"], engine.grid.states), engine.grid.states, dtype=tf.float64)
+        zero = tf.zeros_like(indicator[..., :1])
 
         def given(name: str, width: int) -> tf.Tensor:
             return tf.reshape(tf.cast(inputs[name], tf.float64), [-1, 1, width]) + zero
 
-        shocks = given("z", len(means)) if "z" in inputs else means + zero
-        exogenous = tf.concat([shocks, *(value + zero for value in np.array(list(self.record.values.values())))], -1)
-        population = inputs.get("population", engine.representation.represent(self.record.rest[None]))
-        reading = engine.reading(
-            given("x", axes) if axes else zero[..., :0], indicator, exogenous, tf.cast(population, tf.float64) + zero
-        )
+        shocks = given("z", moving) if "z" in inputs else exogenous[:moving] + zero
+        population = tf.cast(inputs.get("population", engine.representation.represent(mass[None])), tf.float64)
+        x = tf.clip_by_value(given("x", axes), *engine.primitives.hard_ends()) if axes else zero[..., :0]
+        reading = engine.reading(x, indicator, tf.concat([shocks, exogenous[moving:] + zero], -1), population + zero)
         return (reading.control if axes else reading.rates)[:, 0]
 
     def get_config(self) -> dict[str, Any]:
@@ -105,6 +151,8 @@ class PolicyModel(keras.Model):
             "format_version": FORMAT_VERSION,
             "mfgsolve_version": __version__,
             "economy": described.describe(engine.primitives.economy),
+            "methods": sorted(engine.primitives.methods),
+            "digest": record.digest,
             "equations": record.equations,
             "ranges": [[name, *ends, record.values[name]] for name, ends in record.ranges.items()],
             "approximation": described.describe(engine.approximation),
@@ -116,7 +164,9 @@ class PolicyModel(keras.Model):
             "accuracy": record.accuracy.to_dict(),
             "arrays": {
                 "baseline": described.pack(dict(engine.baseline.arrays)),
-                "record": described.pack({**record.history, "rest": record.rest}),
+                "record": described.pack(
+                    {**record.history, "rest": record.rest.population, "exogenous": record.rest.exogenous}
+                ),
                 **{name: described.pack(dict(arrays)) for name, arrays in engine.constants.items()},
             },
         }
@@ -125,7 +175,7 @@ class PolicyModel(keras.Model):
         return None
 
     @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> PolicyModel:
+    def from_config(cls, config: dict[str, Any], custom_objects: object = None) -> PolicyModel:
         if config["format_version"] > FORMAT_VERSION:
             raise FileFormatError(
                 f"The file has format version {config['format_version']}, "
@@ -139,9 +189,13 @@ class PolicyModel(keras.Model):
             )
         ranges = {name: (low, high) for name, low, high, _ in config["ranges"]}
         economy = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
-        kernels, accuracy = Kernels(economy, list(ranges)), Accuracy.from_dict(config["accuracy"])
+        # Format 1 knew no optional methods, so whatever has one of their names there is the economy's own business.
+        kernels = CompiledEconomy(economy, list(ranges), None if config.get("methods") else frozenset())
+        accuracy = Accuracy.from_dict(config["accuracy"])
         now = described.fingerprint(kernels)
-        changed = [name for name, values in config["equations"].items() if not same(values, now[name])]
+        changed = [name for name, values in config["equations"].items() if not same(values, now.get(name))]
+        if "headroom" in described.unpack(config["arrays"]["baseline"]):
+            changed += sorted(optional_methods(economy) ^ set(config["methods"]))
         if changed:
             problem = f"{type(economy).__name__}'s equations have changed since saving: {', '.join(changed)} differ."
             if {"states", "discrete_states"} & set(changed):
@@ -156,9 +210,36 @@ class PolicyModel(keras.Model):
             **config["approximation"]["fields"]
         )
         network = described.find_class(config["network"], described.subclasses(Network)).from_config(
-            described.without_modules(config["network"]["options"])
+            without_modules(config["network"]["options"])
         )
+        weights = network.estimated_weights(network.layout["code"] + 8, network.layout["outputs"])
+        if weights > MOST_WEIGHTS:
+            raise FileFormatError(
+                f"Its network has {weights:,} weights, and the limit is {MOST_WEIGHTS:,}. It is damaged."
+            )
         history = arrays.pop("record")
-        engine = Engine(Baseline(kernels, arrays.pop("baseline")), approximation, dict(arrays), network)
+        engine = RecursiveEquilibrium(Baseline(kernels, arrays.pop("baseline")), approximation, dict(arrays), network)
         values, rest = {name: value for name, _, _, value in config["ranges"]}, history.pop("rest")
-        return cls(engine, Record(ranges, values, accuracy, history, config["equations"], rest))
+        exogenous = history.pop(
+            "exogenous", np.append(engine.baseline.centre[: len(kernels.primitives.moving)], list(values.values()))
+        )
+        record = Record(
+            ranges,
+            values,
+            accuracy,
+            history,
+            config["equations"],
+            AggregateState(exogenous, rest),
+            config.get("digest", ""),
+        )
+        return cls(engine, record)
+
+
+def _known_states(state: tf.Tensor, count: int) -> tf.Tensor:
+    """Return positions [row, 1] of discrete states, and refuse any other number."""
+    given = tf.cast(tf.reshape(state, [-1, 1]), tf.float64)
+    unknown, fix = (given != tf.round(given)) | (given < 0) | (given >= count), f"give a position from 0 to {count - 1}"
+    if tf.executing_eagerly():
+        check.require(not np.any(unknown), "state", given[unknown][:1], fix)
+    with tf.control_dependencies([tf.debugging.assert_equal(unknown, False, f"state is unknown: {fix}.")]):
+        return tf.cast(given, tf.int32)

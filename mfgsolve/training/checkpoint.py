@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import json
-import tempfile
 import zipfile
 import zlib
-from typing import Any
 
 import numpy as np
 
-from mfgsolve.errors import FileFormatError, ParameterError
-from mfgsolve.files import as_path, replacing
+from mfgsolve.support.errors import FileFormatError, ParameterError
+from mfgsolve.support.files import FilePath, as_path, replacing, require_small, require_writable
 
-FORMAT_VERSION = 1
+#: Format 2 lays out the networks differently for some economies. A run that began in format 1 keeps that format.
+FORMAT_VERSION = 2
 #: The file's name when the user gives a folder.
 NAME = "mfgsolve-checkpoint.npz"
 
@@ -31,10 +30,10 @@ class Checkpoint:
         Whether this process writes. All workers read.
     """
 
-    def __init__(self, path: Any, identity: dict[str, Any], chief: bool = True) -> None:
+    def __init__(self, path: FilePath, identity: dict[str, object], chief: bool = True) -> None:
         path = as_path("checkpoint", path)
         self.path = path if path.is_file() or (path.suffix == ".npz" and not path.is_dir()) else path / NAME
-        self.identity, self.chief = json.loads(json.dumps(identity)), chief
+        self.identity, self.chief, self.version = json.loads(json.dumps(identity)), chief, FORMAT_VERSION
 
     def prepare(self) -> None:
         """Find out before any training whether the file is ours, and whether it can be written."""
@@ -42,7 +41,7 @@ class Checkpoint:
         try:
             if self.chief:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=self.path.parent).close()
+                require_writable(self.path.parent)
         except OSError as error:
             raise ParameterError(
                 f"checkpoint={str(self.path)!r} cannot be written ({error.strerror}). Give another path."
@@ -52,6 +51,7 @@ class Checkpoint:
         """Return the saved arrays, or None if there is no file yet."""
         if not self.path.exists():
             return None
+        require_small(self.path, f"checkpoint={str(self.path)!r}")
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
@@ -73,6 +73,7 @@ class Checkpoint:
             ) from error
         if version > FORMAT_VERSION:
             raise FileFormatError(f"checkpoint={str(self.path)!r} has the newer format {version}. Upgrade mfgsolve.")
+        self.version = version
         different = [name for name, value in self.identity.items() if not same(identity.get(name, value), value)]
         if different:
             raise ParameterError(
@@ -84,12 +85,12 @@ class Checkpoint:
     def write(self, arrays: dict[str, np.ndarray]) -> None:
         """Replace the file."""
         if self.chief:
-            header = json.dumps({"mfgsolve_checkpoint": FORMAT_VERSION, "identity": self.identity})
+            header = json.dumps({"mfgsolve_checkpoint": self.version, "identity": self.identity})
             with replacing(self.path) as temporary, temporary.open("wb") as file:
                 np.savez(file, header=np.array(header), allow_pickle=False, **arrays)
 
 
-def same(saved: Any, current: Any) -> bool:
+def same(saved: object, current: object) -> bool:
     """Whether two JSON values agree, up to rounding and to options that did not exist when the first was saved."""
     if isinstance(saved, dict) and isinstance(current, dict):
         return all(name in current and same(value, current[name]) for name, value in saved.items())

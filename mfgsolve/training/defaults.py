@@ -8,18 +8,19 @@ from typing import Any
 
 import keras
 
-from mfgsolve import validation as check
 from mfgsolve.approximations.base import Approximation
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.approximations.finite_agent import FiniteAgent
 from mfgsolve.approximations.projection import Projection
-from mfgsolve.classical.kernels import Kernels
-from mfgsolve.memory import require_memory
-from mfgsolve.networks.base import Network, Wrapped
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.networks.base import Network
 from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
+from mfgsolve.networks.wrapped import Wrapped
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.samplers.mixture import SAMPLERS
+from mfgsolve.support import validation as check
+from mfgsolve.support.memory import require_memory
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.options import Training
 
@@ -28,7 +29,7 @@ APPROXIMATIONS = {"discrete_state": DiscreteState, "finite_agent": FiniteAgent, 
 JACOBIAN_ENTRIES = 6e7
 
 
-def approximation_from(choice: Any) -> Approximation:
+def approximation_from(choice: Approximation | str | None) -> Approximation:
     """Return an approximation from its name, or itself."""
     return (
         choice
@@ -37,15 +38,24 @@ def approximation_from(choice: Any) -> Approximation:
     )
 
 
-def sampler_from(choice: Any) -> Sampler:
+def sampler_from(choice: Sampler | str | None) -> Sampler:
     """Return a sampler from its name, or itself."""
     return choice if isinstance(choice, Sampler) else check.choose("sampler", choice or "mixed", SAMPLERS)()
 
 
-def optimizer_from(choice: Any) -> keras.optimizers.Optimizer:
+def optimizer_config(optimizer: keras.optimizers.Optimizer) -> dict[str, object]:
+    """Return an optimiser's arguments. A schedule of the user's own, which may have no config, is there as itself."""
+    rate, plain = optimizer._learning_rate, object.__new__(type(optimizer))
+    if not callable(rate) or type(rate).__module__.startswith("keras."):
+        return optimizer.get_config()
+    vars(plain).update(vars(optimizer), _learning_rate=keras.optimizers.schedules.ExponentialDecay(1.0, 1, 1.0))
+    return {**plain.get_config(), "learning_rate": rate}
+
+
+def optimizer_from(choice: keras.optimizers.Optimizer | str | None) -> keras.optimizers.Optimizer:
     """Return a new optimiser from a name, or an unused copy of one."""
     if isinstance(choice, keras.optimizers.Optimizer):
-        return type(choice).from_config(choice.get_config())
+        return type(choice).from_config(optimizer_config(choice))
     kinds = {
         name.lower(): kind
         for name, kind in vars(keras.optimizers).items()
@@ -58,10 +68,16 @@ def optimizer_from(choice: Any) -> keras.optimizers.Optimizer:
     )()
 
 
-def network_from(choice: Any, kernels: Kernels, approximation: Approximation, scale: float = 1.0) -> Network:
+def network_from(
+    choice: keras.Model | str | None, kernels: CompiledEconomy, approximation: Approximation, scale: float = 1.0
+) -> Network:
     """Return a network from its name or a Keras model. The default grows with the number of inputs."""
+    if isinstance(choice, Network):
+        return choice
     if isinstance(choice, keras.Model):
-        return choice if isinstance(choice, Network) else Wrapped(choice)
+        wrapped = Wrapped(choice)
+        wrapped.warn_if_unreadable()
+        return wrapped
     primitives = kernels.primitives
     extra = (
         2 * len(primitives.states)
@@ -80,7 +96,11 @@ def network_from(choice: Any, kernels: Kernels, approximation: Approximation, sc
 
 
 def completed(
-    training: Training, optimizer: Any, weights: int, kernels: Kernels, approximation: Approximation
+    training: Training,
+    optimizer: keras.optimizers.Optimizer,
+    weights: int,
+    kernels: CompiledEconomy,
+    approximation: Approximation,
 ) -> Training:
     """Return the options with every default filled in."""
     primitives = kernels.primitives
@@ -91,7 +111,7 @@ def completed(
         )
         listed = isinstance(approximation, FiniteAgent) and not approximation.pooled
         points = training.points or (4 if listed else 32 if rows >= 1024 else 8)
-        hard = len(primitives.states) > 1 or len(primitives.centre) > 1
+        hard = len(primitives.states) > 1 or len(primitives.centre) > 1 or primitives.defined
         states = math.ceil(rows / points / (4 if listed else 1) / 8) * 8
         defaults = {
             "steps": 400 if hard else 200,
@@ -107,7 +127,11 @@ def completed(
 
 
 def check_size(
-    kernels: Kernels, approximation: Approximation, network: Network, optimizer: Any, training: Training
+    kernels: CompiledEconomy,
+    approximation: Approximation,
+    network: Network,
+    optimizer: keras.optimizers.Optimizer,
+    training: Training,
 ) -> None:
     """Refuse a request that cannot fit in memory, from the sizes alone."""
     primitives, pooled = kernels.primitives, getattr(approximation, "pooled", True)

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 from collections.abc import Sequence
-from typing import Any
 
 import keras
 import numpy as np
+import psutil
 import tensorflow as tf
+from scipy.linalg import lapack
 
-from mfgsolve import validation as check
+from mfgsolve.support import validation as check
 
 #: The step at which the finish begins, until one is planned.
 NEVER = 1e18
+#: BLAS's own threads would spin between steps, so the product of the Jacobian is split among ours.
+THREADS = min(psutil.cpu_count(logical=False) or 2, 4) if (psutil.cpu_count() or 1) > 2 else 2
 
 
 def total(tensor: tf.Tensor) -> tf.Tensor:
@@ -34,6 +38,19 @@ def gram(matrix: tf.Tensor) -> tf.Tensor:
     return tf.concat([tf.pad(row, [[0, 0], [0, size - row.shape[1]]]) for row in rows], 0)
 
 
+def damped_step(jacobian: np.ndarray, rows: np.ndarray, damping: float) -> np.ndarray:
+    """Solve the normal equations by BLAS, which on a CPU is twice as fast as TensorFlow. NaN if they have no solution."""
+    first, *others = np.array_split(jacobian, THREADS)
+    with ThreadPoolExecutor(THREADS) as pool:
+        waiting = [pool.submit(np.matmul, part.T, part) for part in others]
+        matrix = first.T @ first
+        for each in waiting:
+            matrix += each.result()
+    matrix[np.diag_indices_from(matrix)] += damping + 1e-14 * matrix.diagonal().max()
+    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+    return np.full(len(matrix), np.nan) if failed else -lapack.dpotrs(factor, rows @ jacobian)[0]
+
+
 @keras.saving.register_keras_serializable("mfgsolve")
 class GaussNewton(keras.optimizers.Optimizer):
     """Treats the residual R as the time derivative of the unknown U, and takes implicit steps of length Δ.
@@ -52,19 +69,24 @@ class GaussNewton(keras.optimizers.Optimizer):
     """
 
     def __init__(
-        self, learning_rate: Any = 0.5, *, pseudo_time: bool = True, longest_step: float = 0.5, **options: Any
+        self,
+        learning_rate: float | keras.optimizers.schedules.LearningRateSchedule = 0.5,
+        *,
+        pseudo_time: bool = True,
+        longest_step: float = 0.5,
+        **options: object,
     ) -> None:
         if not callable(learning_rate):
             learning_rate = check.positive("learning_rate", learning_rate)
         super().__init__(learning_rate=learning_rate, **options)
         self.pseudo_time, self.longest_step = pseudo_time, check.positive("longest_step", longest_step)
 
-    def build(self, variables: Sequence[Any]) -> None:
+    def build(self, variables: Sequence[keras.Variable]) -> None:
         if self.built:
             return
         super().build(variables)
 
-        def scalar(name: str, value: float) -> Any:
+        def scalar(name: str, value: float) -> keras.Variable:
             return self.add_variable((), keras.initializers.Constant(value), "float64", "only_first_replica", name=name)
 
         self.damping = scalar("damping", 1e-2)
@@ -96,6 +118,11 @@ class GaussNewton(keras.optimizers.Optimizer):
                 usable, lambda: tf.linalg.cholesky_solve(tf.linalg.cholesky(shifted), right), lambda: right * np.nan
             )
 
+        if size <= count and context.num_replicas_in_sync == 1 and not tf.config.list_logical_devices("GPU"):
+            step = tf.numpy_function(
+                damped_step, [jacobian, rows[:, 0], count * self.damping.value], tf.float64, stateful=False
+            )
+            return tf.ensure_shape(step, [size])
         if size <= count:
             return -solve(total(gram(jacobian)), total(tf.matmul(jacobian, rows, transpose_a=True)))[:, 0]
         if context.num_replicas_in_sync > 1:
@@ -107,11 +134,11 @@ class GaussNewton(keras.optimizers.Optimizer):
         success = after < before
         damping = tf.where(success, tf.maximum(self.damping.value / 2, 0.1 * after), 4 * self.damping.value)
         self.damping.assign(damping)
-        self.age.assign(self.age.value + tf.cast(success & ~fitting, tf.float64))
+        self.age.assign(self.age.value + tf.cast(success & ~tf.convert_to_tensor(fitting), tf.float64))
         return success
 
-    def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
+    def update_step(self, gradient: tf.Tensor, variable: keras.Variable, learning_rate: tf.Tensor) -> None:
         self.assign_sub(variable, gradient * tf.cast(learning_rate, gradient.dtype))
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return {**super().get_config(), "pseudo_time": self.pseudo_time, "longest_step": self.longest_step}

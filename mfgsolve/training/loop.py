@@ -6,23 +6,23 @@ import contextlib
 import math
 import time
 from collections.abc import Sequence
-from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
-from mfgsolve import validation as check
-from mfgsolve.analysis.simulator import Simulator
+from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.samplers.adaptive import prefixed, unprefixed
 from mfgsolve.samplers.base import Feedback
+from mfgsolve.support import validation as check
 from mfgsolve.training.checkpoint import Checkpoint
 from mfgsolve.training.gauss_newton import NEVER, GaussNewton
 from mfgsolve.training.model import MasterEquation
 
 #: The share of the steps so far that Gauss-Newton spends on its finish, which is at least two epochs.
 FINISH_SHARE = 0.15
+Logs = dict[str, float] | None
 
 
 class Supervisor(keras.callbacks.Callback):
@@ -39,7 +39,7 @@ class Supervisor(keras.callbacks.Callback):
         self.losses: list[float] = []
         self.seconds: list[float] = []
         self.last_step, self.diverged, self.started = self.schedule.steps, False, time.perf_counter()
-        self.rounds, self.good = 0, model.network.get_weights()
+        self.rounds, self.good = 0, model.get_weights()
         self.state_variables = (
             model.variables + model.optimizer.variables + (model.policy.optimizer.variables if model.policy else [])
         )
@@ -56,7 +56,7 @@ class Supervisor(keras.callbacks.Callback):
             self.schedule.sampler.restore(unprefixed("sampler", saved))
             self.started -= self.seconds[-1]
 
-    def on_train_begin(self, logs: Any = None) -> None:
+    def on_train_begin(self, logs: Logs = None) -> None:
         self.bar = tqdm(
             total=self.last_step,
             initial=len(self.losses),
@@ -66,30 +66,30 @@ class Supervisor(keras.callbacks.Callback):
             mininterval=0.5,
         )
 
-    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        step = int(self.trained.optimizer.iterations.numpy())
+    def on_epoch_begin(self, epoch: int, logs: Logs = None) -> None:
+        step = len(self.losses)
         if step >= self.schedule.pretrain_steps:
             rng = np.random.default_rng([self.schedule.seed, step, 2**20])
             self.schedule.sampler.update(self.feedback, rng, step / self.schedule.steps)
-        self.candidate = self.trained.network.get_weights()
+        self.candidate = self.trained.get_weights()
 
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        loss = float(logs["loss"])
+    def on_train_batch_end(self, batch: int, logs: Logs = None) -> None:
+        loss = float((logs or {})["loss"])
         if not np.isfinite(loss):
             self.diverged = self.trained.stop_training = True
-            self.trained.network.set_weights(self.good)
+            self.trained.set_weights(self.good)
             return
         # These weights have just given a finite loss. Reading them at every one of Adam's steps would cost too much.
         self.good = self.candidate
         if isinstance(self.trained.optimizer, GaussNewton):
-            self.candidate = self.trained.network.get_weights()
+            self.candidate = self.trained.get_weights()
         self.losses.append(loss)
         self.seconds.append(time.perf_counter() - self.started)
         self.bar.update()
         if len(self.losses) >= self.last_step:
             self.trained.stop_training = True
 
-    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+    def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
         if self.diverged:
             return
         self._plan_the_end()
@@ -137,8 +137,10 @@ class Supervisor(keras.callbacks.Callback):
             self.bar.close()
 
 
-def train(model: MasterEquation, supervisor: Supervisor, callbacks: Sequence[Any]) -> None:
-    """Train from where the supervisor stands until it, or one of the callbacks, stops."""
+def train(
+    model: MasterEquation, supervisor: Supervisor, callbacks: Sequence[keras.callbacks.Callback], again: bool = False
+) -> None:
+    """Train from where the supervisor stands until it, or one of the callbacks, stops. `again` marks a restart."""
     steps = supervisor.epoch_steps
     first, left = len(supervisor.losses) // steps, supervisor.last_step - len(supervisor.losses)
     last, strategy = first + math.ceil(left / steps), model.distribute_strategy
@@ -147,7 +149,15 @@ def train(model: MasterEquation, supervisor: Supervisor, callbacks: Sequence[Any
         _require_same_step(strategy, len(supervisor.losses), supervisor.checkpoint)
     if left <= 0:
         return
+    # A log that is opened again, for a second round or after an interruption, must keep its earlier epochs.
+    appending = [
+        each
+        for each in callbacks
+        if isinstance(each, keras.callbacks.CSVLogger) and not each.append and (first or again)
+    ]
     try:
+        for logger in appending:
+            logger.append = True
         if workers:
             _run_on_workers(model, [supervisor, *callbacks], range(first, last), steps)
         else:
@@ -163,6 +173,8 @@ def train(model: MasterEquation, supervisor: Supervisor, callbacks: Sequence[Any
             )
     finally:
         supervisor.close()
+        for logger in appending:
+            logger.append = False
 
 
 def _require_same_step(strategy: tf.distribute.Strategy, step: int, checkpoint: Checkpoint) -> None:
@@ -184,7 +196,9 @@ def _ticks(replicas: int) -> tf.data.Dataset:
     return tf.data.Dataset.from_tensors(tf.zeros([replicas])).repeat().with_options(options)
 
 
-def _run_on_workers(model: MasterEquation, callbacks: list[Any], epochs: range, steps: int) -> None:
+def _run_on_workers(
+    model: MasterEquation, callbacks: list[keras.callbacks.Callback], epochs: range, steps: int
+) -> None:
     """Do what `fit` does, which in Keras 3 fails with several workers (keras-team/keras#20585)."""
     strategy = model.distribute_strategy
     step = tf.function(

@@ -2,22 +2,45 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.equations.primitives import own
-from mfgsolve.training.frame import Batch, Frame, build_frame
-from mfgsolve.training.market import Market, Policy
+from mfgsolve.master_equation.conditions import aggregate_equations, expected_drifts
+from mfgsolve.master_equation.derivatives import Curves
+from mfgsolve.master_equation.limits import natural_limits
+from mfgsolve.master_equation.linear_guess import LinearGuess
+from mfgsolve.master_equation.residual import Terms, master_equation
+from mfgsolve.master_equation.stencil import Batch, Stencil, build_stencil
+from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
+from mfgsolve.master_equation.value_function import Inputs, as_levels
 from mfgsolve.training.options import Training
-from mfgsolve.training.residual import Terms, master_equation
+
+#: The share of agents that is put on each edge that has a penalty.
+ON_EDGE = 0.04
+#: Errors count as for a shock of at least this share of the trained range.
+SMALL_SHOCK = 0.15
+
+
+class Conditions(NamedTuple):
+    """The aggregate equations' residuals, the same as rows, and the variables' expected drifts, [aggregate state, variable]."""
+
+    residual: tf.Tensor
+    weighted: tf.Tensor
+    drifts: tf.Tensor
 
 
 class Objective:
     """The rows of the loss, each [aggregate state, point, kind]."""
 
-    def __init__(self, market: Market, options: Training) -> None:
-        self.market, self.options = market, options
+    TRACED = ("market", "probes", "slopes", "edges", "weights", "plain", "exact")
+
+    def __init__(self, market: TemporaryEquilibrium, options: Training, linear: LinearGuess | None = None) -> None:
+        self.market, self.options, self.linear = market, options, linear
         self.probes, self.slopes = market.primitives.known_slopes() if options.shape_weight else ([], [])
+        #: The factors on the rows of the residual, of the slopes and of the edges.
+        self.weights = np.sqrt([options.residual_weight, options.shape_weight, options.boundary_weight])
+        self.plain, self.exact = options.loss == "plain", options.derivatives == "tapes"
         baseline = market.baseline
         #: The edges with a boundary condition: axis, position, inward direction and kind.
         self.edges = [
@@ -27,55 +50,78 @@ class Objective:
             if kind != "open" and options.boundary_weight
         ]
 
-    def complete(self, batch: Batch, rng: np.random.Generator) -> tuple[Batch, np.ndarray]:
+    def complete(self, batch: Batch, rng: np.random.Generator, fitting: bool = True) -> tuple[Batch, np.ndarray]:
         """Return a batch with a few agents on the edges that have a penalty, and the guess at its points."""
-        baseline, x = self.market.baseline, batch.x
+        baseline, x, signs = self.market.baseline, batch.x, np.array(self.market.value_function.signs)
         for d, edge, inward, _ in self.edges:
-            x[rng.random(x.shape[:2]) < 0.04, d] = edge + inward * 1e-9
+            x[rng.random(x.shape[:2]) < ON_EDGE, d] = edge + inward * 1e-9
+        for d in np.flatnonzero(natural_limits(baseline)):
+            x[..., d] = np.maximum(x[..., d], baseline.grid.axes[d][1])
         if self.options.guess is not None:
             guess = np.asarray(self.options.guess(*np.moveaxis(x, -1, 0)), dtype=float)
             return batch, guess.reshape(*guess.shape[:2], -1) + np.zeros((*x.shape[:2], baseline.unknowns.shape[1]))
         nodes, weights = baseline.grid.corners(x, batch.indicator.argmax(-1))
-        return batch, np.einsum("bpc,bpck->bpk", weights, baseline.unknowns[nodes])
+        levels = as_levels(baseline.unknowns, list(signs))[nodes]
+        if self.linear is not None and fitting:
+            inputs = self.linear.inputs(batch.exogenous[:, 0], batch.population)
+            levels = levels + np.einsum("bi,ibpck->bpck", inputs, self.linear.unknowns[:, nodes])
+        guess = np.einsum("bpc,bpck->bpk", weights, levels)
+        return batch, np.where(signs, signs * np.exp(signs * guess), guess)
 
-    def frame(self, batch: Batch, policy: Policy | None = None) -> Frame:
+    def stencil(self, batch: Batch, policy: Policy | None = None, pace: tf.Tensor | float = 1.0) -> Stencil:
         """Return the aggregate side of the equation, which no gradient passes through."""
-        return tf.nest.map_structure(tf.stop_gradient, build_frame(self.market, batch, self.probes, policy))
+        return tf.nest.map_structure(
+            lambda part: part if part is None else tf.stop_gradient(part),
+            build_stencil(self.market, batch, self.probes, policy, pace=pace),
+        )
 
     def misfit(self, unknowns: tf.Tensor, guess: tf.Tensor) -> tf.Tensor:
         """Return the rows of the gap to the guess. It is relative: in levels, small marginal values would collapse."""
-        relative = self.market.field.relative
-        return self.options.residual_weight**0.5 * (relative(guess)[0] - relative(unknowns)[0])
-
-    def fit(self, frame: Frame, guess: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return those rows alone, which need no derivative, and the optimal control."""
-        site, inputs = frame.site, frame.curves.base
-        unknowns = tf.concat([own(table, site.indicator) for table in self.market.field(inputs)], -1)
-        return self.misfit(unknowns, guess), self.market.choose(site, inputs.code).control
+        relative = self.market.value_function.relative
+        return self.weights[0] * (relative(guess)[0] - relative(unknowns)[0])
 
     def hold(self, step: tf.Tensor) -> tf.Tensor:
         """Return the weight of the guess, so many steps after pre-training."""
         progress = tf.cast(step, tf.float64) / max(self.options.handover_steps, 1)
         return tf.cast(step < self.options.handover_steps, tf.float64) * tf.exp(np.log(1e-4) * progress)
 
+    def emphasis(self, stencil: Stencil) -> tf.Tensor | float:
+        """Return the weight of each aggregate state's rows.
+
+        Variables that conditions define are read as responses to small shocks, so errors count relative to the shock.
+        """
+        baseline, shocks = self.market.baseline, len(self.market.primitives.shocks)
+        if stencil.markets is None or self.plain or not shocks:
+            return 1.0
+        size = ((stencil.agent.exogenous - baseline.centre) / (baseline.high - baseline.low) * 2)[..., :shocks]
+        return 0.5 * (tf.reduce_sum(size**2, -1, keepdims=True) + SMALL_SHOCK**2) ** -0.5
+
+    def scaled(self, stencil: Stencil, terms: Terms) -> tf.Tensor:
+        """Return the rows of the residual."""
+        size = 1.0 if self.plain else self.market.value_function.relative(terms.unknowns)[1] * terms.stiffness
+        return self.weights[0] * self.emphasis(stencil) * terms.residual / size
+
     def rows(
-        self, frame: Frame, guess: tf.Tensor, fitting: tf.Tensor, *, exact: bool = True, policy: Policy | None = None
+        self,
+        stencil: Stencil,
+        guess: tf.Tensor,
+        fitting: tf.Tensor,
+        *,
+        exact: bool = True,
+        policy: Policy | None = None,
     ) -> tuple[tf.Tensor, tf.Tensor, Terms]:
         """Return the rows, the levels of the unknowns in the same units, and the equation's terms.
 
         While `fitting` is true, the gap to the guess stands in for the residual.
         """
-        options, field = self.options, self.market.field
-        terms = master_equation(self.market, frame, probes=len(self.probes), exact=exact, policy=policy)
+        field, weight = self.market.value_function, self.weights[0] * self.emphasis(stencil)
+        terms = master_equation(self.market, stencil, probes=len(self.probes), exact=exact, policy=policy)
         level, size = field.relative(terms.unknowns)
-        if options.loss == "plain":
+        if self.plain:
             level, size = terms.unknowns, tf.ones_like(size)
-        weight = options.residual_weight**0.5
-        penalties = [
-            options.shape_weight**0.5 * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes
-        ]
+        penalties = [self.weights[1] * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes]
         for d, edge, inward, kind in self.edges:
-            on_edge = tf.cast(tf.abs(frame.site.x[..., d : d + 1] - edge) < 1e-8, tf.float64)
+            on_edge = tf.cast(tf.abs(stencil.agent.x[..., d : d + 1] - edge) < 1e-8, tf.float64)
             if kind == "limit":
                 violation = tf.nn.relu(-inward * terms.drift[..., d : d + 1])
             else:
@@ -85,7 +131,37 @@ class Objective:
                     if d in names
                     else (terms.slopes[d] / size)[..., :1]
                 )
-            penalties.append(options.boundary_weight**0.5 * on_edge * violation)
-        error = tf.where(fitting, self.misfit(terms.unknowns, guess), weight * terms.residual / size)
+            penalties.append(self.weights[2] * on_edge * violation)
+        error = tf.where(fitting, self.misfit(terms.unknowns, guess), self.scaled(stencil, terms))
         rows = tf.concat([error, *penalties], -1)
         return rows, tf.pad(weight * level, [[0, 0], [0, 0], [0, len(penalties)]]), terms
+
+    def aggregate_rows(
+        self, stencil: Stencil, fitting: tf.Tensor, *, exact: bool = True, policy: Policy | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor, Conditions]:
+        """Return rows [aggregate state, variable] of the conditions, levels in the same units, and their parts.
+
+        Each weighs as much as all of a state's agents. A price has no level, as it takes no steps in pseudo-time: it
+        acts on its market through the agents' implicit step, as pressure does in an incompressible flow.
+        """
+        if stencil.markets is None:
+            nothing = stencil.agent.exogenous[:, 0, :0]
+            return nothing, nothing, Conditions(nothing, nothing, nothing)
+        variables, base, first = (
+            self.market.variables,
+            stencil.curves.base,
+            stencil.agent.x.shape[-1] + len(self.probes),
+        )
+        curves = Curves(base, *(Inputs(*(part[first:] for part in inputs)) for inputs in stencil.curves[1:]))
+        solved, drifts = expected_drifts(self.market, curves, stencil.switch_rates, stencil.switches, exact)
+        weight = self.weights[0] * self.emphasis(stencil) * stencil.agent.x.shape[1] ** 0.5 / variables.sizes
+        residual = aggregate_equations(self.market, stencil.markets, base, solved, drifts, policy)
+        rows = tf.where(
+            fitting, weight * variables.spreads * variables.correction(base.exogenous, base.code), weight * residual
+        )
+        levels = weight * solved[..., : variables.count] * np.array(variables.forward, float)
+        return (
+            rows[:, 0],
+            levels[:, 0],
+            Conditions(residual[:, 0], weight * residual[:, 0], drifts[:, 0, : variables.count]),
+        )

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-from mfgsolve import validation as check
+import keras
+from numpy.typing import ArrayLike
+
+from mfgsolve.support import validation as check
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +38,8 @@ class Training:
         Weights of the squared residual, of violations of `Economy.shape`, and of violations of the boundary conditions.
     policy_network, policy_every
         An auxiliary network that supplies the control, and the steps between its updates.
+    derivatives
+        "tapes" takes the residual's derivatives exactly, by nested `GradientTape`s. "differences" compiles sooner.
     """
 
     steps: int | None = None
@@ -46,14 +50,15 @@ class Training:
     tolerance: float = 2e-4
     patience: int = 5
     pretrain_steps: int | None = None
-    guess: Callable[..., Any] | None = None
+    guess: Callable[..., ArrayLike] | None = None
     handover_steps: int = 0
     loss: str = "relative"
     residual_weight: float = 1.0
     shape_weight: float = 0.0
     boundary_weight: float = 0.0
-    policy_network: Any = None
+    policy_network: keras.Model | str | None = None
     policy_every: int = 1
+    derivatives: str = "tapes"
 
     def __post_init__(self) -> None:
         for name in ("steps", "states", "points", "epoch_steps", "patience", "pretrain_steps", "policy_every"):
@@ -67,4 +72,5 @@ class Training:
         check.not_negative("shape_weight", self.shape_weight)
         check.not_negative("boundary_weight", self.boundary_weight)
         check.choose("loss", self.loss, dict.fromkeys(("relative", "plain")))
+        check.choose("derivatives", self.derivatives, dict.fromkeys(("tapes", "differences")))
         check.require(self.guess is None or callable(self.guess), "guess", self.guess, "give a function of the states")

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from mfgsolve.master_equation.stencil import Batch
+from mfgsolve.training.steps import CompiledSteps
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve import validation as check
-from mfgsolve.engine import Engine
-from mfgsolve.networks.base import Network
+from mfgsolve.master_equation.linear_guess import LinearGuess
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.samplers.base import Sampler
+from mfgsolve.support import validation as check
 from mfgsolve.training import defaults
 from mfgsolve.training.checkpoint import Checkpoint
 from mfgsolve.training.gauss_newton import GaussNewton
@@ -29,10 +30,14 @@ def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
     return strategy is None or bool(getattr(strategy.extended, "should_checkpoint", True))
 
 
-def options_of(value: Any) -> Any:
+def options_of(value: object) -> object:
     """Return the settings of a network, sampler, optimiser or `Training` as JSON values, without their names."""
     if isinstance(value, Training):
         return options_of({f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.name != "seconds"})
+    if isinstance(value, keras.optimizers.Optimizer):
+        return [type(value).__name__, options_of(defaults.optimizer_config(value))]
+    if isinstance(value, keras.optimizers.schedules.LearningRateSchedule):
+        return [type(value).__name__, options_of(vars(value))]
     if isinstance(value, Sampler) or hasattr(value, "get_config"):
         return [type(value).__name__, options_of(vars(value) if isinstance(value, Sampler) else value.get_config())]
     if isinstance(value, dict):
@@ -46,13 +51,18 @@ class Run:
     """Holds the Keras model that trains an engine's network. Under a strategy it trains a mirrored copy."""
 
     def __init__(
-        self, engine: Engine, sampler: Sampler, optimizer: Any, training: Training, seed: int, strategy: Any = None
+        self,
+        engine: RecursiveEquilibrium,
+        sampler: Sampler,
+        optimizer: keras.optimizers.Optimizer,
+        training: Training,
+        seed: int,
+        strategy: tf.distribute.Strategy | None = None,
+        linear: LinearGuess | None = None,
     ) -> None:
         self.engine, self.twin, self.chief, self.given = engine, engine, is_chief(strategy), training
-        network = engine.field.network
-        options = defaults.completed(
-            training, optimizer, network.count_params(), engine.baseline.kernels, engine.approximation
-        )
+        network, weights = engine.value_function.network, sum(each.count_params() for each in engine.market.networks)
+        options = defaults.completed(training, optimizer, weights, engine.baseline.kernels, engine.approximation)
         helper = options.policy_network
         if helper is not None:
             check.require(
@@ -64,21 +74,21 @@ class Run:
             helper = defaults.network_from(helper, engine.baseline.kernels, engine.approximation)
         with (strategy or tf.distribute.get_strategy()).scope():
             if strategy is not None:
-                self.twin = Engine(engine.baseline, engine.approximation, engine.constants, network, seed)
+                self.twin = RecursiveEquilibrium(engine.baseline, engine.approximation, engine.constants, network, seed)
             replicas = tf.distribute.get_strategy().num_replicas_in_sync
             schedule = Schedule(
-                Objective(self.twin.market, options), sampler.bound(engine.representation), seed, replicas
+                Objective(self.twin.market, options, linear), sampler.bound(engine.representation), seed, replicas
             )
-            self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.field, helper, seed))
+            self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.value_function, helper, seed))
             self.model.compile(optimizer=defaults.optimizer_from(optimizer), jit_compile=False)
-            self.model.optimizer.build(self.model.network.trainable_variables)
+            self.model.optimizer.build(self.model.graphs.pure.variables()[0])
 
-    def _start_from(self, network: keras.Model) -> None:
+    def _start_from(self, weights: list[np.ndarray]) -> None:
         """Take another solution's weights. Guesses and scales follow the economy, so the correction carries over."""
-        shapes, wanted = ([tuple(w.shape) for w in each.weights] for each in (network, self.model.network))
+        shapes, wanted = ([w.shape for w in each] for each in (weights, self.twin.weights()))
         fix = "its network has another shape; give a solution of the same kind of economy, with the same approximation"
         check.require(shapes == wanted, "start", shapes, fix)
-        self.model.network.set_weights(network.get_weights())
+        self.twin.adopt(weights)
         self.model.schedule.pretrain_steps = 0
         self.model.objective.options = dataclasses.replace(self.model.objective.options, handover_steps=0)
         if isinstance(self.model.optimizer, GaussNewton):
@@ -89,16 +99,30 @@ class Run:
 
     def train(
         self,
-        start: Network | None = None,
+        start: list[np.ndarray] | None = None,
         checkpoint: Checkpoint | None = None,
-        callbacks: Sequence[Any] = (),
+        callbacks: Sequence[keras.callbacks.Callback] = (),
         verbose: bool = False,
+        again: bool = False,
     ) -> dict[str, np.ndarray]:
         """Train, and return the history."""
         if start is not None:
             self._start_from(start)
+        if self.twin is self.engine and isinstance(self.model.optimizer, GaussNewton):
+            *batch, guess = map(tf.constant, self.model.schedule.arrays(self.model.schedule.steps, 0))
+            self.model.graphs.compile_ahead(Batch(*batch), guess)
         self.supervisor = Supervisor(self.model, self.twin.simulator, checkpoint, verbose and self.chief)
-        return self._go(callbacks)
+        return self._go(callbacks, again)
+
+    def reusable(self) -> tuple[CompiledSteps, tuple[int, int]] | None:
+        """Return the compiled functions and their batches' shape, if the checks can use them as they are."""
+        model, shape = self.model, self.model.schedule.shape
+        plain = model.policy is None and model.objective.exact and shape[0] * shape[1] >= 1024
+        return (
+            (model.graphs, shape)
+            if plain and self.twin is self.engine and isinstance(model.optimizer, GaussNewton)
+            else None
+        )
 
     def can_go_on(self) -> bool:
         """Whether a second round is ours to choose: Gauss-Newton ended by our own rule, for the first time."""
@@ -106,12 +130,16 @@ class Run:
         ours = self.given.steps is None and self.given.seconds is None and isinstance(self.model.optimizer, GaussNewton)
         return ours and not supervisor.rounds and len(supervisor.losses) == supervisor.last_step
 
-    def go_on(self, callbacks: Sequence[Any]) -> dict[str, np.ndarray]:
+    def go_on(self, callbacks: Sequence[keras.callbacks.Callback]) -> dict[str, np.ndarray]:
         """Train for a second round."""
         self.supervisor.extend()
         return self._go(callbacks)
 
-    def _go(self, callbacks: Sequence[Any]) -> dict[str, np.ndarray]:
-        train(self.model, self.supervisor, callbacks)
-        self.engine.adopt(self.model.network.get_weights())
-        return {"loss": np.array(self.supervisor.losses), "seconds": np.array(self.supervisor.seconds)}
+    def _go(self, callbacks: Sequence[keras.callbacks.Callback], again: bool = True) -> dict[str, np.ndarray]:
+        train(self.model, self.supervisor, callbacks, again)
+        self.engine.adopt(self.twin.weights())
+        return {
+            "loss": np.array(self.supervisor.losses),
+            "seconds": np.array(self.supervisor.seconds),
+            "pretraining": np.arange(len(self.supervisor.losses)) < self.model.schedule.pretrain_steps,
+        }

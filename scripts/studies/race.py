@@ -13,8 +13,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mfgsolve as mfg
-from mfgsolve.analysis.simulator import Simulator
-from mfgsolve.distribution import masses_on
+from mfgsolve.master_equation.simulator import Simulator
+from mfgsolve.grids.distribution import masses_on
 from mfgsolve.training.presets import PAPER_STEPS, PRESETS
 from scripts.studies.store import Store, attempt
 from tests import references as ref

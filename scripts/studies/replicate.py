@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import mfgsolve as mfg
 from mfgsolve import plots
-from mfgsolve.files import replacing
+from mfgsolve.support.files import replacing
 from scripts.studies.errors import row
 from scripts.studies.store import Store
 

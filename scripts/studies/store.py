@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 import mfgsolve as mfg
-from mfgsolve.files import replacing
+from mfgsolve.support.files import replacing
 from scripts.studies.cases import CASES
 
 

@@ -1,0 +1,119 @@
+"""An economy's primitives, compiled for grids and batches of any size, with NumPy in and out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.economies.base import Economy
+from mfgsolve.equations.compilation import compiled
+from mfgsolve.equations.control import optimal_control
+from mfgsolve.equations.primitives import AgentState, Events, Flow, Primitives
+from mfgsolve.equations.structure import find_structure
+from mfgsolve.grids.generator import Dynamics
+from mfgsolve.grids.grid import Grid
+
+
+class CompiledEconomy:
+    """The pointwise work of the finite-difference solvers. Vectors such as prices are [aggregate state, entry].
+
+    The *assumed* vector is all that prices are made of besides the exogenous one: the moments that `Economy.prices`
+    reads, and then the solved variables.
+    """
+
+    TRACED = ("primitives", "structure")
+
+    def __init__(self, economy: Economy, parameters: Sequence[str] = (), methods: frozenset[str] | None = None) -> None:
+        self.primitives = Primitives(economy, parameters, methods)
+        self.structure = find_structure(self.primitives)
+        #: How many entries of the assumed vector are moments.
+        self.moment_count = sum(self.primitives.moment_widths)
+        self._prices, self._gaps = compiled(self._prices_graph), compiled(self.gaps_graph)
+        self._respond, self._events = compiled(self._respond_graph), compiled(self._events_graph)
+        self._flow, self._results = compiled(self._flow_graph), compiled(self._results_graph)
+
+    @staticmethod
+    def agents(grid: Grid, exogenous: np.ndarray, prices: np.ndarray) -> AgentState:
+        """Return the states of the agents at the nodes of a grid."""
+        return AgentState(grid.x[None], grid.indicator[None], exogenous[:, None], prices[:, None])
+
+    site = agents
+
+    def prices(self, exogenous: np.ndarray, assumed: np.ndarray) -> np.ndarray:
+        """Return the vector of prices."""
+        return self._prices(exogenous[:, None], assumed[:, None])[:, 0]
+
+    def gaps(
+        self, grid: Grid, exogenous: np.ndarray, assumed: np.ndarray, mass: np.ndarray, control: np.ndarray
+    ) -> np.ndarray:
+        """Return the actual moments less the assumed ones, the solved variables' conditions, and the stocks' drifts."""
+        arrays = (grid.x[None], grid.indicator[None], mass[..., None], exogenous[:, None], assumed[:, None], control)
+        return self._gaps(*arrays)[:, 0]
+
+    def respond(self, agent: AgentState, slope: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, Flow]:
+        """Return the optimal control, and what it does."""
+        return self._respond(*agent, slope, curvature)
+
+    def events(self, agent: AgentState, values: np.ndarray) -> Events:
+        """Return what the control does not affect."""
+        return self._events(*agent, values)
+
+    def dynamics(self, agent: AgentState, control: np.ndarray, values: np.ndarray) -> Dynamics:
+        """Return what a given control does."""
+        return joined(control, self._flow(*agent, control), self.events(agent, values))
+
+    def centred(self, grid: Grid, agent: AgentState, value: np.ndarray, upwind: np.ndarray) -> np.ndarray:
+        """Return the control from central differences of a value, and the upwind one at the edges.
+
+        Where a state stands still, the upwind control sticks for a cell or two, an error that no extrapolation cancels.
+        """
+        control = self.respond(agent, grid.slopes(value), grid.differences(value)[2])[0]
+        inner = np.isfinite(grid.above + grid.below)[:, list(self.structure.controlled)].all(-1, keepdims=True)
+        return np.where(inner & np.isfinite(control), control, upwind)
+
+    def results(self, agent: AgentState, mass: np.ndarray, control: np.ndarray) -> dict[str, np.ndarray]:
+        """Return aggregates and prices by name."""
+        return self._results(*agent, mass[..., None], control)
+
+    def _prices_graph(self, exogenous: tf.Tensor, assumed: tf.Tensor) -> tf.Tensor:
+        primitives = self.primitives
+        return primitives.prices(
+            exogenous, None, None, primitives.split_moments(assumed), primitives.solved_in(assumed)
+        )[0]
+
+    def gaps_graph(self, *arrays: tf.Tensor) -> tf.Tensor:
+        """Return `gaps` for tensors: x, the indicator, the masses, the exogenous and assumed vectors, the control."""
+        primitives, (x, indicator, mass, exogenous, assumed, control) = self.primitives, arrays
+        members, given = (x, indicator, mass), primitives.split_moments(assumed)
+        prices, moments = primitives.prices(exogenous, members, control, given, primitives.solved_in(assumed))
+        conditions = primitives.conditions(exogenous, prices, members, control).values
+        return tf.concat([*(moment.value - given[i] for i, moment in enumerate(moments)), conditions], -1)
+
+    def _results_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
+        x, indicator, exogenous, prices, mass, control = arrays
+        return self.primitives.results(exogenous, prices, (x, indicator, mass), control)
+
+    def _respond_graph(self, *arrays: tf.Tensor) -> tuple[tf.Tensor, Flow]:
+        agent = AgentState(*arrays[:4])
+        control = optimal_control(self.primitives, arrays[4], arrays[5], agent)
+        return control, self.primitives.flow(control, agent)
+
+    def _flow_graph(self, *arrays: tf.Tensor) -> Flow:
+        return self.primitives.flow(arrays[4], AgentState(*arrays[:4]))
+
+    def _events_graph(self, *arrays: tf.Tensor) -> Events:
+        return self.primitives.events(AgentState(*arrays[:4]), arrays[4])
+
+
+def joined(control: np.ndarray, flow: Flow, events: Events) -> Dynamics:
+    """Return what a control does. The payoff includes the surplus from choosing where to switch."""
+    return Dynamics(control, flow.payoff + events.surplus, flow.drift, flow.variance, events.rates, *events[2:])
+
+
+def dynamics_of(primitives: Primitives, agent: AgentState, control: tf.Tensor, values: tf.Tensor) -> Dynamics:
+    """Return what a control does, as tensors that all have their full shape."""
+    dynamics = joined(control, primitives.flow(control, agent), primitives.events(agent, values))
+    zero = tf.zeros_like(dynamics.payoff)
+    return Dynamics(*(part + (zero if part.shape.rank == 3 else zero[..., None]) for part in dynamics))

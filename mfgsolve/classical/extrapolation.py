@@ -1,0 +1,107 @@
+"""Stationary equilibria on nested grids, extrapolated to the limit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.equilibrium import GridEquilibrium
+from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.results import Equilibrium
+
+
+@dataclass
+class Extrapolation:
+    """One equilibrium, or two on nested grids whose first-order errors cancel. Tables are on the first's grid.
+
+    `error` estimates the largest relative error that is left, if it has been measured.
+    """
+
+    kernels: CompiledEconomy
+    nested: list[GridEquilibrium]
+    error: float | None = None
+
+    @property
+    def grid(self) -> Grid:
+        """The coarsest grid."""
+        return self.nested[0].grid
+
+    def combine(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Return Richardson's extrapolation of one result for each grid."""
+        return parts[0] if len(parts) == 1 else 2 * parts[1] - parts[0]
+
+    def table(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Extrapolate values at the nodes. Beside a natural limit they do not converge, and the finer grid's stand."""
+        tables = [each.grid.sample(part, self.grid) for each, part in zip(self.nested, parts)]
+        wild = (tables[0] * tables[-1] > 0) & (np.abs(tables[0]) > 1.5 * np.abs(tables[-1]))
+        return np.where(wild, tables[-1], self.combine(tables))
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """The stationary masses."""
+        mass = np.maximum(self.combine([self.grid.gather(each.mass, each.grid) for each in self.nested]), 0)
+        return mass / mass.sum()
+
+    @cached_property
+    def control(self) -> np.ndarray:
+        """The control, [node, control]."""
+        if len(self.nested) == 1:
+            return self.nested[0].dynamics.control[0]
+        with np.errstate(all="ignore"):
+            parts = [self.kernels.centred(e.grid, e.agents, e.plan.value, e.dynamics.control)[0] for e in self.nested]
+        return self.table(parts)
+
+    @cached_property
+    def value(self) -> np.ndarray:
+        """The value."""
+        return self.table([each.plan.value[0] for each in self.nested])
+
+    @cached_property
+    def slope(self) -> np.ndarray:
+        """The marginal values, [node, state]."""
+        upwind = self.table([each.plan.slope[0] for each in self.nested])
+        central = self.grid.slopes(self.value)
+        return np.where((central * upwind > 0) | ~np.array(self.kernels.structure.signs, bool), central, upwind)
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        """The vector of prices."""
+        return self.combine([each.prices for each in self.nested])
+
+    @cached_property
+    def assumed(self) -> np.ndarray:
+        """The moments in the prices, and the solved variables."""
+        return self.combine([each.assumed for each in self.nested])
+
+    @cached_property
+    def exogenous(self) -> np.ndarray:
+        """The exogenous vector, with the stocks at their stationary levels."""
+        return self.combine([each.exogenous for each in self.nested])
+
+    def distance(self, coarser: Extrapolation) -> float:
+        """Return the largest relative gap to the same on coarser grids: in an aggregate, or the policy's mean one."""
+        stocks = self.kernels.primitives.stock_slice
+        moves = np.append(self.assumed - coarser.assumed, (self.exogenous - coarser.exogenous)[stocks])
+        control = self.grid.sample(self.control, coarser.grid)
+        size = np.maximum(coarser.mass @ np.abs(control), 0.1 * np.abs(control).mean()) + 1e-300
+        policy = coarser.mass @ np.abs(control - coarser.control) / size
+        means = self.mass @ self.grid.x - coarser.mass @ coarser.grid.x
+        gaps = (
+            np.abs(moves) / self.nested[0].scale,
+            policy,
+            np.abs(means) / (self.mass @ np.abs(self.grid.x) + 1e-3 * self.grid.spans),
+        )
+        return float(np.max(np.concatenate(gaps)))
+
+    def equilibrium(self) -> Equilibrium:
+        """Return the result as users read it."""
+        named = [self.kernels.results(each.agents, each.mass[None], each.dynamics.control) for each in self.nested]
+        results = {name: self.combine([each[name][0] for each in named]) for name in named[0]}
+        policy = self.control if self.grid.axes else self.nested[0].dynamics.rates[0]
+        return Equilibrium(
+            self.kernels.primitives, self.exogenous, results, self.grid, self.mass, policy, self.value, self.error
+        )

@@ -1,0 +1,68 @@
+"""Distributions that shocks, stocks and parameters lead to. Training draws mixtures of them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfgsolve.classical.equilibrium import GridEquilibrium, free_entries
+from mfgsolve.classical.extrapolation import Extrapolation
+from mfgsolve.classical.first_order import FirstOrder
+from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.support.errors import ParameterError
+
+#: Where distributions are found along each exogenous variable, as shares of the way from its centre to its ends.
+RUNGS = np.linspace(-1, 1, 5)
+#: How far a ladder from linear paths reaches beyond them.
+MARGIN = 1.5
+
+
+def stationary_ladders(
+    solver: StationarySolver, centre: GridEquilibrium, reach: np.ndarray, rungs: Sequence[int]
+) -> np.ndarray:
+    """Return stationary masses [exogenous variable, rung, node], for moves of up to `reach` [down or up, variable].
+
+    Stocks are held. Where a shock is too large for a stationary equilibrium, the last one repeats. With variables that
+    conditions define, a permanent change may have no equilibrium at all, so only the parameters get a ladder.
+    """
+    primitives = solver.kernels.primitives
+    masses, moving = np.tile(centre.mass, (reach.shape[1], len(RUNGS), 1)), len(primitives.moving)
+    for i in range(moving if primitives.jumping else 0, reach.shape[1]):
+        free = free_entries(solver.kernels, constants=i >= moving, stocks=i >= moving)
+        for side, distance in zip((-1, 1), reach[:, i]):
+            last = centre
+            for rung in 2 + side * np.array(rungs):
+                exogenous = centre.exogenous + RUNGS[rung] * distance * (np.arange(reach.shape[1]) == i)
+                found = solver.near(centre.grid, exogenous, last, free=free)
+                if found is None and i >= moving:
+                    name = primitives.parameters[i - moving]
+                    raise ParameterError(f"{name}={exogenous[i]:g} has no stationary equilibrium. Narrow its range.")
+                last = found or last
+                masses[i, rung] = last.mass
+    return masses
+
+
+def linear_ladders(linear: FirstOrder, reach: np.ndarray) -> np.ndarray:
+    """Return masses [shock or stock, rung, node] from the linear paths after a jump in each."""
+    primitives, mass = linear.kernels.primitives, linear.at.mass
+    ladders = np.tile(mass, (len(primitives.moving), len(RUNGS), 1))
+    # A stock that a balance ties to the distribution cannot jump alone. Restoring the balance moves the masses.
+    for i in range(len(primitives.shocks if linear.kernels.structure.balances else primitives.moving)):
+        change = MARGIN * linear.reach(reach[:, i].max() * np.eye(reach.shape[1])[i])
+        ladders[i] *= np.exp(np.tanh(RUNGS[:, None] * change / (mass + 1e-9)))
+    return ladders
+
+
+def solved_by_parameters(solver: StationarySolver, rest: Extrapolation, half: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the polynomial, in the parameters scaled to [-1, 1], through the solved variables at rest."""
+    kernels, count = solver.kernels, len(half)
+    degree = 5 if count == 1 else 3
+    powers = np.array(list(itertools.product(range(degree), repeat=count)), int).reshape(degree**count, count)
+    nodes, values = np.cos(np.pi * powers / (degree - 1)), []
+    for node in nodes:
+        shift = np.append(np.zeros(len(kernels.primitives.moving)), half * node)
+        found = solver.converged(rest.grid, rest.exogenous + shift) if np.abs(node).max(initial=0) > 1e-9 else rest
+        values.append(found.assumed[kernels.moment_count :])
+    return {"powers": powers, "solved": np.linalg.solve(np.prod(nodes[:, None] ** powers, -1), np.array(values))}

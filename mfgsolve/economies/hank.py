@@ -1,0 +1,100 @@
+"""A heterogeneous-agent New Keynesian economy with one asset and sticky wages."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from mfgsolve.economies.households import Households
+from mfgsolve.economies.population import Named, Points, Population, Value
+from mfgsolve.economies.spaces import Shock, State
+from mfgsolve.economies.variables import Constant, Forward, Price, Variable
+from mfgsolve.support import validation as check
+
+
+@dataclass(frozen=True)
+class Hank(Households):
+    """One-asset HANK. The policy is consumption; the results are Y, C, inflation, i, r, y and r_star.
+
+    Households hold bonds a >= a_min, with da = (r a + y e / mean e - c) dt, and discount at rho - patience. Output Y
+    makes them hold `debt` on average, and
+
+        y = Y - r debt,    r = i - inflation,    i = max(r_star + taylor inflation + monetary, floor),
+        rho inflation = slope (Y^(gamma + 1 / frisch) - 1) + E[d inflation] / dt.
+
+    r_star is the stationary rate at Y = 1.
+
+    Parameters
+    ----------
+    floor
+        The lowest nominal rate, or None.
+    eta, sigma_monetary, sigma_patience
+        Mean reversion and volatilities of the shocks "monetary" and "patience".
+    endowment, switching_rates
+        The levels e, and the rates between them: a pair, or a matrix [from, to].
+    """
+
+    INCOMES = "endowment"
+    debt: float = 2.0
+    a_min: float = 0.0
+    slope: float = 0.2
+    frisch: float = 1.0
+    taylor: float = 1.5
+    floor: float | None = None
+    eta: float = 0.6
+    sigma_monetary: float = 0.005
+    sigma_patience: float = 0.005
+    gamma: float = 2.0
+    rho: float = 0.05
+    endowment: Sequence[float] = (0.5, 1.5)
+    switching_rates: ArrayLike = (0.4, 0.4)
+    a_max: float = 20.0
+
+    def validate(self) -> None:
+        super().validate()
+        for name in ("slope", "frisch", "eta"):
+            check.positive(name, getattr(self, name))
+        for name in ("taylor", "sigma_monetary", "sigma_patience"):
+            check.not_negative(name, getattr(self, name))
+        fix = f"it is the mean of wealth, so keep it between a_min={self.a_min:g} and a_max={self.a_max:g}"
+        check.require(self.a_min < self.debt < self.a_max, "debt", self.debt, fix)
+        low = self.floor is None or check.number("floor", self.floor) < self.rho
+        check.require(low, "floor", self.floor, f"the stationary rate is below rho={self.rho:g}, so give less, or None")
+
+    def states(self) -> Sequence[State]:
+        return [State("a", self.a_min, self.a_max, lower="limit")]
+
+    def shocks(self) -> Sequence[Shock]:
+        sigmas = {"monetary": self.sigma_monetary, "patience": self.sigma_patience}
+        return [Shock(name, self.eta, sigma, min_width=0.04) for name, sigma in sigmas.items()]
+
+    def variables(self) -> Sequence[Variable]:
+        rate = self.rho / 4 if self.floor is None else max(self.rho / 4, (3 * self.floor + self.rho) / 4)
+        return [Price("Y", guess=1.0), Forward("inflation"), Constant("r_star", guess=rate)]
+
+    def prices(self, z: Named, population: Population) -> dict[str, Value]:
+        rule = z.r_star + self.taylor * z.inflation + z.monetary
+        i = rule if self.floor is None else tf.maximum(rule, self.floor)
+        return {"i": i, "r": i - z.inflation, "y": z.Y - (i - z.inflation) * self.debt}
+
+    def conditions(self, z: Named, q: Named, population: Population) -> dict[str, Value]:
+        return {
+            "Y": population.mean(lambda x: x.a) - self.debt,
+            "inflation": self.rho * z.inflation - self.slope * (z.Y ** (self.gamma + 1 / self.frisch) - 1),
+            "r_star": z.inflation,
+        }
+
+    def discount(self, x: Points, z: Named, q: Named) -> Value:
+        return self.rho - z.patience
+
+    def drift(self, c: tf.Tensor, x: Points, z: Named, q: Named) -> Value:
+        return q.r * x.a + q.y * x.pick(self.endowment) / self.mean_income - c
+
+    def aggregates(self, z: Named, q: Named, population: Population) -> dict[str, Value]:
+        return {"Y": z.Y, "C": population.mean(lambda x: x.control)}
+
+    def units(self) -> dict[str, str]:
+        return {**super().units(), "i": "nominal interest rate i (a year)", "inflation": "inflation (a year)"}

@@ -1,0 +1,140 @@
+"""Paths of the aggregate shocks."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from mfgsolve.economies.spaces import Shock
+from mfgsolve.equations.compilation import compiled
+from mfgsolve.equations.primitives import Primitives
+
+
+def neighbours(values: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Return the odds [..., value] on the two values around a level whose mean is that level."""
+    return np.stack([np.interp(level, values, unit) for unit in np.eye(len(values))], -1)
+
+
+def arrival_rates(generator: np.ndarray) -> np.ndarray:
+    """Return rates [from, to] that include jumps to the same value, so that every row has the same sum.
+
+    They describe the same chain, and can be interpolated: a regime between two values jumps as a mixture of them does.
+    """
+    return generator - generator.diagonal().min() * np.eye(len(generator))
+
+
+class ShockPath(NamedTuple):
+    """Exogenous vectors [date, path, entry] at the dates and during the steps between them.
+
+    Of the stocks, only the first date is read. `noise` has their standard normal draws [step, path, stock], if any.
+    """
+
+    dates: np.ndarray
+    during: np.ndarray
+    steps: np.ndarray
+    noise: np.ndarray | None = None
+
+    def some(self, paths: slice) -> ShockPath:
+        """Return some of the paths."""
+        return ShockPath(
+            self.dates[:, paths],
+            self.during[:, paths],
+            self.steps,
+            None if self.noise is None else self.noise[:, paths],
+        )
+
+
+class ShockProcess:
+    """Steps the shocks in exogenous vectors [path, entry] forward. The other entries stay where they are."""
+
+    def __init__(self, primitives: Primitives) -> None:
+        self.count, self._motion = len(primitives.shocks), compiled(primitives.shock_motion)
+        #: The independent sources of noise: one for each shock and each stock.
+        self.noises = len(primitives.moving)
+        self.chains = {i: regime.chain() for i, regime in primitives.regimes()}
+        diffusions = [shock for shock in primitives.shocks if isinstance(shock, Shock)]
+        self.linear = not any(callable(s.reversion) or callable(s.volatility) for s in diffusions)
+        self._centre, self._at_centre = primitives.centre, self._measured(primitives.centre[None])
+        rates = np.delete(self._at_centre[2][0], list(self.chains)).tolist()
+        rates += [rate for _, chain in self.chains.values() for rate in np.sort(-linalg.eigvals(chain).real)[1:]]
+        #: The fastest and the slowest rate of mean reversion, at rest.
+        self.fastest, self.slowest = (max(float(pick(rates, default=0)), primitives.economy.rho) for pick in (max, min))
+
+    def _measured(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nudges = 1e-6 * np.eye(self.count + 1, exogenous.shape[1], -1)
+        drift, volatility = self._motion(exogenous[:, None] + nudges)
+        return drift[:, 0], volatility[:, 0], (drift[:, 0] - np.diagonal(drift[:, 1:], axis1=1, axis2=2)) / 1e-6
+
+    def local(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each diffusion's drift, volatility and local rate of mean reversion."""
+        if not self.linear or len(self._centre) > self.noises:
+            return self._measured(exogenous)
+        _, volatility, rate = self._at_centre
+        return rate * (self._centre - exogenous)[:, : self.count], volatility, rate
+
+    def expected_drift(self, exogenous: np.ndarray) -> np.ndarray:
+        """Return each shock's expected rate of change."""
+        drift = self.local(exogenous)[0]
+        for i, (values, chain) in self.chains.items():
+            drift[:, i] = neighbours(values, exogenous[:, i]) @ chain @ values
+        return drift
+
+    def step(self, exogenous: np.ndarray, dt: float, normal: np.ndarray | None = None) -> np.ndarray:
+        """Return the values after dt, given standard normal draws. Without them, regimes stay where they are.
+
+        A regime is drawn from its exact law over the step. A diffusion's drift is linearised locally, which is exact
+        for an Ornstein-Uhlenbeck process; others take substeps.
+        """
+        pieces = 1 if self.linear else int(np.ceil(10 * dt * self.fastest))
+        exogenous = exogenous.copy()
+        for piece in range(pieces):
+            drift, volatility, rate = self.local(exogenous)
+            rate = np.where(np.abs(rate) < 1e-9, 1e-9, rate)
+            exogenous[:, : self.count] -= drift * np.expm1(-rate * dt / pieces) / rate
+            if normal is not None and piece == pieces // 2:
+                spread = np.sqrt(-np.expm1(-2 * rate * dt / pieces) / (2 * rate) * pieces)
+                exogenous[:, : self.count] += volatility * spread * normal[:, : self.count]
+        for i, (values, chain) in self.chains.items() if normal is not None else ():
+            below = np.cumsum(neighbours(values, exogenous[:, i]) @ linalg.expm(dt * chain), -1)[:, :-1]
+            exogenous[:, i] = values[np.sum(below < special.ndtr(normal[:, i : i + 1]), -1)]  # type: ignore[index]
+        return exogenous
+
+    def path(self, start: np.ndarray, steps: np.ndarray, normal: np.ndarray | None = None) -> np.ndarray:
+        """Return values [date, path, entry] at the start and after each of the time steps."""
+        values = [start]
+        for k, dt in enumerate(steps):
+            values.append(self.step(values[-1], dt, None if normal is None else normal[k]))
+        return np.array(values)
+
+    def decay(self, start: np.ndarray, steps: np.ndarray) -> ShockPath:
+        """Return the path without further shocks. A regime follows its mean."""
+        halves = np.repeat(steps / 2, 2)
+        path, times = self.path(start, halves), np.append(0, np.cumsum(halves))
+        for i, (values, chain) in self.chains.items():
+            path[..., i] = linalg.expm(times[:, None, None] * chain) @ values @ neighbours(values, start[:, i]).T
+        return ShockPath(path[::2], (path[:-1:2] + 4 * path[1::2] + path[2::2]) / 6, steps)
+
+    def normals(self, paths: int, steps: int, seed: int) -> np.ndarray:
+        """Return draws [step, path, noise]. Each path has its own stream, so more paths or steps keep the first."""
+        streams = np.random.default_rng(seed).spawn(paths)
+        return np.stack([rng.standard_normal((steps, self.noises)) for rng in streams], 1)
+
+    def random(self, start: np.ndarray, steps: np.ndarray, seed: int) -> ShockPath:
+        """Return random paths. A regime that starts between two values starts at one of them, drawn at random."""
+        start = start.copy()
+        for i, (values, _) in self.chains.items():
+            draws = np.random.default_rng([seed, 1 + i]).random((len(start), 1))
+            start[:, i] = values[np.sum(np.cumsum(neighbours(values, start[:, i]), -1)[:, :-1] <= draws, -1)]
+        normal = self.normals(len(start), len(steps), seed)
+        dates = self.path(start, steps, normal)
+        return ShockPath(dates, dates[:-1], steps, normal[..., self.count :])
+
+
+def growing_steps(first: float, longest: float, horizon: float, growth: float = 1.15) -> np.ndarray:
+    """Return time steps that grow from `first` to `longest`, and cover a horizon."""
+    steps = [first]
+    while sum(steps) < horizon:
+        steps.append(min(growth * steps[-1], max(longest, first)))
+    return np.array(steps)

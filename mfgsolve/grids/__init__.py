@@ -1,0 +1,1 @@
+"""Grids, and the distributions, generators and results that live on them."""

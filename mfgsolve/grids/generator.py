@@ -1,0 +1,184 @@
+"""The generator of the idiosyncratic states on a grid, and the linear systems built on it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import SuperLU, splu
+
+from mfgsolve.grids.grid import Grid
+
+#: Beyond this distance between linked nodes, a sparse factorisation is faster than a banded one.
+WIDEST_BAND = 100
+NOBODY = np.zeros((1, 1, 0))
+
+
+class Dynamics(NamedTuple):
+    """What agents do at the nodes of a grid. Arrays, or tensors, have the axes [aggregate state, node, ...].
+
+    `discount` includes the rate of death. `births` has the rate at which an agent is replaced by one in each discrete
+    state, at `birthplace`; both are empty where nobody dies.
+    """
+
+    control: np.ndarray
+    payoff: np.ndarray
+    drift: np.ndarray
+    variance: np.ndarray
+    rates: np.ndarray
+    jump_rates: np.ndarray
+    jump_targets: np.ndarray
+    discount: np.ndarray = NOBODY
+    births: np.ndarray = NOBODY
+    birthplace: np.ndarray = NOBODY
+
+
+class Generator:
+    """The rates at which mass moves between nodes, for a batch of aggregate states.
+
+    Drift is upwinded, so every rate is positive, and no mass leaves the grid. The plain scheme is first order. Given
+    the current `mass`, each rate of drift is scaled by a factor in [0, 2] that moves the flux from the node to the
+    middle of the cell, which makes the forward equation second order and keeps it positive. Without `births` it is the
+    generator that one agent faces, to whom its replacement means nothing.
+    """
+
+    def __init__(self, grid: Grid, dynamics: Dynamics, mass: np.ndarray | None = None, *, births: bool = True) -> None:
+        self.grid, self.batch = grid, len(dynamics.rates)
+        self.diagonals: dict[int, np.ndarray] = {}
+        for d, stride in enumerate(grid.strides):
+            drift, variance = dynamics.drift[..., d], dynamics.variance[..., d]
+            up, down = np.maximum(drift, 0), np.maximum(-drift, 0)
+            if mass is not None:
+                up, down = up * _centring(grid, d, up * mass, True), down * _centring(grid, d, down * mass, False)
+            self._add(stride, up / grid.above[:, d] + variance * grid.diffusion[0][:, d])
+            self._add(-stride, down / grid.below[:, d] + variance * grid.diffusion[1][:, d])
+        for shift in (*range(1 - grid.states, 0), *range(1, grid.states)):
+            rates = np.zeros((self.batch, grid.size // grid.states, grid.states))
+            table = dynamics.rates.reshape(*rates.shape, grid.states)
+            rates[..., max(-shift, 0) : grid.states - max(shift, 0)] = np.diagonal(table, shift, 2, 3)
+            self._add(shift, rates.reshape(self.batch, -1))
+        self.outflow = sum(self.diagonals.values())
+        self.jumps: sparse.csr_array | None = None
+        if dynamics.jump_rates.shape[-1]:
+            self._add_jumps(dynamics.jump_rates, dynamics.jump_targets, grid.state[:, None])
+        if births and dynamics.births.shape[-1]:
+            places = np.repeat(dynamics.birthplace[:, :, None], grid.states, 2)
+            self._add_jumps(dynamics.births, places, np.arange(grid.states))
+
+    def _add_jumps(self, rates: np.ndarray, targets: np.ndarray, states: np.ndarray) -> None:
+        nodes, weights = self.grid.corners(targets, states)
+        nodes = nodes + self.grid.size * np.arange(self.batch)[:, None, None, None]
+        total = self.batch * self.grid.size
+        starts = np.arange(total + 1) * (nodes.size // total)
+        jumps = sparse.csr_array(((weights * rates[..., None]).ravel(), nodes.ravel(), starts), shape=(total, total))
+        jumps.eliminate_zeros()
+        self.jumps, self.outflow = jumps if self.jumps is None else self.jumps + jumps, self.outflow + rates.sum(-1)
+
+    def _add(self, offset: int, rates: np.ndarray) -> None:
+        self.diagonals[offset] = self.diagonals[offset] + rates if offset in self.diagonals else rates
+
+    def matrix(self) -> sparse.csr_array:
+        """Return the generator [from, to], with a block for each aggregate state."""
+        bands = {0: -self.outflow, **self.diagonals}
+        total = self.batch * self.grid.size
+        result = sparse.dia_array(([band.ravel() for band in bands.values()], [-k for k in bands]), (total, total)).T
+        return result.tocsr() if self.jumps is None else result.tocsr() + self.jumps
+
+    def forward(self, mass: np.ndarray) -> np.ndarray:
+        """Return the rate of change of masses [aggregate state, node]: inflow minus outflow."""
+        mass = np.broadcast_to(mass, self.outflow.shape)
+        change = -self.outflow * mass
+        for offset, rates in self.diagonals.items():
+            change += np.roll(rates * mass, offset, -1)
+        return change if self.jumps is None else change + (mass.ravel() @ self.jumps).reshape(mass.shape)
+
+    def backward(self, values: np.ndarray) -> np.ndarray:
+        """Return the expected rate of change of values [aggregate state, node]."""
+        change = sum(rates * (np.roll(values, -offset, -1) - values) for offset, rates in self.diagonals.items())
+        if self.jumps is None:
+            return change
+        return change + (self.jumps @ values.ravel() - self.jumps.sum(1) * values.ravel()).reshape(values.shape)
+
+    def solve(self, shift: np.ndarray | float, right: np.ndarray, *, forward: bool = False) -> np.ndarray:
+        """Solve (shift - A) v = right, or the same with A transposed. `shift` may differ by node."""
+        return Resolvent(self, shift).solve(right.ravel(), forward=forward).reshape(right.shape)
+
+    def step(self, mass: np.ndarray, dt: float, *, implicit: bool = False) -> np.ndarray:
+        """Advance masses by dt: Crank-Nicolson, made more implicit at each node as far as positivity needs."""
+        if implicit:
+            return self.solve(1 / dt, mass / dt, forward=True)
+        explicit = 1 / np.maximum(2, dt * self.outflow)
+        right = np.maximum(mass / dt + self.forward(explicit * mass), 0)
+        return self.solve(1 / (dt * (1 - explicit)), right, forward=True) / (1 - explicit)
+
+    def stationary(self, types: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Return the stationary masses, by inverse iteration, given each discrete state's type and each type's share.
+
+        They are NaN if the iteration does not settle.
+        """
+        member = np.eye(len(shares))[types[self.grid.state]]
+        resolvent, mass = Resolvent(self, 1e-13 * self.outflow.max() + 1e-300), np.ones((self.batch, self.grid.size))
+        for _ in range(50):
+            before, mass = mass, np.abs(resolvent.solve(mass.ravel(), forward=True)).reshape(mass.shape)
+            mass *= (shares / (mass @ member)) @ member.T
+            if np.abs(mass - before).sum() < 1e-6:
+                return mass
+        return np.full_like(mass, np.nan)
+
+
+class Resolvent:
+    """The inverse of shift - A, factorised once. The shift may be complex.
+
+    It is the transpose that is factorised. Its columns are diagonally dominant, so no rows are exchanged and nothing
+    cancels: each entry of a solution keeps its relative precision, though values may span hundreds of powers of ten.
+    """
+
+    def __init__(self, generator: Generator, shift: np.ndarray | complex) -> None:
+        self.size, diagonal = generator.grid.size, (shift + generator.outflow).ravel()
+        self.width = width = max(generator.diagonals)
+        self.blocks = None
+        if generator.jumps is not None or (width > WIDEST_BAND and generator.grid.axes):
+            system = (sparse.diags_array(diagonal - generator.outflow.ravel()) - generator.matrix()).T.tocsc()
+            self.blocks = [
+                _factorised(system if generator.batch == 1 else system[k : k + self.size, k : k + self.size])
+                for k in range(0, diagonal.size, self.size)
+            ]
+            return
+        bands = np.zeros((diagonal.size, 3 * width + 1), diagonal.dtype).T
+        bands[2 * width] = diagonal
+        for offset, rates in generator.diagonals.items():
+            bands[2 * width + offset] = -rates.ravel()
+        factorise, self._substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (bands,))
+        self.bands, self.pivots, _ = factorise(bands, width, width, overwrite_ab=True)
+
+    def solve(self, right: np.ndarray, *, forward: bool = False, block: int | None = None) -> np.ndarray:
+        """Solve for flat right-hand sides [node] or [node, column], of every aggregate state or of the one `block`."""
+        if self.blocks is not None:
+            chosen = self.blocks if block is None else self.blocks[block : block + 1]
+            parts = zip(chosen, np.split(right, len(chosen)))
+            return np.concatenate(
+                [each.solve(part, "N" if forward else "T") if each else part * np.nan for each, part in parts]
+            )
+        start = (block or 0) * self.size
+        nodes = slice(start, start + len(right))
+        bands, pivots = self.bands[:, nodes], self.pivots[nodes] - start
+        return self._substitute(bands, self.width, self.width, right, pivots, trans=int(not forward))[0]
+
+
+def _factorised(system: sparse.csc_array) -> SuperLU | None:
+    """Return the factors of a matrix, or None if it is singular or not finite."""
+    try:
+        return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+
+
+def _centring(grid: Grid, axis: int, flux: np.ndarray, upward: bool) -> np.ndarray:
+    """Return the ratio of the flux half a cell downstream to the flux at the node."""
+    flux = flux + 1e-30
+    up, down = grid.neighbours(flux, axis)
+    up, down = np.where(np.isinf(grid.above[:, axis]), flux, up), np.where(np.isinf(grid.below[:, axis]), flux, down)
+    ahead, behind = (up, down) if upward else (down, up)
+    return flux / (behind + flux) + ahead / (flux + ahead)

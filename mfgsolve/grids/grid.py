@@ -1,0 +1,168 @@
+"""Grids over the idiosyncratic state space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
+
+
+class Grid:
+    """The product of an axis for each continuous state and the discrete states.
+
+    Arrays on a grid are flat, in the order of `shape`: the discrete state varies fastest.
+    """
+
+    TRACED = (
+        "axes",
+        "states",
+        "reflecting",
+        "shape",
+        "size",
+        "strides",
+        "x",
+        "ends",
+        "spans",
+        "state",
+        "indicator",
+        "above",
+        "below",
+        "diffusion",
+    )
+
+    def __init__(self, axes: Sequence[np.ndarray], states: int, reflecting: Sequence[Sequence[bool]] = ()) -> None:
+        self.axes = [np.asarray(axis, dtype=np.float64) for axis in axes]
+        self.states = states
+        self.reflecting = [tuple(sides) for sides in reflecting] or [(False, False)] * len(self.axes)
+        self.shape = (*(len(axis) for axis in self.axes), states)
+        self.size = int(np.prod(self.shape))
+        self.strides = [int(np.prod(self.shape[d + 1 :])) for d in range(len(self.axes))]
+
+    def _spread(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """Turn one array along each axis into an array [node, axis]."""
+        index = np.indices(self.shape).reshape(len(self.shape), -1)
+        return np.array([column[index[d]] for d, column in enumerate(columns)]).reshape(-1, self.size).T.copy()
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """The continuous states, [node, axis]."""
+        return self._spread(self.axes)
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The first and last node of each axis, [end, axis]."""
+        return np.array([axis[[0, -1]] for axis in self.axes]).reshape(-1, 2).T
+
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """The length of each axis."""
+        return self.ends[1] - self.ends[0]
+
+    @cached_property
+    def state(self) -> np.ndarray:
+        """The discrete state of each node."""
+        return np.arange(self.size) % self.states
+
+    @cached_property
+    def indicator(self) -> np.ndarray:
+        """The discrete states as rows of an identity matrix."""
+        return np.eye(self.states)[self.state]
+
+    @cached_property
+    def above(self) -> np.ndarray:
+        """The distance to the next node up each axis, infinite at the edge."""
+        return self._spread([np.append(np.diff(axis), np.inf) for axis in self.axes])
+
+    @cached_property
+    def below(self) -> np.ndarray:
+        """The distance to the next node down each axis, infinite at the edge."""
+        return self._spread([np.append(np.inf, np.diff(axis)) for axis in self.axes])
+
+    @cached_property
+    def diffusion(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rates of stepping up and down for a unit of variance. Diffusion stops at edges that do not reflect."""
+        span = self.above + self.below
+        up, down = 1 / (self.above * span), 1 / (self.below * span)
+        for d, (lower, upper) in enumerate(self.reflecting):
+            first, last = np.isinf(self.below[:, d]), np.isinf(self.above[:, d])
+            up[first, d], down[last, d] = lower / self.above[first, d] ** 2, upper / self.below[last, d] ** 2
+        return up, down
+
+    def neighbours(self, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return, for values [..., node], those one node up and one node down. Edges wrap, and must be masked."""
+        return np.roll(values, -self.strides[axis], -1), np.roll(values, self.strides[axis], -1)
+
+    def differences(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return forward, backward and second differences, each [..., node, axis]. They are zero across an edge."""
+        rise, fall = np.zeros((2, *values.shape, len(self.axes)))
+        for d in range(len(self.axes)):
+            up, down = self.neighbours(values, d)
+            rise[..., d], fall[..., d] = up - values, down - values
+        return rise / self.above, -fall / self.below, 2 * (rise * self.diffusion[0] + fall * self.diffusion[1])
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Return second-order first derivatives, [..., node, axis]. They are zero at reflecting edges."""
+        table = values.reshape(*values.shape[:-1], *self.shape)
+        result = np.zeros((*values.shape, len(self.axes)))
+        for d, (axis, (lower, upper)) in enumerate(zip(self.axes, self.reflecting)):
+            result[..., d] = np.gradient(table, axis, axis=values.ndim - 1 + d, edge_order=2).reshape(values.shape)
+            result[..., (lower & np.isinf(self.below[:, d])) | (upper & np.isinf(self.above[:, d])), d] = 0
+        return result
+
+    def corners(self, x: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes around points and their linear weights, each [..., corner]. Points outside are clipped."""
+        nodes, weights = np.broadcast_to(state, x.shape[:-1])[..., None], np.ones((*x.shape[:-1], 1))
+        for d, axis in enumerate(self.axes):
+            left = np.clip(np.searchsorted(axis, x[..., d : d + 1]) - 1, 0, len(axis) - 2)
+            share = np.clip((x[..., d : d + 1] - axis[left]) / (axis[left + 1] - axis[left]), 0, 1)
+            nodes = np.concatenate([nodes + left * self.strides[d], nodes + (left + 1) * self.strides[d]], -1)
+            weights = np.concatenate([weights * (1 - share), weights * share], -1)
+        return nodes, weights
+
+    def interpolation(self, x: np.ndarray, state: np.ndarray) -> sparse.csr_array:
+        """Return the matrix [point, node] that interpolates linearly. Its transpose moves mass and keeps the mean."""
+        nodes, weights = self.corners(x, state)
+        starts = np.arange(len(x) + 1) * nodes.shape[-1]
+        return sparse.csr_array((weights.ravel(), nodes.ravel(), starts), shape=(len(x), self.size))
+
+    def smooth(self, values: np.ndarray, x: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Return values [node] at points, by monotone cubics along each axis. Points outside are extrapolated."""
+        table = RegularGridInterpolator(
+            self.axes, values.reshape(self.shape), "pchip", bounds_error=False, fill_value=None
+        )
+        return table(x)[np.arange(len(x)), state]
+
+    def sample(self, values: np.ndarray, other: Grid) -> np.ndarray:
+        """Return values [node, ...] at the nodes of another grid."""
+        return self.interpolation(other.x, other.state) @ values
+
+    def gather(self, mass: np.ndarray, other: Grid) -> np.ndarray:
+        """Return the masses of another grid, moved onto this one."""
+        return mass @ self.interpolation(other.x, other.state)
+
+    def by_state(self, values: np.ndarray) -> np.ndarray:
+        """Return, for values [batch, node], those of every discrete state at each node's x: [batch, node, state]."""
+        return np.repeat(values.reshape(len(values), -1, self.states), self.states, 1)
+
+    def marginal(self, mass: np.ndarray, axis: int) -> np.ndarray:
+        """Return the mass at each node of one axis."""
+        return mass.reshape(self.shape).sum(tuple(d for d in range(len(self.shape)) if d != axis))
+
+    def resized(self, counts: Sequence[int]) -> Grid:
+        """Return a grid with the same spacing pattern and other numbers of nodes."""
+        curves = [PchipInterpolator(np.linspace(0, 1, len(axis)), axis) for axis in self.axes]
+        axes = [curve(np.linspace(0, 1, count)) for curve, count in zip(curves, counts)]
+        for new, old in zip(axes, self.axes):
+            new[-1] = old[-1]
+        return Grid(axes, self.states, self.reflecting)
+
+    def coarsened(self) -> Grid:
+        """Return the grid with every other node."""
+        return self.resized([(len(axis) + 1) // 2 for axis in self.axes])
+
+    def refined(self) -> Grid:
+        """Return the grid with a node added inside every cell."""
+        return self.resized([2 * len(axis) - 1 for axis in self.axes])

@@ -1,0 +1,1 @@
+"""The unknown functions, equilibrium at an aggregate state, the residual and the simulator."""

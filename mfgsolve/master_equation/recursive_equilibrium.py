@@ -1,0 +1,148 @@
+"""The networks with all that is needed to read them: the baseline, the representation, and compiled evaluators."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.approximations.base import Approximation
+from mfgsolve.classical.baseline import Arrays, Baseline
+from mfgsolve.equations.compilation import compiled
+from mfgsolve.equations.primitives import AgentState, AggregateState
+from mfgsolve.master_equation.aggregate_variables import AggregateVariables
+from mfgsolve.master_equation.resting import Rest, resting_points
+from mfgsolve.master_equation.simulator import Simulator
+from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
+from mfgsolve.master_equation.value_function import Inputs, ValueFunction
+from mfgsolve.networks.base import Network
+from mfgsolve.support.errors import ExtrapolationWarning, warn_user
+
+
+class Reading(NamedTuple):
+    """A solution at some points. `tables` has the unknowns of every discrete state, [..., state, unknown]."""
+
+    control: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+    tables: np.ndarray
+    rates: np.ndarray
+    prices: np.ndarray
+
+
+class RecursiveEquilibrium:
+    """Builds an untrained copy of `network` for an economy.
+
+    `constants` are those of the "approximation", of the value function ("field"), and of the aggregate "variables".
+    """
+
+    TRACED = ("market", "primitives")
+
+    def __init__(
+        self,
+        baseline: Baseline,
+        approximation: Approximation,
+        constants: dict[str, Arrays],
+        network: Network,
+        seed: int = 0,
+    ) -> None:
+        self.baseline, self.approximation, self.constants = baseline, approximation, constants
+        self.primitives, self.grid = baseline.primitives, baseline.grid
+        self.representation = approximation.bind(baseline, constants["approximation"])
+        size = self.representation.size
+        variables = AggregateVariables(baseline, constants.get("variables", {}), size, seed)
+        self.value_function = ValueFunction(baseline, constants["field"], network, size, seed, len(variables.kinked))
+        self.market = TemporaryEquilibrium(self.representation, self.value_function, variables)
+        self.simulator = Simulator(self.market)
+        self._read, self._outcomes = compiled(self.reading), compiled(self._outcomes_graph)
+        self._rests: dict[bytes, list[Rest]] = {}
+
+    def weights(self) -> list[np.ndarray]:
+        """Return the weights of all the networks."""
+        return [weight.numpy() for network in self.market.networks for weight in network.weights]
+
+    def adopt(self, weights: list[np.ndarray]) -> None:
+        """Give the networks new weights."""
+        for variable, value in zip((each for network in self.market.networks for each in network.weights), weights):
+            variable.assign(value)
+        self._rests.clear()
+
+    def rests(self, exogenous: np.ndarray) -> list[Rest]:
+        """Return the stochastic steady states, as `resting_points` does."""
+        if exogenous.tobytes() not in self._rests:
+            self._rests[exogenous.tobytes()] = resting_points(self.simulator, exogenous)
+        return self._rests[exogenous.tobytes()]
+
+    def reading(self, x: tf.Tensor, indicator: tf.Tensor, exogenous: tf.Tensor, population: tf.Tensor) -> Reading:
+        """Evaluate the solution on tensors [aggregate state, point, entry]."""
+        state, field = self.market.settle(AggregateState(exogenous, population)), self.market.value_function
+        agent = state.agents(x, indicator)
+        levels = field.levels(agent, state.code)
+        choice, tables = (
+            self.market.choose(agent, state.code, levels=levels),
+            field(Inputs(x, exogenous, state.code, levels)),
+        )
+        rates = self.primitives.events(agent, choice.values).rates
+        return Reading(choice.control, choice.slope, choice.curvature, tf.stack(tables, -1), rates, state.prices)
+
+    def read(self, x: np.ndarray, state: np.ndarray, at: AggregateState) -> Reading:
+        """Evaluate it at agents [aggregate state, point], in aggregate states [aggregate state, entry]."""
+        return self._read(
+            x, np.eye(self.grid.states)[state], at.exogenous[:, None], self.representation.represent(at.population)
+        )
+
+    def policy(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """Return the policy [point, entry] at one aggregate state. Without continuous states, the rates."""
+        reading = self.read(x[None], state[None], AggregateState(exogenous[None], mass[None]))
+        return (reading.control if self.grid.axes else reading.rates)[0]
+
+    def _outcomes_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
+        x, indicator, exogenous, population, value = arrays
+        reading = self.reading(x, indicator, exogenous, population)
+        return self.primitives.outcomes(*reading[:3], value, AgentState(x, indicator, exogenous, reading.prices))
+
+    def outcomes(
+        self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray, value: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Return the economy's `outcomes` at points [point], given the value there."""
+        arrays = (
+            x[None],
+            np.eye(self.grid.states)[state][None],
+            exogenous[None, None],
+            self.representation.represent(mass[None]),
+        )
+        return {name: result[0, :, 0] for name, result in self._outcomes(*arrays, value[None, :, None]).items()}
+
+    def outside(
+        self, exogenous: np.ndarray, masses: np.ndarray | None = None, x: np.ndarray | None = None
+    ) -> list[str]:
+        """Describe how a query leaves the trained range."""
+        primitives, baseline, found = self.primitives, self.baseline, []
+        ranges = [
+            (name, exogenous[..., i], baseline.low[i], baseline.high[i]) for i, name in enumerate(primitives.moving)
+        ]
+        if x is not None:
+            ranges += [(state.name, x[..., d], state.low, state.high) for d, state in enumerate(primitives.states)]
+        for name, values, low, high in ranges:
+            margin = 1e-6 * (high - low)
+            if values.min() < low - margin or values.max() > high + margin:
+                worst = values.min() if low - values.min() > values.max() - high else values.max()
+                found.append(f"{name}={worst:.4g} is outside the trained range [{low:.4g}, {high:.4g}]")
+        low, high = self.representation.low, self.representation.high
+        if masses is not None and low.size:
+            code = self.representation.code(tf.constant(self.representation.represent(masses))).numpy()
+            # The first entry moves prices. The others matter less, and get more room.
+            room = (high - low) * np.where(np.arange(len(low)) == 0, 0.05, 0.5)
+            if ((code < low - room) | (code > high + room)).any():
+                found.append("the distribution is unlike those that the network was trained on")
+        return found
+
+    def warn_if_outside(
+        self, exogenous: np.ndarray, masses: np.ndarray | None = None, x: np.ndarray | None = None
+    ) -> None:
+        """Warn the user of a `Solution` method about such a query."""
+        found = self.outside(exogenous, masses, x)
+        if found:
+            advice = "The answer is extrapolated and unchecked. Solve with a wider range."
+            warn_user(f"{'; '.join(found)}. {advice}", ExtrapolationWarning)

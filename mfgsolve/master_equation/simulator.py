@@ -1,0 +1,197 @@
+"""Moves distributions forward under a network's policy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.equations.compilation import Graph, compiled
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.shocks import ShockPath, ShockProcess
+from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
+
+#: Aggregate states evaluated at once, and the least number in all for which compiling with XLA pays.
+CHUNK, MANY = 64, 8000
+#: The longest step, as a share of the time in which a typical agent forgets its state.
+LONGEST_STEP = 0.4
+
+
+class Flows(NamedTuple):
+    """What happens at aggregate states: the prices, what agents do, and the stocks' drifts and volatilities."""
+
+    prices: np.ndarray
+    dynamics: Dynamics
+    drift: np.ndarray
+    volatility: np.ndarray
+
+
+class Simulator:
+    """Simulates on the baseline's grid. Exogenous vectors are [path, entry] and masses [path, node]."""
+
+    TRACED = ("market", "grid")
+
+    def __init__(self, market: TemporaryEquilibrium) -> None:
+        self.market, self.baseline, self.representation = market, market.baseline, market.representation
+        self.grid, self.shocks = market.baseline.grid, ShockProcess(market.primitives)
+        self.stocks = market.primitives.stock_slice
+        self._plain, self._fused = compiled(self._graph), Graph(self._graph, xla=True)
+
+    def _graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        market, grid = self.market, self.grid
+        state = market.settle(AggregateState(exogenous, population))
+        dynamics = market.dynamics(
+            state.agents(*(tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator))), state.code, grid
+        )
+        drift = volatility = exogenous[:, 0, :0]
+        if market.primitives.stocks:
+            conditions = market.conditions(state, market.members(state).control)
+            drift, volatility = conditions.values[:, 0, len(market.primitives.solved) :], conditions.volatility[:, 0]
+        return state.prices[:, 0], drift, volatility, *dynamics
+
+    def _evaluate(self, exogenous: np.ndarray, population: np.ndarray, fused: bool) -> list[np.ndarray]:
+        if len(exogenous) <= CHUNK and not fused:
+            return list(self._plain(exogenous[:, None], population))
+        parts = []
+        for start in range(0, len(exogenous), CHUNK):
+            rows = np.arange(start, start + CHUNK if fused else min(start + CHUNK, len(exogenous))) % len(exogenous)
+            parts.append((self._fused if fused else self._plain)(exogenous[rows, None], population[rows]))
+        return [np.concatenate(column)[: len(exogenous)] for column in zip(*parts)]
+
+    def flows(self, state: AggregateState, fused: bool = False) -> Flows:
+        """Return what happens at aggregate states. With finitely many agents it is a mean over drawn populations."""
+        populations = self.representation.simulated(state.population)
+        count, draws = populations.shape[:2]
+        results = self._evaluate(
+            np.repeat(state.exogenous, draws, 0), populations.reshape(-1, *populations.shape[2:]), fused
+        )
+        prices, drift, volatility, *dynamics = (
+            part if draws == 1 else part.reshape(count, draws, *part.shape[1:]).mean(1) for part in results
+        )
+        return Flows(prices, Dynamics(*dynamics), drift, volatility)
+
+    def dynamics(self, exogenous: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, Dynamics]:
+        """Return the prices, and what agents do."""
+        return self.flows(AggregateState(exogenous, masses))[:2]
+
+    def generator(self, exogenous: np.ndarray, masses: np.ndarray) -> Generator:
+        """Return the second-order generator at aggregate states."""
+        return Generator(self.grid, self.dynamics(exogenous, masses)[1], masses)
+
+    def results(self, state: AggregateState, fused: bool = False) -> dict[str, np.ndarray]:
+        """Return aggregates and prices by name."""
+        flows, kernels = self.flows(state, fused), self.baseline.kernels
+        return kernels.results(
+            kernels.agents(self.grid, state.exogenous, flows.prices), state.population, flows.dynamics.control
+        )
+
+    def balanced(self, exogenous: np.ndarray, masses: np.ndarray) -> AggregateState:
+        """Return a state from which the small error that a step leaves in the balances has been removed."""
+        return AggregateState(exogenous, self.baseline.balances.restored(exogenous, masses))
+
+    def long_step(self, state: AggregateState, dt: float, normal: np.ndarray | None = None) -> AggregateState:
+        """Return the state after one implicit step, which may be long. Without draws [path, noise] only the masses move."""
+        (exogenous, masses), flows = state, self.flows(state)
+        if normal is not None:
+            exogenous = self.shocks.step(exogenous, dt, normal)
+            exogenous[:, self.stocks] += dt * flows.drift + dt**0.5 * flows.volatility * normal[:, self.stocks]
+            exogenous = np.clip(exogenous, self.baseline.low, self.baseline.high)
+        return self.balanced(exogenous, Generator(self.grid, flows.dynamics, masses).step(masses, dt, implicit=True))
+
+    def longest_step(self, rest: AggregateState) -> float:
+        """Return the longest time step over which behaviour can be held fixed, near one aggregate state.
+
+        It comes from how fast the drifts of the distribution and of the stocks answer a change in them.
+        """
+        baseline, (exogenous, mass) = self.baseline, rest
+        direction, speed = baseline.ladders[0, -1] - baseline.ladders[0, 0], baseline.speed
+        if nudges := [1e-4 * (baseline.high - baseline.low) * unit for unit in np.eye(len(exogenous))[self.stocks]]:
+            drifts = self.flows(
+                AggregateState(exogenous + np.array([0 * exogenous, *nudges]), np.tile(mass, (len(nudges) + 1, 1)))
+            ).drift
+            speed = max(speed, np.abs(np.diag(drifts[1:] - drifts[0]) / np.sum(nudges, 1)).max())
+        if self.grid.axes or not np.abs(direction).max() > 1e-9:
+            return LONGEST_STEP / speed / (1 if self.grid.axes else 10)
+        masses = mass + np.array([[0], [1e-3]]) * direction
+        drifts = self.generator(np.tile(exogenous, (2, 1)), masses).forward(masses)
+        return (
+            LONGEST_STEP
+            / 2
+            / max(float(np.abs(drifts[1] - drifts[0]).sum() / np.abs(masses[1] - masses[0]).sum()), speed)
+        )
+
+    def centred_step(self, rest: AggregateState) -> float:
+        """Return the step beyond which positivity makes the scheme first order for most agents."""
+        return 1.5 / float(self.generator(rest.exogenous[None], rest.population[None]).outflow[0] @ rest.population)
+
+    def run(self, masses: np.ndarray, path: ShockPath, longest: float, fused: bool = False) -> Iterator[AggregateState]:
+        """Yield the state at each date, from masses [path, node].
+
+        Policies are read in the middle of each step, at an extrapolated state, so the error is second order.
+        """
+        stocks, velocity = path.dates[0][:, self.stocks], None
+
+        def with_stocks(exogenous: np.ndarray, levels: np.ndarray) -> np.ndarray:
+            return (
+                np.hstack([exogenous[:, : self.stocks.start], levels, exogenous[:, self.stocks.stop :]])
+                if levels.size
+                else exogenous
+            )
+
+        yield AggregateState(path.dates[0], masses)
+        for k, (during, length) in enumerate(zip(path.during, path.steps)):
+            pieces = int(np.ceil(length / longest - 1e-9))
+            dt = length / pieces
+            for piece in range(pieces):
+                if velocity is None:
+                    flows = self.flows(AggregateState(with_stocks(during, stocks), masses), fused)
+                    velocity = (Generator(self.grid, flows.dynamics, masses).step(masses, dt / 2) - masses) / (dt / 2)
+                middle = np.maximum(masses + dt / 2 * velocity, 0.25 * masses)
+                halfway = with_stocks(during, stocks + dt / 2 * flows.drift)
+                flows = self.flows(AggregateState(halfway, middle / middle.sum(-1, keepdims=True)), fused)
+                after, stocks = Generator(self.grid, flows.dynamics, masses).step(masses, dt), stocks + dt * flows.drift
+                if path.noise is not None and piece == pieces // 2:
+                    stocks = stocks + length**0.5 * flows.volatility * path.noise[k]
+                after = self.balanced(with_stocks(during, stocks), after).population
+                velocity, masses = (after - masses) / dt, after
+            yield AggregateState(with_stocks(path.dates[k + 1], stocks), masses)
+
+    def history(self, mass: np.ndarray, path: ShockPath, longest: float) -> AggregateState:
+        """Return all the states [date, path, entry] along paths that start from the same masses."""
+        return AggregateState(*map(np.array, zip(*self.run(np.tile(mass, (path.dates.shape[1], 1)), path, longest))))
+
+    def record(
+        self, start: np.ndarray, path: ShockPath, longest: float, keep: bool
+    ) -> tuple[dict[str, np.ndarray], AggregateState]:
+        """Return results [date, path, entry] along paths, and the states. Unless they are kept, there are no masses."""
+        dates, count = path.dates.shape[:2]
+        fused = count >= CHUNK and dates * count > MANY
+
+        def group(first: int) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+            ours, parts, kept, pending = path.some(slice(first, first + CHUNK)), [], [], []
+            width = ours.dates.shape[1]
+            with np.errstate(all="ignore"):
+                for k, state in enumerate(self.run(np.tile(start, (width, 1)), ours, longest, fused)):
+                    pending.append(state)
+                    kept.append(state if keep else state._replace(population=np.zeros((width, 0))))
+                    if len(pending) * width >= CHUNK // 2 or k == dates - 1:
+                        parts.append(self.results(AggregateState(*map(np.concatenate, zip(*pending))), fused))
+                        pending.clear()
+            joined = {
+                name: np.concatenate([part[name] for part in parts]).reshape(dates, width, -1) for name in parts[0]
+            }
+            return joined, np.array([each.exogenous for each in kept]), np.array([each.population for each in kept])
+
+        # A few paths at a time keep the arrays in the cache, and the memory flat. The first group compiles. After
+        # that, one thread's NumPy runs beside the other's TensorFlow, in waves so that Ctrl-C is heard.
+        groups, rest = [group(0)], range(CHUNK, count, CHUNK)
+        with ThreadPoolExecutor(2) as pool:
+            for wave in range(0, len(rest), 2):
+                groups += pool.map(group, rest[wave : wave + 2])
+        named, exogenous, masses = zip(*groups)
+        results = {name: np.concatenate([each[name] for each in named], 1) for name in named[0]}
+        return results, AggregateState(np.concatenate(exogenous, 1), np.concatenate(masses, 1))

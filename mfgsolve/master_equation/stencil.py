@@ -1,0 +1,183 @@
+"""The aggregate side of the master equation, which a training step computes once and holds fixed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.equations.primitives import AgentState, AggregateState
+from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes
+from mfgsolve.master_equation.derivatives import STEP, Curves
+from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium
+from mfgsolve.master_equation.value_function import Inputs, times
+
+
+class Batch(NamedTuple):
+    """Training points: aggregate states, and for each of them some agents [aggregate state, point, entry]."""
+
+    exogenous: np.ndarray
+    population: np.ndarray
+    x: np.ndarray
+    indicator: np.ndarray
+
+
+class Stencil(NamedTuple):
+    """A batch with its prices, and the curves and jumps along which its inputs move.
+
+    The curves run along each continuous state, then along each *probe* (a shock, a stock or "mass" whose slope a
+    penalty needs), then along each source of aggregate noise. The first of the last kind also carries the aggregate
+    drift. The agent jumps to `landings`. The aggregate state jumps to `switches`, at the rates [aggregate state, jump, 1].
+    """
+
+    agent: AgentState
+    curves: Curves
+    landings: Inputs
+    switch_rates: tf.Tensor
+    switches: Inputs
+    markets: Markets | None
+    level_slopes: tf.Tensor | None
+
+
+def build_stencil(
+    market: TemporaryEquilibrium,
+    batch: Batch,
+    probes: Sequence[str] = (),
+    policy: Policy | None = None,
+    *,
+    pace: tf.Tensor | float = 1.0,
+) -> Stencil:
+    """Clear markets and lay out the motion of all that the unknowns depend on. `pace` scales the drift of the code and the stocks."""
+    primitives, size = market.primitives, market.representation.size
+    exogenous, population, x, indicator = batch
+    deciding = tf.concat([x[:, :1], indicator[:, :1]], -1)
+    state = market.settle(AggregateState(exogenous, population), deciding, policy)
+    motion, drift, volatility = market.motion(state, deciding, policy)
+    agent = state.agents(x, indicator)
+    base = Inputs(x, exogenous, state.code, market.value_function.levels(agent, state.code))
+    still = Inputs(*map(tf.zeros_like, base._replace(code=state.code[..., :size])))
+
+    units = np.eye(exogenous.shape[-1])
+    firsts = [still._replace(x=still.x + unit) for unit in np.eye(x.shape[-1])]
+    for probe in probes:
+        along = (
+            {"code": indicator}
+            if probe == "mass"
+            else {"exogenous": still.exogenous + units[primitives.moving.index(probe)]}
+        )
+        firsts.append(still._replace(**along))
+    stocks = 1.0 * (np.arange(len(units)) >= len(primitives.shocks))
+    seconds = [still] * len(firsts) + [
+        still._replace(exogenous=drift * (1 + stocks * (pace - 1)), code=pace * motion.drift)
+    ]
+    noisy = [i for i in range(len(primitives.moving)) if i not in market.regimes]
+    firsts += [still._replace(exogenous=volatility * units[i]) for i in noisy] or [still]
+    firsts += [still._replace(code=motion.noise[:, i : i + 1]) for i in range(motion.noise.shape[1])]
+    seconds += [still] * (len(firsts) - len(seconds))
+    curves = _curves(market, state, base, firsts, seconds)
+
+    targets = tf.unstack(primitives.jumps(agent)[1], market.structure.jumps, -2)
+    ends = market.baseline.grid.ends
+    moves = [still._replace(x=tf.clip_by_value(target, ends[0], ends[1]) - x) for target in targets]
+    moves += [still._replace(code=motion.jumps[:, i : i + 1]) for i in range(motion.jumps.shape[1])]
+    arrivals, rates = _moved(market, state, base, moves), [motion.jump_rates]
+    for i, (values, table) in market.regimes.items():
+        rates.append(tf.transpose(times(_neighbours(values, exogenous[..., i : i + 1]), table), [0, 2, 1]))
+        for value in tf.unstack(values):
+            after = market.settle(
+                AggregateState(exogenous * (1 - units[i]) + value * units[i], population), deciding, policy
+            )
+            arrivals.append(
+                Inputs(
+                    x, after.exogenous, after.code, market.value_function.levels(after.agents(x, indicator), after.code)
+                )
+            )
+    landings, switches = _stack(arrivals[: len(targets)], base), _stack(arrivals[len(targets) :], base)
+    if not market.variables.count:
+        return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, None, None)
+    markets = build_markets(market, state)
+    slopes = level_slopes(market, markets, agent, state.code, base.levels)
+    return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes)
+
+
+def _neighbours(values: np.ndarray, level: tf.Tensor) -> tf.Tensor:
+    """Return the odds on the two values around a level whose mean is that level, on the last axis."""
+    above = tf.clip_by_value((level - values[:-1]) / (values[1:] - values[:-1]), 0, 1)
+    return tf.concat([tf.ones_like(level), above], -1) - tf.concat([above, tf.zeros_like(level)], -1)
+
+
+def _moved(market: TemporaryEquilibrium, state: Cleared, base: Inputs, moves: list[Inputs]) -> list[Inputs]:
+    """Return the inputs after each move. Moments that read the control are held where they are."""
+    representation, field = market.representation, market.value_function
+    if not moves or not (field.limits or base.code.shape[-1] > representation.size):
+        return [
+            Inputs(base.x + move.x, base.exogenous + move.exogenous, base.code + move.code, base.levels)
+            for move in moves
+        ]
+
+    def tiled(tensor: tf.Tensor) -> tf.Tensor:
+        return tf.tile(tensor, [len(moves), 1, 1])
+
+    change = Inputs(*(tf.concat(parts, 0) for parts in zip(*moves)))
+    held = {i: tiled(state.moments[i].value) for i in market.structure.endogenous}
+    population = representation.shifted(tiled(state.population), change.code)
+    after = market.priced(AggregateState(tiled(state.exogenous) + change.exogenous, population), held)
+    x = tiled(base.x) + change.x
+    parts = (x, after.exogenous, after.code, field.levels(after.agents(x, x[..., :0]), after.code))
+    return [Inputs(*each) for each in zip(*(tf.split(part, len(moves)) for part in parts))]
+
+
+def _curves(
+    market: TemporaryEquilibrium, state: Cleared, base: Inputs, firsts: list[Inputs], seconds: list[Inputs]
+) -> Curves:
+    """Complete curves with the motion of what follows from prices: the limits' levels and the rest of the code."""
+    grid, size, axes = market.baseline.grid, market.representation.size, base.x.shape[-1]
+    if not market.value_function.limits and base.code.shape[-1] == size:
+        return Curves(base, _stack(firsts, base), _stack(seconds, base))
+    steps = [1e-3 * grid.spans[d] for d in range(axes)] + [STEP] * (len(firsts) - axes)
+    for axis, edge, _ in market.value_function.limits:
+        steps[axis] = tf.minimum(steps[axis], 2e-2 * tf.abs(base.x[..., axis : axis + 1] - edge) + 1e-9)
+    # With one state, nothing that follows from prices moves with it.
+    curved = range(1 if axes == 1 else 0, len(firsts))
+    sides = (1, -1, 2, -2) if market.variables.kinked else (1, -1)
+
+    def side(s: int, k: int) -> Inputs:
+        t = k * steps[s]
+        return (
+            firsts[s]._replace(x=t * firsts[s].x)
+            if s < axes
+            else Inputs(*(t * (a + t * b) for a, b in zip(firsts[s], seconds[s])))
+        )
+
+    moved = iter(_moved(market, state, base, [side(s, k) for s in curved for k in sides]))
+
+    def derivatives(changes: list[tf.Tensor], step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        ahead, behind, *farther = changes
+        bend = ahead + behind
+        for far, near in zip(farther, changes):
+            # Across a kink a second difference is a spike, so the smallest of three neighbouring ones stands.
+            bend = tf.where(tf.abs(far - 2 * near) < tf.abs(bend), far - 2 * near, bend)
+        return (ahead - behind) / (2 * step), bend / (2 * step**2)
+
+    for s in range(len(firsts)):
+        levels, rest = [tf.zeros_like(base.levels)] * 2, [tf.zeros_like(base.code[..., size:])] * 2
+        if s in curved:
+            around = [next(moved) for _ in sides]
+            levels = list(derivatives([each.levels - base.levels for each in around], steps[s]))
+            if s >= axes:
+                rest = list(derivatives([(each.code - base.code)[..., size:] for each in around], steps[s]))
+        for curve, level, more in zip((firsts, seconds), levels, rest):
+            curve[s] = curve[s]._replace(
+                code=tf.concat([curve[s].code, more + 0 * curve[s].code[..., :1]], -1), levels=level
+            )
+    return Curves(base, _stack(firsts, base), _stack(seconds, base))
+
+
+def _stack(items: list[Inputs], like: Inputs) -> Inputs:
+    """Stack inputs along a new first axis."""
+    if not items:
+        return Inputs(*(part[None][:0] for part in like))
+    zeros = [sum(map(tf.zeros_like, parts)) for parts in zip(*items)]
+    return Inputs(*(tf.stack([part + zero for part in parts]) for parts, zero in zip(zip(*items), zeros)))

@@ -1,0 +1,82 @@
+"""A user's own Keras model as the hidden layers of a network."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import keras
+import tensorflow as tf
+
+from mfgsolve.networks.base import Network
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ParameterError, warn_user
+
+
+def without_modules(config: Any) -> Any:
+    """Return a Keras config in which only Keras's own modules are named. Other classes must be registered."""
+    if isinstance(config, list):
+        return [without_modules(item) for item in config]
+    if not isinstance(config, dict):
+        return config
+    foreign = isinstance(config.get("module"), str) and config["module"].split(".")[0] not in ("keras", "builtins")
+    return {key: None if foreign and key == "module" else without_modules(value) for key, value in config.items()}
+
+
+@keras.saving.register_keras_serializable("mfgsolve")
+class Wrapped(Network):
+    """A float64 Keras model, as the hidden part of a network."""
+
+    def __init__(self, body: keras.Model | dict[str, object], **options: Any) -> None:
+        super().__init__(**options)
+        self.body = keras.saving.deserialize_keras_object(body) if isinstance(body, dict) else body
+
+    def _copy(self) -> keras.Model:
+        """Return an untrained copy of the body, whether or not its classes and functions are registered."""
+        layers = list(self.body._flatten_layers())
+        parts = [*map(type, layers), *(value for layer in layers for value in vars(layer).values())]
+        own = {
+            part.__name__: part for part in parts if callable(part) and isinstance(getattr(part, "__name__", 0), str)
+        }
+        try:
+            config = keras.saving.serialize_keras_object(self.body)
+            with keras.saving.custom_object_scope(own):
+                return keras.saving.deserialize_keras_object(config, safe_mode=False)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise ParameterError(
+                f"network={type(self.body).__name__} cannot be copied, and solve trains a copy. Give it a get_config "
+                f"that returns its arguments. ({str(error).strip().splitlines()[0][:160]})"
+            ) from error
+
+    def warn_if_unreadable(self) -> None:
+        """Say, before training, if a saved solution with this network could not be opened as it is."""
+        self._copy()
+        try:
+            keras.saving.deserialize_keras_object(without_modules(keras.saving.serialize_keras_object(self.body)))
+        except (TypeError, ValueError, NotImplementedError):
+            warn_user(
+                f"network={type(self.body).__name__} will train, but Keras does not know all of its classes and "
+                "functions, so a saved solution cannot be opened again. Name activations as text, and put "
+                "@keras.saving.register_keras_serializable() above your own classes.",
+                UserWarning,
+            )
+
+    def adapted(self, **layout: float) -> Self:
+        return type(self).from_config({**super().get_config(), "body": self._copy(), "layout": layout})
+
+    def build(self, input_shape: Sequence[int | None]) -> None:
+        super().build(input_shape)
+        # Keras seeds initialisers globally, so the matrices are drawn again from the solve's own seed.
+        for weight in self.body.trainable_weights:
+            if len(weight.shape) == 2:
+                weight.assign(self._seeds.uniform(-1, 1, weight.shape) * (6 / sum(weight.shape)) ** 0.5)
+
+    def hidden(self, inputs: tf.Tensor) -> tf.Tensor:
+        outputs = self.body(inputs)
+        fix = "give every layer dtype='float64'; second derivatives need it"
+        narrow = [weight.dtype for weight in self.body.weights if weight.dtype != "float64"]
+        check.require(not narrow and outputs.dtype == tf.float64, "network.dtype", (narrow or [outputs.dtype])[0], fix)
+        return outputs
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "body": keras.saving.serialize_keras_object(self.body)}

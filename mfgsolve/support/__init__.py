@@ -1,0 +1,1 @@
+"""Errors, checks of arguments, files, memory and the settings of TensorFlow."""

@@ -1,0 +1,68 @@
+"""How a solve with default settings looks after itself: it notices that it is going astray, and tries again."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import keras
+import numpy as np
+
+from mfgsolve.approximations.discrete_state import DiscreteState
+from mfgsolve.classical.baseline import Baseline
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.training import defaults
+from mfgsolve.training.gauss_newton import GaussNewton
+from mfgsolve.training.request import Request
+from mfgsolve.verification.report import Accuracy
+
+#: Training has strayed when the unknowns at rest are this far from the stationary ones, relatively and on average.
+FAR = 0.15
+#: A careful run takes steps in pseudo-time of at most this share of the agents' horizon.
+SHORT_STEP = 0.1
+#: A second attempt has this much wider layers, and so many more moments.
+GROWTH, MORE_MOMENTS = 1.4, 2
+
+
+class Lookout(keras.callbacks.Callback):
+    """Stops training that is heading for a spurious solution."""
+
+    def __init__(self, engine: RecursiveEquilibrium, active: bool) -> None:
+        super().__init__()
+        self.engine, self.active, self.strayed, self.distance = engine, active, False, 0.0
+
+    def on_epoch_end(self, epoch: int, logs: object = None) -> None:
+        if not self.active:
+            return
+        baseline, grid, field = self.engine.baseline, self.engine.grid, self.engine.value_function
+        tables = self.engine.read(
+            grid.x[None], grid.state[None], AggregateState(baseline.centre[None], baseline.mass[None])
+        ).tables
+        ours, theirs = (
+            field.relative(each)[0].numpy() for each in (tables[0, np.arange(grid.size), grid.state], baseline.unknowns)
+        )
+        before, self.distance = self.distance, float(np.max(baseline.mass @ np.abs(ours - theirs)))
+        if epoch > 1 and self.distance > max(FAR, before):
+            self.strayed = self.model.stop_training = True
+            self.active = False
+
+
+def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, strayed: bool) -> Request | None:
+    """Return what to try after a failure, or None if nothing is left.
+
+    A run that strayed starts again with shorter steps. One that is near gets a larger network and more moments.
+    """
+    if not request.ours:
+        return None
+    if strayed and request.optimizer.longest_step > SHORT_STEP:
+        return dataclasses.replace(request, optimizer=GaussNewton(0.3, longest_step=SHORT_STEP), seed=request.seed + 1)
+    failed = {each.name for each in accuracy.failures if np.isfinite(each.value)}
+    if strayed or len(baseline.grid.axes) > 1 or not failed or "mass_at_grid_end" in failed:
+        return None
+    approximation = request.approximation
+    if not getattr(approximation, "pooled", True):
+        return None
+    if approximation == DiscreteState():
+        approximation = DiscreteState(features=DiscreteState.features + MORE_MOMENTS)
+    network = defaults.network_from(None, baseline.kernels, approximation, GROWTH)
+    return dataclasses.replace(request, approximation=approximation, network=network, ours=False)

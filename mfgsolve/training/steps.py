@@ -1,0 +1,169 @@
+"""The heavy parts of a training step, as pure functions of the weights that XLA compiles."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+import contextlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import keras
+import tensorflow as tf
+
+from mfgsolve.equations.compilation import Graph, using
+from mfgsolve.equations.primitives import AgentState
+from mfgsolve.master_equation.stencil import Batch, Stencil
+from mfgsolve.training.jacobian import jacobian
+from mfgsolve.training.objective import Conditions, Objective
+from mfgsolve.master_equation.residual import Terms
+from mfgsolve.training.policy_network import PolicyNetwork
+
+
+class Weights(NamedTuple):
+    """The weights that the master equation trains, and those of the policy network."""
+
+    main: Sequence[tf.Tensor]
+    policy: Sequence[tf.Tensor]
+
+
+class Lesson(NamedTuple):
+    """What the policy network should learn: the optimal control at some agents."""
+
+    agent: AgentState
+    code: tf.Tensor
+    control: tf.Tensor
+
+
+class Rows(NamedTuple):
+    """All the rows and their levels, flat; the equations' own loss; each point's loss; and what they are made of."""
+
+    rows: tf.Tensor
+    levels: tf.Tensor
+    loss: tf.Tensor
+    by_point: tf.Tensor
+    terms: Terms
+    conditions: Conditions
+
+
+class Steps:
+    """Evaluates an objective at given weights."""
+
+    TRACED = ("objective", "policy", "holds")
+
+    def __init__(self, objective: Objective, policy: PolicyNetwork | None) -> None:
+        self.objective, self.policy, self.holds = objective, policy, bool(objective.options.handover_steps)
+
+    def variables(self) -> tuple[list[keras.Variable], list[keras.Variable]]:
+        """Return the variables behind `Weights`."""
+        main = [variable for network in self.objective.market.networks for variable in network.trainable_variables]
+        return main, self.policy.network.trainable_variables if self.policy else []
+
+    def _using(self, weights: Weights) -> contextlib.AbstractContextManager[None]:
+        main, policy = self.variables()
+        return using(main + policy, [*weights.main, *weights.policy])
+
+    def stencil(self, weights: Weights, batch: Batch, pace: tf.Tensor | float = 1.0) -> Stencil:
+        """Return the aggregate side of the equation."""
+        with self._using(weights):
+            return self.objective.stencil(batch, self.policy, pace)
+
+    def _rows(self, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor) -> Rows:
+        objective, exact = self.objective, self.objective.exact
+        rows, levels, terms = objective.rows(stencil, guess, fitting, exact=exact, policy=self.policy)
+        more, more_levels, conditions = objective.aggregate_rows(stencil, fitting, exact=exact, policy=self.policy)
+        penalties, points = rows[..., terms.residual.shape[-1] :], rows.shape[0] * rows.shape[1]
+        loss = (
+            sum(tf.reduce_sum(part**2) for part in (objective.scaled(stencil, terms), penalties, conditions.weighted))
+            / points
+        )
+        flat = (
+            tf.concat([tf.reshape(part, [-1]) for part in parts], 0) for parts in ((rows, more), (levels, more_levels))
+        )
+        return Rows(next(flat), next(flat), loss, tf.reduce_sum(rows**2, -1), terms, conditions)
+
+    def rows(self, weights: Weights, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor) -> Rows:
+        """Return the rows."""
+        with self._using(weights):
+            return self._rows(stencil, guess, fitting)
+
+    def jacobian(
+        self, weights: Weights, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor, inverse_step: tf.Tensor
+    ) -> tf.Tensor:
+        """Return the Jacobian of the rows of an implicit step. It need not be exact, so it takes differences."""
+        objective, networks = self.objective, self.objective.market.networks
+
+        def agents() -> tf.Tensor:
+            rows, levels, _ = objective.rows(stencil, guess, fitting, exact=False, policy=self.policy)
+            return tf.reshape(rows - inverse_step * levels, [-1, rows.shape[-1]])
+
+        def conditions() -> tf.Tensor:
+            rows, levels, _ = objective.aggregate_rows(stencil, fitting, exact=False, policy=self.policy)
+            return rows - inverse_step * levels
+
+        with self._using(weights):
+            matrix = jacobian(networks, weights.main, agents)
+            if stencil.markets is None:
+                return matrix
+            return tf.concat([matrix, jacobian(networks, weights.main, conditions, grouped=True)], 0)
+
+    def gradient(
+        self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: bool, hold: tf.Tensor
+    ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson]:
+        """Return the equations' loss, and the gradient of the whole objective, in which the guess has the weight `hold`."""
+        stencil, points = self.stencil(weights, batch), guess.shape[0] * guess.shape[1]
+        with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
+            tape.watch(list(weights.main))
+            rows = self._rows(stencil, guess, tf.constant(fitting))
+            misfit = tf.reduce_sum(self.objective.misfit(rows.terms.unknowns, guess) ** 2) / points
+            total = misfit if fitting else rows.loss + hold * misfit if self.holds else rows.loss
+        gradients = tape.gradient(total, list(weights.main), unconnected_gradients="zero")
+        return rows.loss, gradients, Lesson(stencil.agent, stencil.curves.base.code, rows.terms.choice.control)
+
+    def follow(self, weights: Weights, lesson: Lesson) -> list[tf.Tensor]:
+        """Return the gradient of the policy network's loss."""
+        assert self.policy is not None
+        with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
+            tape.watch(list(weights.policy))
+            loss = self.policy.loss(*lesson)
+        return tape.gradient(loss, list(weights.policy), unconnected_gradients="zero")
+
+
+class CompiledSteps:
+    """The graphs of `Steps`."""
+
+    def __init__(self, objective: Objective, policy: PolicyNetwork | None = None, xla: bool = True) -> None:
+        self.pure = pure = Steps(objective, policy)
+        methods = (pure.stencil, pure.rows, pure.jacobian, pure.gradient, pure.follow)
+        self.stencil, self.rows, self.jacobian, self.gradient, self.follow = (
+            Graph(each, xla=xla, reads_weights=False) for each in methods
+        )
+
+    def weights(self) -> Weights:
+        """Return the networks' present weights."""
+        return Weights(*([tf.identity(v.value) for v in variables] for variables in self.pure.variables()))
+
+    def at(self, batch: Batch, pace: float = 1.0) -> tuple[Stencil, Rows]:
+        """Return the stencil and the rows of a batch of arrays."""
+        weights, count = self.weights(), self.pure.objective.market.value_function.count
+        stencil = self.stencil(weights, Batch(*map(tf.constant, batch)), tf.constant(pace, tf.float64))
+        return stencil, self.rows(
+            weights, stencil, tf.ones((*batch.x.shape[:2], count), tf.float64), tf.constant(False)
+        )
+
+    def compile_ahead(self, batch: Batch, guess: tf.Tensor) -> None:
+        """Compile the parts of a Gauss-Newton step side by side, each while the next is being traced."""
+        weights, one = self.weights(), tf.constant(1.0, tf.float64)
+        shapes = self.stencil.trace(weights, batch, one)[0].structured_outputs
+        stencil = tf.nest.map_structure(lambda part: part if part is None else tf.zeros(part.shape, part.dtype), shapes)
+        calls = (
+            (self.stencil, batch, one),
+            (self.rows, stencil, guess, tf.constant(False)),
+            (self.jacobian, stencil, guess, tf.constant(False), one),
+        )
+        with ThreadPoolExecutor(len(calls)) as pool:
+            waiting = []
+            for graph, *arguments in calls:
+                graph.trace(weights, *arguments)
+                waiting.append(pool.submit(graph, weights, *arguments))
+            for each in waiting:
+                each.result()

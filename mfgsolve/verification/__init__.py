@@ -1,0 +1,1 @@
+"""The checks of a trained network, and their report."""

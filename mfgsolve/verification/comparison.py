@@ -1,0 +1,118 @@
+"""Compares a network with finite differences, at rest."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from mfgsolve.classical.equilibrium import free_entries, guessed_moments
+from mfgsolve.classical.extrapolation import Extrapolation
+from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.structure import VALUE
+from mfgsolve.grids.grid import Grid
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+
+
+class Gaps(NamedTuple):
+    """Gaps at rest: the policy's largest and its mean square, the largest in the moments that set prices, and the
+    largest in the aggregate variables, as a share of how far they move.
+    """
+
+    policy: float
+    policy_mse: float
+    moments: float
+    variables: float
+
+
+def behaviour(engine: RecursiveEquilibrium, control: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Return what agents choose: the control if it moves a state, and otherwise the rates of switching."""
+    return control if engine.baseline.structure.controlled or np.ptp(engine.baseline.control) > 0 else rates
+
+
+def relative_to(engine: RecursiveEquilibrium, reference: np.ndarray) -> np.ndarray:
+    """Return the scale of errors in a choice [..., point, entry]: itself if positive, else its range."""
+    structure, flat = engine.baseline.structure, reference.reshape(-1, reference.shape[-1])
+    if not structure.controlled:
+        return np.maximum(np.abs(reference), np.abs(flat).mean() + 1e-300)
+    level = any(structure.signs) & (flat.min(0) > 0)
+    return np.where(
+        level,
+        np.maximum(np.abs(reference), 0.05 * np.abs(flat).mean(0)),
+        np.maximum(np.ptp(flat, axis=0), np.abs(flat).mean(0)) + 1e-300,
+    )
+
+
+def scored(engine: RecursiveEquilibrium, grid: Grid) -> np.ndarray:
+    """Return the nodes that lie in the declared range."""
+    low, high = engine.primitives.ranges
+    return np.all((grid.x >= low) & (grid.x <= high), -1)
+
+
+def risk_premium(engine: RecursiveEquilibrium, aggregate: np.ndarray) -> np.ndarray:
+    """Return the flow of value that aggregate risk adds at rest, from its term [node, unknown]."""
+    grid, names = engine.grid, engine.baseline.structure.unknowns
+    if VALUE in names:
+        return aggregate[:, -1]
+    total = np.zeros(grid.shape)
+    for k, d in enumerate(names):
+        slope = aggregate[:, k].reshape(grid.shape)
+        slope = slope[:1] if k else slope
+        total = total + cumulative_trapezoid(slope, grid.axes[d], axis=d, initial=0)
+    return total.ravel()
+
+
+def with_premium(
+    engine: RecursiveEquilibrium,
+    solver: StationarySolver,
+    rest: Extrapolation,
+    at: AggregateState,
+    premium: np.ndarray,
+    drifts: np.ndarray,
+) -> Extrapolation | None:
+    """Solve by finite differences again, with what risk adds to the payoff and to the forward-looking variables' drifts.
+
+    A stock that risk has moved is held where it rests, unless a balance ties it to the distribution.
+    """
+    kernels, nested = rest.kernels, []
+    free = free_entries(kernels, constants=False, stocks=bool(kernels.structure.balances))
+    for each in rest.nested:
+        offsets = np.zeros(len(free))
+        offsets[kernels.moment_count : kernels.moment_count + len(drifts)] = drifts
+        start, source = dataclasses.replace(each, drifts=offsets), engine.grid.sample(premium, each.grid)
+        nested.append(solver.reached(start, at.exogenous, source, free))
+    found = [each for each in nested if each is not None]
+    return Extrapolation(kernels, found) if len(found) == len(nested) else None
+
+
+def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapolation | None) -> Gaps:
+    """Compare the network at one of its steady states with a finite-difference equilibrium."""
+    if rest is None:
+        return Gaps(np.nan, np.nan, np.nan, np.nan)
+    grid, kernels, here = rest.grid, rest.kernels, AggregateState(at.exogenous[None], at.population[None])
+    reading = engine.read(grid.x[None], grid.state[None], here)
+    ours = behaviour(engine, reading.control, reading.rates)[0]
+    theirs = behaviour(engine, rest.control, rest.table([level.dynamics.rates[0] for level in rest.nested]))
+    inside = scored(engine, grid)
+    weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
+    mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)
+    # Differences are least accurate in the first cells above a limit that binds.
+    for d, (state, axis) in enumerate(zip(engine.primitives.states, grid.axes)):
+        for kind, inward in ((state.lower, 1), (state.upper, -1)):
+            if kind == "limit":
+                inside &= inward * (grid.x[:, d] - axis[::inward][len(axis) // 20]) >= 0
+    count, flows, variables = kernels.moment_count, engine.simulator.flows(here), engine.market.variables
+    misses = kernels.gaps(engine.grid, here.exogenous, rest.assumed[None], here.population, flows.dynamics.control)[
+        0, :count
+    ]
+    scale = np.maximum(np.abs(rest.assumed[:count]), guessed_moments(kernels, grid, at.exogenous, rest.mass)[1])
+    policy = np.abs(ours - theirs)[inside] / relative_to(engine, theirs[inside])
+    solved = (kernels.primitives.solved_in(flows.prices[0]) - rest.assumed[count:])[
+        : variables.count
+    ] / variables.spreads
+    return Gaps(
+        float(policy.max()), float(mse), *(float(np.max(np.abs(each), initial=0)) for each in (misses / scale, solved))
+    )

@@ -1,0 +1,146 @@
+"""Euler errors from realised next-step values. Nothing here uses the training residual or a derivative of the network.
+
+The Bellman equation over a short step is V(x) = payoff dt + exp(-rho dt) E V(x', z', g'). Its derivative in x, at a
+fixed control, is the Euler equation. Both sides are computed by moving agents, shocks and the distribution one step.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mfgsolve.equations.primitives import AgentState, AggregateState
+from mfgsolve.equations.shocks import arrival_rates, neighbours
+from mfgsolve.equations.structure import VALUE
+from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+
+
+def _outcomes(
+    x: np.ndarray, dynamics: Dynamics, dt: float, diffusing: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the states after a step [outcome, ..., axis], the mean first, and their probabilities."""
+    mean = x + dt * dynamics.drift
+    targets, odds = [mean], [1 - len(diffusing) - dt * dynamics.jump_rates.sum(-1)]
+    for d in diffusing:
+        spread = np.sqrt(dt * dynamics.variance[..., d : d + 1]) * np.eye(x.shape[-1])[d]
+        targets, odds = [*targets, mean + spread, mean - spread], odds + [np.full(x.shape[:2], 0.5)] * 2
+    targets += list(np.moveaxis(dynamics.jump_targets, -2, 0))
+    return np.array(targets), np.array(odds + list(np.moveaxis(dt * dynamics.jump_rates, -1, 0)))
+
+
+#: The step, as a share of the time in which a typical agent forgets its state.
+STEP = 1e-5
+#: The coarse steps that spread paths over the ergodic set of a stock with noise.
+WANDERING = 300
+
+
+def _next_states(
+    engine: RecursiveEquilibrium, now: AggregateState, dt: float
+) -> list[tuple[np.ndarray, AggregateState]]:
+    """Return the aggregate states after a step, the mean first, each with its weight [aggregate state] in an expectation."""
+    simulator, (exogenous, masses), flows = engine.simulator, now, engine.simulator.flows(now)
+    later, stocks = masses + dt * Generator(engine.grid, flows.dynamics, masses).forward(masses), simulator.stocks
+    mean = simulator.shocks.step(exogenous, dt)
+    mean[:, stocks] += dt * flows.drift
+    volatility = np.zeros_like(mean)
+    volatility[:, : stocks.start], volatility[:, stocks] = simulator.shocks.local(exogenous)[1], flows.volatility
+    units, others = np.eye(mean.shape[1]), []
+    for i in np.flatnonzero(volatility.any(0)):
+        others += [(np.full(len(mean), 0.5), mean + side * dt**0.5 * volatility * units[i]) for side in (1, -1)]
+    for i, (values, chain) in simulator.shocks.chains.items():
+        rates = neighbours(values, exogenous[:, i]) @ arrival_rates(chain)
+        others += [(dt * rate, np.where(units[i], value, mean)) for rate, value in zip(rates.T, values)]
+    stay = np.ones(len(mean)) - sum(weight for weight, _ in others)
+    return [(weight, AggregateState(each, later)) for weight, each in [(stay, mean), *others]]
+
+
+def condition_errors(engine: RecursiveEquilibrium, now: AggregateState) -> np.ndarray:
+    """Return the errors [aggregate state, variable] in the conditions, in the units of the agents' Euler errors."""
+    simulator, variables, dt = engine.simulator, engine.market.variables, STEP / engine.baseline.speed
+    flows, solved = simulator.flows(now), engine.primitives.solved_in
+    errors = engine.baseline.balances.conditions(now, flows.prices, flows.dynamics)[:, : variables.count]
+    changes = (
+        weight[:, None] * solved(simulator.flows(each).prices - flows.prices)
+        for weight, each in _next_states(engine, now, dt)
+    )
+    errors -= np.array(variables.forward) * sum(changes)[:, : variables.count] / dt  # type: ignore[index]
+    return errors / (variables.sizes * engine.baseline.speed)
+
+
+def euler_errors(
+    engine: RecursiveEquilibrium, at: AggregateState, rng: np.random.Generator, agents: int = 64
+) -> np.ndarray:
+    """Return errors [aggregate state, agent, unknown] for agents drawn from each distribution.
+
+    An error is the relative change in the unknown that would build up while a typical agent forgets its state.
+    """
+    baseline, grid, kernels, (exogenous, masses) = engine.baseline, engine.grid, engine.baseline.kernels, at
+    names, dt = baseline.structure.unknowns, STEP / baseline.speed
+    nodes = np.array([rng.choice(grid.size, agents, p=mass / mass.sum()) for mass in masses])
+    inner = np.array([axis[[1, -2]] for axis in grid.axes]).reshape(-1, 2).T
+    x, state = np.clip(grid.x[nodes], *inner), grid.state[nodes]
+    indicator, now = np.eye(grid.states)[state], engine.read(x, state, at)
+    values = now.tables[..., -1] * (VALUE in names)
+
+    def step(x: np.ndarray) -> tuple[Dynamics, np.ndarray, np.ndarray]:
+        dynamics = kernels.dynamics(AgentState(x, indicator, exogenous[:, None], now.prices), now.control, values)
+        return dynamics, *_outcomes(x, dynamics, dt, baseline.structure.diffusing)
+
+    def own(tables: np.ndarray) -> np.ndarray:
+        return np.einsum("...jk,...j->...k", tables, indicator)
+
+    dynamics, targets, odds = step(x)
+    (_, mean), *others = _next_states(engine, at, dt)
+
+    def after(target: np.ndarray, aggregate: AggregateState = mean) -> np.ndarray:
+        return own(engine.read(np.clip(target, *grid.ends), state, aggregate).tables)
+
+    arrivals = np.array([after(target) for target in targets])
+    here = own(now.tables)
+    changes = now.tables - here[..., None, :]
+    common = dt * np.einsum("bpj,bpjk->bpk", dynamics.rates, changes)
+    for weight, each in others:
+        common += weight[:, None, None] * (after(targets[0], each) - arrivals[0])
+    expected = np.zeros_like(here)
+    for k, d in enumerate(names):
+        if d == VALUE:
+            expected[..., k] = dt * dynamics.payoff[..., 0] + np.sum(odds * arrivals[..., k], 0)
+            continue
+        nudge = 0.1 * min(np.diff(grid.axes[d]).min(), 1e-2 * np.ptp(grid.axes[d])) * np.eye(x.shape[-1])[d]
+        up, down = step(x + nudge), step(x - nudge)
+        gain = dt * (up[0].payoff - down[0].payoff)[..., 0]
+        gain += sum(
+            np.sum(odds * arrivals[..., i] * (up[1] - down[1])[..., e], 0) for i, e in enumerate(names) if e != VALUE
+        )
+        if VALUE in names:
+            gain += np.sum((up[2] - down[2]) * arrivals[..., -1], 0) + dt * np.sum(
+                (up[0].rates - down[0].rates) * changes[..., -1], -1
+            )
+            gain -= dt * (up[0].discount - down[0].discount)[..., 0] * here[..., -1]
+        expected[..., k] = gain / (2 * nudge[d])
+    field = engine.value_function
+    size = field.relative(here)[1] * field.stiffness(now.tables, dynamics.rates, here)
+    return ((expected + common) * np.exp(-dynamics.discount * dt) - here) / (dt * baseline.speed * size.numpy())
+
+
+def visited_states(
+    engine: RecursiveEquilibrium, rests: list[AggregateState], paths: int, dates: int, spacing: int, seed: int
+) -> AggregateState:
+    """Return states [date, path, entry] along random paths from the steady states, within the trained range.
+
+    A stock with noise of its own may wander for centuries, so a long run of coarse steps comes first.
+    """
+    simulator, baseline, rng = engine.simulator, engine.baseline, np.random.default_rng(seed)
+    start = AggregateState(*(np.array([part[k % len(part)] for k in range(paths)]) for part in zip(*rests)))
+    dt = 0.4 / max(baseline.speed, simulator.shocks.fastest)
+    if simulator.flows(start).volatility.any():
+        for _ in range(WANDERING):
+            state = simulator.long_step(start, 4 * dt, rng.standard_normal(start.exogenous.shape))
+            start = AggregateState(state.exogenous, np.abs(state.population))
+    path = simulator.shocks.random(start.exogenous, np.full(dates * spacing, dt), seed)
+    path = path._replace(
+        **{name: np.clip(getattr(path, name), baseline.low, baseline.high) for name in ("dates", "during")}
+    )
+    states = list(simulator.run(start.population, path, 2 * simulator.longest_step(rests[0])))[spacing::spacing]
+    exogenous, masses = map(np.array, zip(*states))
+    return AggregateState(np.clip(exogenous, baseline.low, baseline.high), masses)

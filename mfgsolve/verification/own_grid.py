@@ -1,0 +1,43 @@
+"""Scores the paper's discrete-state form as the paper does: against finite differences on its own uniform grid."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from mfgsolve.approximations.discrete_state import DiscreteState
+from mfgsolve.classical.equilibrium import solve_cold
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.verification.report import Check
+
+
+def own_grid_checks(engine: RecursiveEquilibrium, checks: tuple[Check, ...]) -> tuple[Check, ...]:
+    """Add that score, and blame the grid for a failure if its own error explains the gap."""
+    grid, baseline = engine.market.member_grid(), engine.baseline
+    if not isinstance(engine.approximation, DiscreteState) or engine.approximation.pooled or not (grid and grid.axes):
+        return checks
+    theirs = solve_cold(baseline.kernels, grid, baseline.centre)
+    if theirs is None or not theirs.cleared:
+        return checks
+    at = AggregateState(baseline.centre[None], engine.grid.gather(theirs.mass, grid)[None])
+    ours, control = engine.read(grid.x[None], grid.state[None], at).control[0], theirs.dynamics.control[0]
+    converged = engine.grid.sample(baseline.control, grid)
+    error = float(np.max(np.abs(control - converged) / np.maximum(np.abs(converged), 0.05 * np.abs(converged).mean())))
+    measured = {each.name: each for each in checks}
+    if measured["residual"].passed and measured["policy_gap"].value < error:
+        advice = (
+            f"The grid is the error, not the network: on {grid.shape[0]} uniform points, finite differences themselves "
+            f"are {error:.1%} off. Raise `points`, or use the default DiscreteState()."
+        )
+        checks = tuple(each if each.passed else dataclasses.replace(each, advice=advice) for each in checks)
+    return (
+        *checks,
+        Check(
+            "own_grid_mse",
+            "Policy MSE against finite differences on its own grid",
+            float(np.mean((ours - control) ** 2)),
+        ),
+        Check("grid_error", "Error of finite differences on that grid (largest)", error),
+    )

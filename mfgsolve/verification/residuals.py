@@ -1,0 +1,100 @@
+"""The master equation at points that training has not seen."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.master_equation.stencil import Batch
+from mfgsolve.samplers.static import Uniform
+from mfgsolve.training.objective import Objective
+from mfgsolve.training.options import Training
+from mfgsolve.training.steps import CompiledSteps
+
+#: The fresh points at which the residual is measured.
+POINTS = 16_384
+#: Functions that evaluate the equation by tapes, and the shape of their batches.
+Evaluator = tuple[CompiledSteps, tuple[int, int]]
+
+
+class Residuals:
+    """Evaluates the master equation on batches of one shape, by training's functions or else without compiling it."""
+
+    def __init__(self, engine: RecursiveEquilibrium, evaluator: Evaluator | None = None) -> None:
+        self.engine, self.sampler = engine, Uniform().bound(engine.representation)
+        # Fewer agents at a time where each brings many jumps of the others with it.
+        shape = (32, 64) if engine.representation.size < 50 else (4, 64)
+        self.graphs, self.shape = evaluator or (CompiledSteps(Objective(engine.market, Training()), xla=False), shape)
+
+    def _terms(self, batch: Batch, pace: float) -> dict[str, np.ndarray]:
+        baseline, variables, (stencil, rows) = (
+            self.engine.baseline,
+            self.engine.market.variables,
+            self.graphs.at(batch, pace),
+        )
+        terms, names, axes = rows.terms, baseline.structure.unknowns, batch.x.shape[-1]
+        error, size = (
+            (terms.residual / baseline.speed / terms.stiffness).numpy(),
+            self.engine.value_function.relative(terms.unknowns)[1],
+        )
+        slope = terms.choice.slope + error @ (np.array(names)[:, None] == np.arange(axes))
+        return {
+            "residual": terms.residual,
+            "relative": error / size,
+            "control": terms.choice.control,
+            "moved": baseline.kernels.respond(stencil.agent, slope, terms.choice.curvature)[0],
+            "aggregate": terms.aggregate,
+            "slopes": np.moveaxis(terms.slopes[:axes, ..., 0] / size[..., 0], 0, -1),
+            "drifts": rows.conditions.drifts * np.array(variables.forward, float),
+            "conditions": rows.conditions.residual / (variables.sizes * baseline.speed),
+        }
+
+    def __call__(self, batches: list[Batch], pace: float = 1.0) -> dict[str, np.ndarray]:
+        parts = [self._terms(batch, pace) for batch in batches]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def fresh(self) -> dict[str, np.ndarray]:
+        """Return the terms at points that are uniform in the states and the shocks."""
+        rng = np.random.default_rng([2**31, 7])
+        return self([self.sampler.draw(rng, self.shape) for _ in range(-(-POINTS // (self.shape[0] * self.shape[1])))])
+
+    def aggregate_slopes(self, names: list[str]) -> list[np.ndarray]:
+        """Return the first unknown's relative slope in each named shock or stock, or in the own state's "mass"."""
+        engine, rng, step = self.engine, np.random.default_rng([2**31, 8]), 1e-5
+        (exogenous, masses), x = engine.baseline.draw(rng, 32), self.sampler.agents(rng, (32, 32))
+        state = np.repeat(rng.integers(engine.grid.states, size=(32, 1)), 32, 1)
+
+        def level(exogenous: np.ndarray, masses: np.ndarray) -> np.ndarray:
+            tables = engine.read(x, state, AggregateState(exogenous, masses)).tables
+            return engine.value_function.relative(np.take_along_axis(tables, state[..., None, None], 2)[:, :, 0])[
+                0
+            ].numpy()[..., 0]
+
+        units = dict(zip(engine.primitives.moving, np.eye(exogenous.shape[1])))
+        moves = [
+            (exogenous, masses * np.exp(step * (engine.grid.state == state[:, :1])))
+            if name == "mass"
+            else (exogenous + step * units[name], masses)
+            for name in names
+        ]
+        return [(level(*move) - level(exogenous, masses)) / step for move in moves]
+
+    def risk_at(self, rest: AggregateState) -> tuple[np.ndarray, np.ndarray]:
+        """Return the aggregate term [node, unknown], and the forward-looking variables' drifts, at a steady state.
+
+        A continuum does not drift there. Any drift that the approximation sees is its own error, and is left out so
+        that it cannot pass for risk. Among finitely many agents, the drift offsets their jumps, and stays.
+        """
+        grid, size, representation = self.engine.grid, self.shape[0] * self.shape[1], self.engine.representation
+        inner = (
+            np.array([axis[[0, -1]] + 0.2 * np.diff(axis)[[0, -1]] * [1, -1] for axis in grid.axes]).reshape(-1, 2).T
+        )
+        state = [
+            np.repeat(part, self.shape[0], 0)
+            for part in (rest.exogenous[None, None], representation.represent(rest.population[None]))
+        ]
+        chunks = [(start + np.arange(size).reshape(self.shape)) % grid.size for start in range(0, grid.size, size)]
+        batches = [Batch(state[0], state[1], np.clip(grid.x[nodes], *inner), grid.indicator[nodes]) for nodes in chunks]
+        terms = self(batches, pace=1.0 if representation.others else 0.0)
+        return terms["aggregate"].reshape(-1, terms["aggregate"].shape[-1])[: grid.size], terms["drifts"][0]

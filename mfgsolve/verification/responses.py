@@ -1,0 +1,123 @@
+"""Compares a network's responses to shocks with those that finite differences give."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgsolve.classical.baseline import Baseline
+from mfgsolve.classical.foresight import Foresight
+from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.classical.transition import perfect_foresight
+from mfgsolve.economies.spaces import Shock
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.shocks import ShockPath, ShockProcess, growing_steps
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.support.errors import ConvergenceError, ParameterError
+from mfgsolve.verification.comparison import behaviour, relative_to, scored
+
+#: The large shocks go this share of the way to the ends of the trained range.
+LARGE = 0.85
+#: The grids of their perfect-foresight paths, as a share of those of a stationary equilibrium.
+RESOLUTION = 0.12
+
+
+class LargeShocks(NamedTuple):
+    """Paths after a large shock of each kind and sign, and how the variables [date, path, variable] move without risk.
+
+    `risk` is the variance of each shock, over the square of its jump.
+    """
+
+    path: ShockPath
+    moves: np.ndarray
+    risk: np.ndarray
+
+
+def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | None:
+    """Solve for the perfect-foresight paths, if the economy has variables that conditions define. Raise if one has none."""
+    primitives, shocks = baseline.primitives, ShockProcess(baseline.primitives)
+    if not primitives.jumping or not shocks.count:
+        return None
+    jumps = LARGE * np.vstack([np.diag(end - baseline.centre)[: shocks.count] for end in (baseline.low, baseline.high)])
+    path = shocks.decay(baseline.centre + jumps, growing_steps(0.04 / shocks.fastest, np.inf, 8 / shocks.slowest))
+    rest, names, moves = solver.converged(solver.grid(RESOLUTION)), primitives.defined[: primitives.jumping], []
+    calm = rest.assumed[baseline.kernels.moment_count :][: primitives.jumping]
+    for i in range(len(jumps)):
+        try:
+            results = perfect_foresight(rest, rest, path.during[:, i, : shocks.count], path.steps, precision=20)[0]
+        except ConvergenceError as error:
+            shock = primitives.shocks[i % shocks.count]
+            raise ParameterError(
+                f"No equilibrium was found after {shock.name} jumps to {path.dates[0, i, i % shocks.count]:.3g}, which is "
+                f"within its trained range {np.round(shock.bounds(), 4).tolist()}. Shocks so large may leave none, as in a "
+                "deflationary spiral. Lower the shock's volatility, its persistence or its width."
+            ) from error
+        moves.append(np.hstack([results[name] for name in names]) - calm)
+    _, volatility, rate = shocks.local(baseline.centre[None])
+    variances = [
+        volatility[0, i] ** 2 / max(2 * rate[0, i], 1e-9) if isinstance(s, Shock) else s.half_range() ** 2
+        for i, s in enumerate(primitives.shocks)
+    ]
+    return LargeShocks(path, np.stack(moves, 1), np.tile(variances, 2) / np.sum(jumps**2, 1))
+
+
+def large_shock_gap(engine: RecursiveEquilibrium, at: AggregateState, theirs: LargeShocks) -> float:
+    """Return the largest gap between a variable's path and that under perfect foresight, as a share of its peak."""
+    simulator, variables, shift = engine.simulator, engine.market.variables, at.exogenous - engine.baseline.centre
+    path = theirs.path._replace(dates=theirs.path.dates + shift, during=theirs.path.during + shift)
+    states = simulator.history(at.population, path, simulator.longest_step(at))
+    flat = AggregateState(*(np.vstack([part.reshape(-1, part.shape[-1]), rest]) for part, rest in zip(states, at)))
+    solved = engine.primitives.solved_in(simulator.flows(flat).prices)[:, : variables.count]
+    ours = (solved[:-1] - solved[-1]).reshape(theirs.moves.shape)
+    peaks = np.maximum(np.abs(theirs.moves).max(0), 0.5 * variables.spreads)
+    return float(np.max(np.abs(ours - theirs.moves) / peaks))
+
+
+def response_gap(engine: RecursiveEquilibrium, solver: StationarySolver, at: AggregateState) -> tuple[float, float]:
+    """Return the gap between the policy's response to a shock and the best response, and the latter's size.
+
+    A network can satisfy the master equation and still expect a bubble. Solving backwards along the simulated prices,
+    from the stationary equilibrium, rules that out. Both numbers are root mean squares over agents.
+    """
+    simulator, baseline, grid, shocks = engine.simulator, engine.baseline, engine.grid, engine.simulator.shocks
+    kernels, (exogenous, mass) = baseline.kernels, at
+    moves = 0.25 * np.diag(baseline.high - baseline.low)[: shocks.count]
+    if not shocks.count:
+        moves = 0.02 * np.diag(baseline.high - baseline.low)[simulator.stocks]
+    ends = np.clip(exogenous + np.vstack([moves, -moves]), baseline.low, baseline.high)
+    horizon = min(3 / engine.primitives.economy.rho, 40 / min(shocks.slowest, baseline.speed))
+    coarse = growing_steps(0.01 / max(shocks.fastest, baseline.speed), np.inf, horizon, growth=1.3)
+    path = shocks.decay(ends, np.repeat(coarse / 2, 2))
+    longest = max(3 * simulator.longest_step(at), horizon / 100 if grid.axes and not engine.primitives.defined else 0)
+    states = simulator.history(mass, path, longest)
+    during, masses = ((part[1:] + part[:-1]) / 2 for part in states)
+    during[..., : shocks.count] = path.during[..., : shocks.count]
+    middle = AggregateState(during.reshape(-1, len(exogenous)), masses.reshape(-1, grid.size))
+    prices = simulator.flows(middle).prices.reshape(*during.shape[:2], -1)
+    end = solver.on(grid) if not hasattr(baseline, "upwind") else baseline.upwind
+
+    def best(during: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        choices = []
+        for i in range(len(ends)):
+            foresight = Foresight(kernels, end, steps)
+            responses = foresight.backward(during[:, i], prices[:, i], 1e-3)
+            if responses is None:
+                return np.full((len(ends), grid.size, 1), np.nan)
+            agent, first = kernels.agents(grid, during[:1, i], prices[:1, i]), responses[0]
+            choices.append(
+                behaviour(
+                    engine, kernels.centred(grid, agent, foresight.plan.value[:1], first.control[:1]), first.rates[:1]
+                )
+            )
+        return np.concatenate(choices)
+
+    # Implicit steps are first order in time, so the answer is extrapolated from steps of two lengths.
+    paired = [(each[::2] + each[1::2]) / 2 for each in (during, prices)]
+    theirs = 2 * best(during, prices, path.steps) - best(paired[0], paired[1], coarse)
+    chosen = simulator.flows(AggregateState(ends, np.tile(mass, (len(ends), 1)))).dynamics
+    ours = behaviour(engine, chosen.control, chosen.rates)
+    scale = relative_to(engine, theirs[:, scored(engine, grid)]).mean()
+    theirs, ours = (np.subtract(*np.split(choice, 2)) / (2 * scale) for choice in (theirs, ours))
+    gap, size = (float(np.sqrt(np.max(np.mean(part**2, -1) @ mass))) for part in (ours - theirs, theirs))
+    return gap, size

@@ -21,7 +21,7 @@ setup(
     install_requires=[
         "keras>=3.16,<4",
         "matplotlib>=3.8",
-        "numpy>=2",
+        "numpy>=2.2",
         "pandas>=2.2",
         "psutil",
         "scipy>=1.15",
@@ -33,6 +33,7 @@ setup(
     ],
     extras_require={
         "tutorials": NOTEBOOKS,
+        "benchmarks": ["numba", "sequence-jacobian"],
         "dev": ["hypothesis", "import-linter", "joblib", "mypy", "pytest", "pytest-xdist", "ruff", *NOTEBOOKS],
     },
     entry_points={"console_scripts": ["mfgsolve = mfgsolve.cli:main"]},

@@ -8,7 +8,7 @@
 import importlib as _importlib
 import sys as _sys
 from pathlib import Path as _Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mfgsolve.support.quiet import import_tensorflow as _import_tensorflow
 from mfgsolve.version import __version__ as __version__
@@ -23,8 +23,9 @@ def _load() -> None:
     globals().update({name: getattr(api, name) for name in api.__all__}, __all__=api.__all__)
 
 
-def __getattr__(name: str) -> Any:
-    if "mfgsolve.api" not in _sys.modules and not name.startswith("_"):
+def __getattr__(name: str) -> object:
+    api = _sys.modules.get("mfgsolve.api")
+    if not name.startswith("_") and (api is None or hasattr(api, "__all__")):
         _load()
     if name not in globals():
         raise AttributeError(f"module 'mfgsolve' has no attribute {name!r}")

@@ -40,9 +40,12 @@ from mfgsolve.support.errors import (
     FileFormatError,
     ParameterError,
 )
+from mfgsolve.support.moved import install_earlier_paths
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.options import Training
 from mfgsolve.verification.report import Accuracy
+
+install_earlier_paths()
 
 __all__ = [
     "DGM",

@@ -75,6 +75,7 @@ class Solution(Experiments):
         engine.warn_if_outside(exogenous, mass[None], points)
         return (np.clip(points, *engine.primitives.hard_ends()), index, exogenous, mass), shape
 
+    @solver_settings
     def policy(self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None) -> np.ndarray:
         """Return the control. Without a continuous state, return the rates of moving to each discrete state.
 
@@ -113,6 +114,7 @@ class Solution(Experiments):
         query, shape = self._query(x, state, z, distribution)
         return self._value(*query).reshape(shape)[()]
 
+    @solver_settings
     def outcome(
         self, name: str, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None
     ) -> np.ndarray:
@@ -140,6 +142,7 @@ class Solution(Experiments):
             "population": population.repeat(len(index), 0),
         }
 
+    @solver_settings
     def _policy(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
         return self._engine.policy(x, state, exogenous, mass)
 
@@ -170,7 +173,12 @@ class Solution(Experiments):
     @solver_settings
     def steady_states(self) -> list[Equilibrium]:
         """Return every stable stochastic steady state in the trained range, with the first stock rising."""
-        rests = self._engine.rests(self._rest.exogenous) if self._engine.primitives.stocks else [(self._rest, 0.0)]
+        centre = self._engine.baseline.centre[: len(self._engine.primitives.moving)]
+        rests = (
+            self._engine.rests(np.append(centre, list(self.model.record.values.values())))
+            if self._engine.primitives.stocks
+            else [(self._rest, 0.0)]
+        )
         return [
             self._equilibrium(state)
             for state, change in sorted(rests, key=lambda each: each[0].exogenous.tolist())
@@ -232,6 +240,7 @@ def _unpickled(contents: bytes, economy: Economy) -> Solution:
     return Solution(archive.from_bytes(contents, economy))
 
 
+@solver_settings
 def load(path: FilePath, *, economy: Economy | type[Economy] | None = None) -> Solution:
     """Open a saved solution, or that in a folder of results, without retraining.
 

@@ -8,9 +8,9 @@ from hypothesis import settings
 
 import mfgsolve as mfg
 from mfgsolve.classical.baseline import build_baseline
+from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.master_equation.value_function import ValueFunction
 from tests.references import DATA
 

@@ -1,12 +1,16 @@
 """The verdict must reject wrong answers, however small their loss."""
 
+import collections
+
 import numpy as np
 import pytest
 
 import mfgsolve as mfg
-from mfgsolve.verification.accuracy import Residuals, assess
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.verification.accuracy import assess
 from mfgsolve.verification.euler import euler_errors
 from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.residuals import Residuals
 from tests.conftest import attempt, stationary, untrained
 from tests.economies import LinearQuadratic
 from tests.references import DATA, HARD, KS, consumption_gap
@@ -27,10 +31,11 @@ def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
 
 @pytest.mark.slow
 def test_rejects_a_solution_that_ignores_a_binding_limit(monkeypatch):
+    monkeypatch.setattr("mfgsolve.equations.compilation._GRAPHS", collections.OrderedDict())
     monkeypatch.setattr("mfgsolve.master_equation.value_function.find_limits", lambda baseline: [])
     monkeypatch.setattr(
         "mfgsolve.master_equation.coordinates.Coordinates.__call__",
-        lambda self, x, exogenous: (x - self.mean) / self.spread,
+        lambda self, x, *_: (x - self.mean) / self.spread,
     )
     solution = attempt(mfg.KrusellSmith(kappa=0), training=mfg.Training(steps=120, states=32))
     assert solution.history["loss"].tail(10).median() < 1e-6
@@ -64,15 +69,15 @@ def test_accepts_a_true_solution_that_risk_has_moved():
 def test_rejects_a_wrong_response_to_shocks_that_is_right_at_rest():
     solution = mfg.load(DATA / "solution-format-1.keras")
     engine, (solver, _, rest) = solution.model.engine, stationary(mfg.KrusellSmith())
-    states = engine.baseline.draw(np.random.default_rng(0), 4)
-    before = np.abs(euler_errors(engine, *states, np.random.default_rng(0))).mean()
+    states = AggregateState(*engine.baseline.draw(np.random.default_rng(0), 4))
+    before = np.abs(euler_errors(engine, states, np.random.default_rng(0))).mean()
     head = engine.value_function.network.head.kernel
     shock = head.shape[0] - engine.representation.size - 1
     head.assign(head.numpy() + 0.02 * (np.arange(head.shape[0]) == shock)[:, None])
     accuracy = assess(engine, solver, rest)
     assert accuracy["riskless_gap"] < 1e-3
     assert "response_gap" in {check.name for check in accuracy.failures}
-    assert np.abs(euler_errors(engine, *states, np.random.default_rng(0))).mean() > 10 * before
+    assert np.abs(euler_errors(engine, states, np.random.default_rng(0))).mean() > 10 * before
 
 
 def test_nan_never_passes():
@@ -102,6 +107,6 @@ def test_a_coarse_forward_equation_does_not_pass_for_risk():
     rng = np.random.default_rng(0)
     engine.adopt([w + 0.02 * rng.normal(size=w.shape) for w in engine.value_function.network.get_weights()])
     residuals = Residuals(engine)
-    premium = residuals.aggregate_at(engine.primitives.centre, engine.baseline.mass)
+    premium = residuals.risk_at(AggregateState(engine.baseline.centre, engine.baseline.mass))[0]
     assert np.abs(residuals.fresh()["aggregate"]).max() > 1e-4
     assert np.abs(premium).max() < 1e-8

@@ -48,24 +48,30 @@ def test_a_run_that_is_interrupted_and_then_killed_ends_where_an_unbroken_one_do
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=tmp_path, callbacks=[CtrlC()])
     assert subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, tmp_path], cwd=DATA.parents[1]).returncode == -9
-    steps = []
+    steps, log = [], tmp_path / "log.csv"
+    log.write_text("epoch,loss\n0,1\n")
     resumed, unbroken = (
         run(
             checkpoint=tmp_path,
-            callbacks=[keras.callbacks.LambdaCallback(on_train_batch_end=lambda *_, **__: steps.append(1))],
+            callbacks=[
+                keras.callbacks.LambdaCallback(on_train_batch_end=lambda *_, **__: steps.append(1)),
+                keras.callbacks.CSVLogger(log),
+            ],
         ),
         run(),
     )
-    assert len(steps) == 10
+    assert len(steps) == 10 and len(log.read_text().splitlines()) == 4
     assert np.array_equal(weights(resumed), weights(unbroken))
     assert resumed.history["loss"].equals(unbroken.history["loss"])
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-def test_format_1_resumes(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_resumes(tmp_path, version):
     """The file holds the first 20 of the 30 steps of `run`."""
-    solution = run(checkpoint=shutil.copy(DATA / "checkpoint-format-1.npz", tmp_path))
-    assert np.array_equal(solution.history["loss"][:20], np.load(DATA / "checkpoint-format-1.npz")["losses"])
+    file = DATA / f"checkpoint-format-{version}.npz"
+    solution = run(checkpoint=shutil.copy(file, tmp_path))
+    assert np.array_equal(solution.history["loss"][:20], np.load(file)["losses"])
     assert len(solution.history) == 30 and solution.history["loss"].iloc[-1] < solution.history["loss"].iloc[10]
 
 
@@ -86,6 +92,6 @@ def test_a_foreign_file_is_refused_and_left_alone(tmp_path, content):
 
 
 def test_a_newer_checkpoint_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", header='{"mfgsolve_checkpoint": 2, "identity": {}}')
-    with pytest.raises(mfg.FileFormatError, match="newer format 2"):
+    np.savez(tmp_path / "new.npz", header='{"mfgsolve_checkpoint": 3, "identity": {}}')
+    with pytest.raises(mfg.FileFormatError, match="newer format 3"):
         mfg.solve(LinearQuadratic(), checkpoint=tmp_path / "new.npz")

@@ -1,11 +1,14 @@
 import json
 import subprocess
 import sys
+from dataclasses import dataclass
 
 import pytest
 
+import mfgsolve as mfg
 from mfgsolve.cli import main
-from mfgsolve.cli.commands import settings
+from mfgsolve.cli.folders import claimed
+from mfgsolve.cli.settings import settings
 from tests.references import DATA
 
 OWN = f"{DATA.parent / 'economies.py'}:LinearQuadratic"
@@ -68,3 +71,40 @@ def test_a_failed_solve_exits_with_1_and_keeps_its_work(tmp_path, capsys):
     assert report["passed"] is False and report["parameters"]["herd"] == 0.2
     assert main(["report", str(tmp_path), "--economy", OWN]) == 1
     assert "failed its checks" in capsys.readouterr().err
+
+
+@dataclass(frozen=True, kw_only=True)
+class Typed(mfg.KrusellSmith):
+    wage_floor: float
+    taxed: bool = True
+    rule: str = "flat"
+
+
+def test_settings_are_read_by_type():
+    given = ["taxed=false", "rule=1/2", "switching_rates=1/2,1/25", "labels=North,New York", "wage_floor=1/4"]
+    assert settings(given, Typed) == dict(
+        taxed=False, rule="1/2", switching_rates=(0.5, 0.04), labels=("North", "New York"), wage_floor=0.25
+    )
+    with pytest.raises(mfg.ParameterError, match="wage_floor has no default"):
+        settings(["gamma=3"], Typed)
+    with pytest.raises(mfg.ParameterError, match="true or false"):
+        settings(["taxed=maybe"], Typed)
+
+
+def test_one_flag_takes_several_settings_before_the_economy(capsys):
+    assert main(["solve", "--set", "gamma=3", "taylor=-1", "hank"]) == 2
+    assert "taylor=-1" in capsys.readouterr().err
+
+
+def test_two_runs_at_once_get_two_folders(tmp_path):
+    with claimed(None, f"{tmp_path}/run", [], False) as first, claimed(None, f"{tmp_path}/run", [], False) as second:
+        assert first != second
+        (first / ".running-1").touch()
+        with pytest.raises(mfg.ParameterError, match="another run is writing"), claimed(str(first), "", [], True):
+            pass
+
+
+def test_a_failed_figure_does_not_hide_the_verdict(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("mfgsolve.plots.impulse_response", lambda *_, **__: 1 / 0)
+    assert main(["report", str(DATA / "solution-format-1.keras"), "--out", str(tmp_path)]) == 0
+    assert "Accuracy: passed" in capsys.readouterr().out

@@ -93,3 +93,14 @@ def test_plots_draw_on_the_given_axes(saved, draw, lines):
     assert draw(saved, ax) is ax
     assert len(ax.lines) == lines and ax.get_xlabel() and ax.get_ylabel()
     plt.close(figure)
+
+
+def test_figures_name_states_and_take_paths(saved):
+    rest = mfg.stationary_equilibrium(mfg.KrusellSmith(labels=["cost in $, not $ a year", "b"]), grid=60)
+    ax = plots.policy(rest)
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().texts] == [r"cost in \$, not \$ a year", "b"]
+    assert plots.impulse_response(saved.impulse_response(0.01, 1)).get_xlabel() == "time (years)"
+    with pytest.raises(mfg.ParameterError, match="z=0.01.*one aggregate state"):
+        plots.policy(rest, z=0.01)
+    plt.close("all")

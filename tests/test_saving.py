@@ -79,6 +79,8 @@ def test_a_failed_save_leaves_the_earlier_file(saved, tmp_path, monkeypatch):
         (lambda path: keras.Sequential([keras.Input([1]), keras.layers.Dense(1)]).save(path), "Keras model, but not"),
         (lambda path: rewritten(path, lambda c: c.update(format_version=99)), "version 99.*Upgrade"),
         (lambda path: rewritten(path, lambda c: c["arrays"].pop("field")), "damaged"),
+        (lambda path: rewritten(path, lambda c: c["network"]["options"].update(widths=[10**6] * 2)), "limit is 10,"),
+        (lambda path: np.savez_compressed(path.open("wb"), np.zeros(25_000_000)), "expands to 200 MB"),
     ],
 )
 def test_bad_files(tmp_path, make, message):

@@ -8,12 +8,13 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
+from mfgsolve.equations.compilation import using
 from mfgsolve.master_equation.limits import Limit
+from mfgsolve.master_equation.residual import master_equation
 from mfgsolve.master_equation.stencil import Batch, build_stencil
-from mfgsolve.training.jacobian import jacobian, using
+from mfgsolve.training.jacobian import jacobian
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.presets import PRESETS
-from mfgsolve.master_equation.residual import master_equation
 from mfgsolve.training.run import Run
 from tests.conftest import attempt, extended, untrained
 from tests.economies import LinearQuadratic
@@ -58,8 +59,8 @@ def test_residual_is_the_papers_equation():
 @pytest.mark.slow
 def test_training_by_differences_follows_training_by_tapes():
     losses = []
-    for tolerance in (1e-4, 0.0):
-        training = dataclasses.replace(TINY, steps=15, tolerance=tolerance)
+    for derivatives in ("differences", "tapes"):
+        training = dataclasses.replace(TINY, steps=15, derivatives=derivatives)
         run = Run(untrained(mfg.KrusellSmith(kappa=0)), mfg.Sampler(), mfg.GaussNewton(), training, 0)
         losses.append(run.train()["loss"])
     assert 0 < gap(*losses) < 1e-2
@@ -90,7 +91,7 @@ def test_jacobian_matches_differences_in_the_weights(make):
             return master_equation(engine.market, stencil).residual.numpy().ravel()
 
     matrix = jacobian(
-        network, weights, lambda: tf.reshape(master_equation(engine.market, stencil, exact=False).residual, [-1, 1])
+        [network], weights, lambda: tf.reshape(master_equation(engine.market, stencil, exact=False).residual, [-1, 1])
     )
     assert matrix.numpy() @ np.concatenate([c.ravel() for c in changes]) == pytest.approx(
         (rows(1) - rows(-1)) / 2, rel=2e-3
@@ -130,7 +131,7 @@ def test_no_weights_can_break_the_limit(spillover):
 def test_the_tail_is_the_integral_of_the_layer(inward):
     limit, shortfall, width = Limit(0, 2.0, inward), tf.constant(0.3 * inward, tf.float64), 0.5
     x = 2.0 + inward * np.linspace(0.1, 4, 4001)[:, None] ** 2
-    area = inward * np.trapezoid(limit.layer(x, shortfall, width, 0.0)[:, 0], x[:, 0])
+    area = inward * np.trapezoid(limit.layer(x, shortfall, width)[:, 0], x[:, 0])
     assert float(limit.tail(x[:1], shortfall, width)[0, 0]) == pytest.approx(area, rel=1e-5)
 
 
@@ -188,7 +189,9 @@ def test_adam_with_a_schedule_a_policy_network_and_keras_callbacks(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [extended("paper_finite_agent"), extended("paper_discrete_state"), "paper_projection"])
+@pytest.mark.parametrize(
+    "name", [extended(f"paper_{name}") for name in ("finite_agent", "discrete_state", "projection")]
+)
 def test_papers_presets_improve_on_their_guess_without_collapsing(name):
     """A marginal value of zero has a small residual too, so consumption is compared with finite differences."""
     preset, economy = PRESETS[name](), mfg.KrusellSmith()
@@ -214,17 +217,19 @@ def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess():
     training = mfg.Training(states=2, points=4, handover_steps=10)
     model = Run(engine, mfg.Sampler(), keras.optimizers.Adam(), training, 0).model
     *parts, guess = map(tf.constant, model.schedule.arrays(0, 0))
-    weights, objective = model._weights()[0], model.objective
+    weights, objective = model.graphs.weights().main, model.objective
     stencil, rng = objective.stencil(Batch(*parts)), np.random.default_rng(0)
     direction = [rng.normal(size=w.shape) for w in weights]
 
-    def loss(t):
+    def loss(t, hold=0.3):
         with using(model.network.trainable_variables, [w + t * d for w, d in zip(weights, direction)]):
             rows, _, terms = objective.rows(stencil, guess, False)
-        return np.mean(rows**2) + 0.3 * np.mean(np.log(terms.unknowns / guess) ** 2)
+        return np.mean(rows**2) + hold * np.mean(np.log(terms.unknowns / guess) ** 2)
 
-    value, gradients, _ = model._gradient(weights, [], Batch(*parts), guess, False, tf.constant(0.3, tf.float64))
-    assert float(value) == pytest.approx(loss(0), rel=1e-3)
+    value, gradients, _ = model.graphs.gradient(
+        model.graphs.weights(), Batch(*parts), guess, False, tf.constant(0.3, tf.float64)
+    )
+    assert float(value) == pytest.approx(loss(0, 0), rel=1e-3)
     slope = sum(np.sum(g * d) for g, d in zip(gradients, direction))
     assert slope == pytest.approx((loss(1e-6) - loss(-1e-6)) / 2e-6, rel=1e-3)
 

@@ -118,6 +118,9 @@ def _check_events(kernels: CompiledEconomy, agent: AgentState) -> None:
         _refuse(kernels, "birth", ~np.isclose(total, death, rtol=1e-4), agent, problem)
     for d, state in enumerate(primitives.states):
         for kind, edge, inward in ((state.lower, state.low, 1), (state.upper, state.high, -1)):
+            if kind != "limit" and events.births.shape[-1]:
+                problem = f"the heir of an agent at {{where}} is born outside the range, beyond {edge:g}. Widen it."
+                _refuse(kernels, "birth", inward * (events.birthplace[..., d] - edge) < -1e-5, agent, problem)
             if kind == "limit":
                 if events.births.shape[-1]:
                     problem = f"the heir of an agent at {{where}} is born past the limit {edge:g}."

@@ -33,12 +33,12 @@ def starting_state(
     stocks, named = [stock.name for stock in primitives.stocks], by_name(start)
     if isinstance(start, Equilibrium):
         exogenous = exogenous_values(primitives, {k: v for k, v in start.stocks.items() if k in stocks}, exogenous)
-    elif named is not None and (grid.axes or set(named) & {"distribution", *stocks}):
+    elif named is not None and ((grid.axes and isinstance(start, Mapping)) or set(named) & {"distribution", *stocks}):
         levels = {key: value for key, value in named.items() if key != "distribution"}
         for key in levels:
             check.choose(name, key, dict.fromkeys(["distribution", *stocks]))
         start, exogenous = named.get("distribution"), exogenous_values(primitives, levels, exogenous, name)  # type: ignore[assignment, arg-type]
-    return mass if start is None else masses_on(grid, primitives.labels, start, name), exogenous
+    return mass if start is None else masses_on(grid, primitives.labels, start, name, primitives.names), exogenous
 
 
 class Balances:

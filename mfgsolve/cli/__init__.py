@@ -10,7 +10,10 @@ from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.quiet import import_tensorflow
 from mfgsolve.version import __version__
 
-ECONOMY_HELP = "krusell_smith (the default), aiyagari, firms, spatial, or your own as my_model.py:MyEconomy"
+ECONOMY_HELP = (
+    "krusell_smith (the default), aiyagari, huggett, hank, two_assets, financial_frictions, firms, spatial, or your own "
+    "as my_model.py:MyEconomy"
+)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -23,13 +26,14 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"mfgsolve {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     solve = commands.add_parser("solve", help="train, check, and write the solution, a report and figures")
-    solve.add_argument("economy", nargs="?", default="krusell_smith", help=ECONOMY_HELP)
+    solve.add_argument("economy", nargs="?", help=ECONOMY_HELP)
     solve.add_argument(
         "--set",
-        action="append",
+        action="extend",
+        nargs="+",
         default=[],
         metavar="NAME=VALUE",
-        help="set a parameter, as in gamma=3 or labor=0.5,1.5; repeatable",
+        help="set parameters, as in gamma=3 labor=0.5,1.5; repeatable",
     )
     solve.add_argument(
         "--approximation",
@@ -65,6 +69,13 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parser().parse_args(argv)
+    if arguments.command == "solve" and arguments.economy is None:
+        # The economy may follow the last setting.
+        named = [word for word in arguments.set[1:] if "=" not in word][-1:]
+        arguments.economy, arguments.set = (
+            (named or ["krusell_smith"])[0],
+            [word for word in arguments.set if word not in named],
+        )
     try:
         import_tensorflow()
         from mfgsolve.cli import commands
@@ -74,6 +85,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         resume = " Run the same command again to resume." if getattr(arguments, "checkpoint", None) else ""
         print(f"\nmfgsolve: interrupted.{resume}", file=sys.stderr)
         return 130
-    except (ValueError, OSError, ConvergenceError) as error:
+    except (ValueError, OSError, ImportError, ConvergenceError) as error:
         print(f"mfgsolve: error: {error}", file=sys.stderr)
         return 1 if isinstance(error, ConvergenceError) else 2

@@ -2,35 +2,38 @@
 
 from __future__ import annotations
 
-import ast
 import dataclasses
 import importlib.util
-import itertools
 import sys
-import tempfile
 import time
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 import tensorflow as tf
 
 from mfgsolve import api
 from mfgsolve.cli import output
+from mfgsolve.cli.folders import claimed, still_free
+from mfgsolve.cli.settings import settings
 from mfgsolve.support import validation as check
 from mfgsolve.training.defaults import APPROXIMATIONS
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.run import is_chief
 
-ECONOMIES = {
+ECONOMIES: dict[str, type[api.Economy]] = {
     "krusell_smith": api.KrusellSmith,
     "aiyagari": api.Aiyagari,
     "firms": api.FirmDynamics,
     "spatial": api.Spatial,
+    "huggett": api.Huggett,
+    "hank": api.Hank,
+    "financial_frictions": api.FinancialFrictions,
+    "two_assets": api.TwoAssets,
 }
 
 
-def economy_class(name: str) -> Any:
+def economy_class(name: str) -> type[api.Economy]:
     """Return a built-in economy by name, or run the user's file and return the class that they name."""
     file, _, member = name.rpartition(":")
     if not file:
@@ -60,20 +63,6 @@ def economy_class(name: str) -> Any:
     return check.choose("economy", member, found)
 
 
-def settings(assignments: list[str]) -> dict[str, Any]:
-    """Return the parameters given as NAME=VALUE. A value is a Python literal, a fraction such as 1/3, or text."""
-    values: dict[str, Any] = {}
-    for assignment in assignments:
-        name, equals, text = (part.strip() for part in assignment.partition("="))
-        check.require(name and equals and text, "--set", assignment, "give NAME=VALUE, as in gamma=3")
-        try:
-            top, slash, bottom = text.partition("/")
-            values[name] = float(top) / float(bottom) if slash else ast.literal_eval(text)
-        except (ValueError, SyntaxError, ZeroDivisionError):
-            values[name] = text
-    return values
-
-
 def _strategy(arguments: Namespace) -> tf.distribute.Strategy | None:
     """Return the strategy. It must be made before TensorFlow runs anything."""
     count = arguments.cpu_devices
@@ -89,30 +78,10 @@ def _strategy(arguments: Namespace) -> tf.distribute.Strategy | None:
     return tf.distribute.MirroredStrategy() if arguments.strategy else None
 
 
-def _folder(out: str, names: list[str], overwrite: bool) -> Path:
-    """Return the output folder, once it is clear that writing there will work and will lose nothing."""
-    folder = Path(out).expanduser()
-    check.require(folder.is_dir() or not folder.exists(), "--out", out, "it is a file; give a folder")
-    taken = [name for name in names if (folder / name).exists()]
-    check.require(
-        overwrite or not taken,
-        "--out",
-        out,
-        f"it already holds {', '.join(taken)}; give another folder, or add --overwrite",
-    )
-    try:
-        tempfile.TemporaryFile(
-            dir=next(parent for parent in (folder, *folder.absolute().parents) if parent.exists())
-        ).close()
-    except OSError as error:
-        raise api.ParameterError(f"--out={out!r} cannot be written ({error.strerror}). Give another folder.") from error
-    return folder
-
-
 def solve(arguments: Namespace) -> int:
     """Solve an economy and write the results, whether or not they pass."""
-    strategy = _strategy(arguments)
-    economy = economy_class(arguments.economy)(**settings(arguments.set))
+    strategy, kind = _strategy(arguments), economy_class(arguments.economy)
+    economy = kind(**settings(arguments.set, kind))
     approximation, training = arguments.approximation, None
     if approximation and ":" in approximation:
         name, size = approximation.split(":", 1)
@@ -120,40 +89,52 @@ def solve(arguments: Namespace) -> int:
     if arguments.steps is not None:
         preset = check.choose("--preset", arguments.preset, PRESETS)() if arguments.preset else {}
         training = dataclasses.replace(preset.get("training", api.Training()), steps=arguments.steps)
-    fresh = (f"results/{type(economy).__name__}-{run}" for run in itertools.count(1))
-    out = arguments.out or next(name for name in fresh if not Path(name).exists())
-    folder = _folder(out, [output.SOLUTION, *output.FILES], arguments.overwrite) if is_chief(strategy) else None
-    started = time.perf_counter()
-    options = {name: getattr(arguments, name) for name in ("seed", "preset", "optimizer", "checkpoint")}
-    try:
-        solution = api.solve(
-            economy, approximation, training=training, strategy=strategy, verbose=not arguments.quiet, **options
-        )
-    except api.ConvergenceError as error:
-        if error.solution is None:
-            raise
-        solution = error.solution
-    if folder is None:
-        return int(not solution.accuracy.passed)
-    solution.save(folder / output.SOLUTION)
-    return _conclude(solution, folder, {"seed": arguments.seed, "seconds": round(time.perf_counter() - started, 1)})
+    names, default = [output.SOLUTION, *output.FILES], f"results/{kind.__name__}"
+    with claimed(arguments.out, default, names, arguments.overwrite) if is_chief(strategy) else nullcontext() as folder:
+        if strategy or not arguments.quiet:
+            print(f"mfgsolve: training on {_devices(arguments, strategy)}.", file=sys.stderr)
+        started = time.perf_counter()
+        options = {name: getattr(arguments, name) for name in ("seed", "preset", "optimizer", "checkpoint")}
+        try:
+            solution = api.solve(
+                economy, approximation, training=training, strategy=strategy, verbose=not arguments.quiet, **options
+            )
+        except api.ConvergenceError as error:
+            if error.solution is None:
+                raise
+            solution = error.solution
+        if folder is None:
+            return int(not solution.accuracy.passed)
+        folder = still_free(folder, names, arguments.overwrite)
+        solution.save(folder / output.SOLUTION)
+        return _conclude(solution, folder, {"seed": arguments.seed, "seconds": round(time.perf_counter() - started, 1)})
+
+
+def _devices(arguments: Namespace, strategy: tf.distribute.Strategy | None) -> str:
+    """Name the devices that train."""
+    gpus = [device.name for device in tf.config.list_logical_devices("GPU")]
+    used = strategy.extended.worker_devices if strategy else gpus[:1] or ["CPU:0"]
+    missing = arguments.strategy == "mirrored" and not gpus and arguments.cpu_devices is None
+    return ", ".join(name.split("device:")[-1] for name in used) + " (TensorFlow found no GPU)" * missing
 
 
 def report(arguments: Namespace) -> int:
     """Print the checks of a saved solution."""
-    path = Path(arguments.file).expanduser()
-    folder = _folder(arguments.out, output.FILES, arguments.overwrite) if arguments.out else None
-    kind = economy_class(arguments.economy) if arguments.economy else None
-    return _conclude(api.load(path / output.SOLUTION if path.is_dir() else path, economy=kind), folder, {})
+    with claimed(arguments.out, "", output.FILES, arguments.overwrite) if arguments.out else nullcontext() as folder:
+        kind = economy_class(arguments.economy) if arguments.economy else None
+        return _conclude(api.load(arguments.file, economy=kind), folder, {})
 
 
-def _conclude(solution: api.Solution, folder: Path | None, facts: dict[str, Any]) -> int:
+def _conclude(solution: api.Solution, folder: Path | None, facts: dict[str, float]) -> int:
     # Files come first, so that a closed pipe cannot lose them.
     if folder is not None:
         output.write(solution, folder, facts)
-    print(f"{solution.accuracy}\n\nSteady state: {solution.steady_state()}")
-    if folder is not None:
         print(f"Results are in {folder}")
+    for rest in solution.steady_states() or [solution.steady_state()]:
+        print(f"Steady state: {rest}")
+    print(f"\n{solution.accuracy}", flush=True)
     for failure in solution.accuracy.failures[:1]:
-        print(f"mfgsolve: the solution failed its checks: {failure.label}. {failure.advice}", file=sys.stderr)
+        if "Training(" in failure.advice:
+            print("With this command, add --steps 600, or --preset high_precision.", flush=True)
+        print(f"mfgsolve: the solution failed its checks: {failure.label}.", file=sys.stderr)
     return int(not solution.accuracy.passed)

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfgsolve import api, plots
+from mfgsolve.grids.results import Equilibrium
+from mfgsolve.saving.archive import SOLUTION as SOLUTION
 from mfgsolve.saving.description import describe
 from mfgsolve.support.files import replacing
 
-SOLUTION = "solution.keras"
-FILES = ["report.json", "policy.png", "distribution.png", "impulse_response.png", "loss.png"]
+FILES = ["report.json", "policy.png", "distribution.png", "impulse_response.png", "loss.png", "phase_diagram.png"]
 
 
-def write(solution: api.Solution, folder: Path, facts: dict[str, Any]) -> None:
+def write(solution: api.Solution, folder: Path, facts: dict[str, float]) -> None:
     """Write the report and the figures."""
     economy, rest = solution.economy, solution.steady_state()
     report = {
@@ -37,34 +40,35 @@ def write(solution: api.Solution, folder: Path, facts: dict[str, Any]) -> None:
     with replacing(folder / "report.json") as temporary:
         temporary.write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
 
-    both = {"network": solution, "finite differences": api.stationary_equilibrium(economy)}
-    shock = solution.model.engine.primitives.shocks[0]
-    size = shock.half_range() / 4
+    both: dict[str, api.Solution | Equilibrium] = {"network": solution}
+    with contextlib.suppress(ValueError, api.ConvergenceError):
+        both["finite differences"] = api.stationary_equilibrium(economy, resolution=0.5)
+    baseline = solution.model.engine.baseline
+    shock, size = baseline.primitives.moving[0], (baseline.high - solution.model.record.rest.exogenous)[0] / 4
 
-    def locations(ax: Any, read: Any, name: str) -> None:
+    def locations(ax: Axes, read: Callable[..., np.ndarray], name: str) -> None:
         plots.by_location({label: read(each) for label, each in both.items()}, name, ax=ax)
 
     drawings = {
         "policy": lambda ax: plots.policy(both, ax=ax),
         "distribution": lambda ax: plots.distribution({**both, "network": rest}, ax=ax),
-        "impulse_response": lambda ax: plots.impulse_response(solution, {shock.name: size}, ax=ax).set_title(
-            f"After {shock.name} jumps by {size:.3g}"
+        "impulse_response": lambda ax: plots.impulse_response(solution, {shock: size}, ax=ax).set_title(
+            f"After {shock} jumps by {size:.3g}"
         ),
         "loss": lambda ax: plots.loss(solution, ax=ax),
     }
+    if baseline.primitives.stocks and economy.states():
+        drawings["phase_diagram"] = lambda ax: plots.phase_diagram(solution, ax=ax)
     if not economy.states():
         both["network"] = rest
         drawings["policy"] = lambda ax: locations(ax, lambda each: each.policy().sum(-1), "rate of moving away")
         drawings["distribution"] = lambda ax: locations(ax, lambda each: each.distribution.shares, "share of agents")
     for name, draw in drawings.items():
         figure = Figure(figsize=(6.4, 4), layout="constrained")
-        ax = figure.subplots()
         try:
-            draw(ax)
-        except (ValueError, api.ConvergenceError) as error:
-            if solution.accuracy.passed:
-                raise
-            print(f"mfgsolve: this solution is too far off to draw its {name}: {error}", file=sys.stderr)
-            ax.set_title("Not available: the solution failed its checks")
-        with replacing(folder / f"{name}.png") as temporary:
-            figure.savefig(temporary, dpi=130)
+            draw(figure.subplots())
+            with replacing(folder / f"{name}.png") as temporary:
+                figure.savefig(temporary, dpi=130)
+        except Exception as error:  # no figure is worth losing the verdict for
+            print(f"mfgsolve: {name}.png could not be drawn: {error}", file=sys.stderr)
+            (folder / f"{name}.png").unlink(missing_ok=True)

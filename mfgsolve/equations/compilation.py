@@ -50,6 +50,10 @@ def using(variables: Sequence[keras.Variable], values: Sequence[tf.Tensor]) -> I
         _IN_USE.reset(token)
 
 
+def _tensor(value: object) -> object:
+    return tf.constant(value) if isinstance(value, np.ndarray) else value
+
+
 class Split:
     """An object as its `numbers`, its `networks`, its `structure`, and a way to `build` it from tensors.
 
@@ -151,17 +155,27 @@ class Graph:
 
     def __call__(self, *arguments: Any) -> Any:
         function, numbers, variables = self.trace(*arguments)
-        weights = [tf.convert_to_tensor(variable.value) for variable in variables]
+        by_handle = self._by_handle(variables)
+        weights = [
+            variable.value.handle if by_handle else tf.convert_to_tensor(variable.value) for variable in variables
+        ]
         if self.xla and tf.executing_eagerly():
             # XLA keeps one program for a direct call and another for a call inside a graph, so all are made inside one.
+            inputs = (numbers, weights, *tf.nest.map_structure(_tensor, arguments))
             if not hasattr(function, "enclosed"):
-                function.enclosed = tf.function(lambda *inputs: function(*inputs), autograph=False)
-            return function.enclosed(numbers, weights, *arguments)
+                outer = tf.function(lambda *given: function(*given), autograph=False)
+                function.enclosed = outer.get_concrete_function(*inputs)
+            flat = [part for part in tf.nest.flatten(inputs) if tf.is_tensor(part)]
+            return function.enclosed._call_flat(flat, function.enclosed.captured_inputs)
         if not self.any_length:
             return function(numbers, weights, *arguments)
         # Binding arguments to a signature takes longer than most of these graphs do to run.
         with tf.experimental.function_executor_type(IN_ORDER):
             return function._call_flat([numbers, *weights, *map(tf.constant, arguments)], function.captured_inputs)
+
+    def _by_handle(self, variables: Sequence[keras.Variable]) -> bool:
+        """Whether the graph reads the variables itself, which saves a call for each. Mirrored ones have no one handle."""
+        return self.any_length and not any(isinstance(v.value, tf.distribute.DistributedValues) for v in variables[:1])
 
     def trace(self, *arguments: Any) -> tuple[Any, tf.Tensor, list[keras.Variable]]:
         """Return the concrete function for such arguments, the vector of numbers, and the variables that it takes."""
@@ -205,16 +219,24 @@ class Graph:
         variables = [v for network in split.networks for v in network.variables] if self.reads_weights else []
         # The graph outlives the object, so it must hold none of its arrays.
         shapes, build = [each.shape for each in split.numbers], split.build
+        by_handle = self._by_handle(variables)
 
         def function(numbers: tf.Tensor, weights: list[tf.Tensor], *arguments: Any) -> Any:
             parts = tf.split(numbers, [int(np.prod(shape)) for shape in shapes])
+            if by_handle:
+                weights = [
+                    tf.ensure_shape(tf.raw_ops.ReadVariableOp(resource=w, dtype=v.dtype), v.shape)
+                    for w, v in zip(weights, variables)
+                ]
             with using(variables, weights):
                 return unbound(build(tf.reshape(part, shape) for part, shape in zip(parts, shapes)), *arguments)
 
-        key = (unbound, self.xla, split.structure, tuple(tf.nest.flatten(specs)))
+        key = (unbound, self.xla, by_handle, split.structure, tuple(tf.nest.flatten(specs)))
         if key not in _GRAPHS:
             try:
-                weights = [tf.TensorSpec(v.shape, v.dtype) for v in variables]
+                weights = [
+                    tf.TensorSpec([], tf.resource) if by_handle else tf.TensorSpec(v.shape, v.dtype) for v in variables
+                ]
                 _GRAPHS[key] = self._concrete(function, tf.TensorSpec(numbers.shape, tf.float64), weights, *specs)
                 if _GRAPHS[key].variables:
                     _GRAPHS[key] = None

@@ -33,6 +33,8 @@ class Structure:
         The smallest set of marginal values, and perhaps the value, whose master equations involve no others.
     curvature
         Whether the control moves a volatility, and so depends on second derivatives.
+    bounded
+        Whether a bound that moves with the agent's state may hold the control, as a collateral limit does.
     endogenous
         The moments in the prices that read the control.
     balances
@@ -48,6 +50,7 @@ class Structure:
     signs: tuple[int, ...]
     unknowns: tuple[int, ...]
     curvature: bool
+    bounded: bool
     jumps: int
     endogenous: tuple[int, ...]
     balances: tuple[int, ...]
@@ -125,6 +128,26 @@ def _sign(primitives: Primitives, agent: AgentState, axis: int) -> int:
     return -1 if negative and not positive else 1 if positive or np.isnan(drift[0]).any() else 0
 
 
+def _bounded(primitives: Primitives, agent: AgentState, signs: tuple[int, ...]) -> bool:
+    """Return whether, at any of many marginal values, a control moves with the state but not with them."""
+    if not signs:
+        return False
+    rng = np.random.default_rng(0)
+    slope, bend = np.exp(rng.uniform(-7, 7, (2, 16, *agent.x.shape[1:])))
+    slope *= np.where(signs, signs, rng.choice([-1, 1], slope.shape))
+    here, pushed, moved = (
+        optimal_control(
+            primitives, tf.constant(slope * push), tf.constant(-bend), agent._replace(x=agent.x + move)
+        ).numpy()
+        for push, move in (
+            (1, 0),
+            (1.01 ** (1 + np.arange(len(signs))), 0),
+            (1, 1e-3 * np.ptp(primitives.ranges, axis=0)),
+        )
+    )
+    return bool(np.any((here == pushed) & (np.abs(moved - here) > 1e-9 * np.abs(here))))
+
+
 def _balances(primitives: Primitives, agent: AgentState, control: tf.Tensor) -> tuple[int, ...]:
     """Return the prices whose condition depends on the distribution, but on no price and no control."""
     if not primitives.defined:
@@ -167,7 +190,10 @@ def find_structure(primitives: Primitives) -> Structure:
 
     values = tf.constant(np.cos(np.arange(primitives.size)) + np.zeros(agent.indicator.shape))
     events = primitives.events(agent, values)
-    needs_value = not unknowns or _differs(events.rates, primitives.events(agent, 2 * values).rates).any()
+    # A chosen rate may be zero for any one ranking of the values, so several are tried.
+    rankings = [factor * tf.roll(values, shift, -1) for factor in (2, -1, 100, -100) for shift in (0, 1)]
+    others = [primitives.events(agent, each) for each in rankings]
+    needs_value = not unknowns or any(_differs(events.rates, each.rates).any() for each in others)
     for _ in primitives.states:
         for axis in sorted(unknowns):
             state = primitives.states[axis]
@@ -178,17 +204,18 @@ def find_structure(primitives: Primitives) -> Structure:
             needs_value |= _differs(events.rates, happens.rates).any()
             needs_value |= _differs(events.jump_rates, happens.jump_rates).any()
             needs_value |= _differs(events.discount, happens.discount).any()
-    others = primitives.events(agent, -values)
     links = np.asarray(agent.indicator)[0].T @ np.abs(
-        (events.rates + others.rates + (events.births if events.births.shape[-1] else 0))[0]
+        (events.rates + sum(each.rates for each in others) + (events.births if events.births.shape[-1] else 0))[0]
     )
+    signs = tuple(_sign(primitives, agent, axis) if moves else 0 for axis, moves in enumerate(steered))
     return Structure(
         controls=control.shape[-1],
         controlled=tuple(np.flatnonzero(steered).tolist()),
         diffusing=tuple(np.flatnonzero(risky | np.any(other.variance > 0, (0, 1))).tolist()),
-        signs=tuple(_sign(primitives, agent, axis) if moves else 0 for axis, moves in enumerate(steered)),
+        signs=signs,
         unknowns=tuple(sorted(unknowns)) + ((VALUE,) if needs_value else ()),
         curvature=bool(risky.any()),
+        bounded=_bounded(primitives, agent, signs),
         jumps=events.jump_rates.shape[-1],
         endogenous=tuple(i for i, moment in enumerate(moments) if moment.reads_control),
         balances=_balances(primitives, agent, control),

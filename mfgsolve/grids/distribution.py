@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mfgsolve.grids.grid import Grid
 from mfgsolve.support import validation as check
+from mfgsolve.support.labels import Label, labels_of, positions
+from mfgsolve.support.memory import require_memory
+
+#: A node with more than this share of agents is a point mass. Smaller ones stand for the cell around them.
+ATOM = 0.05
+
+
+def _merged(columns: Sequence[np.ndarray], masses: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return rising axes, and the masses [point, ...] of points that are in any order summed on them."""
+    found = [np.unique(column, return_inverse=True) for column in columns]
+    table = np.zeros((*(len(axis) for axis, _ in found), *masses.shape[1:]))
+    np.add.at(table, tuple(index for _, index in found), masses)
+    return [axis for axis, _ in found], table
 
 
 class Distribution:
@@ -19,29 +32,128 @@ class Distribution:
     ----------
     grid
         The nodes of the continuous state; a pair of arrays for two states; None when there is none.
+        Nodes may be in any order, and repeat. A table from `to_pandas` serves alone.
     masses
         Shares of agents that sum to one, with an axis for each continuous state and a last one for the discrete states.
     names, labels
         Names of the continuous states, and labels of the discrete ones.
     """
 
-    def __init__(self, grid: Any, masses: Any, *, names: Sequence[str] = (), labels: Sequence[Any] = ()) -> None:
-        axes = [] if grid is None else list(grid) if len(grid) == 0 or np.ndim(grid[0]) else [grid]
-        self.axes = [check.array("grid", axis) for axis in axes]
-        for axis in self.axes:
-            check.require(len(axis) > 1 and (np.diff(axis) > 0).all(), "grid", axis, "give two or more rising nodes")
-        self.masses = check.array("masses", masses)
-        lengths = tuple(len(axis) for axis in self.axes)
+    def __init__(
+        self,
+        grid: ArrayLike | pd.DataFrame | None,
+        masses: ArrayLike | None = None,
+        *,
+        names: Sequence[str] = (),
+        labels: Sequence[Label] = (),
+    ) -> None:
+        if masses is None:
+            check.require(isinstance(grid, pd.DataFrame), "masses", None, "give the share of agents at each node")
+            vars(self).update(vars(self.from_pandas(grid)))
+            return
+        nodes = np.zeros(0) if grid is None else grid.to_numpy() if isinstance(grid, pd.Series) else grid
+        axes = list(nodes) if len(nodes) == 0 or np.ndim(nodes[0]) else [nodes]  # type: ignore[arg-type, index]
+        self.axes, self._strict, self._sampled = [check.array("grid", axis) for axis in axes], False, False
+        if isinstance(masses, pd.Series | pd.DataFrame):
+            masses, found = self._aligned(grid, masses)
+            if len(labels) and found and found != list(range(len(found))):
+                masses = masses[..., positions("masses", found, labels_of("labels", labels))]  # type: ignore[index, call-overload]
+            labels, self._strict = labels if len(labels) else found, True
+        self.masses, lengths = check.array("masses", masses), tuple(len(axis) for axis in self.axes)
         self.masses = self.masses[..., None] if self.masses.shape == lengths else self.masses
         fits = self.masses.ndim > 0 and self.masses.shape[:-1] == lengths
         check.require(fits, "masses.shape", self.masses.shape, f"give {lengths} and then the discrete states")
+        for d, axis in enumerate(self.axes):
+            if (np.diff(axis) <= 0).any():
+                (self.axes[d],), table = _merged([axis], np.moveaxis(self.masses, d, 0))
+                self.masses, self._sampled = np.moveaxis(table, 0, d), True
+            check.require(len(self.axes[d]) > 1, "grid", axis, "give two or more different nodes")
+        self.masses[(self.masses < 0) & (self.masses > -1e-12)] = 0
         check.not_negative("masses.min()", self.masses.min())
         total = float(self.masses.sum())
-        check.require(abs(total - 1) < 1e-4, "masses.sum()", total, "give shares that sum to one, not a density")
+        fix = "give shares that sum to one, not a density; for survey weights use Distribution.from_sample"
+        check.require(abs(total - 1) < 2e-3, "masses.sum()", total, fix)
         self.masses /= total
-        self.names = list(names) or [f"x{d}" for d in range(len(self.axes))]
-        self.labels = list(labels) or (masses.index.tolist() if isinstance(masses, pd.Series) and not axes else [])
-        self._grid = Grid(self.axes, self.masses.shape[-1])
+        self.names, self.labels = list(names) or [f"x{d}" for d in range(len(self.axes))], labels_of("labels", labels)
+        count = self.masses.shape[-1]
+        check.require(
+            len(self.labels) in (0, count), "labels", self.labels, f"give one for each of {count} discrete states"
+        )
+        self._grid = Grid(self.axes, count)
+
+    def _aligned(self, grid: object, masses: pd.Series | pd.DataFrame) -> tuple[np.ndarray, list[Label]]:
+        """Return a pandas object's masses in the order of the nodes, and the labels of its discrete states."""
+        if not self.axes:
+            return check.array("masses", masses).ravel(), labels_of(
+                "masses", masses.axes[-1] if len(masses) == 1 else masses.index
+            )
+        if isinstance(grid, pd.Series) and not masses.index.equals(grid.index) and set(masses.index) == set(grid.index):
+            masses = masses.loc[grid.index]
+        elif masses.index.dtype == float and masses.index.is_unique and set(masses.index) == set(self.axes[0]):
+            masses = masses.loc[self.axes[0]]
+        return check.array("masses", masses), labels_of("masses.columns", getattr(masses, "columns", ()))
+
+    @classmethod
+    def from_sample(
+        cls, x: ArrayLike | Mapping[str, ArrayLike], weights: ArrayLike | None = None, state: ArrayLike | None = None
+    ) -> Distribution:
+        """Return the distribution of a sample, in any order and with ties.
+
+        Parameters
+        ----------
+        x
+            Each agent's continuous state. For two, a table or a dict with a column for each.
+        weights
+            Sampling weights, on any scale.
+        state
+            Each agent's discrete state, by label or position. A start needs it, if the economy has several.
+        """
+        table = pd.DataFrame(x)
+        named = [str(name) for name in table.columns] if all(isinstance(name, str) for name in table.columns) else []
+        check.require(table.shape[1] <= 2, "x.shape", table.shape, "give a column for each of one or two states")
+
+        def column(name: str, values: ArrayLike) -> np.ndarray:
+            if (
+                isinstance(values, pd.Series)
+                and isinstance(x, pd.Series | pd.DataFrame)
+                and not values.index.equals(table.index)
+            ):
+                values = values.iloc[positions(f"{name}.index", values.index, table.index.tolist())]
+            check.require(
+                np.shape(values) == (len(table),), f"{name}.shape", np.shape(values), f"give {len(table)}, as x has"
+            )
+            return np.asarray(values)
+
+        shares = np.ones(len(table)) if weights is None else check.array("weights", column("weights", weights))
+        check.require(
+            shares.min(initial=0) >= 0 and shares.sum() > 0, "weights", shares, "give none below zero, and some above"
+        )
+        index, labels = pd.factorize(np.zeros(len(table), int) if state is None else column("state", state), sort=True)
+        check.require(index.min() >= 0, "state", None, "some are missing; give every agent's")
+        require_memory(
+            {f"A sample of {len(table):,} agents": 3.0 * len(labels) * table.nunique().prod()}, "Round its states."
+        )
+        axes, masses = _merged(
+            list(check.array("x", table).T), np.eye(len(labels))[index] * shares[:, None] / shares.sum()
+        )
+        result = cls(axes, masses, names=named, labels=() if state is None else labels)
+        result._strict = result._sampled = True
+        return result
+
+    @classmethod
+    def from_pandas(cls, table: pd.DataFrame) -> Distribution:
+        """Take back what `to_pandas` returned, with its rows in any order."""
+        if len(table) == 1:
+            return cls(None, table)
+        columns = [check.array("table.index", table.index.get_level_values(d)) for d in range(table.index.nlevels)]
+        names = table.index.names if all(table.index.names) else ()
+        result = cls(
+            *_merged(columns, check.array("table", table)),
+            names=names,
+            labels=labels_of("table.columns", table.columns),
+        )
+        result._strict = True
+        return result
 
     def __repr__(self) -> str:
         return f"Distribution(states={self.names}, shape={self.masses.shape})"
@@ -63,7 +175,7 @@ class Distribution:
     def _marginal(self, of: int | str) -> tuple[np.ndarray, np.ndarray]:
         return self.axes[self._axis(of)], self._grid.marginal(self.masses, self._axis(of))
 
-    def mean(self, of: int | str | Callable[..., Any] = 0) -> float:
+    def mean(self, of: int | str | Callable[..., ArrayLike] = 0) -> float:
         """Return the mean of a continuous state, or of a function of all the continuous states."""
         if callable(of):
             return float(self.masses.ravel() @ of(*self._grid.x.T))
@@ -81,13 +193,20 @@ class Distribution:
         cells = np.diff(np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]]))
         return self.masses.sum(tuple(d for d in range(len(self.axes)) if d != axis)) / cells[:, None]
 
-    def quantile(self, probability: Any, of: int | str = 0) -> Any:
-        """Return quantiles of a continuous state."""
+    def quantile(self, probability: ArrayLike, of: int | str = 0) -> np.ndarray:
+        """Return quantiles of a continuous state. Agents at a limit, or at any other point mass, stay on it."""
         levels = check.array("probability", probability)
         check.require(((levels >= 0) & (levels <= 1)).all(), "probability", levels, "give numbers from 0 to 1")
         nodes, mass = self._marginal(of)
-        held = mass > 0
-        return np.interp(levels, (np.cumsum(mass) - mass / 2)[held], nodes[held])
+        half = np.pad(np.minimum(np.diff(nodes)[1:], np.diff(nodes)[:-1]) / 2, 1) * (mass < ATOM) * (not self._sampled)
+        nodes, half, mass = (part[mass > 0] for part in (nodes, half, mass))
+        below = np.cumsum(mass)
+        i = np.minimum(np.searchsorted(below, levels - 1e-12), len(mass) - 1)
+        return (nodes[i] + half[i] * np.clip(1 - 2 * (below[i] - levels) / mass[i], -1, 1))[()]
+
+    def share_at_limit(self, of: int | str = 0, *, upper: bool = False) -> float:
+        """Return the share of agents on the lowest node of a continuous state, such as a borrowing limit, or the highest."""
+        return float(self._marginal(of)[1][-1 if upper else 0])
 
     def lorenz(self, of: int | str = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return the Lorenz curve: shares of agents, poorest first, and their shares of the total."""
@@ -110,25 +229,33 @@ class Distribution:
         return pd.DataFrame(self.masses.reshape(-1, self._grid.states), index=index, columns=self.labels or None)
 
 
-def masses_on(grid: Grid, labels: Sequence[Any], distribution: Any, name: str) -> np.ndarray:
-    """Return a user's distribution as flat masses on a solver's grid."""
-    if not isinstance(distribution, Distribution) and hasattr(distribution, "distribution"):
-        distribution = distribution.distribution
+def masses_on(
+    grid: Grid, labels: Sequence[Label], distribution: object, name: str, names: Sequence[str] = ()
+) -> np.ndarray:
+    """Return a user's distribution as flat masses on a solver's grid, whose states have these labels and names."""
+    distribution = getattr(distribution, "distribution", distribution)
+    if isinstance(distribution, pd.DataFrame) and grid.axes:
+        distribution = Distribution.from_pandas(distribution)
     if not isinstance(distribution, Distribution) and not grid.axes:
-        distribution = Distribution(None, distribution)
-    fix = "give a Distribution, such as solution.steady_state().distribution or Distribution(grid, masses)"
-    check.require(isinstance(distribution, Distribution), name, type(distribution).__name__, fix)
-    source, masses = distribution._grid, distribution.masses
+        distribution = Distribution(
+            None, pd.Series(distribution) if isinstance(distribution, Mapping) else distribution
+        )  # type: ignore[arg-type]
+    if not isinstance(distribution, Distribution):
+        fix = "give a Distribution, such as solution.steady_state().distribution or Distribution(grid, masses)"
+        raise check.refusal(name, type(distribution).__name__, fix)
+    source, masses, given = distribution._grid, distribution.masses, distribution.labels
+    if len(names) == 2 and distribution.names == list(names)[::-1]:
+        source, masses = Grid(source.axes[::-1], source.states), masses.swapaxes(0, 1)
     fits = (len(source.axes), source.states) == (len(grid.axes), grid.states)
     fix = f"give {len(grid.axes)} continuous and {grid.states} discrete states, as the economy has"
     check.require(fits, f"{name}.masses.shape", masses.shape, fix)
-    if (
-        distribution.labels
-        and distribution.labels != list(range(grid.states))
-        and list(labels) != list(range(grid.states))
+    numbered = list(range(grid.states))
+    if set(given) == set(numbered) != set(labels):
+        masses = masses[..., positions(f"{name}.labels", given, numbered)]
+    elif (
+        given and grid.states > 1 and (distribution._strict or list(labels) != numbered or set(given) == set(numbered))
     ):
-        check.require(set(distribution.labels) == set(labels), f"{name}.labels", distribution.labels, f"give {labels}")
-        masses = masses[..., [distribution.labels.index(label) for label in labels]]
+        masses = masses[..., positions(f"{name}.labels", given, labels)]
     for d, axis in enumerate(grid.axes):
         margin = 1e-4 * (axis[-1] - axis[0])
         outside = masses.ravel()[(source.x[:, d] < axis[0] - margin) | (source.x[:, d] > axis[-1] + margin)].sum()

@@ -93,7 +93,10 @@ class Grid:
 
     def neighbours(self, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Return, for values [..., node], those one node up and one node down. Edges wrap, and must be masked."""
-        return np.roll(values, -self.strides[axis], -1), np.roll(values, self.strides[axis], -1)
+        n = self.strides[axis]
+        return np.concatenate([values[..., n:], values[..., :n]], -1), np.concatenate(
+            [values[..., -n:], values[..., :-n]], -1
+        )
 
     def differences(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return forward, backward and second differences, each [..., node, axis]. They are zero across an edge."""

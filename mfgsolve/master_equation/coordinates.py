@@ -13,6 +13,8 @@ from mfgsolve.equations.primitives import AgentState, Flow
 PAPERS_SCALE = 20
 #: The most discrete states whose drift is shown to the network because it has a kink.
 MOST_BENDS = 3
+#: The region of a corner spans the whole of the other state at this many offsets from the limit.
+CORNER = 50
 
 
 class Coordinates:
@@ -57,6 +59,11 @@ class Coordinates:
             tight = np.flatnonzero(room < usual / 2)
             constants["offsets"] = np.where(room < usual / 2, room, usual)
             constants["outer"] = np.column_stack([tight, usual[tight]])
+            widths = [
+                0.5 * grid.spans[1 - int(d)] / (CORNER * constants["offsets"][int(d)]) ** (1 / 3)
+                for d, _ in constants["corners"]
+            ]
+            constants["halts"] = np.column_stack([constants["corners"], widths])
             constants["bends"] = np.array(_kinks(baseline)[1][:MOST_BENDS], int).reshape(-1, 2)
         values = cls(baseline, constants, plain)(x, exogenous, prices)[0].numpy()
         if count := len(constants.get("bends", ())):
@@ -98,7 +105,7 @@ class Coordinates:
     def _corner(self, x: tf.Tensor, d: int, edge: float) -> tf.Tensor:
         """Where a limit meets a reflecting edge, values vary with (distance to it + distance to the edge^3)^(1/3)."""
         grid = self.baseline.grid
-        across = tf.maximum(x[..., d : d + 1] - grid.ends[0, d], 1e-14) / (50 * self.offsets[d])
+        across = tf.maximum(x[..., d : d + 1] - grid.ends[0, d], 1e-14) / (CORNER * self.offsets[d])
         along = tf.sin(np.pi / 2 * tf.abs(x[..., 1 - d : 2 - d] - edge) / grid.spans[1 - d]) * 2 / np.pi
         return tf.math.log((across + along**3) ** (1 / 3) + 0.1)
 

@@ -30,24 +30,35 @@ LEAK = 2e-5
 
 
 class Limit(NamedTuple):
-    """An edge of a controlled state. `inward` is 1 for a lower limit and -1 for an upper one."""
+    """An edge of a controlled state. `inward` is 1 for a lower limit and -1 for an upper one.
+
+    Where the limit meets a reflecting edge of the other state, `corner` has that edge and the width of the region
+    beside it at a distance of one from the limit.
+    """
 
     axis: int
     edge: float
     inward: int
+    corner: tuple[float, float] | None = None
 
     def project(self, x: tf.Tensor, lattice: Lattice = None) -> tf.Tensor:
         """Return the nearest points on the limit. With one state that is a single point, and of a lattice one row."""
         if x.shape[-1] == 1:
             return self.edge + tf.zeros([1, 1, 1], tf.float64)
-        if lattice:
+        if self.corner is not None:
+            # The level has a slope at the reflecting edge, and the marginal value may have none off the limit itself.
+            # So the layer is read at a point that comes to a halt there, over a width that grows as distance^(1/3).
+            distance = tf.maximum(self.inward * (x[..., self.axis, None] - self.edge), 1e-24)
+            along, width = x[..., 1 - self.axis, None] - self.corner[0], self.corner[1] * distance ** (1 / 3)
+            x = self.corner[0] + along * tf.abs(along) / tf.sqrt(along**2 + width**2)
+        elif lattice:
             x = x[:, :: lattice[1]] if self.axis else x[:, : lattice[1]]
         unit = np.eye(x.shape[-1])[self.axis]
         return x * (1 - unit) + self.edge * unit
 
     def spread(self, values: tf.Tensor, lattice: Lattice) -> tf.Tensor:
         """Return values at the points of `project` for all those that were projected."""
-        if not lattice or len(lattice) == 1:
+        if not lattice or len(lattice) == 1 or self.corner is not None:
             return values
         return tf.gather(values, np.indices(lattice)[1 - self.axis].ravel(), axis=1)
 

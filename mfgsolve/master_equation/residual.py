@@ -7,7 +7,8 @@ For the value V(x, j, z, g), in continuous states x and discrete state j, with t
         + sum over jumps of rate (V(target) - V(x))                         jumps
         + (generator of the shocks, the stocks and the distribution) V      the aggregate term
 
-A marginal value obeys the derivative of that equation in its state, with the control held fixed (envelope theorem).
+A marginal value obeys the derivative of that equation in its state, with the control held fixed (envelope theorem)
+unless a bound that depends on the state carries it along.
 """
 
 from __future__ import annotations
@@ -60,6 +61,8 @@ def master_equation(
     x = tf.identity(agent.x)
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(x)
+        if market.structure.bounded and policy is None:
+            control = optimal_control(primitives, choice.slope, choice.curvature, agent._replace(x=x))
         flow, events = (
             primitives.flow(control, agent._replace(x=x)),
             primitives.events(agent._replace(x=x), choice.values),

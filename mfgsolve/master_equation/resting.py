@@ -13,7 +13,9 @@ from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.support.anderson import fixed_point
 
 #: The levels of a single stock between which a change in the sign of its drift is sought.
-SCAN = 17
+SCAN = 13
+#: The change in the masses at which they count as settled: at a steady state, and in that scan.
+EXACT, ROUGH = 2e-10, 1e-5
 
 
 class Rest(NamedTuple):
@@ -23,11 +25,16 @@ class Rest(NamedTuple):
     change: float
 
 
-def held_rest(simulator: Simulator, exogenous: np.ndarray) -> Rest:
-    """Return the masses that stay as they are while the whole exogenous vector is held."""
+def held_rest(
+    simulator: Simulator, exogenous: np.ndarray, tolerance: float = EXACT, near: np.ndarray | None = None
+) -> Rest:
+    """Return the masses that stay as they are while the whole exogenous vector is held, sought from those `near`."""
     baseline = simulator.baseline
     position = baseline.position(exogenous) * (np.arange(len(exogenous)) >= simulator.shocks.count)
-    start, dt = baseline.between(position[None]), (3 if baseline.grid.axes else 0.2) / baseline.speed
+    start, dt = (
+        baseline.between(position[None]) if near is None else near[None],
+        (3 if baseline.grid.axes else 0.2) / baseline.speed,
+    )
 
     def update(masses: np.ndarray) -> np.ndarray:
         return simulator.long_step(
@@ -36,7 +43,10 @@ def held_rest(simulator: Simulator, exogenous: np.ndarray) -> Rest:
 
     with np.errstate(all="ignore"):
         masses, gap = fixed_point(
-            update, simulator.balanced(exogenous[None], start).population, tolerance=2e-10, steps=400
+            update,
+            simulator.balanced(exogenous[None], start).population,
+            tolerance=tolerance,
+            steps=400 if tolerance <= EXACT else 100,
         )
     return Rest(AggregateState(exogenous, np.abs(masses[0]) / np.abs(masses).sum()), gap)
 
@@ -46,31 +56,39 @@ class StockDrift:
 
     def __init__(self, simulator: Simulator, exogenous: np.ndarray) -> None:
         self.simulator, self.exogenous, self.where = simulator, exogenous, simulator.stocks
+        self.latest: tuple[np.ndarray, np.ndarray] | None = None
         self.low, self.span = (
             part[self.where] for part in (simulator.baseline.low, simulator.baseline.high - simulator.baseline.low)
         )
 
-    def rest(self, position: np.ndarray) -> Rest:
+    def rest(self, position: np.ndarray, tolerance: float = EXACT) -> Rest:
         """Return the state with the stocks held at a position in their ranges."""
         exogenous = self.exogenous.copy()
         exogenous[self.where] = self.low + self.span * position
-        return held_rest(self.simulator, exogenous)
+        close = self.latest is not None and np.abs(position - self.latest[0]).max() < 0.01
+        found = held_rest(self.simulator, exogenous, tolerance, self.latest[1] if self.latest and close else None)
+        self.latest = position, found.state.population
+        return found
 
-    def __call__(self, position: np.ndarray) -> np.ndarray:
-        state, change = self.rest(position)
+    def __call__(self, position: np.ndarray, tolerance: float = EXACT) -> np.ndarray:
+        state, change = self.rest(position, tolerance)
         drift = self.simulator.flows(AggregateState(state.exogenous[None], state.population[None])).drift[0]
-        return drift / self.span if change < 1e-4 else np.full_like(drift, np.nan)
+        return drift / self.span if change < 100 * ROUGH else np.full_like(drift, np.nan)
+
+    def _root(self, ends: np.ndarray, drifts: np.ndarray) -> float:
+        """Return the root of a single stock's drift between two positions at which it is known."""
+        known = dict(zip(ends, drifts))
+        return optimize.brentq(
+            lambda p: known[p] if p in known else np.nan_to_num(self(np.array([p]))[0]), *ends, xtol=1e-8
+        )
 
     def stable_roots(self, start: np.ndarray) -> list[np.ndarray]:
         """Return the positions that draw the stocks in. The first is the one to which they drift from `start`."""
         if len(start) == 1:
             levels = np.linspace(0, 1, SCAN)
-            drifts = np.array([self(level[None])[0] for level in levels])
+            drifts = np.array([self(level[None], ROUGH)[0] for level in levels])
             falling = np.flatnonzero((drifts[:-1] > 0) & (drifts[1:] <= 0))
-            roots = [
-                optimize.brentq(lambda p: np.nan_to_num(self(np.array([p]))[0]), *levels[i : i + 2], xtol=1e-8)
-                for i in falling
-            ]
+            roots = [self._root(levels[i : i + 2], drifts[i : i + 2]) for i in falling]
             heading = np.interp(start[0], levels, drifts)
             return [
                 np.array([root])

@@ -58,7 +58,9 @@ class Simulator:
             return list(self._plain(exogenous[:, None], population))
         parts = []
         for start in range(0, len(exogenous), CHUNK):
-            rows = np.arange(start, start + CHUNK if fused else min(start + CHUNK, len(exogenous))) % len(exogenous)
+            rows = np.arange(
+                start, start + CHUNK if fused and len(exogenous) > 1 else min(start + CHUNK, len(exogenous))
+            ) % len(exogenous)
             parts.append((self._fused if fused else self._plain)(exogenous[rows, None], population[rows]))
         return [np.concatenate(column)[: len(exogenous)] for column in zip(*parts)]
 
@@ -169,7 +171,7 @@ class Simulator:
     ) -> tuple[dict[str, np.ndarray], AggregateState]:
         """Return results [date, path, entry] along paths, and the states. Unless they are kept, there are no masses."""
         dates, count = path.dates.shape[:2]
-        fused = count >= CHUNK and dates * count > MANY
+        fused = (count >= CHUNK and dates * count > MANY) or (count == 1 and dates > MANY / 3)
 
         def group(first: int) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
             ours, parts, kept, pending = path.some(slice(first, first + CHUNK)), [], [], []
@@ -178,7 +180,7 @@ class Simulator:
                 for k, state in enumerate(self.run(np.tile(start, (width, 1)), ours, longest, fused)):
                     pending.append(state)
                     kept.append(state if keep else state._replace(population=np.zeros((width, 0))))
-                    if len(pending) * width >= CHUNK // 2 or k == dates - 1:
+                    if len(pending) * width > CHUNK - width or k == dates - 1:
                         parts.append(self.results(AggregateState(*map(np.concatenate, zip(*pending))), fused))
                         pending.clear()
             joined = {

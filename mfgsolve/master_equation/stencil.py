@@ -137,7 +137,7 @@ def _curves(
     if not market.value_function.limits and base.code.shape[-1] == size:
         return Curves(base, _stack(firsts, base), _stack(seconds, base))
     steps = [1e-3 * grid.spans[d] for d in range(axes)] + [STEP] * (len(firsts) - axes)
-    for axis, edge, _ in market.value_function.limits:
+    for axis, edge, *_ in market.value_function.limits:
         steps[axis] = tf.minimum(steps[axis], 2e-2 * tf.abs(base.x[..., axis : axis + 1] - edge) + 1e-9)
     # With one state, nothing that follows from prices moves with it.
     curved = range(1 if axes == 1 else 0, len(firsts))

@@ -78,6 +78,11 @@ class ValueFunction:
         self.plain = network.output_activation is not None
         self.coordinates = Coordinates(baseline, constants, self.plain)
         self.limits = [] if self.plain else find_limits(baseline)
+        for d, edge, width in constants.get("halts", ()):
+            self.limits = [
+                each._replace(corner=(float(edge), float(width))) if each[::2] == (d, 1) else each
+                for each in self.limits
+            ]
         self.rounded = [bool(rounding) for rounding in constants["roundings"]]
         self.signs, self.scales = unknown_signs(baseline), constants["scales"]
         self.count, self.states = len(self.signs), baseline.grid.states

@@ -25,6 +25,7 @@ from mfgsolve.saving import description as described
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import EquationsChangedWarning, FileFormatError, warn_user
 from mfgsolve.support.files import FilePath
+from mfgsolve.support.runtime import solver_settings
 from mfgsolve.training.checkpoint import same
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.version import __version__
@@ -175,6 +176,7 @@ class PolicyModel(keras.Model):
         return None
 
     @classmethod
+    @solver_settings
     def from_config(cls, config: dict[str, Any], custom_objects: object = None) -> PolicyModel:
         if config["format_version"] > FORMAT_VERSION:
             raise FileFormatError(
@@ -217,6 +219,9 @@ class PolicyModel(keras.Model):
             raise FileFormatError(
                 f"Its network has {weights:,} weights, and the limit is {MOST_WEIGHTS:,}. It is damaged."
             )
+        # Format 1 could overlook that an economy needs its value too, and then saved a network without it.
+        unknowns = kernels.structure.unknowns[: arrays["baseline"]["unknowns"].shape[1]]
+        kernels.structure = dataclasses.replace(kernels.structure, unknowns=unknowns)
         history = arrays.pop("record")
         engine = RecursiveEquilibrium(Baseline(kernels, arrays.pop("baseline")), approximation, dict(arrays), network)
         values, rest = {name: value for name, _, _, value in config["ranges"]}, history.pop("rest")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from pathlib import Path
 
 import psutil
@@ -14,12 +15,25 @@ class TooLargeError(ParameterError, MemoryError):
     """A request needs more memory than the machine has."""
 
 
-def available() -> float:
-    """Return the bytes that this process may still take, within a container's limit if there is one."""
-    free = float(psutil.virtual_memory().available)
+def cgroup_limit(root: Path = Path("/")) -> float:
+    """Return the lowest memory limit of this process's control groups and their parents, of version 1 or 2."""
+    groups, limits = [("", "/"), ("memory", "/")], [math.inf]
     with contextlib.suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
-    return free
+        entries = (line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines())
+        groups += [
+            ("memory" if kinds else "", path) for _, kinds, path in entries if not kinds or "memory" in kinds.split(",")
+        ]
+    for kind, path in groups:
+        for folder in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents):
+            with contextlib.suppress(OSError, ValueError):
+                name = "memory.limit_in_bytes" if kind else "memory.max"
+                limits.append(int((root / "sys/fs/cgroup" / kind / folder / name).read_text()))
+    return min(limits)
+
+
+def available() -> float:
+    """Return the bytes that this process may still take, within a container's or a batch job's limit."""
+    return float(min(psutil.virtual_memory().available, cgroup_limit() - psutil.Process().memory_info().rss))
 
 
 def require_memory(needs: dict[str, float], fix: str) -> None:

@@ -110,7 +110,7 @@ def completed(
             / len(kernels.structure.unknowns) ** 0.5
         )
         listed = isinstance(approximation, FiniteAgent) and not approximation.pooled
-        points = training.points or (4 if listed else 32 if rows >= 1024 else 8)
+        points = training.points or (4 if listed else 32 * len(primitives.states or [0]) if rows >= 1024 else 8)
         hard = len(primitives.states) > 1 or len(primitives.centre) > 1 or primitives.defined
         states = math.ceil(rows / points / (4 if listed else 1) / 8) * 8
         defaults = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import NamedTuple
+
 import numpy as np
 import tensorflow as tf
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from mfgsolve.master_equation.stencil import Batch
-from mfgsolve.training.steps import CompiledSteps
 import dataclasses
 from collections.abc import Sequence
 
@@ -13,6 +11,7 @@ import tensorflow as tf
 
 from mfgsolve.master_equation.linear_guess import LinearGuess
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.support import validation as check
 from mfgsolve.training import defaults
@@ -23,6 +22,7 @@ from mfgsolve.training.model import MasterEquation, Schedule
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.options import Training
 from mfgsolve.training.policy_network import PolicyNetwork
+from mfgsolve.training.steps import CompiledSteps
 
 
 def is_chief(strategy: tf.distribute.Strategy | None) -> bool:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 import contextlib
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import keras
@@ -12,10 +12,10 @@ import tensorflow as tf
 
 from mfgsolve.equations.compilation import Graph, using
 from mfgsolve.equations.primitives import AgentState
+from mfgsolve.master_equation.residual import Terms
 from mfgsolve.master_equation.stencil import Batch, Stencil
 from mfgsolve.training.jacobian import jacobian
 from mfgsolve.training.objective import Conditions, Objective
-from mfgsolve.master_equation.residual import Terms
 from mfgsolve.training.policy_network import PolicyNetwork
 
 

@@ -30,6 +30,9 @@ def _outcomes(
 
 #: The step, as a share of the time in which a typical agent forgets its state.
 STEP = 1e-5
+#: Aggregate noise comes as rare moves of the size that it has over this share of that time. Over a vanishing one, a
+#: kink that the noise moves would show as an error of any size at the one agent who stands on it.
+NOISE_SPAN = 0.1
 #: The coarse steps that spread paths over the ergodic set of a stock with noise.
 WANDERING = 300
 
@@ -46,7 +49,10 @@ def _next_states(
     volatility[:, : stocks.start], volatility[:, stocks] = simulator.shocks.local(exogenous)[1], flows.volatility
     units, others = np.eye(mean.shape[1]), []
     for i in np.flatnonzero(volatility.any(0)):
-        others += [(np.full(len(mean), 0.5), mean + side * dt**0.5 * volatility * units[i]) for side in (1, -1)]
+        span = NOISE_SPAN / engine.baseline.speed
+        others += [
+            (np.full(len(mean), dt / span / 2), mean + side * span**0.5 * volatility * units[i]) for side in (1, -1)
+        ]
     for i, (values, chain) in simulator.shocks.chains.items():
         rates = neighbours(values, exogenous[:, i]) @ arrival_rates(chain)
         others += [(dt * rate, np.where(units[i], value, mean)) for rate, value in zip(rates.T, values)]
@@ -83,7 +89,9 @@ def euler_errors(
     values = now.tables[..., -1] * (VALUE in names)
 
     def step(x: np.ndarray) -> tuple[Dynamics, np.ndarray, np.ndarray]:
-        dynamics = kernels.dynamics(AgentState(x, indicator, exogenous[:, None], now.prices), now.control, values)
+        agent = AgentState(x, indicator, exogenous[:, None], now.prices)
+        control = kernels.respond(agent, now.slope, now.curvature)[0] if baseline.structure.bounded else now.control
+        dynamics = kernels.dynamics(agent, control, values)
         return dynamics, *_outcomes(x, dynamics, dt, baseline.structure.diffusing)
 
     def own(tables: np.ndarray) -> np.ndarray:

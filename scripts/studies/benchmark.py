@@ -11,41 +11,50 @@ from mfgsolve.training.presets import PAPER_STEPS
 from scripts.studies.cases import CASES
 from scripts.studies.dynamics import dynamics
 from scripts.studies.errors import row
-from scripts.studies.race import race
-from scripts.studies.scaling import fan, growth, warm
+from scripts.studies.frictions import frictions
+from scripts.studies.gallery import GALLERY, calibrations, gallery, stationary
+from scripts.studies.race import linear, race
+from scripts.studies.scaling import fan, growth
+from scripts.studies.speed import speed
 from scripts.studies.store import Store
 
 
 def solves(store: Store, options: Any) -> None:
     """Tabulate each case's median time, and its worst memory and errors, over the seeds."""
-    rows = pd.DataFrame([row(store, case, seed) for case in options.cases for seed in range(options.seeds)]).groupby(
-        "case", sort=False
-    )
+    rows = pd.DataFrame(
+        [row(store, case, seed) for case in options.cases or CASES if case in CASES for seed in range(options.seeds)]
+    ).groupby("case", sort=False)
     table = rows.max().assign(seconds=rows["seconds"].median(), passed=rows["passed"].sum(), seed=rows.size())
     store.table("solves", table.rename(columns={"seed": "seeds"}))
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (race, solves, dynamics, growth, fan, warm)}
+    parts = {
+        part.__name__: part
+        for part in (gallery, solves, stationary, calibrations, frictions, speed, race, linear, dynamics, growth, fan)
+    }
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)} (default: all, which takes two hours)"
+        "parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)} (default: all, which takes hours)"
     )
     parser.add_argument(
         "--cases",
         nargs="+",
-        default=list(CASES),
-        choices=CASES,
+        choices=[*CASES, *GALLERY],
         metavar="CASE",
-        help=f"for solves, some of {', '.join(CASES)}",
+        help=f"for solves, some of {', '.join(CASES)}; for gallery, of {', '.join(GALLERY)} (default: all)",
     )
     parser.add_argument("--seeds", type=int, default=1, help="seeds for each case (default: 1)")
     parser.add_argument(
         "--minutes", type=float, default=20, help="for race, the time that each preset gets (default: 20)"
     )
     parser.add_argument(
-        "--presets", nargs="*", default=list(PAPER_STEPS), choices=PAPER_STEPS, help="for race (default: all three)"
+        "--presets", nargs="*", default=[], choices=PAPER_STEPS, help="for race, the paper's recipes to run too"
     )
+    parser.add_argument(
+        "--count", type=int, help="for stationary, calibrations and speed, how many (default: 200, 100, 30)"
+    )
+    parser.add_argument("--against", default="7258c94", help="for speed, the earlier commit (default: %(default)s)")
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")
     options = parser.parse_args()
     if set(options.parts) - set(parts) or options.seeds < 1 or not options.minutes > 0:

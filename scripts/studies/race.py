@@ -1,10 +1,12 @@
-"""Time to a given accuracy: the default, the paper's presets, and the Krusell-Smith algorithm."""
+"""Time against the error of capital's response to a large shock, which no first guess supplies."""
 
 from __future__ import annotations
 
-import sys
+import functools
+import importlib.util
 import time
-from pathlib import Path
+from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -13,27 +15,32 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mfgsolve as mfg
+from mfgsolve.master_equation.resting import held_rest
 from mfgsolve.master_equation.simulator import Simulator
-from mfgsolve.grids.distribution import masses_on
 from mfgsolve.training.presets import PAPER_STEPS, PRESETS
 from scripts.studies.store import Store, attempt
-from tests import references as ref
+from tests.references import KS, gap_to_peak
 
-#: The paper's consumption MSE, and a far smaller one.
-GOALS = (5e-5, 1e-7)
-WEALTH = np.linspace(1e-6, 20, 400)
+ECONOMY, SIZE, DT, TIMES = mfg.KrusellSmith(), -0.04, 0.125, np.array([1.0, 2, 4, 8, 16])
+PATH = SIZE * np.exp(-ECONOMY.eta * DT * (np.arange(160) + 0.5))
+
+
+def change(capital: np.ndarray) -> np.ndarray:
+    """Return the change in a path of K since its start."""
+    return capital[np.round(TIMES / DT).astype(int)] - capital[0]
+
+
+def truth() -> dict[str, list[float]]:
+    """Return the perfect-foresight response on fine grids. Risk moves it by under 0.1% of its peak."""
+    return {"K": change(mfg.finite_difference_transition(ECONOMY, PATH, dt=DT, resolution=2)["K"]).tolist()}
 
 
 class Watch(keras.callbacks.Callback):
-    """Records the consumption MSE against finite differences as training goes. Its own time does not count.
+    """Records the error as training goes. Its own time does not count."""
 
-    The guess is the stationary solution, which is the answer at this distribution, so the record starts when the guess
-    has left the loss.
-    """
-
-    def __init__(self, truth: Any) -> None:
+    def __init__(self, wanted: np.ndarray) -> None:
         super().__init__()
-        self.truth, self.curve = truth, []
+        self.wanted, self.curve = wanted, []
         self.simulator, self.started = None, time.perf_counter()
 
     def elapsed(self) -> float:
@@ -41,21 +48,15 @@ class Watch(keras.callbacks.Callback):
         return time.perf_counter() - self.started
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        elapsed, options = self.elapsed(), self.model.objective.options
-        free = int(self.model.optimizer.iterations) > options.pretrain_steps + options.handover_steps
-        if not free or (self.curve and elapsed < 1.02 * self.curve[-1][0] and not self.model.stop_training):
+        elapsed = self.elapsed()
+        if self.curve and elapsed < 1.05 * self.curve[-1][0] and not self.model.stop_training:
             return
-        self.simulator = self.simulator or Simulator(self.model.objective.market)
-        grid = self.simulator.grid
-        control = self.simulator.dynamics(
-            np.zeros((1, 1)), masses_on(grid, [0, 1], self.truth.distribution, "truth")[None]
-        )[1].control
-        gaps = [
-            np.interp(WEALTH, grid.axes[0], control[0, state::2, 0] - self.truth.policy(grid.axes[0], state))
-            for state in (0, 1)
-        ]
-        self.curve.append((elapsed, float(np.mean(np.square(gaps)))))
-        print(f"{elapsed:6.0f} s  loss {logs['loss']:.1e}  MSE {self.curve[-1][1]:.1e}", file=sys.stderr, flush=True)
+        self.simulator = simulator = self.simulator or Simulator(self.model.objective.market)
+        rest = held_rest(simulator, np.zeros(1)).state
+        states = simulator.history(
+            rest.population, simulator.shocks.decay(np.array([[SIZE]]), np.full(len(PATH), DT)), DT / 2
+        )
+        self.curve.append((elapsed, gap_to_peak(change(states.population[:, 0] @ simulator.grid.x[:, 0]), self.wanted)))
         self.started = time.perf_counter() - elapsed
 
 
@@ -69,77 +70,113 @@ class Clock(keras.callbacks.Callback):
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         self.first = self.first or self.watch.elapsed()
         progress = (self.watch.elapsed() - self.first) / max(self.limit - self.first, 1e-9)
-        counter = self.model.optimizer.iterations
+        counter = self.model.optimizer._iterations
         counter.assign(max(int(counter), int(min(progress, 1) * self.steps)))
         self.model.stop_training |= self.watch.elapsed() > self.limit
 
 
-def network_run(preset: str | None, minutes: float, path: Path) -> dict[str, Any]:
-    """Train, keep the solution, and compare it with finite differences."""
-    watch = Watch(mfg.stationary_equilibrium(mfg.KrusellSmith()))
+def network_run(wanted: np.ndarray, preset: str | None, minutes: float) -> dict[str, Any]:
+    """Train, and measure the error on the way."""
+    watch = Watch(wanted)
     options, callbacks = {}, [watch]
     if preset:
         # More steps than any machine takes in the time, so that the clock alone ends the run.
         steps = 10 * PAPER_STEPS[preset]
         options, callbacks = PRESETS[preset](steps), [Clock(watch, steps, 60 * minutes), watch]
-    solution = attempt(economy=mfg.KrusellSmith(), callbacks=callbacks, **options)
-    solution.save(path)
-    return {"curve": watch.curve, "steps": len(solution.history)}
+    attempt(economy=ECONOMY, callbacks=callbacks, **options)
+    return {"curve": watch.curve}
 
 
-def reached(path: Path) -> dict[str, Any]:
-    """Return errors of a run's solution that a copy of the stationary solution cannot get right."""
-    solution = mfg.load(path)
-    return {
-        "residual MSE": solution.accuracy.residual_mse,
-        "K %": 100 * ref.gap(solution.steady_state()["K"], ref.KS["K"]),
-        "response %": 100 * ref.response_gap(solution, ref.KS),
-    }
-
-
-def arrival(seconds: np.ndarray, errors: np.ndarray, goal: float) -> str:
-    """Return when the error first falls below a goal and, in brackets, from when it stays there. ">" marks a bound."""
-    stays = np.maximum.accumulate(errors[::-1])[::-1] <= goal
-    first, last = (
-        f"{seconds[hit][0]:.1f}" if hit.any() else f"> {seconds.max():.0f}" for hit in (errors <= goal, stays)
-    )
-    return first if first == last else f"{first} ({last})"
-
-
-def algorithm_run() -> dict[str, Any]:
-    """Run the Krusell-Smith algorithm on ever finer grids, timing each run by itself."""
-    truth, curve = mfg.stationary_equilibrium(mfg.KrusellSmith()), []
-    for resolution in (0.25, 0.5, 1):
+def _timed(wanted: np.ndarray, works: list[Callable[[], np.ndarray]]) -> dict[str, Any]:
+    """Run ever finer versions of a method. Each is charged the first one's compilation too."""
+    curve = []
+    for work in (works[0], *works):
         started = time.perf_counter()
-        solution = mfg.krusell_smith_algorithm(mfg.KrusellSmith(), resolution=resolution)
-        seconds = time.perf_counter() - started
-        gaps = [
-            solution.policy(WEALTH, state, 0.0, truth.distribution) - truth.policy(WEALTH, state) for state in (0, 1)
-        ]
-        curve.append((seconds, float(np.mean(np.square(gaps)))))
-    return {"curve": curve}
+        error = gap_to_peak(work(), wanted)
+        curve.append((time.perf_counter() - started, error))
+    compilation = max(curve[0][0] - curve[1][0], 0)
+    return {"curve": [(seconds + compilation, error) for seconds, error in curve[1:]], "compilation": compilation}
 
 
-def race(store: Store, options: Any) -> None:
+def algorithm_run(wanted: np.ndarray) -> dict[str, Any]:
+    """Run the Krusell-Smith algorithm."""
+
+    def work(resolution: float) -> np.ndarray:
+        solution = mfg.krusell_smith_algorithm(ECONOMY, resolution=resolution)
+        return change(solution.simulate(PATH, DT)["K"] - solution.simulate(0 * PATH, DT)["K"])
+
+    return _timed(wanted, [functools.partial(work, resolution) for resolution in (0.25, 1)])
+
+
+def transition_run(wanted: np.ndarray) -> dict[str, Any]:
+    """Run our own perfect-foresight solver, which like sequence-jacobian solves one path and ignores risk."""
+    works = [
+        lambda r=r: change(mfg.finite_difference_transition(ECONOMY, PATH, dt=DT, resolution=r)["K"])
+        for r in (0.25, 0.6)
+    ]
+    return _timed(wanted, works)
+
+
+def discrete_run(wanted: np.ndarray, linear: bool = False) -> dict[str, Any]:
+    """Run sequence-jacobian, extrapolated from two lengths of a period."""
+    from scripts.studies.discrete_time import Discrete
+
+    def work(dt: float) -> np.ndarray:
+        coarse, fine = (
+            Discrete(each).capital(1.0 if linear else SIZE, np.array(KS["times"]) if linear else TIMES, linear)
+            for each in (dt, dt / 2)
+        )
+        return 2 * fine - coarse
+
+    return _timed(wanted, [functools.partial(work, dt) for dt in ((0.25, 0.125) if linear else (1, 0.25))])
+
+
+def _linear_run(wanted: np.ndarray) -> dict[str, Any]:
+    return _timed(
+        wanted,
+        [
+            lambda: mfg.linear_response(ECONOMY, horizon=max(KS["times"]))["K"][
+                np.round(np.array(KS["times"]) / 0.05).astype(int)
+            ]
+        ],
+    )
+
+
+def linear(store: Store, options: Namespace) -> None:
+    """Tabulate the time and error of the linear response, steady state included, beside sequence-jacobian's."""
+    wanted = KS["K"] * np.array(KS["dlogK_dz"])
+    runs = {"linear_response": store.run("linear-ours", _linear_run, wanted)}
+    if importlib.util.find_spec("sequence_jacobian"):
+        runs["sequence-jacobian"] = store.run("linear-theirs", discrete_run, wanted, True)
+    rows = [
+        (name, seconds, seconds - run["compilation"], 100 * error)
+        for name, run in runs.items()
+        for seconds, error in run["curve"]
+    ]
+    store.table("linear", pd.DataFrame(rows, columns=["method", "s", "s once compiled", "error %"]))
+
+
+def race(store: Store, options: Namespace) -> None:
     """Tabulate and draw error against time."""
-    runs = {"Krusell-Smith algorithm": store.run("race-algorithm", algorithm_run)}
-    for preset in (None, *options.presets):
-        name = f"race-{preset}-{options.minutes:g}" if preset else "race-default"
-        run = store.run(name, network_run, preset, options.minutes, store.path(name))
-        runs[preset or "default"] = {**store.run(f"{name}-errors", reached, store.path(name), fresh=False), **run}
+    wanted = np.array(store.run("race-truth", truth, fresh=False)["K"])
+    runs = {
+        "solve (global)": store.run("race-default", network_run, wanted, None, 0),
+        "krusell_smith_algorithm (global)": store.run("race-algorithm", algorithm_run, wanted),
+        "finite_difference_transition (one path)": store.run("race-transition", transition_run, wanted),
+        **{
+            name: store.run(f"race-{name}-{options.minutes:g}", network_run, wanted, name, options.minutes)
+            for name in options.presets
+        },
+    }
+    if importlib.util.find_spec("sequence_jacobian"):
+        runs["sequence-jacobian (one path)"] = store.run("race-discrete", discrete_run, wanted)
     figure, rows = Figure(figsize=(7, 4.2), layout="constrained"), {}
     ax = figure.subplots()
     for name, run in runs.items():
         seconds, errors = np.array(run["curve"]).T
-        ax.loglog(seconds, errors, "o-" if len(errors) < 5 else "-", label=name)
-        rows[name] = {
-            **{f"s to {goal:g}": arrival(seconds, errors, goal) for goal in GOALS},
-            "first MSE": errors[0],
-            "last MSE": errors[-1],
-            **{key: run.get(key) for key in ("GB", "steps", "residual MSE", "K %", "response %")},
-        }
-    ax.axhline(GOALS[0], color="grey", linestyle=":", label="published accuracy")
-    ax.set(xlabel="seconds, compilation included", ylabel="consumption MSE against finite differences")
+        ax.semilogy(seconds, 100 * errors, "o-", markersize=4, label=name)
+        rows[name] = {"seconds": seconds[-1], "error %": 100 * errors[-1], "GB": run["GB"]}
+    ax.set(xlabel="seconds, compilation included", ylabel="error of the response of K (% of its peak)", xlim=(0, None))
     ax.legend(frameon=False, fontsize="small")
     figure.savefig(store.folder / "race.png", dpi=130)
     store.table("race", pd.DataFrame(rows).T)

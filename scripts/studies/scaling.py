@@ -13,7 +13,7 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.training.presets import PRESETS
 from scripts.studies.cases import locations
-from scripts.studies.store import Store, attempt
+from scripts.studies.store import Store
 
 BATCH = {"states": 64, "points": 32}
 #: Pairs of sizes, a factor of ten apart, and one network too large for dense normal equations.
@@ -93,29 +93,5 @@ def fan(store: Store, options: Any) -> None:
         "fan",
         pd.DataFrame(
             {f"{p} paths, {t} years": store.run(f"fan-{p}-{t}", _fan, store.path("ks"), p, t) for p, t in sizes}
-        ).T,
-    )
-
-
-def _neighbour(path: Any) -> dict[str, Any]:
-    start, started = path and mfg.load(path), time.perf_counter()
-    solution = attempt(economy=mfg.KrusellSmith(gamma=2.31), start=start)
-    seconds = time.perf_counter() - started
-    training = solution.history["seconds"]
-    return {
-        "seconds": seconds,
-        "s in steps": training.iloc[-1] - training.iloc[0],
-        "steps": len(training),
-        "residual MSE": solution.accuracy.residual_mse,
-    }
-
-
-def warm(store: Store, options: Any) -> None:
-    """Solve with gamma 10% higher, from nothing and from the paper's solution."""
-    store.cost("ks")
-    store.table(
-        "warm",
-        pd.DataFrame(
-            {name: store.run(name, _neighbour, path) for name, path in (("cold", None), ("warm", store.path("ks")))}
         ).T,
     )

@@ -1,0 +1,28 @@
+"""Figures. Each function takes Matplotlib axes, or makes new ones, and returns them.
+
+The first argument is one source, or a list or a dict by label of several, which are overlaid.
+"""
+
+from mfgsolve.plots.agents import investment, outcome, policy, policy_map, value
+from mfgsolve.plots.distributions import by_location, distribution, joint_distribution, lorenz
+from mfgsolve.plots.dynamics import den_haan, fan_chart, impulse_response, path, phase_diagram
+from mfgsolve.plots.training import calibration, loss
+
+__all__ = [
+    "by_location",
+    "calibration",
+    "den_haan",
+    "distribution",
+    "fan_chart",
+    "impulse_response",
+    "investment",
+    "joint_distribution",
+    "lorenz",
+    "loss",
+    "outcome",
+    "path",
+    "phase_diagram",
+    "policy",
+    "policy_map",
+    "value",
+]

@@ -1,0 +1,108 @@
+"""What all figures share: axes, labels and line styles."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+from mfgsolve.grids.results import Equilibrium, Results
+from mfgsolve.solution import Solution
+from mfgsolve.support import validation as check
+from mfgsolve.support.labels import Label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+T = TypeVar("T")
+#: One source, or several in a list or by label.
+Several = T | Sequence[T] | Mapping[str, T]
+STYLES = ("-", "--", ":", "-.")
+
+
+def plain(text: object) -> str:
+    """Return a label whose dollar signs are drawn as such, unless they enclose mathematics."""
+    from matplotlib.mathtext import MathTextParser
+
+    label = str(text)
+    inside = label.replace(r"\$", "").split("$")[1::2]
+    prose = any(part != part.strip() or part[-1:] in ("", "(", "/", "-") or part[0] in ")/" for part in inside)
+    try:
+        if inside and not prose:
+            MathTextParser("path").parse(label)
+    except ValueError:
+        prose = True
+    return label.replace(r"\$", "$").replace("$", r"\$") if prose and label.count("$") > 1 else label
+
+
+def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    """Return the given axes or new ones, with labels."""
+    if ax is None:
+        import matplotlib.pyplot as plt  # slow to import, and it picks a backend
+
+        ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+    ax.grid(True, alpha=0.25)
+    return ax
+
+
+def done(ax: Axes) -> Axes:
+    """Add a legend if anything has a label."""
+    handles, labels = ax.get_legend_handles_labels()
+    if handles:
+        ax.legend(handles, [plain(label) for label in labels], frameon=False, fontsize="small")
+    return ax
+
+
+def labelled(sources: Several[T], *kinds: type) -> list[tuple[str, T]]:
+    """Return the sources by label, once each is of a kind that the figure can draw."""
+    if isinstance(sources, list | tuple):
+        sources = {str(i + 1): source for i, source in enumerate(sources)}
+    several = isinstance(sources, Mapping) and not isinstance(sources, Results)
+    items = list(sources.items()) if several else [("", sources)]  # type: ignore[union-attr]
+    check.require(items, "sources", sources, "give at least one")
+    for _, source in items:
+        fix = f"this figure draws a {' or '.join(kind.__name__ for kind in kinds)}"
+        check.require(isinstance(source, kinds), "sources", type(source).__name__, fix)
+    return items  # type: ignore[return-value]
+
+
+def unit(source: object, name: str) -> str:
+    """Return the economy's label for a state or a result."""
+    units = source.economy.units() if hasattr(source, "economy") else {}
+    return units.get(name, name.replace("_", " "))
+
+
+def time_label(source: object) -> str:
+    """Return the label of a time axis. Only an economy that names no unit and discounts at a yearly pace has years."""
+    economy = getattr(source, "economy", None)
+    usual = "years" if economy is not None and economy.rho >= 0.02 else "periods"
+    return f"time ({usual if economy is None else economy.units().get('time', usual)})"
+
+
+def at_rest(source: Solution | Equilibrium) -> Equilibrium:
+    """Return a solution's steady state, or an equilibrium itself."""
+    return source.steady_state() if isinstance(source, Solution) else source
+
+
+def joined(*words: object) -> str:
+    """Return a legend's entry."""
+    return ", ".join(str(word) for word in words if word != "")
+
+
+def state_name(source: object, labels: Sequence[Label], j: int) -> str:
+    """Return the name of a discrete state: its label, or else its income or productivity, or its number."""
+    if list(labels) != list(range(len(labels))):
+        return str(labels[j])
+    economy = getattr(source, "economy", None)
+    for name in ("labor", "endowment", "productivity"):
+        levels = getattr(economy, name, None)
+        if isinstance(levels, tuple) and len(levels) == len(labels) > 1 and isinstance(levels[j], int | float):
+            return f"{name} {levels[j]:.3g}"
+    return f"state {j}" if len(labels) > 1 else ""
+
+
+def look(source: int, state: int, label: str, name: str) -> dict[str, object]:
+    """Return a line's style. States have colours, and a second source, which is a yardstick, is thin and black."""
+    entry = joined(label, name) if source != 1 else None if state else label
+    colour = "black" if source == 1 else f"C{state}"
+    return {"linestyle": STYLES[source % 4], "color": colour, "linewidth": 1 if source else 2, "label": entry}

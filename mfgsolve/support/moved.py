@@ -1,0 +1,36 @@
+"""Keeps the import paths that subclasses of `Sampler` and `Approximation` have used."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import types
+
+#: Each earlier module, the present ones that hold its names, and the names that changed.
+MOVED: dict[str, tuple[list[str], dict[str, str]]] = {
+    "errors": (["support.errors"], {}),
+    "validation": (["support.validation"], {}),
+    "grid": (["grids.grid"], {}),
+    "distribution": (["grids.distribution"], {}),
+    "results": (["grids.results"], {}),
+    "classical.generator": (["grids.generator"], {}),
+    "classical.kernels": (["classical.compiled_economy", "equations.compilation"], {"Kernels": "CompiledEconomy"}),
+    "training.frame": (["master_equation.stencil"], {}),
+    "analysis.simulator": (["master_equation.simulator"], {}),
+    "analysis.shocks": (["equations.shocks"], {}),
+    "analysis.report": (["verification.report"], {}),
+}
+
+
+def install_earlier_paths() -> None:
+    """Make each earlier module importable."""
+    for path, (sources, renamed) in MOVED.items():
+        module = sys.modules[f"mfgsolve.{path}"] = types.ModuleType(
+            f"mfgsolve.{path}", f"Now in mfgsolve.{sources[0]}."
+        )
+        for source in sources:
+            names = vars(importlib.import_module(f"mfgsolve.{source}"))
+            vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+        vars(module).update({old: getattr(module, new) for old, new in renamed.items()})
+        parent, _, name = module.__name__.rpartition(".")
+        setattr(importlib.import_module(parent), name, module)

@@ -1,0 +1,67 @@
+"""Speed and memory as ratios to an earlier commit, both measured in one run."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+from scripts.studies.store import Store
+
+ROOT = Path(__file__).parents[2]
+#: Each runs in a fresh process, on public names only.
+PREAMBLE = """
+import json, time, psutil, mfgsolve as mfg
+found = {}
+def timed(name, work):
+    started = time.perf_counter()
+    result = work()
+    found[name] = time.perf_counter() - started
+    return result
+"""
+PROGRAMS = {
+    "session": """
+first = timed("s, default solve", lambda: mfg.solve(mfg.KrusellSmith(), verbose=False))
+found["residual MSE"] = first.accuracy.residual_mse
+timed("s, warm start", lambda: mfg.solve(mfg.KrusellSmith(gamma=2.31), start=first, verbose=False))
+found["GB, after 2 solves"] = psutil.Process().memory_info().rss / 1e9
+for k in range(COUNT - 2):
+    mfg.solve(mfg.KrusellSmith(gamma=2.0 + k / 100), start=first, verbose=False)
+found[f"GB, after {COUNT} solves"] = psutil.Process().memory_info().rss / 1e9
+timed("s, 1,000 paths of 100 years", lambda: first.simulate(horizon=100, dt=0.5, paths=1000))
+timed("s, 1 path of 1,000 years", lambda: first.simulate(horizon=1000, dt=0.25))
+""",
+    "transition": """
+z = [0.02 * 0.951229**k for k in range(600)]
+timed("s, 600-step transition", lambda: mfg.finite_difference_transition(mfg.KrusellSmith(), z))
+""",
+    "agents": 'timed("s, 41 agents", lambda: mfg.solve(mfg.KrusellSmith(), "finite_agent", verbose=False))',
+}
+
+
+def _measured(source: Path, program: str, count: int) -> dict[str, float]:
+    code = f"COUNT = {count}{PREAMBLE}{program}\nprint(json.dumps(found))"
+    environment = {**os.environ, "PYTHONPATH": str(source)}
+    return json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=source, env=environment))
+
+
+def speed(store: Store, options: Namespace) -> None:
+    """Tabulate the figures of the commit --against, ours, and their ratio."""
+    earlier, columns = store.folder / "work" / options.against, dict[str, dict[str, float]]()
+    archive = subprocess.check_output(["git", "archive", options.against, "mfgsolve"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as opened:
+        opened.extractall(earlier, filter="data")
+    for name, program in PROGRAMS.items():
+        for label, source, count in ((options.against, earlier, 2), ("now", ROOT, options.count or 30)):
+            columns.setdefault(label, {}).update(
+                store.run(f"speed-{name}-{label}", _measured, source, program, count, fresh=False)
+            )
+    table = pd.DataFrame(columns)
+    store.table("speed", table.assign(ratio=table[options.against] / table["now"]))

@@ -1,0 +1,53 @@
+"""Economies as users first write them solve with default settings. The whole gallery is a benchmark."""
+
+import numpy as np
+import pytest
+
+import mfgsolve as mfg
+from mfgsolve.training.recovery import Lookout, next_request
+from mfgsolve.training.request import checked_request
+from mfgsolve.verification.report import Accuracy, Check
+from tests import gallery
+from tests.conftest import extended, solved, stationary, untrained
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["no_benefit", *map(extended, ("entrepreneurs", "portfolio", "search_effort"))])
+def test_one_continuous_state(name):
+    errors = gallery.errors(name, solved(gallery.CASES[name]))
+    assert errors["K"] < 2e-3 and errors["consumption"] < 3e-3 and errors["response"] < 0.02
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "bounded"), [("search_effort", True, False), ("portfolio", False, True), ("hours", False, False)]
+)
+def test_chosen_rates_and_moving_bounds_are_noticed(name, value, bounded):
+    structure = mfg.classical.compiled_economy.CompiledEconomy(gallery.CASES[name]).structure
+    assert (len(structure.unknowns) == 2, structure.bounded) == (value, bounded)
+
+
+def test_a_run_that_strays_is_stopped_and_restarted_with_shorter_steps():
+    engine, model = untrained(mfg.KrusellSmith()), type("Model", (), {"stop_training": False})()
+    lookout = Lookout(engine, active=True)
+    lookout.set_model(model)
+    for epoch in range(2, 5):
+        assert not model.stop_training
+        lookout.on_epoch_end(epoch)
+        engine.value_function.network.head.bias.assign_add(np.full(4, 0.1))
+    assert model.stop_training and lookout.strayed
+    request, failure = (
+        checked_request(engine.baseline.kernels, {"seed": 0}),
+        Accuracy((Check("residual", "", 1.0, 0.0),)),
+    )
+    assert next_request(request, engine.baseline, failure, True).optimizer.longest_step < request.optimizer.longest_step
+
+
+def test_a_near_miss_gets_a_larger_network_once_and_only_by_default():
+    baseline, failure = stationary(mfg.KrusellSmith())[1], Accuracy((Check("residual", "", 1.0, 0.0),))
+    first = checked_request(baseline.kernels, {"seed": 0})
+    second = next_request(first, baseline, failure, False)
+    assert second.network.widths > first.network.widths and second.approximation.features > first.approximation.features
+    assert next_request(second, baseline, failure, False) is None
+    assert (
+        next_request(checked_request(baseline.kernels, {"seed": 0, "network": "mlp"}), baseline, failure, False) is None
+    )

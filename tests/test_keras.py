@@ -1,0 +1,127 @@
+"""What the manual says of Keras, and of subclassing."""
+
+import dataclasses
+import os
+import re
+import subprocess
+import sys
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import mfgsolve as mfg
+from mfgsolve.equations import compilation
+from tests.conftest import attempt
+from tests.economies import LinearQuadratic
+from tests.gallery import Savers
+from tests.references import DATA
+from tests.test_training import TINY
+
+
+def test_the_model_refuses_and_clips_as_policy_does(saved):
+    with pytest.raises(mfg.ParameterError, match="state=.*position from 0 to 1"):
+        saved.model(np.array([[1.0, 2]]))
+    assert float(saved.model(np.array([[-1.0, 0]]))[0, 0]) == pytest.approx(saved.policy(1e-6, 0))
+
+
+def test_export(saved, tmp_path):
+    saved.model.export(tmp_path / "policy", verbose=False)
+    served = tf.saved_model.load(str(tmp_path / "policy")).serve(saved.inputs([1.0, 3.0], [0, 1]))
+    assert served.numpy()[:, 0] == pytest.approx(saved.policy([1.0, 3.0], [0, 1]))
+
+
+def test_changed_weights_are_no_longer_checked(tmp_path):
+    solution = mfg.load(DATA / "solution-format-1.keras")
+    solution.model.set_weights([1.01 * weight for weight in solution.model.get_weights()])
+    solution.save(tmp_path / "solution.keras")
+    assert not solution.accuracy.passed and not mfg.load(tmp_path).accuracy.passed
+
+
+@pytest.mark.slow
+def test_unregistered_parts_train_and_accumulation_draws_new_batches(tmp_path):
+    class Body(keras.Model):
+        def __init__(self, **options):
+            super().__init__(**{**options, "dtype": "float64"})
+            self.layer = keras.layers.Dense(4, tf.nn.tanh, dtype="float64")
+
+        def call(self, inputs):
+            return self.layer(inputs)
+
+    class Slowing(keras.optimizers.schedules.LearningRateSchedule):
+        def __call__(self, step):
+            return 1e-2 / (1 + tf.cast(step, tf.float32) / 100)
+
+    optimizer = keras.optimizers.Adam(Slowing(), gradient_accumulation_steps=4)
+    with pytest.warns(UserWarning, match="cannot be opened again"):
+        losses = attempt(
+            LinearQuadratic(),
+            network=Body(),
+            optimizer=optimizer,
+            training=dataclasses.replace(TINY, steps=200, pretrain_steps=100, epoch_steps=50),
+        ).history["loss"]
+    assert len(set(losses[:4])) == 4 and losses[-20:].mean() < losses[:20].mean() / 2
+    assert losses[90:100].mean() == pytest.approx(losses[100:104].mean(), rel=0.9)
+
+
+def test_a_callback_that_cannot_work_is_refused():
+    with pytest.raises(mfg.ParameterError, match="ModelCheckpoint.*checkpoint="):
+        mfg.solve(LinearQuadratic(), callbacks=[keras.callbacks.ModelCheckpoint("x.keras")])
+
+
+def test_another_backend_is_named():
+    result = subprocess.run(
+        [sys.executable, "-c", "import mfgsolve"],
+        env={**os.environ, "KERAS_BACKEND": "jax"},
+        capture_output=True,
+        text=True,
+    )
+    assert "KERAS_BACKEND=tensorflow" in result.stderr
+
+
+def test_an_abort_on_import_is_shown(tmp_path):
+    (tmp_path / "tensorflow.py").write_text("import os; os.write(2, b'no AVX here'); os._exit(134)")
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path), "TF_CPP_MIN_LOG_LEVEL": "3"}
+    assert (
+        "no AVX here"
+        in subprocess.run(
+            [sys.executable, "-c", "import mfgsolve"], env=environment, capture_output=True, text=True
+        ).stderr
+    )
+
+
+def test_earlier_import_paths():
+    from mfgsolve.classical.generator import Dynamics
+    from mfgsolve.classical.kernels import Kernels
+    from mfgsolve.training.frame import Batch
+
+    assert (
+        Batch is mfg.Batch
+        and Dynamics is mfg.grids.generator.Dynamics
+        and Kernels(mfg.KrusellSmith()).primitives.size == 2
+    )
+
+
+def test_calibrations_share_graphs_unless_they_branch_on_a_parameter():
+    class Branching(Savers):
+        def earnings(self, x, z, q):
+            return super().earnings(x, z, q) * (2.0 if self.gamma > 3 else 1.0)
+
+    mfg.stationary_equilibrium(Savers(), grid=60)
+    before = len(compilation._GRAPHS)
+    plain = mfg.stationary_equilibrium(Savers(gamma=4.0, levels=(0.8, 3.2)), grid=60)
+    assert len(compilation._GRAPHS) == before
+    mfg.stationary_equilibrium(Branching(), grid=60)
+    assert mfg.stationary_equilibrium(Branching(gamma=4.0), grid=60)["K"] == pytest.approx(plain["K"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", [0, 1])
+def test_the_manuals_subclasses(example):
+    program = re.findall(r"```python\n(.*?)```", (DATA.parents[1] / "docs" / "extending.md").read_text(), re.DOTALL)[
+        example
+    ]
+    names = {"economy": LinearQuadratic(), "__name__": __name__}
+    exec(program.replace("mfg.KrusellSmith(kappa=0)", "economy"), names)
+    assert names["solution"].policy(1.0) == pytest.approx(LinearQuadratic().riccati()[0], rel=0.01)

@@ -32,10 +32,10 @@ from mfgsolve.support.runtime import solver_settings
 from mfgsolve.training.checkpoint import FORMAT_VERSION, Checkpoint
 from mfgsolve.training.options import Training
 from mfgsolve.training.presets import PRESETS
-from mfgsolve.training.recovery import Lookout, next_request
 from mfgsolve.training.request import Request, checked_request
 from mfgsolve.training.run import Run, is_chief, options_of
 from mfgsolve.verification.accuracy import UNDEFINED, assess
+from mfgsolve.verification.recovery import Lookout, next_request
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.responses import LargeShocks, large_shocks
 
@@ -150,7 +150,8 @@ def solve(
     if not attempt.accuracy.passed:
         failed = "; ".join(each.label for each in attempt.accuracy.failures)
         raise ConvergenceError(
-            f"The solution failed its checks: {failed}.\n\n{attempt.accuracy} This error's `solution` holds what training reached.",
+            f"The solution failed its checks: {failed}.\n\n{attempt.accuracy} This error's `solution` holds "
+            f"what training reached.",
             solution,
         )
     return solution

@@ -1,4 +1,4 @@
-"""A second method for stationary Krusell-Smith economies: endogenous grid points in discrete time, as periods shrink."""
+"""A second method for stationary Krusell-Smith economies: endogenous grid points, as periods shrink."""
 
 import numpy as np
 from scipy import linalg, sparse

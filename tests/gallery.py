@@ -341,7 +341,10 @@ def at(path, result, times):
 
 
 def response_error(name, respond):
-    """The largest error of any response, over its peak. `respond(shock, horizon)` gives a function of (result, times)."""
+    """The largest error of any response, over its peak.
+
+    `respond(shock, horizon)` gives a function of (result, times).
+    """
     answer, errors = ANSWERS[name], []
     for key, paths in answer.items():
         if key.startswith("response_to_"):

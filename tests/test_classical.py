@@ -154,7 +154,7 @@ def test_no_distribution_above_the_discount_rate():
 def test_an_unconverged_answer_is_never_returned(monkeypatch):
     monkeypatch.setattr("mfgsolve.classical.stationary.NODES", (12, 150, 31))
     monkeypatch.setattr("mfgsolve.classical.stationary.REFINEMENTS", (0, 0))
-    with pytest.raises(mfg.ConvergenceError, match="yardstick failed.*estimated error"):
+    with pytest.raises(mfg.ConvergenceError, match=r"yardstick failed.*estimated error"):
         mfg.solve(KrusellSmith())
     monkeypatch.setattr("mfgsolve.classical.bellman.MOST_ITERATIONS", 1)
     with pytest.raises(ValueError, match="agent's problem"):

@@ -101,6 +101,6 @@ def test_figures_name_states_and_take_paths(saved):
     ax.figure.canvas.draw()
     assert [text.get_text() for text in ax.get_legend().texts] == [r"cost in \$, not \$ a year", "b"]
     assert plots.impulse_response(saved.impulse_response(0.01, 1)).get_xlabel() == "time (years)"
-    with pytest.raises(mfg.ParameterError, match="z=0.01.*one aggregate state"):
+    with pytest.raises(mfg.ParameterError, match=r"z=0.01.*one aggregate state"):
         plots.policy(rest, z=0.01)
     plt.close("all")

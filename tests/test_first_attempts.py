@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mfgsolve as mfg
-from mfgsolve.training.recovery import Lookout, next_request
 from mfgsolve.training.request import checked_request
+from mfgsolve.verification.recovery import Lookout, next_request
 from mfgsolve.verification.report import Accuracy, Check
 from tests import gallery
 from tests.conftest import extended, solved, stationary, untrained

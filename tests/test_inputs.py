@@ -50,7 +50,7 @@ def test_parameters_that_would_be_ignored():
     class Shadowed(mfg.KrusellSmith):
         gamma = 5.0
 
-    with pytest.raises(mfg.EconomyError, match="gamma: float = 5.0"):
+    with pytest.raises(mfg.EconomyError, match=r"gamma: float = 5.0"):
         Shadowed()
     assert dataclasses.replace(mfg.Spatial(), cost_seed=1).tau == mfg.Spatial(cost_seed=1).tau != mfg.Spatial().tau
     with pytest.raises(mfg.ParameterError, match="rho = -log"):

@@ -21,7 +21,7 @@ from tests.test_training import TINY
 
 
 def test_the_model_refuses_and_clips_as_policy_does(saved):
-    with pytest.raises(mfg.ParameterError, match="state=.*position from 0 to 1"):
+    with pytest.raises(mfg.ParameterError, match=r"state=.*position from 0 to 1"):
         saved.model(np.array([[1.0, 2]]))
     assert float(saved.model(np.array([[-1.0, 0]]))[0, 0]) == pytest.approx(saved.policy(1e-6, 0))
 
@@ -66,7 +66,7 @@ def test_unregistered_parts_train_and_accumulation_draws_new_batches(tmp_path):
 
 
 def test_a_callback_that_cannot_work_is_refused():
-    with pytest.raises(mfg.ParameterError, match="ModelCheckpoint.*checkpoint="):
+    with pytest.raises(mfg.ParameterError, match=r"ModelCheckpoint.*checkpoint="):
         mfg.solve(LinearQuadratic(), callbacks=[keras.callbacks.ModelCheckpoint("x.keras")])
 
 

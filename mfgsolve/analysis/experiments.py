@@ -145,7 +145,8 @@ class Experiments:
 
         The economy starts from the distribution `start` and the shock `z`, by default the stochastic steady state. From
         any other state, subtract the path with `size=0` to isolate the response. Several shocks, and stocks, take
-        a dict by name. A regime follows its expected path: switch it with `z` at one value and `size` the way to another.
+        a dict by name. A regime follows its expected path: switch it with `z` at one value and `size` the way to
+        another.
         """
         primitives, before = self._engine.primitives, self._state(start, z)
         jumped = before.exogenous + exogenous_values(primitives, size, 0 * before.exogenous, "size")

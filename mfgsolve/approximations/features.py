@@ -35,7 +35,9 @@ def price_integrands(baseline: Baseline, grid: Grid) -> np.ndarray:
     control = tf.constant(baseline.grid.sample(baseline.control, grid)[None])
     columns = []
     for exogenous in (centre, *(centre + np.diag(baseline.high - centre))):
-        moments = baseline.primitives.prices(tf.constant(exogenous[None, None]), crowd, control, solved=solved)[1]
+        moments = baseline.primitives.prices(
+            tf.constant(exogenous[None, None]), (crowd[0], crowd[1], crowd[2]), control, solved=solved
+        )[1]
         columns += [moment.integrand[0].numpy() for moment in moments]
     if baseline.primitives.defined:
         at = Snapshot(grid, centre, baseline.assumed, crowd[2].numpy().ravel(), control.numpy()[0])

@@ -51,7 +51,8 @@ class FiniteAgent(Approximation):
         if primitives.jumping:
             raise ParameterError(
                 f"approximation={self!r} cannot serve {type(primitives.economy).__name__}: among finitely many agents, "
-                f"each one's luck moves the condition of {primitives.defined[0]!r}, and no price that all take as given "
+                f"each one's luck moves the condition of {primitives.defined[0]!r}, and no price that all take "
+                f"as given "
                 "can meet it. Use approximation='discrete_state' or 'projection'."
             )
 

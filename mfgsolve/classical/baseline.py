@@ -29,6 +29,9 @@ LEAN = 1.1
 AT_A_VALUE = 0.7
 #: A stock is drawn so near the level that suits the distribution that prices move by no more than this share.
 PRICE_MOVE = 0.1
+#: The share of the tilt that a continuous state keeps though agents do not control it. With none, its moments would
+#: vary only by the error of the grid, and the network would see that magnified.
+LEFT_TILTED = 0.2
 
 
 class Baseline:
@@ -133,7 +136,7 @@ class Baseline:
 
     @cached_property
     def _freedom(self) -> np.ndarray:
-        """For each exogenous variable, how independent of it the distribution is drawn: 1 for a shock, 0 for a parameter."""
+        """How independently of each exogenous variable the distribution is drawn: 1 for a shock, 0 for a parameter."""
         freedom, where = np.zeros(len(self.low)), self.primitives.stock_slice
         freedom[: where.start] = 1
         for i in range(where.start, where.stop):
@@ -178,9 +181,8 @@ class Baseline:
             # States that agents do not control keep a distribution that some history of shocks can produce.
             chosen = tuple(1 + d for d in self.structure.controlled or range(len(grid.axes)))
             table, wanted = mass.reshape(count, *grid.shape), self.between(other).reshape(count, *grid.shape)
-            mass = (table * wanted.sum(chosen, keepdims=True) / (table.sum(chosen, keepdims=True) + 1e-300)).reshape(
-                count, -1
-            )
+            ratio = wanted.sum(chosen, keepdims=True) / (table.sum(chosen, keepdims=True) + 1e-300)
+            mass = (table * ratio ** (1 - LEFT_TILTED * (len(chosen) < len(grid.axes)))).reshape(count, -1)
         return exogenous, self.balances.restored(exogenous, mass / mass.sum(-1, keepdims=True), exactly=False)
 
 

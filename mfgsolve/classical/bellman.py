@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy, joined
 from mfgsolve.classical.upwind import Problem, Upwind
@@ -21,8 +22,11 @@ ROUNDING = 1e-4
 MOST_ITERATIONS = 300
 #: Where a trial value slopes the wrong way, agents would run down their state at once. They do so at this many paces.
 HASTE = 20.0
-#: A marginal value collapses when one step leaves less than this share of it.
-COLLAPSE = 0.3
+#: With two controlled states, one marginal value is the price of the other state, and near zero it sets off boundless
+#: trades. So an iteration keeps at least this share of it.
+KEPT = 0.6
+#: While their policy still moves much, steps back in time are no longer than the agents' horizon over this.
+CAUTION = 15.0
 
 
 @dataclass
@@ -36,9 +40,12 @@ class Plan:
     def moved(self, source: Grid, target: Grid) -> Plan:
         """Return the plan, for one aggregate state, on another grid."""
         value = source.sample(self.value[0], target)
-        if len(source.axes) == 1 and (target.ends == source.ends).all():
+        if source.axes and (target.ends == source.ends).all():
             # A linear interpolant has no curvature between the old nodes, and a spike of it at each.
-            value = source.smooth(self.value[0], target.x, target.state)
+            table = self.value.reshape(source.shape)
+            for d, (old, new) in enumerate(zip(source.axes, target.axes)):
+                table = (PchipInterpolator if len(source.axes) == 1 else CubicSpline)(old, table, axis=d)(new)
+            value = table.ravel()
         return Plan(value[None], *(source.sample(part[0], target)[None] for part in (self.control, self.slope)))
 
 
@@ -87,20 +94,29 @@ class Bellman:
         slope = slope.swapaxes(0, 1)
         control = self.kernels.respond(agent, slope, -np.abs(slope))[0]
         dynamics = self.kernels.dynamics(agent, control, np.zeros((1, *grid.indicator.shape)))
-        return Plan(self.evaluate(dynamics), control, np.full_like(slope, np.nan))
+        return Plan(
+            self.evaluate(dynamics), control, slope if len(self.controlled) > 1 else np.full_like(slope, np.nan)
+        )
 
-    def improve(self, agent: AgentState, plan: Plan) -> tuple[Dynamics, np.ndarray]:
-        """Return the best response to a value, and the marginal values behind it."""
+    def improve(self, agent: AgentState, plan: Plan, kept: float = 0.0) -> tuple[Dynamics, np.ndarray]:
+        """Return the best response to a value, and the marginal values behind it.
+
+        Those of known sign keep at least the share `kept` of the plan's.
+        """
         problem = self._problem(agent, plan)
         for d in self.controlled:
             sign = self.kernels.structure.signs[d]
             for side in problem[4:6] if sign else ():
+                if kept:
+                    side[..., d] = sign * np.fmax(sign * side[..., d], kept * sign * plan.slope[..., d])
                 wrong = np.nonzero(sign * side[..., d] <= 0)
                 if wrong[0].size:
                     start = side[wrong][:, None].copy()
                     start[..., d] = sign * np.median(np.abs(side[..., d]))
                     haste = np.full(len(start), -sign * HASTE * self.upwind.pace[d])
-                    side[(*wrong, d)] = self.upwind.steered(problem.where(wrong), start, d, haste)[0].slope[:, 0, d]
+                    side[wrong[0], wrong[1], d] = self.upwind.steered(problem.where(wrong), start, d, haste)[0].slope[
+                        :, 0, d
+                    ]
         choice = self.upwind.best(problem, (problem.forward + problem.backward) / 2, self.controlled)
         values = self.grid.by_state(plan.value)
         dynamics = joined(choice.control, Flow(*choice[1:4]), self.kernels.events(agent, values))
@@ -118,40 +134,35 @@ class Bellman:
 
         convex = ((problem.second > 0) & ~problem.floor & ~problem.ceiling).any(-1, keepdims=True)
         keep = convex & ~(score(new) >= score(old))
-        return Dynamics(*(np.where(keep, *parts) for parts in zip(old[:4], new[:4])), *new[4:])
+        return Dynamics._make([*(np.where(keep, *parts) for parts in zip(old[:4], new[:4])), *new[4:]])
 
     def evaluate(self, dynamics: Dynamics, source: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the value of behaving in one way forever."""
         generator = Generator(self.grid, dynamics, births=False)
         return generator.solve(dynamics.discount[..., 0], dynamics.payoff[..., 0] + source)
 
-    def _damped(
-        self, dynamics: Dynamics, value: np.ndarray, source: np.ndarray | float, rate: float
-    ) -> tuple[np.ndarray, float]:
-        """Return the value after the longest step back in time that lets no marginal value collapse, and 1 / step."""
-        signs, generator = np.array(self.kernels.structure.signs), Generator(self.grid, dynamics, births=False)
-        slopes, rho = signs * self.grid.differences(value)[0], self.kernels.primitives.economy.rho
-        rate = rate / 4 if rate > rho / 4 else 0.0
-        for _ in range(20):
-            moved = generator.solve(dynamics.discount[..., 0] + rate, dynamics.payoff[..., 0] + source + rate * value)
-            if not ((signs * self.grid.differences(moved)[0] < COLLAPSE * slopes) & (slopes > 0)).any():
-                break
-            rate = max(4 * rate, rho)
-        return moved, rate
-
     def solve(self, agent: AgentState, plan: Plan, source: np.ndarray | float = 0.0) -> tuple[Plan, Dynamics] | None:
-        """Return the stationary plan and its dynamics, with `source` added to the payoff. None if it does not settle."""
-        (dynamics, slope), changes, value, rate = self.improve(agent, plan), [np.inf], plan.value, 0.0
-        for _ in range(MOST_ITERATIONS):
-            if len(self.controlled) > 1:
-                # One marginal value is the price of the other state, and near zero it sets off boundless trades.
-                value, rate = self._damped(dynamics, value, source, rate)
-            else:
-                value = self.evaluate(dynamics, source)
+        """Return the stationary plan and its dynamics, with `source` added to the payoff.
+
+        None if it does not settle.
+        """
+        kept = KEPT * (len(self.controlled) > 1)
+        (dynamics, slope), changes = self.improve(agent, plan, kept), [np.inf]
+        value, rate, usual = plan.value, 0.0, CAUTION * self.kernels.primitives.economy.rho
+        if kept and not policy_change(dynamics._replace(control=plan.control), dynamics) < 0.3:
+            rate = 2 * usual
+        for _ in range(MOST_ITERATIONS // (4 if kept else 1)):
+            value = self.evaluate(dynamics._replace(discount=dynamics.discount + rate), source + rate * value)
             if not np.isfinite(value).all():
                 return None
-            before, (dynamics, slope) = dynamics, self.improve(agent, Plan(value, dynamics.control, slope))
-            changes.append(np.inf if rate else policy_change(before, dynamics))
-            if changes[-1] < CONVERGED or min(changes[:-4], default=np.inf) <= changes[-1] < ROUNDING:
+            before, (dynamics, slope) = dynamics, self.improve(agent, Plan(value, dynamics.control, slope), kept)
+            changes.append(policy_change(before, dynamics))
+            calm = rate < 1e-2 * usual
+            rate = (
+                np.clip(1.3 * rate, usual, 16 * usual)
+                if kept and changes[-1] > 0.5
+                else rate * np.clip(10 * changes[-1], 0.2, 0.75)
+            )
+            if calm and (changes[-1] < CONVERGED or min(changes[:-4], default=np.inf) <= changes[-1] < ROUNDING):
                 return Plan(self.evaluate(dynamics, source), dynamics.control, slope), dynamics
         return None

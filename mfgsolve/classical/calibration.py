@@ -105,7 +105,8 @@ def hit_targets(
         asked = ", ".join(f"{name}={value:g}" for name, value in targets.items())
         reach = ", ".join(f"{name} from {a:.5g} to {b:.5g}" for name, a, b in zip(targets, seen.min(0), seen.max(0)))
         raise ParameterError(
-            f"{asked} is out of reach. The ranges {ranges} give {reach}. Choose targets they can give together, or wider ranges."
+            f"{asked} is out of reach. The ranges {ranges} give {reach}. Choose targets they can give together, "
+            f"or wider ranges."
         )
     return named(found.x)
 

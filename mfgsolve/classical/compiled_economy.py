@@ -116,4 +116,4 @@ def dynamics_of(primitives: Primitives, agent: AgentState, control: tf.Tensor, v
     """Return what a control does, as tensors that all have their full shape."""
     dynamics = joined(control, primitives.flow(control, agent), primitives.events(agent, values))
     zero = tf.zeros_like(dynamics.payoff)
-    return Dynamics(*(part + (zero if part.shape.rank == 3 else zero[..., None]) for part in dynamics))
+    return Dynamics(*(part + (zero if len(part.shape) == 3 else zero[..., None]) for part in dynamics))

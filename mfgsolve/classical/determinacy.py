@@ -12,7 +12,8 @@ from mfgsolve.equations.guard import fault
 def winding_number(linear: Linearisation, speed: float) -> int:
     """Return how often the determinant of the Jacobian's symbol circles zero, as its frequency goes round once.
 
-    Zero means one bounded solution. Each turn forward is a dimension of further ones; a turn back means that there is none.
+    Zero means one bounded solution. Each turn forward is a dimension of further ones; a turn back means that there is
+    none.
     """
     step, unknowns = 1e-3 / speed, linear.unknowns
 

@@ -20,7 +20,8 @@ NEGLIGIBLE_MASS = 2e-5
 PILOT_NODES = (200, 60, 15)
 #: Above a limit, nodes are even in log(distance + offset). This is the offset, as a share of the mean distance.
 OFFSET_SHARE = 0.05
-#: The weights of an even spacing and of the root of the density, which minimises the mean error of a first-order scheme.
+#: The weights of an even spacing and of the root of the density, which minimises the mean error of a first-order
+#: scheme.
 EVEN_WEIGHT, DENSITY_WEIGHT = 0.35, 0.65
 #: Values bend most at a reflecting edge, however few agents are there, so such an axis is kept nearly even.
 REFLECTING_WEIGHT = 2.0
@@ -90,8 +91,13 @@ def pilot_solution(kernels: CompiledEconomy, exogenous: np.ndarray) -> GridEquil
         for d, state in enumerate(states):
             for side, kind in enumerate((state.lower, state.upper)):
                 if kind == "open" and _leaks(kernels, pilot, d, side, ends[d, side] != declared[d, side]):
-                    # Tails are long above a limit, as wealth's is, and short around a centre.
-                    move = (2 * side - 1) * np.ptp(before[d]) * (1.0 if state.lower == "limit" else 0.25)
+                    # Tails are long above a limit, as wealth's is, and short around a centre. Trades between
+                    # two accounts grow with them, and would outrun the cells of a far wider grid.
+                    move = (
+                        (2 * side - 1)
+                        * np.ptp(before[d])
+                        * (1.0 if state.lower == "limit" and len(kernels.structure.controlled) < 2 else 0.25)
+                    )
                     for share in (1, 0.5, 0.25, 0.1, 0):
                         ends[d, side] = before[d, side] + share * move
                         if _defined(kernels, pilot, ends):

@@ -17,7 +17,8 @@ from mfgsolve.equations.structure import first_prices
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 
-#: Markets clear when no gap exceeds this share of its terms. The search goes on to `EXACT`, if rounding lets it.
+#: Markets clear when no gap exceeds this share of its terms. The search goes on to `EXACT`, if rounding lets it and
+#: there is one continuous state at most.
 CLEARED, EXACT = 1e-6, 1e-9
 #: What a trial counts as when prices, or the agent's problem, have no value there.
 UNDEFINED = 1e3
@@ -85,9 +86,10 @@ class GridEquilibrium:
 
 def stationary_masses(kernels: CompiledEconomy, grid: Grid, dynamics: Dynamics) -> np.ndarray:
     """Return the stationary masses [node], with the economy's own shares of any fixed types."""
-    types, shares = np.array(kernels.structure.types), np.ones(1)
-    if types.any():
-        shares = np.bincount(types, np.array(kernels.primitives.economy.discrete_shares(), float))
+    types = np.array(kernels.structure.types)
+    shares = (
+        np.bincount(types, np.array(kernels.primitives.economy.discrete_shares(), float)) if types.any() else np.ones(1)
+    )
     return Generator(grid, dynamics).stationary(types, shares / shares.sum())[0]
 
 
@@ -120,7 +122,7 @@ def guessed_moments(
 
 
 def gap_slopes(kernels: CompiledEconomy, at: Snapshot) -> list[np.ndarray]:
-    """Return the derivatives of the gaps [gap, ...] in the masses, the exogenous and assumed vectors, and the control."""
+    """Return the derivatives of the gaps [gap, ...] in the masses, exogenous and assumed vectors, and control."""
     arrays = (at.mass[None, :, None], at.exogenous[None, None], at.assumed[None, None], at.control[None])
     inputs = [tf.constant(array) for array in arrays]
     with tf.GradientTape(persistent=True) as tape:
@@ -201,12 +203,13 @@ class Search:
         position, jacobian = np.ones(self.free.sum()), self.start.jacobian
         gaps, fresh = self.gaps(position), False
         for _ in range(40):
-            if self.best is None or self.best.gap < EXACT:
+            if self.best is None or self.best.gap < (EXACT if len(self.start.grid.axes) < 2 else CLEARED):
                 break
             if jacobian is None or len(jacobian) != len(gaps):
                 jacobian, fresh = self._jacobian(position, gaps), True
             step = -np.linalg.lstsq(jacobian, gaps, rcond=1e-10)[0]
-            step /= max(1, 2 * np.abs(step).max())
+            # Two controlled states are slow to solve far from the last trial, so their steps are shorter.
+            step /= max(1, 2 * max(len(self.kernels.structure.controlled), 1) ** 1.5 * np.abs(step).max())
             for _ in range(8 if fresh and not self.best.cleared else 1):
                 after = self.gaps(position + step)
                 if after @ after < gaps @ gaps:

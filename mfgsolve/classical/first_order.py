@@ -57,7 +57,8 @@ class FirstOrder:
         for stock, level, spread in zip(primitives.stocks, at.exogenous[where], spreads[where]):
             if spread > (stock.high - stock.low) / 2:
                 raise ParameterError(
-                    f"The stock {stock.name} leaves its range [{stock.low:g}, {stock.high:g}]: it rests at {level:.4g}, "
+                    f"The stock {stock.name} leaves its range [{stock.low:g}, {stock.high:g}]: it rests at "
+                    f"{level:.4g}, "
                     f"with a standard deviation of at least {spread:.3g}. Widen the range to three or four of these on "
                     "each side, or lower the volatility."
                 )

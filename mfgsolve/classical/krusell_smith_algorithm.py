@@ -108,7 +108,8 @@ def krusell_smith_algorithm(
     plain = primitives.states and kernels.moment_count and not (kernels.structure.endogenous or primitives.defined)
     regime = bool(primitives.regimes())
     refusal = ParameterError(
-        f"economy={type(economy).__name__}: the Krusell-Smith algorithm needs a continuous state, one shock with a positive "
+        f"economy={type(economy).__name__}: the Krusell-Smith algorithm needs a continuous state, one shock "
+        f"with a positive "
         "volatility or one regime, no aggregate variables, and prices that read one moment of the states, or two. Use "
         "solve or finite_difference_transition instead."
     )

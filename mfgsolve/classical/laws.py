@@ -1,4 +1,4 @@
-"""Perceived laws of motion for the Krusell-Smith algorithm: the drift of a moment, given z and the moments in [-1, 1]."""
+"""Perceived laws of motion: the drift of a moment, given z and the moments in [-1, 1]."""
 
 from __future__ import annotations
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -118,10 +118,14 @@ class Responder:
         count = int(np.clip(np.ceil(window * self.rate / LONGEST_STEP), 20, most))
         runs = [self._read(direction, window / count / k, count * k, 0, t) for k in (1, 2, 4)]
         finer = self._read(direction, window / count, count, 1, t) if self.linear[1:] else runs[0]
-        combine: Callable[[str], np.ndarray] = lambda name: sum(w * run[name] for w, run in zip(IN_TIME, runs))  # noqa: E731
+
+        def combine(name: str) -> np.ndarray:
+            return np.tensordot(IN_TIME, np.array([run[name] for run in runs]), 1)
+
         results = {name: combine(name) + 2 * (finer[name] - runs[0][name]) for name in finer}
         policy, primitives, at = results.pop(""), self.kernels.primitives, self.linear[0].at
-        # What the third run adds bounds the error in time. That in the state is second order in what extrapolation adds.
+        # What the third run adds bounds the error in time. That in the state is second order in what extrapolation
+        # adds.
         peaks = {name: np.abs(each).max() for name, each in results.items()}
         errors = [
             np.abs(combine(name) - 2 * runs[2][name] + runs[1][name]).max() / peak / 2

@@ -129,8 +129,10 @@ def warn_of_shares(kernels: CompiledEconomy, at: Snapshot, mass: np.ndarray) -> 
     if not np.ptp(tables, axis=-1).any():
         warn_user(
             f"The start has the shares {np.round(shares, 3).tolist()} of the discrete states, but "
-            f"{type(kernels.primitives.economy).__name__}.prices does not read them, and takes aggregates such as labour "
-            f"at the stationary {np.round(usual, 3).tolist()}. Resources will not add up. Start from those shares, or let "
+            f"{type(kernels.primitives.economy).__name__}.prices does not read them, and takes aggregates such "
+            f"as labour "
+            f"at the stationary {np.round(usual, 3).tolist()}. Resources will not add up. Start from those "
+            f"shares, or let "
             "prices read labour as population.mean(lambda x: x.pick(levels)).",
             UserWarning,
         )

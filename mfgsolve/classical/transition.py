@@ -40,7 +40,10 @@ def dated_results(
     masses: np.ndarray,
     control: np.ndarray,
 ) -> tuple[dict[str, np.ndarray], AgentState]:
-    """Return results, and the agents' states, at the start of each step. Prices read the masses there, not at its end."""
+    """Return results, and the agents' states, at the start of each step.
+
+    Prices read the masses there, not at its end.
+    """
     count, primitives, assumed = kernels.moment_count, kernels.primitives, assumed.copy()
     settled = np.repeat(
         [i not in kernels.structure.endogenous for i in range(len(primitives.moment_widths))], primitives.moment_widths
@@ -112,7 +115,8 @@ class Transition:
             )
         if not gap < tolerance() and len(self.last):
             raise ConvergenceError(
-                f"No perfect-foresight path was found: the transition's markets stay {gap:.2g} (relative) from clearing. "
+                f"No perfect-foresight path was found: the transition's markets stay {gap:.2g} (relative) from "
+                f"clearing. "
                 "After so large a shock there may be no equilibrium. Try a smaller shock or a smaller dt."
             )
 
@@ -161,7 +165,8 @@ def perfect_foresight(
         np.append(steps, tail),
         np.vstack([shocks, np.tile(last.exogenous[: shocks.shape[1]], (len(tail), 1))]),
     )
-    linear, path, parts = Linearisation(kernels, last.nested[0]), None, []
+    linear, parts = Linearisation(kernels, last.nested[0]), []
+    path: Transition | None = None
     if kernels.primitives.defined:
         require_unique(linear, 1 / steps[0])
     halves = _halved(shocks, steps) if kernels.primitives.jumping else np.repeat(shocks, 2, 0)
@@ -210,7 +215,8 @@ def finite_difference_transition(
     last = solver.shifted(first, np.append(given[-1, 0], first.exogenous[len(primitives.shocks) :]))
     if last is None:
         raise ConvergenceError(
-            f"z_values ends at {given[-1, 0].tolist()}, which then holds forever, and no stationary equilibrium was found "
+            f"z_values ends at {given[-1, 0].tolist()}, which then holds forever, and no stationary equilibrium "
+            f"was found "
             "there. End the path nearer to the shocks' means."
         )
     results, exogenous, masses = perfect_foresight(first, last, given[:, 0], np.full(len(given), dt), start)

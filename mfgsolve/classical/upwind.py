@@ -90,7 +90,8 @@ class Upwind:
     ) -> tuple[Choice, np.ndarray]:
         """Return the choice that gives one state a wanted drift, and whether there is one, for single points.
 
-        The Hamiltonian is convex in the marginal value, so the drift rises with it. One of known sign is sought in logs.
+        The Hamiltonian is convex in the marginal value, so the drift rises with it. One of known sign is sought in
+        logs.
         """
         sign, latest = self.signs[axis], list[np.ndarray]()
 

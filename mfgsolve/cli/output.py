@@ -49,7 +49,7 @@ def write(solution: api.Solution, folder: Path, facts: dict[str, float]) -> None
     def locations(ax: Axes, read: Callable[..., np.ndarray], name: str) -> None:
         plots.by_location({label: read(each) for label, each in both.items()}, name, ax=ax)
 
-    drawings = {
+    drawings: dict[str, Callable[[Axes], object]] = {
         "policy": lambda ax: plots.policy(both, ax=ax),
         "distribution": lambda ax: plots.distribution({**both, "network": rest}, ax=ax),
         "impulse_response": lambda ax: plots.impulse_response(solution, {shock: size}, ax=ax).set_title(

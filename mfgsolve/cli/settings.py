@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from mfgsolve.economies.base import Economy
 from mfgsolve.support import validation as check
@@ -50,7 +51,7 @@ def _value(name: str, text: str, field: dataclasses.Field[object] | None) -> obj
     return value
 
 
-def settings(assignments: Sequence[str], kind: type[Economy] | None = None) -> dict[str, object]:
+def settings(assignments: Sequence[str], kind: type[Economy] | None = None) -> dict[str, Any]:
     """Return the parameters of a class of economy. A number may be a fraction such as 1/3, also in a list."""
     fields = {field.name: field for field in dataclasses.fields(kind) if field.init} if kind else {}
     values: dict[str, object] = {}

@@ -92,7 +92,7 @@ class Economy:
         return (Shock("z", 1.0, 0.0),)
 
     def variables(self) -> Sequence[Variable]:
-        """Return the aggregate variables that `conditions` defines: each a `Price`, `Forward`, `Stock` or `Constant`."""
+        """Return the variables that `conditions` defines: each a `Price`, `Forward`, `Stock` or `Constant`."""
         return ()
 
     def conditions(self, z: Shocks, q: Named, population: Population) -> Mapping[str, PerState]:

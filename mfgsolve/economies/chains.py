@@ -53,7 +53,8 @@ def rate_matrix(switching_rates: ArrayLike, states: int, name: str = "switching_
 def ergodic_shares(rates: np.ndarray) -> np.ndarray:
     """Return the stationary distribution of a chain with the given rates [from, to]."""
     if tf.is_tensor(rates):
-        # The shares p solve p (1 - Q) = 1. Gaussian elimination is written out, as XLA has no general solver in float64.
+        # The shares p solve p (1 - Q) = 1. Gaussian elimination is written out, as XLA has no general solver in
+        # float64.
         size = rates.shape[0]
         table = tf.concat([tf.transpose(tf.linalg.diag(tf.reduce_sum(rates, 1)) - rates) + 1, np.ones((size, 1))], 1)
         for i, unit in enumerate(np.eye(size)):

@@ -17,7 +17,7 @@ Value: TypeAlias = tf.Tensor | float
 PerState: TypeAlias = Value | Sequence[Value]
 
 
-def as_tensor(value: tf.Tensor | ArrayLike) -> tf.Tensor:
+def as_tensor(value: tf.Tensor) -> tf.Tensor:
     """Convert numbers, arrays and lists of tensors to float64, without a detour through float32."""
     if isinstance(value, OneShock):
         return next(iter(value))

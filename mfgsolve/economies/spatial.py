@@ -75,7 +75,7 @@ class Spatial(Economy):
             given = np.shape(getattr(self, name))
             check.require(given == shape, f"{name}.shape", given, f"beta has {size} locations, so give shape {shape}")
         origin, destination = np.unravel_index(np.argmin(self.tau), (size, size))
-        check.not_negative(f"tau[{origin}, {destination}]", self.tau[origin][destination])
+        check.not_negative(f"tau[{origin}, {destination}]", np.min(self.tau))
         self.discrete_states()
         check.fraction("alpha", self.alpha)
         for name in ("gamma", "eta", "mu", "nu"):

@@ -80,7 +80,7 @@ class Split:
             if not vars(type(value)).get("SHARED"):
                 raise OpaqueError
             self.networks += [] if any(value is each for each in self.networks) else [value]
-            return (type(value), value.structure()), lambda _: value
+            return (id(type(value)), value.structure()), lambda _: value
         if isinstance(value, Economy):
             return self._object(value, self._parameters(value), identity(type(value)))
         names = vars(type(value)).get("TRACED")
@@ -88,7 +88,7 @@ class Split:
             names = vars(value)
         if names is None:
             return identity(value), lambda _: value
-        return self._object(value, {name: getattr(value, name) for name in names}, type(value))
+        return self._object(value, {name: getattr(value, name) for name in names}, id(type(value)))
 
     def _parameters(self, economy: Economy) -> dict[str, object]:
         """Return an economy's attributes, with those that stay as they are wrapped in `Fixed`."""
@@ -174,7 +174,10 @@ class Graph:
             return function._call_flat([numbers, *weights, *map(tf.constant, arguments)], function.captured_inputs)
 
     def _by_handle(self, variables: Sequence[keras.Variable]) -> bool:
-        """Whether the graph reads the variables itself, which saves a call for each. Mirrored ones have no one handle."""
+        """Whether the graph reads the variables itself, which saves a call for each.
+
+        Mirrored ones have no one handle.
+        """
         return self.any_length and not any(isinstance(v.value, tf.distribute.DistributedValues) for v in variables[:1])
 
     def trace(self, *arguments: Any) -> tuple[Any, tf.Tensor, list[keras.Variable]]:

@@ -1,7 +1,8 @@
 """Tells whether two economies run the same code, so that they may share a graph.
 
-A method may read a global, a closure or a class attribute that has changed since the last solve, and a graph has the old
-value built in. So all that the code can reach is part of its identity, and code that reaches anything opaque has none.
+A method may read a global, a closure or a class attribute that has changed since the last solve, and a graph has the
+old value built in. So all that the code can reach is part of its identity, and code that reaches anything opaque has
+none.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ class OpaqueError(Exception):
 def identity(value: Any, names: tuple[str, ...] = (), within: tuple[int, ...] = ()) -> Hashable:
     """Return a key that differs whenever the value, or what it reads, does. `names` are those that its reader uses."""
     if value is None or isinstance(value, numbers.Number | str | bytes | enum.Enum | range | np.generic | np.ufunc):
-        return type(value), value
+        return id(type(value)), value
     if id(value) in within:
         return within.index(id(value))
 

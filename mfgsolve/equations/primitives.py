@@ -18,6 +18,7 @@ from mfgsolve.economies.population import Control, Moment, Named, OneShock, Poin
 from mfgsolve.economies.spaces import Birth, Jump, Regime
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.guard import call, column, fault, per_state
+from mfgsolve.support.labels import label_positions
 
 #: The members of a population: their continuous states, discrete states and masses.
 Members = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
@@ -183,7 +184,7 @@ class Primitives(Declarations):
         place, odds = call(economy, "birth", *arguments) if "birth" in self.methods else None, indicator
         if isinstance(place, Birth):
             place, state = place
-            known = {**{i: i for i in range(self.size)}, **{label: i for i, label in enumerate(self.labels)}}
+            known = label_positions(self.labels)
             if isinstance(state, str | int | np.integer) or (
                 isinstance(state, tuple) and repr(state) in map(repr, known)
             ):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.support import validation as check
-from mfgsolve.support.labels import Label
+from mfgsolve.support.labels import Label, label_positions
 
 #: Levels of the shocks and stocks: a number, a list, or a dict or Series by name.
 Levels: TypeAlias = ArrayLike | Mapping[str, float] | None
@@ -36,7 +36,10 @@ def named_in(levels: Levels) -> set[str]:
 def exogenous_values(
     primitives: Declarations, z: Levels, default: np.ndarray | None = None, name: str = "z"
 ) -> np.ndarray:
-    """Return an exogenous vector with the given levels. A number or a list gives the shocks, or these and the stocks."""
+    """Return an exogenous vector with the given levels.
+
+    A number or a list gives the shocks, or these and the stocks.
+    """
     values, named = (primitives.centre if default is None else default).copy(), by_name(z)
     if named is not None:
         places = {key: i for i, key in enumerate(primitives.moving)}
@@ -54,7 +57,10 @@ def exogenous_values(
 
 
 def shock_paths(primitives: Declarations, z_values: Table, regimes: bool = False) -> tuple[np.ndarray, bool]:
-    """Return paths [time, path, shock], and whether the user gave a batch of them. `regimes` must keep to their values."""
+    """Return paths [time, path, shock], and whether the user gave a batch of them.
+
+    `regimes` must keep to their values.
+    """
     names = [shock.name for shock in primitives.shocks]
     if isinstance(z_values, pd.DataFrame) and (
         set(z_values.columns) & set(names) or (len(names) > 1 and by_name(z_values))
@@ -90,14 +96,14 @@ def state_points(primitives: Declarations, x: Table, state: Labels) -> tuple[np.
     axes = len(primitives.states)
     if axes == 0:
         check.require(x is None or state is None, "x", x, "this economy has no continuous state; give only `state`")
-        state, points = (x if state is None else state), np.zeros(0)
+        state, points = cast(Labels, x if state is None else state), np.zeros(0)
         state = primitives.labels if state is None else state
     else:
         check.require(x is not None, "x", x, f"give values of {primitives.names}")
         if isinstance(x, pd.Series | pd.DataFrame) and (
             named_in(x) & set(primitives.names) or (axes > 1 and by_name(x))
         ):
-            x = by_name(x)
+            x = dict(x.items())
         if isinstance(x, Mapping):
             check.require(set(x) == set(primitives.names), "x", list(x), f"give exactly {primitives.names}")
             points = np.stack(np.broadcast_arrays(*(check.array(name, x[name]) for name in primitives.names)), -1)
@@ -116,7 +122,7 @@ def state_points(primitives: Declarations, x: Table, state: Labels) -> tuple[np.
 
 def _state_index(labels: list[Label], state: Labels) -> np.ndarray:
     """Return positions for discrete states given by label or, failing that, by position."""
-    known = {**{i: i for i in range(len(labels))}, **{label: i for i, label in enumerate(labels)}}
+    known = label_positions(labels)
     if isinstance(state, tuple) and state in known:
         return np.array(known[state])
     if state is labels:

@@ -201,9 +201,10 @@ def find_structure(primitives: Primitives) -> Structure:
             there, happens = primitives.flow(control, moved), primitives.events(moved, values)
             linked = _differs(flow.drift, there.drift) | _differs(flow.variance, there.variance)
             unknowns |= set(np.flatnonzero(linked | _differs(events.jump_targets, happens.jump_targets)).tolist())
-            needs_value |= _differs(events.rates, happens.rates).any()
-            needs_value |= _differs(events.jump_rates, happens.jump_rates).any()
-            needs_value |= _differs(events.discount, happens.discount).any()
+            needs_value |= any(
+                _differs(getattr(events, name), getattr(happens, name)).any()
+                for name in ("rates", "jump_rates", "discount")
+            )
     links = np.asarray(agent.indicator)[0].T @ np.abs(
         (events.rates + sum(each.rates for each in others) + (events.births if events.births.shape[-1] else 0))[0]
     )

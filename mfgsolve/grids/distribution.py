@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -205,7 +206,7 @@ class Distribution:
         return (nodes[i] + half[i] * np.clip(1 - 2 * (below[i] - levels) / mass[i], -1, 1))[()]
 
     def share_at_limit(self, of: int | str = 0, *, upper: bool = False) -> float:
-        """Return the share of agents on the lowest node of a continuous state, such as a borrowing limit, or the highest."""
+        """Return the share of agents on the lowest node of a state, such as a borrowing limit, or the highest."""
         return float(self._marginal(of)[1][-1 if upper else 0])
 
     def lorenz(self, of: int | str = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -237,9 +238,8 @@ def masses_on(
     if isinstance(distribution, pd.DataFrame) and grid.axes:
         distribution = Distribution.from_pandas(distribution)
     if not isinstance(distribution, Distribution) and not grid.axes:
-        distribution = Distribution(
-            None, pd.Series(distribution) if isinstance(distribution, Mapping) else distribution
-        )  # type: ignore[arg-type]
+        shares = pd.Series(distribution) if isinstance(distribution, Mapping) else cast(ArrayLike, distribution)
+        distribution = Distribution(None, shares)
     if not isinstance(distribution, Distribution):
         fix = "give a Distribution, such as solution.steady_state().distribution or Distribution(grid, masses)"
         raise check.refusal(name, type(distribution).__name__, fix)

@@ -59,7 +59,7 @@ class Generator:
             table = dynamics.rates.reshape(*rates.shape, grid.states)
             rates[..., max(-shift, 0) : grid.states - max(shift, 0)] = np.diagonal(table, shift, 2, 3)
             self._add(shift, rates.reshape(self.batch, -1))
-        self.outflow = sum(self.diagonals.values())
+        self.outflow: np.ndarray = np.add.reduce(list(self.diagonals.values()))
         self.jumps: sparse.csr_array | None = None
         if dynamics.jump_rates.shape[-1]:
             self._add_jumps(dynamics.jump_rates, dynamics.jump_targets, grid.state[:, None])
@@ -96,7 +96,7 @@ class Generator:
 
     def backward(self, values: np.ndarray) -> np.ndarray:
         """Return the expected rate of change of values [aggregate state, node]."""
-        change = sum(rates * (np.roll(values, -offset, -1) - values) for offset, rates in self.diagonals.items())
+        change = np.add.reduce([rates * (np.roll(values, -k, -1) - values) for k, rates in self.diagonals.items()])
         if self.jumps is None:
             return change
         return change + (self.jumps @ values.ravel() - self.jumps.sum(1) * values.ravel()).reshape(values.shape)
@@ -136,7 +136,7 @@ class Resolvent:
     """
 
     def __init__(self, generator: Generator, shift: np.ndarray | complex) -> None:
-        self.size, diagonal = generator.grid.size, (shift + generator.outflow).ravel()
+        self.size, diagonal = generator.grid.size, np.ravel(shift + generator.outflow)
         self.width = width = max(generator.diagonals)
         self.blocks = None
         if generator.jumps is not None or (width > WIDEST_BAND and generator.grid.axes):

@@ -70,7 +70,8 @@ class Results(Mapping[str, Any]):
 class Equilibrium(Results):
     """An economy at rest: `rest["K"]`, `rest.distribution`, `rest.policy(x, state=0)`.
 
-    `error` is the estimated relative error of finite differences on converged grids, and None for any other equilibrium.
+    `error` is the estimated relative error of finite differences on converged grids, and None for any other
+    equilibrium.
     """
 
     def __init__(

@@ -76,7 +76,10 @@ def build_markets(market: TemporaryEquilibrium, state: Cleared) -> Markets:
     by_mass, by_exogenous = (
         [tape.gradient(b, part, unconnected_gradients="zero") for b in balances] for part in (mass, exogenous)
     )
-    agents, lattice = state.agents(x[:, :: primitives.size] if grid else x, indicator), grid and grid.shape[:-1]
+    agents, lattice = (
+        state.agents(x[:, :: primitives.size] if grid else x, indicator),
+        grid.shape[:-1] if grid else None,
+    )
     levels = market.value_function.levels(agents, state.code, lattice)
     markets = Markets(
         state.population, moment_vector(state.moments, exogenous), solved, levels, levels, by_mass, by_exogenous

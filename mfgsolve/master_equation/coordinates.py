@@ -91,8 +91,8 @@ class Coordinates:
                 columns += [tf.math.log(distance + self.offsets[d]), near * tf.sqrt(near)]
                 columns += [tf.math.log(distance + self.outer[d])] if d in self.outer else []
         columns += [self._corner(x, d, edge) for d, edge in self.corners]
-        for state in self.kinked:
-            payoff = fixed_flow(baseline, x, _parameters_only(baseline, exogenous), None, state).payoff
+        for j in self.kinked:
+            payoff = fixed_flow(baseline, x, _parameters_only(baseline, exogenous), None, j).payoff
             zero = tf.zeros_like(exogenous[..., :1]) if baseline.primitives.parameters else 0.0
             columns = [column + zero for column in columns] + [payoff]
         values = tf.concat(columns, -1)
@@ -142,7 +142,7 @@ def fixed_flow(baseline: Baseline, x: tf.Tensor, exogenous: tf.Tensor, prices: t
 
 
 def _kinks(baseline: Baseline) -> tuple[list[int], list[tuple[int, int]]]:
-    """Return the discrete states whose payoff has a kink, such as a penalty's, and the states and axes whose drift has."""
+    """Return the discrete states whose payoff has a kink, and the states and axes whose drift has."""
     grid = baseline.grid
     if not grid.axes:
         return [], []

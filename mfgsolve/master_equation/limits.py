@@ -45,6 +45,7 @@ class Limit(NamedTuple):
         """Return the nearest points on the limit. With one state that is a single point, and of a lattice one row."""
         if x.shape[-1] == 1:
             return self.edge + tf.zeros([1, 1, 1], tf.float64)
+        unit = np.eye(x.shape[-1])[self.axis]
         if self.corner is not None:
             # The level has a slope at the reflecting edge, and the marginal value may have none off the limit itself.
             # So the layer is read at a point that comes to a halt there, over a width that grows as distance^(1/3).
@@ -53,7 +54,6 @@ class Limit(NamedTuple):
             x = self.corner[0] + along * tf.abs(along) / tf.sqrt(along**2 + width**2)
         elif lattice:
             x = x[:, :: lattice[1]] if self.axis else x[:, : lattice[1]]
-        unit = np.eye(x.shape[-1])[self.axis]
         return x * (1 - unit) + self.edge * unit
 
     def spread(self, values: tf.Tensor, lattice: Lattice) -> tf.Tensor:

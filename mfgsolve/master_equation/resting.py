@@ -97,7 +97,7 @@ class StockDrift:
                 )
             ]
         found: list[np.ndarray] = []
-        for guess in (start, *itertools.islice(itertools.product((0.2, 0.8), repeat=len(start)), 8)):
+        for guess in np.array([start, *itertools.islice(itertools.product((0.2, 0.8), repeat=len(start)), 8)]):
             search = optimize.least_squares(
                 lambda p: np.nan_to_num(self(p), nan=1e3),
                 1e-9 + np.clip(guess, 0, 0.999),

@@ -96,7 +96,10 @@ class Simulator:
         return AggregateState(exogenous, self.baseline.balances.restored(exogenous, masses))
 
     def long_step(self, state: AggregateState, dt: float, normal: np.ndarray | None = None) -> AggregateState:
-        """Return the state after one implicit step, which may be long. Without draws [path, noise] only the masses move."""
+        """Return the state after one implicit step, which may be long.
+
+        Without draws [path, noise] only the masses move.
+        """
         (exogenous, masses), flows = state, self.flows(state)
         if normal is not None:
             exogenous = self.shocks.step(exogenous, dt, normal)

@@ -29,7 +29,8 @@ class Stencil(NamedTuple):
 
     The curves run along each continuous state, then along each *probe* (a shock, a stock or "mass" whose slope a
     penalty needs), then along each source of aggregate noise. The first of the last kind also carries the aggregate
-    drift. The agent jumps to `landings`. The aggregate state jumps to `switches`, at the rates [aggregate state, jump, 1].
+    drift. The agent jumps to `landings`. The aggregate state jumps to `switches`, at the rates [aggregate state, jump,
+    1].
     """
 
     agent: AgentState
@@ -49,7 +50,10 @@ def build_stencil(
     *,
     pace: tf.Tensor | float = 1.0,
 ) -> Stencil:
-    """Clear markets and lay out the motion of all that the unknowns depend on. `pace` scales the drift of the code and the stocks."""
+    """Clear markets and lay out the motion of all that the unknowns depend on.
+
+    `pace` scales the drift of the code and the stocks.
+    """
     primitives, size = market.primitives, market.representation.size
     exogenous, population, x, indicator = batch
     deciding = tf.concat([x[:, :1], indicator[:, :1]], -1)

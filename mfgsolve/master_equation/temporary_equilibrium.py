@@ -95,7 +95,7 @@ class TemporaryEquilibrium:
         levels: tf.Tensor | None = None,
     ) -> Choice:
         """Return what agents choose. If they are the nodes of a grid, one evaluation serves all its discrete states."""
-        states, unknowns, lattice = self.primitives.size, self.structure.unknowns, grid and grid.shape[:-1]
+        states, unknowns, lattice = self.primitives.size, self.structure.unknowns, grid.shape[:-1] if grid else None
         x = agent.x[:, ::states] if grid else agent.x
         levels = self.value_function.levels(agent._replace(x=x), code, lattice) if levels is None else levels
 

@@ -22,7 +22,8 @@ CODE_GAIN = 0.4
 PLAIN_GAIN = 0.15
 #: Residuals are judged against a faster local rate where it is more than this many times the typical one.
 STIFF = 3.0
-#: Two limits settle their levels at their corner by answering each other this often. Each turn halves the error or better.
+#: Two limits settle their levels at their corner by answering each other this often. Each turn halves the error or
+#: better.
 CORNER_TURNS = 14
 
 
@@ -125,7 +126,10 @@ class ValueFunction:
         return {**constants, "guess": np.linalg.solve(design.T @ design + ridge, design.T @ targets)}
 
     def features(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
-        """Return the network's inputs. Values are smooth to first order across a kink in prices, so it enters squared."""
+        """Return the network's inputs.
+
+        Values are smooth to first order across a kink in prices, so it enters squared.
+        """
         baseline, gain, end = self.baseline, self.constants.get("gain", 1.0), self.code + self.kinks
         standard = (exogenous - baseline.centre) / (baseline.high - baseline.low) * 2
         seen = (

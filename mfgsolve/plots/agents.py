@@ -82,7 +82,10 @@ def _chosen(values: np.ndarray, shape: tuple[int, ...], control: int) -> np.ndar
 def policy(
     sources: Sources, *, x: ArrayLike | None = None, control: int = 0, ax: Axes | None = None, **aggregate_state: object
 ) -> Axes:
-    """Plot the policy of solutions or equilibria, or one `control` of several. `z` and `distribution` go to `policy`."""
+    """Plot the policy of solutions or equilibria, or one `control` of several.
+
+    `z` and `distribution` go to `policy`.
+    """
 
     def read(source: Solution | Equilibrium, points: np.ndarray, state: Label) -> np.ndarray:
         return _chosen(_reader(source, "policy", aggregate_state)(points, state), points.shape[:1], control)

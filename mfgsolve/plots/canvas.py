@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from mfgsolve.grids.results import Equilibrium, Results
 from mfgsolve.solution import Solution
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 #: One source, or several in a list or by label.
-Several = T | Sequence[T] | Mapping[str, T]
+Several: TypeAlias = T | Sequence[T] | Mapping[str, T]
 STYLES = ("-", "--", ":", "-.")
 
 
@@ -101,7 +101,7 @@ def state_name(source: object, labels: Sequence[Label], j: int) -> str:
     return f"state {j}" if len(labels) > 1 else ""
 
 
-def look(source: int, state: int, label: str, name: str) -> dict[str, object]:
+def look(source: int, state: int, label: str, name: str) -> dict[str, Any]:
     """Return a line's style. States have colours, and a second source, which is a yardstick, is thin and black."""
     entry = joined(label, name) if source != 1 else None if state else label
     colour = "black" if source == 1 else f"C{state}"

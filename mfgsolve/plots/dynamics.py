@@ -74,13 +74,14 @@ def impulse_response(
         return path(solutions, size if isinstance(size, str) else name, ax=ax)  # type: ignore[arg-type]
     nothing = dict.fromkeys(size, 0.0) if isinstance(size, Mapping) else np.zeros_like(size, dtype=float)
     for i, (label, solution) in enumerate(labelled(solutions, Solution)):
+        assert isinstance(solution, Solution)
         horizon = LONGEST / solution.economy.rho
         timing = (
             {}
             if "horizon" in options
             else {"horizon": horizon, "dt": min(horizon / 400, 0.2 / solution.model.engine.baseline.speed)}
         )
-        shocked, calm = (solution.impulse_response(each, **timing | options) for each in (size, nothing))  # type: ignore[union-attr, arg-type]
+        shocked, calm = (solution.impulse_response(each, **timing | options) for each in (size, nothing))  # type: ignore[arg-type]
         name = name or next(iter(shocked))
         change = np.abs(shocked[name] - calm[name]).reshape(len(calm.t), -1).max(1)
         # A result that rests near zero has no meaningful percentage.
@@ -122,7 +123,8 @@ def fan_chart(paths: Several[Path], name: str | None = None, *, column: int = 0,
 def phase_diagram(solution: Solution, x: str | None = None, y: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Plot how two results move while no shock arrives, with every stable steady state.
 
-    By default `y` is the first stock and `x` the first result that differs from it. Paths start across the trained range.
+    By default `y` is the first stock and `x` the first result that differs from it. Paths start across the trained
+    range.
     """
     solution = labelled(solution, Solution)[0][1]
     engine, rests, rng = solution.model.engine, solution.steady_states(), np.random.default_rng(0)

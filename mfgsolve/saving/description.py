@@ -63,7 +63,8 @@ def describe(instance: Any) -> dict[str, Any]:
 
 def subclasses(base: type) -> list[type]:
     """Return every class below a base class."""
-    return [each for child in base.__subclasses__() for each in (child, *subclasses(child))]
+    children: list[type] = base.__subclasses__()
+    return [each for child in children for each in (child, *subclasses(child))]
 
 
 def find_class(description: dict[str, Any], known: list[Any]) -> Any:

@@ -66,9 +66,9 @@ class PolicyModel(keras.Model):
     """Maps agents to their policy, [row, entry], differentiably.
 
     The input is a dict of arrays with one row for each agent: "x" [row, continuous state] and "state" [row], and
-    optionally "z" [row, shock and then stock] and "population", which default to the stochastic steady state. `Solution.inputs`
-    builds one. A single array [row, continuous states then the discrete one] also serves. Call the model directly for
-    full precision: Keras's `predict` rounds its inputs to float32.
+    optionally "z" [row, shock and then stock] and "population", which default to the stochastic steady state.
+    `Solution.inputs` builds one. A single array [row, continuous states then the discrete one] also serves. Call the
+    model directly for full precision: Keras's `predict` rounds its inputs to float32.
     """
 
     def __init__(self, engine: RecursiveEquilibrium, record: Record) -> None:

@@ -48,7 +48,7 @@ def aligned(name: str, value: pd.Series | pd.DataFrame, labels: Sequence[Label])
 
     An axis that pandas numbered itself, as it does a table's rows, says nothing about the labels and keeps its order.
     """
-    orders = []
+    orders: list[list[int]] = []
     for axis, index in reversed(list(enumerate(value.axes))):
         numbered = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(labels)))
         if numbered and set(labels) != set(index):
@@ -57,3 +57,8 @@ def aligned(name: str, value: pd.Series | pd.DataFrame, labels: Sequence[Label])
         else:
             orders.append(positions(f"{name}.{('index', 'columns')[axis]}", index, labels))
     return check.array(name, value)[np.ix_(*reversed(orders))]
+
+
+def label_positions(labels: Sequence[Label]) -> dict[object, int]:
+    """Return each label's position. A position that is no label stands for itself."""
+    return {key: i for keys in (range(len(labels)), labels) for i, key in enumerate(keys)}

@@ -39,7 +39,10 @@ def gram(matrix: tf.Tensor) -> tf.Tensor:
 
 
 def damped_step(jacobian: np.ndarray, rows: np.ndarray, damping: float) -> np.ndarray:
-    """Solve the normal equations by BLAS, which on a CPU is twice as fast as TensorFlow. NaN if they have no solution."""
+    """Solve the normal equations by BLAS, which on a CPU is twice as fast as TensorFlow.
+
+    NaN if they have no solution.
+    """
     first, *others = np.array_split(jacobian, THREADS)
     with ThreadPoolExecutor(THREADS) as pool:
         waiting = [pool.submit(np.matmul, part.T, part) for part in others]

@@ -47,7 +47,9 @@ class Schedule:
 
 
 class MasterEquation(keras.Model):
-    """Trains the networks under `fit`. Each replica draws its own points, so the data that `fit` passes may be anything.
+    """Trains the networks under `fit`.
+
+    Each replica draws its own points, so the data that `fit` passes may be anything.
 
     The heavy parts are pure functions of the weights, compiled with XLA. Under a strategy, reductions over replicas
     and updates of variables stay outside them, as `tf.distribute` requires. The metric "loss" is always that of the

@@ -24,7 +24,7 @@ SMALL_SHOCK = 0.15
 
 
 class Conditions(NamedTuple):
-    """The aggregate equations' residuals, the same as rows, and the variables' expected drifts, [aggregate state, variable]."""
+    """The aggregate equations' residuals, the same as rows, and the expected drifts, [aggregate state, variable]."""
 
     residual: tf.Tensor
     weighted: tf.Tensor
@@ -56,7 +56,7 @@ class Objective:
         baseline, x, signs = self.market.baseline, batch.x, np.array(self.market.value_function.signs)
         for d, edge, inward, _ in self.edges:
             x[rng.random(x.shape[:2]) < ON_EDGE, d] = edge + inward * 1e-9
-        for d in np.flatnonzero(natural_limits(baseline)):
+        for d in np.flatnonzero(natural_limits(baseline)).tolist():
             x[..., d] = np.maximum(x[..., d], baseline.grid.axes[d][1])
         if self.options.guess is not None:
             guess = np.asarray(self.options.guess(*np.moveaxis(x, -1, 0)), dtype=float)
@@ -97,10 +97,21 @@ class Objective:
         size = ((stencil.agent.exogenous - baseline.centre) / (baseline.high - baseline.low) * 2)[..., :shocks]
         return 0.5 * (tf.reduce_sum(size**2, -1, keepdims=True) + SMALL_SHOCK**2) ** -0.5
 
+    def exposure(self, stencil: Stencil) -> tf.Tensor | float:
+        """Return the weight of each agent's rows.
+
+        With two states the layer at a limit is approximate, and the residual is unbounded there. An error counts for
+        the time that agents spend so near, which falls with the root of the distance.
+        """
+        field, x, squared = self.market.value_function, stencil.agent.x, 1.0
+        for limit in field.limits if x.shape[-1] > 1 else ():
+            squared += field.coordinates.offsets[limit.axis] / (tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12)
+        return squared**-0.5
+
     def scaled(self, stencil: Stencil, terms: Terms) -> tf.Tensor:
         """Return the rows of the residual."""
         size = 1.0 if self.plain else self.market.value_function.relative(terms.unknowns)[1] * terms.stiffness
-        return self.weights[0] * self.emphasis(stencil) * terms.residual / size
+        return self.weights[0] * self.emphasis(stencil) * self.exposure(stencil) * terms.residual / size
 
     def rows(
         self,
@@ -115,7 +126,7 @@ class Objective:
 
         While `fitting` is true, the gap to the guess stands in for the residual.
         """
-        field, weight = self.market.value_function, self.weights[0] * self.emphasis(stencil)
+        field, weight = self.market.value_function, self.weights[0] * self.emphasis(stencil) * self.exposure(stencil)
         terms = master_equation(self.market, stencil, probes=len(self.probes), exact=exact, policy=policy)
         level, size = field.relative(terms.unknowns)
         if self.plain:

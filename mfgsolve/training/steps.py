@@ -109,7 +109,7 @@ class Steps:
     def gradient(
         self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: bool, hold: tf.Tensor
     ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson]:
-        """Return the equations' loss, and the gradient of the whole objective, in which the guess has the weight `hold`."""
+        """Return the equations' loss, and the gradient of the objective, which gives the guess the weight `hold`."""
         stencil, points = self.stencil(weights, batch), guess.shape[0] * guess.shape[1]
         with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
             tape.watch(list(weights.main))

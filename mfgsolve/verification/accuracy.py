@@ -23,7 +23,8 @@ TRAIN_MORE = "Train longer or with a larger network: training=Training(steps=600
 WRONG_ROOT = f"{TRAIN_MORE} If the residual is small, the solution is spurious: use the default optimiser and network."
 NO_YARDSTICK = (
     "Finite differences found no stationary equilibrium with the effect of risk that the network claims, so the "
-    f"yardstick failed and the solution cannot be checked. Lower the volatilities. If the residual is large: {TRAIN_MORE}"
+    f"yardstick failed and the solution cannot be checked. Lower the volatilities. If the residual is large: "
+    f"{TRAIN_MORE}"
 )
 UNDEFINED = (
     "The equations are NaN or infinite at some of the states that were tried, so more training cannot help. Narrow the "
@@ -98,7 +99,7 @@ def _range_checks(engine: RecursiveEquilibrium, mass: np.ndarray) -> list[Check]
 def _gaps_with_risk(
     engine: RecursiveEquilibrium, solver: StationarySolver, rest: Extrapolation, residuals: Residuals
 ) -> Gaps:
-    """Return the largest gaps at every steady state, at the centre and the ends of each calibrated parameter's range."""
+    """Return the largest gaps at every steady state, at the centre and ends of each calibrated parameter's range."""
     baseline, moving, gaps = engine.baseline, len(engine.primitives.moving), []
     steps = np.diag(baseline.high - baseline.centre)[moving:]
     for each in [
@@ -118,7 +119,10 @@ def _gaps_with_risk(
 def _dynamic_checks(
     engine: RecursiveEquilibrium, solver: StationarySolver, shift: Gaps, large: LargeShocks | None, tolerance: float
 ) -> list[Check]:
-    """Check responses and simulated paths. Risk has moved the steady state by `shift`, and may move responses as much."""
+    """Check responses and simulated paths.
+
+    Risk has moved the steady state by `shift`, and may move responses as much.
+    """
     rests = [each.state for each in engine.rests(engine.baseline.centre)]
     gap, size = response_gap(engine, solver, rests[0])
     visited, rng = (

@@ -73,7 +73,7 @@ def with_premium(
     premium: np.ndarray,
     drifts: np.ndarray,
 ) -> Extrapolation | None:
-    """Solve by finite differences again, with what risk adds to the payoff and to the forward-looking variables' drifts.
+    """Solve by finite differences again, with what risk adds to the payoff and to the variables' drifts.
 
     A stock that risk has moved is held where it rests, unless a balance ties it to the distribution.
     """

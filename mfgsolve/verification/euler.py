@@ -40,7 +40,7 @@ WANDERING = 300
 def _next_states(
     engine: RecursiveEquilibrium, now: AggregateState, dt: float
 ) -> list[tuple[np.ndarray, AggregateState]]:
-    """Return the aggregate states after a step, the mean first, each with its weight [aggregate state] in an expectation."""
+    """Return the aggregate states after a step, the mean first, each with its weight in an expectation."""
     simulator, (exogenous, masses), flows = engine.simulator, now, engine.simulator.flows(now)
     later, stocks = masses + dt * Generator(engine.grid, flows.dynamics, masses).forward(masses), simulator.stocks
     mean = simulator.shocks.step(exogenous, dt)
@@ -48,7 +48,7 @@ def _next_states(
     volatility = np.zeros_like(mean)
     volatility[:, : stocks.start], volatility[:, stocks] = simulator.shocks.local(exogenous)[1], flows.volatility
     units, others = np.eye(mean.shape[1]), []
-    for i in np.flatnonzero(volatility.any(0)):
+    for i in np.flatnonzero(volatility.any(0)).tolist():
         span = NOISE_SPAN / engine.baseline.speed
         others += [
             (np.full(len(mean), dt / span / 2), mean + side * span**0.5 * volatility * units[i]) for side in (1, -1)

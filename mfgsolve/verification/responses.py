@@ -35,7 +35,10 @@ class LargeShocks(NamedTuple):
 
 
 def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | None:
-    """Solve for the perfect-foresight paths, if the economy has variables that conditions define. Raise if one has none."""
+    """Solve for the perfect-foresight paths, if the economy has variables that conditions define.
+
+    Raise if one has none.
+    """
     primitives, shocks = baseline.primitives, ShockProcess(baseline.primitives)
     if not primitives.jumping or not shocks.count:
         return None
@@ -49,8 +52,10 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
         except ConvergenceError as error:
             shock = primitives.shocks[i % shocks.count]
             raise ParameterError(
-                f"No equilibrium was found after {shock.name} jumps to {path.dates[0, i, i % shocks.count]:.3g}, which is "
-                f"within its trained range {np.round(shock.bounds(), 4).tolist()}. Shocks so large may leave none, as in a "
+                f"No equilibrium was found after {shock.name} jumps to "
+                f"{path.dates[0, i, i % shocks.count]:.3g}, which is "
+                f"within its trained range {np.round(shock.bounds(), 4).tolist()}. Shocks so large may leave "
+                f"none, as in a "
                 "deflationary spiral. Lower the shock's volatility, its persistence or its width."
             ) from error
         moves.append(np.hstack([results[name] for name in names]) - calm)

@@ -1,7 +1,7 @@
 """The resting point of `FinancialFrictions` without a network, to first order in the variance of the expert's equity.
 
-Risk adds the flow (sigma K)^2 / 2 times the second derivative of the value in N. Perfect-foresight paths from higher and
-lower equity give that derivative, and a stationary equilibrium with that flow gives the resting point.
+Risk adds the flow (sigma K)^2 / 2 times the second derivative of the value in N. Perfect-foresight paths from higher
+and lower equity give that derivative, and a stationary equilibrium with that flow gives the resting point.
 """
 
 from __future__ import annotations

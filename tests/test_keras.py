@@ -28,7 +28,8 @@ def test_the_model_refuses_and_clips_as_policy_does(saved):
 
 def test_export(saved, tmp_path):
     saved.model.export(tmp_path / "policy", verbose=False)
-    served = tf.saved_model.load(str(tmp_path / "policy")).serve(saved.inputs([1.0, 3.0], [0, 1]))
+    loaded = tf.saved_model.load(str(tmp_path / "policy"))
+    served = loaded.serve(saved.inputs([1.0, 3.0], [0, 1]))
     assert served.numpy()[:, 0] == pytest.approx(saved.policy([1.0, 3.0], [0, 1]))
 
 

@@ -208,6 +208,8 @@ class Search:
             if jacobian is None or len(jacobian) != len(gaps):
                 jacobian, fresh = self._jacobian(position, gaps), True
             step = -np.linalg.lstsq(jacobian, gaps, rcond=1e-10)[0]
+            if not step @ step > 0:
+                break
             # Two controlled states are slow to solve far from the last trial, so their steps are shorter.
             step /= max(1, 2 * max(len(self.kernels.structure.controlled), 1) ** 1.5 * np.abs(step).max())
             for _ in range(8 if fresh and not self.best.cleared else 1):

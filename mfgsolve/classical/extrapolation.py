@@ -43,8 +43,21 @@ class Extrapolation:
     @cached_property
     def mass(self) -> np.ndarray:
         """The stationary masses."""
-        mass = np.maximum(self.combine([self.grid.gather(each.mass, each.grid) for each in self.nested]), 0)
+        masses = [self.grid.gather(each.mass, each.grid) for each in self.nested]
+        mass = self.combine(masses)
+        if len(self.grid.axes) > 1 and mass.min() < 0:
+            # Where the grids differ by more than half, extrapolation would go below zero, and is made in ratios.
+            mass = np.where(masses[0] > masses[1], masses[1] ** 2 / (masses[0] + 1e-300), mass)
+            mass = self._with_means(mass, self.combine(masses))
+        elif mass.min() < 0:
+            mass = self._with_means(np.maximum(mass, 0), mass)
+        mass = np.maximum(mass, 0)
         return mass / mass.sum()
+
+    def _with_means(self, mass: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Return masses tilted to have the shares of the discrete states, and the means, of others."""
+        table = np.hstack([self.grid.indicator, self.grid.x / self.grid.spans])
+        return mass * (1 + table @ np.linalg.lstsq(table.T * mass @ table, (wanted - mass) @ table)[0])
 
     @cached_property
     def control(self) -> np.ndarray:

@@ -95,7 +95,7 @@ class Linearisation:
         cells = np.minimum(grid.above, grid.below)
         steps = np.maximum(np.abs(forward), np.abs(backward)) * cells
         if self.kernels.structure.curvature:
-            steps = np.where(second != 0, np.minimum(steps, 100 * np.abs(second) * cells**2), steps)
+            steps = np.where(second != 0, np.minimum(steps, np.abs(second) * cells**2), steps)
         steps = steps[:, list(self.kernels.structure.controlled)].min(-1, initial=np.ptp(value) or 1.0)
         sizes = np.maximum(NUDGE * steps, 1e-11 * np.abs(value)) + 1e-300
         colours = list(itertools.product(*[range(period)] * len(grid.axes), range(grid.states)))

@@ -6,6 +6,7 @@ term at once, for a code of any length, and without forming a gradient or a Hess
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -15,6 +16,22 @@ from mfgsolve.master_equation.value_function import Inputs, ValueFunction
 
 #: The step of central differences along curves through the aggregate state.
 STEP = 3e-3
+
+
+def _slice_update_gradient(op: tf.Operation, upstream: tf.Tensor) -> list[tf.Tensor | None]:
+    """Under XLA the gradient of a slice is this operation, which has no gradient of its own. A third tape needs one."""
+    _, update, start = op.inputs
+    part = tf.slice(upstream, start, tf.shape(update, start.dtype))
+    return [
+        upstream
+        - tf.pad(part, tf.stack([start, tf.shape(upstream, start.dtype) - tf.shape(update, start.dtype) - start], 1)),
+        part,
+        None,
+    ]
+
+
+with contextlib.suppress(KeyError):
+    tf.RegisterGradient("XlaDynamicUpdateSlice")(_slice_update_gradient)
 
 
 class Curves(NamedTuple):

@@ -14,6 +14,8 @@ from mfgsolve.master_equation.value_function import unknown_signs
 
 #: Linear paths are solved from this many more aggregate states than there are inputs.
 SPARE_DRAWS = 3
+#: A policy rule multiplies the error in a forward-looking variable, so it is wanted this much more exactly.
+FORWARD_WEIGHT = 3.0
 
 
 class LinearGuess:
@@ -57,7 +59,9 @@ class LinearGuess:
         spreads = np.maximum(np.sqrt(np.mean(moves**2, 0)), 1e-3 * baseline.upwind.scale[count:][: primitives.jumping])
         usual = np.sqrt(np.mean(baseline.mass @ np.tensordot(inputs, self.unknowns / scales, 1)[..., 0].T ** 2)) + 1e-4
         forward = [isinstance(each, Forward) for each in primitives.solved[: primitives.jumping]]
-        sizes = np.where(forward, spreads / usual, self._sensitivity(spreads / usual, scales) / baseline.speed)
+        sizes = np.where(
+            forward, spreads / usual / FORWARD_WEIGHT, self._sensitivity(spreads / usual, scales) / baseline.speed
+        )
 
         assumed = baseline.assumed + np.zeros((1 + len(moves), 1))
         assumed[1:, count : count + primitives.jumping] += moves

@@ -104,7 +104,14 @@ def master_equation(
 
 
 def _at_current_prices(market: TemporaryEquilibrium, stencil: Stencil) -> Stencil:
-    """Let prices, and the limits' levels, follow the weights of the aggregate variables' network."""
+    """Let prices, and the limits' levels, follow the weights.
+
+    Beside a limit the residual magnifies any gap between the two, which a step would otherwise exploit.
+    """
+    if stencil.coupling is not None:
+        base, (beside, slope) = stencil.curves.base, stencil.coupling
+        base = base._replace(levels=base.levels + slope * (market.value_function.beside(base) - beside))
+        stencil = stencil._replace(curves=stencil.curves._replace(base=base))
     if stencil.markets is None:
         return stencil
     base, zero = stencil.curves.base, tf.zeros_like(stencil.agent.indicator[..., :1])

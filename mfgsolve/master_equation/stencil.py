@@ -24,6 +24,13 @@ class Batch(NamedTuple):
     indicator: np.ndarray
 
 
+class Coupling(NamedTuple):
+    """With two controlled states: the other unknown's smooth function on each limit, and the level's slope in it."""
+
+    beside: tf.Tensor
+    slope: tf.Tensor
+
+
 class Stencil(NamedTuple):
     """A batch with its prices, and the curves and jumps along which its inputs move.
 
@@ -40,6 +47,7 @@ class Stencil(NamedTuple):
     switches: Inputs
     markets: Markets | None
     level_slopes: tf.Tensor | None
+    coupling: Coupling | None
 
 
 def build_stencil(
@@ -99,11 +107,13 @@ def build_stencil(
                 )
             )
     landings, switches = _stack(arrivals[: len(targets)], base), _stack(arrivals[len(targets) :], base)
-    if not market.variables.count:
-        return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, None, None)
-    markets = build_markets(market, state)
-    slopes = level_slopes(market, markets, agent, state.code, base.levels)
-    return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes)
+    field, markets, slopes, coupling = market.value_function, None, None, None
+    if market.variables.count:
+        markets = build_markets(market, state)
+        slopes = level_slopes(market, markets, agent, state.code, base.levels)
+    if field.limits and len(market.structure.controlled) > 1:
+        coupling = Coupling(field.beside(base), (field.levels(agent, state.code, shift=1e-4) - base.levels) / 1e-4)
+    return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes, coupling)
 
 
 def _neighbours(values: np.ndarray, level: tf.Tensor) -> tf.Tensor:

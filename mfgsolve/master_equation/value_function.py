@@ -185,15 +185,19 @@ class ValueFunction:
         other = None if other is None else to_marginal(other, self.signs[1 - k])
         return resting_level(self.baseline, self.limits[i], self.signs[k], start, at, other)
 
-    def _along(self, i: int, at: AgentState, code: tf.Tensor) -> tf.Tensor:
-        """Return, at points on one limit, the other controlled state's unknown, with the layers of its own limits."""
+    def _along(self, i: int, at: AgentState, code: tf.Tensor, shift: float) -> tf.Tensor:
+        """Return, at points on one limit, the other controlled state's unknown, with the layers of its own limits.
+
+        `shift` is added to its smooth function.
+        """
         k, heads = self._unknown_at(i), self._smooth(at.x, at.exogenous, code)
-        other, inward = heads[1 - k], self.limits[i].inward
+        other, inward = heads[1 - k] + shift, self.limits[i].inward
         for j, limit in enumerate(self.limits):
             if limit.axis == self.limits[i].axis:
                 continue
             corner = at._replace(x=limit.project(at.x[:, :1]))
             smooth = self._smooth(corner.x, at.exogenous, code[:, :1])
+            smooth[1 - k] += shift
             corner = corner._replace(prices=at.prices[:, :1])
 
             def turn(
@@ -212,14 +216,19 @@ class ValueFunction:
             other += self._layer(j, at.x, heads, level - smooth[1 - k])
         return other
 
-    def levels(self, agent: AgentState, code: tf.Tensor, lattice: Lattice = None) -> tf.Tensor:
+    def levels(self, agent: AgentState, code: tf.Tensor, lattice: Lattice = None, shift: float = 0.0) -> tf.Tensor:
         """Return the `levels` of the inputs: for each limit and discrete state, where the state stands still."""
         levels = []
         for i, limit in enumerate(self.limits):
             at = agent._replace(x=limit.project(agent.x, lattice))
-            other = self._along(i, at, code) if len(self.baseline.structure.controlled) > 1 else None
+            other = self._along(i, at, code, shift) if len(self.baseline.structure.controlled) > 1 else None
             levels.append(limit.spread(self._level(i, at, other), lattice))
         return tf.concat(levels, -1) if levels else agent.exogenous[..., :0]
+
+    def beside(self, inputs: Inputs) -> tf.Tensor:
+        """Return, laid out as the levels are, the smooth function of the other controlled state on each limit."""
+        heads = (self._smooth(limit.project(inputs.x), *inputs[1:3]) for limit in self.limits)
+        return tf.concat([each[1 - self._unknown_at(i)] for i, each in enumerate(heads)], -1)
 
     def __call__(self, inputs: Inputs, lattice: Lattice = None) -> list[tf.Tensor]:
         x, structure, grid = inputs.x, self.baseline.structure, self.baseline.grid

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from mfgsolve.training.options import Training
 #: The share of agents that is put on each edge that has a penalty.
 ON_EDGE = 0.04
 #: Errors count as for a shock of at least this share of the trained range.
-SMALL_SHOCK = 0.15
+SMALL_SHOCK = 0.05
 
 
 class Conditions(NamedTuple):
@@ -100,12 +101,14 @@ class Objective:
     def exposure(self, stencil: Stencil) -> tf.Tensor | float:
         """Return the weight of each agent's rows.
 
-        With two states the layer at a limit is approximate, and the residual is unbounded there. An error counts for
-        the time that agents spend so near, which falls with the root of the distance.
+        Where another state diffuses along a limit, the layer is approximate, and the residual is unbounded there. An
+        error counts for the time that agents spend so near, which falls with the root of the distance.
         """
         field, x, squared = self.market.value_function, stencil.agent.x, 1.0
-        for limit in field.limits if x.shape[-1] > 1 else ():
-            squared += field.coordinates.offsets[limit.axis] / (tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12)
+        for limit in itertools.compress(field.limits, field.rounded):
+            squared += (
+                0.25 * field.coordinates.offsets[limit.axis] / (tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12)
+            )
         return squared**-0.5
 
     def scaled(self, stencil: Stencil, terms: Terms) -> tf.Tensor:

@@ -195,9 +195,10 @@ def _yardstick(kernels: CompiledEconomy, request: Request, ranges: Ranges) -> Ya
 
 
 def _untrained(
-    baseline: Baseline, request: Request, version: int, warm: bool
+    yardstick: Yardstick, request: Request, version: int, warm: bool
 ) -> tuple[RecursiveEquilibrium, LinearGuess | None]:
     """Return networks that are sized for the economy, and the linear equilibrium if they should start from it."""
+    baseline, large = yardstick.baseline, yardstick.large
     approximation, plain = request.approximation, request.network.output_activation is not None
     field = ValueFunction.fit(baseline, plain, version)
     constants: dict[str, Arrays] = {"approximation": approximation.fit(baseline), "field": field}
@@ -206,7 +207,9 @@ def _untrained(
     if needed or (baseline.grid.axes and representation.size <= SHORT_CODE and not (plain or warm)):
         linear = LinearGuess(representation)
         if baseline.primitives.jumping:
-            constants["variables"] = linear.constants(field["scales"])
+            constants["variables"] = linear.constants(
+                field["scales"], np.abs(large.moves).max((0, 1)) if large else 0.0
+            )
         if not baseline.grid.axes:
             field["linear"] = linear.unknowns[..., -1]
     return RecursiveEquilibrium(baseline, approximation, constants, request.network, request.seed), linear
@@ -223,7 +226,7 @@ def _attempt(
     """Train and check, for a second round too if the first falls short."""
     older = start is not None and "bends" not in start.model.engine.constants["field"]
     version = 1 if older else saved.version if saved else FORMAT_VERSION
-    engine, linear = _untrained(yardstick.baseline, request, version, start is not None)
+    engine, linear = _untrained(yardstick, request, version, start is not None)
     run = Run(engine, request.sampler, request.optimizer, request.training, request.seed, request.strategy, linear)
     lookout = Lookout(engine, active=request.ours and not again)
     callbacks = [*request.callbacks, lookout]

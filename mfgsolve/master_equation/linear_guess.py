@@ -16,6 +16,9 @@ from mfgsolve.master_equation.value_function import unknown_signs
 SPARE_DRAWS = 3
 #: A policy rule multiplies the error in a forward-looking variable, so it is wanted this much more exactly.
 FORWARD_WEIGHT = 3.0
+#: The unknowns are taken to move by at least this share, so that the conditions keep their weight where agents barely
+#: react.
+LEAST_RESPONSE = 0.01
 
 
 class LinearGuess:
@@ -50,14 +53,19 @@ class LinearGuess:
         """Return the exogenous vector's distance from rest, and the code, [aggregate state, input]."""
         return np.hstack([exogenous - self.baseline.centre, self.representation.code(tf.constant(population))[:, 0]])
 
-    def constants(self, scales: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the constants of `AggregateVariables`, given the scales of the unknowns."""
+    def constants(self, scales: np.ndarray, largest: np.ndarray | float = 0.0) -> dict[str, np.ndarray]:
+        """Return the constants of `AggregateVariables`, given the scales of the unknowns.
+
+        `largest` is how far large shocks move each variable, which behind a kink may be far more than linearly.
+        """
         baseline, primitives, count = self.baseline, self.baseline.primitives, self.baseline.kernels.moment_count
         exogenous, masses = baseline.draw(np.random.default_rng(0), 400, calibrated=False)
         inputs = self.inputs(exogenous, self.representation.represent(masses))
         moves = inputs @ self.solved
         spreads = np.maximum(np.sqrt(np.mean(moves**2, 0)), 1e-3 * baseline.upwind.scale[count:][: primitives.jumping])
-        usual = np.sqrt(np.mean(baseline.mass @ np.tensordot(inputs, self.unknowns / scales, 1)[..., 0].T ** 2)) + 1e-4
+        spreads = np.maximum(spreads, largest / 3)
+        usual = np.sqrt(np.mean(baseline.mass @ np.tensordot(inputs, self.unknowns / scales, 1)[..., 0].T ** 2))
+        usual = max(usual, LEAST_RESPONSE)
         forward = [isinstance(each, Forward) for each in primitives.solved[: primitives.jumping]]
         sizes = np.where(
             forward, spreads / usual / FORWARD_WEIGHT, self._sensitivity(spreads / usual, scales) / baseline.speed

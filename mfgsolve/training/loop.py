@@ -120,7 +120,8 @@ class Supervisor(keras.callbacks.Callback):
         recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
         settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
         settled |= np.median(self.losses[-self.epoch_steps :]) < (self.options.tolerance * self.trained.speed) ** 2
-        settled &= not self.rounds
+        # Beside a kink in prices the loss is that of a few outliers, and stays level while all else improves.
+        settled &= not self.rounds and not self.trained.objective.market.variables.kinked
         if step >= self.schedule.pretrain_steps + finish and (settled or step + finish >= self.last_step):
             optimizer.finish.assign(step)
             self.last_step = min(self.last_step, step + finish)

@@ -21,7 +21,7 @@ from mfgsolve.training.options import Training
 #: The share of agents that is put on each edge that has a penalty.
 ON_EDGE = 0.04
 #: Errors count as for a shock of at least this share of the trained range.
-SMALL_SHOCK = 0.05
+SMALL_SHOCK = 0.1
 
 
 class Conditions(NamedTuple):

@@ -20,7 +20,7 @@ def failed(solution):
     return {check.name for check in solution.accuracy.failures}
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
     training = mfg.Training(steps=120, guess=lambda a: 1e3 / (1 + a), states=32)
     solution = attempt(mfg.KrusellSmith(), optimizer=mfg.GaussNewton(1.0, pseudo_time=False), training=training)
@@ -29,7 +29,7 @@ def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
     assert failed(solution) & {"policy_gap", "steady_state"}
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_rejects_a_solution_that_ignores_a_binding_limit(monkeypatch):
     monkeypatch.setattr("mfgsolve.equations.compilation._GRAPHS", collections.OrderedDict())
     monkeypatch.setattr("mfgsolve.master_equation.value_function.find_limits", lambda baseline: [])
@@ -51,7 +51,7 @@ def test_rejects_an_undertrained_network():
     assert np.isfinite(caught.value.solution.policy(1.0))
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_accepts_a_true_solution_that_risk_has_moved():
     class Convex(LinearQuadratic):
         def payoff(self, c, x, z, q):

@@ -51,6 +51,7 @@ def launch(commands):
     return outputs
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("strategy", "processes"), [("mirrored", 1), ("multi_worker", 2)])
 def test_a_step_equals_the_single_device_step(strategy, processes):
     assert all("equal" in output for output in launch([["-m", "tests.replicas", strategy]] * processes))
@@ -79,6 +80,7 @@ def test_full_solve_on_two_workers_of_which_only_the_chief_writes(tmp_path):
     assert (tmp_path / "chief" / "mfgsolve-checkpoint.npz").exists() and not (tmp_path / "other").exists()
 
 
+@pytest.mark.extended
 def test_after_a_lost_worker_the_cluster_ends_where_an_unbroken_one_does(tmp_path):
     with running([["-m", "tests.workers", "lose", tmp_path]] * 2) as (_, second):
         assert second.wait(timeout=400) == -9

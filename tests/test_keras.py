@@ -40,7 +40,7 @@ def test_changed_weights_are_no_longer_checked(tmp_path):
     assert not solution.accuracy.passed and not mfg.load(tmp_path).accuracy.passed
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_unregistered_parts_train_and_accumulation_draws_new_batches(tmp_path):
     class Body(keras.Model):
         def __init__(self, **options):

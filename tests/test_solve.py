@@ -23,7 +23,7 @@ from tests.references import (
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("reference", [KS, HARD], ids=["penalty", "hard_limit"])
+@pytest.mark.parametrize("reference", [KS, extended(HARD)], ids=["penalty", "hard_limit"])
 def test_krusell_smith(reference):
     solution = solved(mfg.KrusellSmith(**reference["parameters"]))
     assert consumption_gap(solution, reference) < 5e-4
@@ -34,6 +34,7 @@ def test_krusell_smith(reference):
     assert gap(at_times(path, "K", reference["times"]), reference["K_after_mit"]) < 1e-3
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("approximation", "residual", "response"), [("finite_agent", 3e-6, 0.05), ("projection", 8.5e-7, 0.02)]
 )
@@ -85,6 +86,7 @@ def test_spatial():
     assert solution.policy().shape == (50, 50)
 
 
+@pytest.mark.extended
 def test_calibration(tmp_path):
     mfg.solve(mfg.KrusellSmith(), parameters={"a_lb": (0, 1.5)}, verbose=False).save(tmp_path / "range.keras")
     solution = mfg.load(tmp_path / "range.keras")
@@ -126,6 +128,7 @@ def test_variance_in_prices_with_jumps_and_two_shocks():
             assert gap_to_peak(ours[name] - ours[name][0], theirs[name] - theirs[name][0]) < 0.03
 
 
+@pytest.mark.extended
 def test_controlled_volatility_with_moving_rates_and_a_nonlinear_shock():
     solution, x = solved(economies.RiskyEffort()), np.linspace(-1.5, 1.5, 7)
     classical = mfg.stationary_equilibrium(solution.economy)

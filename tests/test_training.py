@@ -56,7 +56,7 @@ def test_residual_is_the_papers_equation():
     assert residual - expected == pytest.approx(distribution, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_training_by_differences_follows_training_by_tapes():
     losses = []
     for derivatives in ("differences", "tapes"):

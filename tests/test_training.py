@@ -212,7 +212,10 @@ def test_papers_presets_improve_on_their_guess_without_collapsing(name):
     assert gap(ours, mfg.stationary_equilibrium(economy, resolution=0.5).policy(wealth, 0)) < 0.2
 
 
-def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess():
+@pytest.mark.slow
+def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess(monkeypatch):
+    # The weights of stiff rows are held fixed by design, so here no row counts as stiff.
+    monkeypatch.setattr("mfgsolve.master_equation.value_function.STIFF", 1e30)
     engine = shaken(untrained(mfg.KrusellSmith(), network=mfg.MLP((3,))))
     training = mfg.Training(states=2, points=4, handover_steps=10)
     model = Run(engine, mfg.Sampler(), keras.optimizers.Adam(), training, 0).model

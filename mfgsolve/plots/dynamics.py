@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 #: A response is drawn until it has fallen to this share of its peak, for at most so many of the agents' horizons.
 FADED, LONGEST = 0.1, 4.0
+#: The long steps that each path of a phase diagram takes.
+PHASE_STEPS = 150
 
 
 def _lines(ax: Axes, each: Path, values: np.ndarray, i: int, label: str) -> None:
@@ -136,7 +138,7 @@ def phase_diagram(solution: Solution, x: str | None = None, y: str | None = None
     state = AggregateState(np.tile(rest.exogenous, (len(masses), 1)), masses)
     state.exogenous[:, simulator.stocks] = exogenous[:, simulator.stocks]
     dt, tracks = 2 * simulator.longest_step(rest), []
-    for _ in range(int(np.clip(LONGEST / solution.economy.rho / dt, 20, 150))):
+    for _ in range(PHASE_STEPS):
         results = {
             name: state.exogenous[:, [i]] for i, name in enumerate(engine.primitives.moving)
         } | simulator.results(state)

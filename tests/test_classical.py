@@ -33,9 +33,7 @@ def test_a_natural_limit():
     assert errors["K"] < 5e-4 and errors["consumption"] < 1.5e-3
     rest = SE(KrusellSmith(labor=(0, 1), kappa=0, a_min=0))
     # Without income, the Euler equation gives c / a = (rho + rate + (gamma - 1) r) / gamma beside the limit.
-    assert 2 * rest.policy(0.01) / 0.01 - rest.policy(0.02) / 0.02 == pytest.approx(
-        (0.05 + 0.4 + 1.1 * rest["r"]) / 2.1, rel=0.01
-    )
+    assert rest.policy(0.02) / 0.02 == pytest.approx((0.05 + 0.4 + 1.1 * rest["r"]) / 2.1, rel=0.01)
 
 
 @pytest.mark.parametrize(

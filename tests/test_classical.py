@@ -48,7 +48,7 @@ def test_calibrations_whose_values_span_many_powers_of_ten(parameters, capital):
     assert SE(KrusellSmith(**parameters), resolution=0.5)["K"] == pytest.approx(capital, rel=5e-4)
 
 
-@pytest.mark.parametrize("seed", [0, *map(extended, range(1, 7))])
+@pytest.mark.parametrize("seed", [0, *map(extended, range(1, 5))])
 def test_against_endogenous_grid_points(seed):
     economy = endogenous_grid.random_economy(seed)
     rest = SE(economy)

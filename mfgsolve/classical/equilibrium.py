@@ -278,12 +278,6 @@ def solve_cold(kernels: CompiledEconomy, grid: Grid, exogenous: np.ndarray) -> G
         # Agents may be far from the guess, so the guess itself sets the first steps.
         start.scale[: len(sizes)] = start.gap_scale[: len(sizes)] = sizes
         result = Search(kernels, start, free_entries(kernels)).run()
-        if result is not None and not result.cleared and (np.abs(result.assumed[: len(sizes)]) < sizes / 3).any():
-            # On a range far wider than agents use, the guess's sizes are too coarse to finish with.
-            nearer = rescaled(kernels, result)
-            sizes = np.maximum(np.abs(result.assumed[: len(sizes)]), sizes / 100)
-            nearer.scale[: len(sizes)] = nearer.gap_scale[: len(sizes)] = sizes
-            result = Search(kernels, nearer, free_entries(kernels)).run() or result
         if result is not None and result.cleared:
             result = Search(kernels, rescaled(kernels, result), free_entries(kernels)).run() or result
         if result is not None and (best is None or result.gap < best.gap):

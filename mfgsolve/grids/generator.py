@@ -178,7 +178,6 @@ def _factorised(system: sparse.csc_array) -> SuperLU | None:
 def _centring(grid: Grid, axis: int, flux: np.ndarray, upward: bool) -> np.ndarray:
     """Return the ratio of the flux half a cell downstream to the flux at the node."""
     flux = flux + 1e-30
-    up, down = grid.neighbours(flux, axis)
-    up, down = np.where(np.isinf(grid.above[:, axis]), flux, up), np.where(np.isinf(grid.below[:, axis]), flux, down)
-    ahead, behind = (up, down) if upward else (down, up)
+    behind, ahead = grid.streams[axis][upward]
+    behind, ahead = flux.take(behind, -1), flux.take(ahead, -1)
     return flux / (behind + flux) + ahead / (flux + ahead)

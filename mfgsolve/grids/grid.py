@@ -91,6 +91,21 @@ class Grid:
             up[first, d], down[last, d] = lower / self.above[first, d] ** 2, upper / self.below[last, d] ** 2
         return up, down
 
+    @cached_property
+    def streams(self) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+        """For each axis, and for motion down and then up, the nodes behind and ahead of each node.
+
+        A node stands in for a neighbour that it lacks. So it does for one ahead at which agents come to a halt: their
+        flux is zero there, but not on the way.
+        """
+        found, nodes = [], np.arange(self.size)
+        for d, stride in enumerate(self.strides):
+            last = len(self.axes[d]) - 1
+            place, (lower, upper) = nodes // stride % (last + 1), self.reflecting[d]
+            down = (nodes + stride * (place < last), nodes - stride * (place > 1 - lower))
+            found.append([down, (nodes - stride * (place > 0), nodes + stride * (place < last - 1 + upper))])
+        return found
+
     def neighbours(self, values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Return, for values [..., node], those one node up and one node down. Edges wrap, and must be masked."""
         n = self.strides[axis]

@@ -149,12 +149,14 @@ def perfect_foresight(
     steps: np.ndarray,
     start: Start = None,
     precision: float = 1.0,
+    *,
+    halves: np.ndarray | None = None,
 ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
     """Return results, exogenous vectors and masses at the start of each step and at the end of the last.
 
     The path is solved twice, the second time with half the steps in time and state, and extrapolated to the limit.
-    `precision` multiplies the tolerance.
-    `shocks` holds during the steps; afterwards it is that of `last`.
+    `shocks` holds during the steps, and `halves` during the half steps if that is known; afterwards they are those of
+    `last`. `precision` multiplies the tolerance.
     """
     kernels, grid, count = first.kernels, first.grid, len(steps) + 1
     reach = HORIZONS / kernels.primitives.economy.rho
@@ -169,7 +171,9 @@ def perfect_foresight(
     path: Transition | None = None
     if kernels.primitives.defined:
         require_unique(linear, 1 / steps[0])
-    halves = _halved(shocks, steps) if kernels.primitives.jumping else np.repeat(shocks, 2, 0)
+    if halves is None:
+        halves = _halved(shocks, steps) if kernels.primitives.jumping else np.repeat(shocks, 2, 0)
+    halves = np.vstack([halves, np.repeat(shocks, 2, 0)[len(halves) :]])
     for pieces, before, end in ((1, first.nested[0], last.nested[0]), (2, first.nested[-1], last.nested[-1])):
         mass, exogenous = starting_state(kernels.primitives, end.grid, start, before.mass, before.exogenous)
         mass = Balances(kernels, before.snapshot).required(exogenous, mass, "start")

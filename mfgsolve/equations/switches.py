@@ -13,7 +13,7 @@ SWITCHING = {"Maximum", "Minimum", "Greater", "GreaterEqual", "Less", "LessEqual
 def switches(function: Callable[[], object]) -> list[tf.Tensor]:
     """Return, for each maximum, minimum or comparison of states in a function, the difference that decides it."""
     if tf.executing_eagerly():
-        return tf.function(lambda: switches(function), autograph=False)()
+        return tf.function(lambda: switches(function), autograph=False).get_concrete_function()()
     graph = tf.compat.v1.get_default_graph()
     before = len(graph.get_operations())
     function()

@@ -46,9 +46,11 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
     path = shocks.decay(baseline.centre + jumps, growing_steps(0.04 / shocks.fastest, np.inf, 8 / shocks.slowest))
     rest, names, moves = solver.converged(solver.grid(RESOLUTION)), primitives.defined[: primitives.jumping], []
     calm = rest.assumed[baseline.kernels.moment_count :][: primitives.jumping]
+    # A rate follows the growth of income over each step, so on uneven steps the shocks are read where they begin.
+    dated = shocks.decay(baseline.centre + jumps, np.repeat(path.steps / 2, 2)).dates[:-1, :, : shocks.count]
     for i in range(len(jumps)):
         try:
-            results = perfect_foresight(rest, rest, path.during[:, i, : shocks.count], path.steps, precision=20)[0]
+            results = perfect_foresight(rest, rest, dated[::2, i], path.steps, precision=20, halves=dated[:, i])[0]
         except ConvergenceError as error:
             shock = primitives.shocks[i % shocks.count]
             raise ParameterError(

@@ -6,6 +6,7 @@ import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.equilibrium import GridEquilibrium
+from mfgsolve.classical.upwind import ROUNDED_LIMIT
 from mfgsolve.equations.guard import fault
 from mfgsolve.support.errors import EconomyError, ParameterError
 
@@ -41,7 +42,7 @@ def _check_edge(kernels: CompiledEconomy, result: GridEquilibrium, d: int, inwar
     x, drift, span = result.grid.x[:, d], result.dynamics.drift[0, :, d], state.high - state.low
     setting = f"{state.name}_{name}={edge:g}"
     outward = -inward * drift[np.abs(x - edge) < 1e-12 * span]
-    if kind == "limit" and outward.max(initial=0) > 2e-5 * economy.rho * span:
+    if kind == "limit" and outward.max(initial=0) > ROUNDED_LIMIT * economy.rho * span:
         if d not in kernels.structure.controlled:
             raise fault(economy, "drift", f"mass leaves the range at the limit {setting}. Make it reflecting.")
         # The slope of the value is as steep as the search allows wherever nothing can stop the fall.

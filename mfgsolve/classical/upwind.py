@@ -15,6 +15,9 @@ from mfgsolve.support.roots import increasing_roots
 #: An agent at a limit may run through it at this share of rho times the range. No mass leaves, but consumption stays
 #: above zero at a natural limit, where the value would otherwise be infinite.
 SUBSISTENCE = 1e-8
+#: A limit that no control can hold, but by less than this share of the same, is a natural one that was rounded: wealth
+#: of 1e-6 for zero, without income and at a negative return.
+ROUNDED_LIMIT = 2e-5
 
 
 class Problem(NamedTuple):
@@ -80,6 +83,9 @@ class Upwind:
             start = np.where(unit & (near | some.floor | some.ceiling) & np.isfinite(some.guess), some.guess, start)
             leak = SUBSISTENCE * self.pace * (1.0 * some.ceiling - some.floor)
             resting, found = self.steered(some, start, d, leak[:, 0, d], axes[:-1])
+            if (short := ~found & (np.abs(resting.drift[:, 0, d]) < ROUNDED_LIMIT * self.pace[d])).any():
+                wanted = leak[:, 0, d] + short * resting.drift[:, 0, d]
+                resting, found = self.steered(some, start, d, wanted, axes[:-1])
             resting.drift[found, :, d] = 0
             for whole, part in zip(choice, resting):
                 whole[still] = part[:, 0]

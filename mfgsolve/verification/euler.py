@@ -80,11 +80,19 @@ def euler_errors(
 
     An error is the relative change in the unknown that would build up while a typical agent forgets its state.
     """
-    baseline, grid, kernels, (exogenous, masses) = engine.baseline, engine.grid, engine.baseline.kernels, at
-    names, dt = baseline.structure.unknowns, STEP / baseline.speed
-    nodes = np.array([rng.choice(grid.size, agents, p=mass / mass.sum()) for mass in masses])
+    grid = engine.grid
+    nodes = np.array([rng.choice(grid.size, agents, p=mass / mass.sum()) for mass in at.population])
     inner = np.array([axis[[1, -2]] for axis in grid.axes]).reshape(-1, 2).T
-    x, state = np.clip(grid.x[nodes], *inner), grid.state[nodes]
+    # Noise moves a kink in the drift, which shows as a spike in a sliver of a cell that agents cross in days. So there
+    # each agent is read at three points of its cell, and the middle error stands.
+    shifts = (-0.4, 0.0, 0.4) if engine.value_function.coordinates.bends else (0.0,)
+    points = (np.clip(grid.x[nodes] + shift * np.minimum(grid.above, grid.below)[nodes], *inner) for shift in shifts)
+    return np.median([_errors_at(engine, at, x, grid.state[nodes]) for x in points], 0)
+
+
+def _errors_at(engine: RecursiveEquilibrium, at: AggregateState, x: np.ndarray, state: np.ndarray) -> np.ndarray:
+    baseline, grid, kernels, exogenous = engine.baseline, engine.grid, engine.baseline.kernels, at.exogenous
+    names, dt = baseline.structure.unknowns, STEP / baseline.speed
     indicator, now = np.eye(grid.states)[state], engine.read(x, state, at)
     values = now.tables[..., -1] * (VALUE in names)
 

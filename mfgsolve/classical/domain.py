@@ -25,6 +25,8 @@ OFFSET_SHARE = 0.05
 EVEN_WEIGHT, DENSITY_WEIGHT = 0.35, 0.65
 #: Values bend most at a reflecting edge, however few agents are there, so such an axis is kept nearly even.
 REFLECTING_WEIGHT = 2.0
+#: Trades between two accounts magnify an error in the ratio of their marginal values, most of all among the few rich.
+TRADING_WEIGHT = 1.0
 
 
 def node_counts(kernels: CompiledEconomy, one: int, main: int, other: int) -> list[int]:
@@ -93,11 +95,8 @@ def pilot_solution(kernels: CompiledEconomy, exogenous: np.ndarray) -> GridEquil
                 if kind == "open" and _leaks(kernels, pilot, d, side, ends[d, side] != declared[d, side]):
                     # Tails are long above a limit, as wealth's is, and short around a centre. Trades between
                     # two accounts grow with them, and would outrun the cells of a far wider grid.
-                    move = (
-                        (2 * side - 1)
-                        * np.ptp(before[d])
-                        * (1.0 if state.lower == "limit" and len(kernels.structure.controlled) < 2 else 0.25)
-                    )
+                    growth = 0.25 if state.lower != "limit" else 1 / max(len(kernels.structure.controlled), 1)
+                    move = (2 * side - 1) * np.ptp(before[d]) * growth
                     for share in (1, 0.5, 0.25, 0.1, 0):
                         ends[d, side] = before[d, side] + share * move
                         if _defined(kernels, pilot, ends):
@@ -144,6 +143,7 @@ def adapted_grid(kernels: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndar
         cumulative = np.interp(fine, coordinate, np.cumsum(source.marginal(mass, d)))
         density = gaussian_filter1d(np.sqrt(np.maximum(np.diff(cumulative), 0)), 30, mode="nearest")
         even = REFLECTING_WEIGHT if any(source.reflecting[d]) else EVEN_WEIGHT
+        even = max(even, TRADING_WEIGHT * (len(kernels.structure.controlled) > 1))
         position = np.append(0, np.cumsum(even + DENSITY_WEIGHT * density / max(density.mean(), 1e-300)))
         axis = nodes[0] + offset * np.expm1(np.interp(np.linspace(0, position[-1], count), position, fine))
         axes.append(np.append(axis[:-1], nodes[-1]))

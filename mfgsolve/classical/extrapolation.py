@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.equilibrium import GridEquilibrium
@@ -18,12 +19,14 @@ from mfgsolve.grids.results import Equilibrium
 class Extrapolation:
     """One equilibrium, or two on nested grids whose first-order errors cancel. Tables are on the first's grid.
 
-    `error` estimates the largest relative error that is left, if it has been measured.
+    `error` estimates the largest relative error that is left, if it has been measured, from the same extrapolation on
+    `coarser` grids.
     """
 
     kernels: CompiledEconomy
     nested: list[GridEquilibrium]
     error: float | None = None
+    coarser: Extrapolation | None = None
 
     @property
     def grid(self) -> Grid:
@@ -38,6 +41,8 @@ class Extrapolation:
         """Extrapolate values at the nodes. Beside a natural limit they do not converge, and the finer grid's stand."""
         tables = [each.grid.sample(part, self.grid) for each, part in zip(self.nested, parts)]
         wild = (tables[0] * tables[-1] > 0) & (np.abs(tables[0]) > 1.5 * np.abs(tables[-1]))
+        # Where a table passes through zero, a large ratio means nothing.
+        wild &= (tables[0].min(0) * tables[0].max(0) >= 0) | (np.abs(tables[0]) > np.median(np.abs(tables[0]), 0))
         return np.where(wild, tables[-1], self.combine(tables))
 
     @cached_property
@@ -94,6 +99,22 @@ class Extrapolation:
     def exogenous(self) -> np.ndarray:
         """The exogenous vector, with the stocks at their stationary levels."""
         return self.combine([each.exogenous for each in self.nested])
+
+    def doubt(self) -> np.ndarray:
+        """Return a bound on the control's error [node, control], if halving the cells at least halves that error.
+
+        It is the gap to the coarser extrapolation, at its largest among a node's neighbours, since it may cross zero.
+        There is no bound where the finest grid holds a state still away from its ends: the error sticks there too.
+        """
+        if self.coarser is None:
+            return np.zeros_like(self.control)
+        grid = self.coarser.grid
+        gaps = np.abs(self.grid.sample(self.control, grid) - self.coarser.control).reshape(*grid.shape, -1)
+        largest = maximum_filter(gaps, (3,) * len(grid.axes) + (1, 1))
+        finest, axes = self.nested[-1], list(self.kernels.structure.controlled)
+        stuck = (finest.dynamics.drift[0] == 0) & np.isfinite(finest.grid.above + finest.grid.below)
+        stuck = finest.grid.sample(1.0 * stuck[:, axes].any(-1, keepdims=True), self.grid) > 0.5
+        return np.where(stuck, np.inf, grid.sample(largest.reshape(grid.size, -1), self.grid))
 
     def distance(self, coarser: Extrapolation) -> float:
         """Return the largest relative gap to the same on coarser grids: in an aggregate, or the policy's mean one."""

@@ -117,8 +117,9 @@ class StationarySolver:
         slack = max(1, resolution ** (kind - 2))
         for _ in range(1 + REFINEMENTS[kind]):
             nested.append(self.on(nested[-1].grid.refined(), nested[-1]))
-            answer = Extrapolation(self.kernels, nested[-2:])
-            answer.error = answer.distance(Extrapolation(self.kernels, nested[-3:-1])) / 3
+            coarser = Extrapolation(self.kernels, nested[-3:-1])
+            answer = Extrapolation(self.kernels, nested[-2:], coarser=coarser)
+            answer.error = answer.distance(coarser) / 3
             if answer.error < slack * WANTED_ERROR[kind]:
                 break
         if not answer.error < slack * LARGEST_ERROR[kind]:  # type: ignore[operator]

@@ -23,7 +23,19 @@ class Coordinates:
     A marginal value has a kink wherever the payoff or the drift has one, so these are coordinates too.
     """
 
-    TRACED = ("baseline", "plain", "offsets", "outer", "kinked", "corners", "bends", "trends", "mean", "spread")
+    TRACED = (
+        "baseline",
+        "plain",
+        "offsets",
+        "outer",
+        "kinked",
+        "corners",
+        "bends",
+        "trends",
+        "mean",
+        "spread",
+        "worths",
+    )
 
     def __init__(self, baseline: Baseline, constants: Arrays, plain: bool) -> None:
         self.baseline, self.plain, self.offsets = baseline, plain, constants["offsets"]
@@ -33,11 +45,12 @@ class Coordinates:
         self.outer = {int(d): float(offset) for d, offset in constants.get("outer", ())}
         #: The discrete states and axes whose drift has a kink, and the part of it that other coordinates explain.
         self.bends = [(int(state), int(d)) for state, d in constants.get("bends", ())]
-        self.trends = constants.get("trends")
+        #: If two limits bind at their corner, the weights of the distance from it.
+        self.trends, self.worths = constants.get("trends"), constants.get("worths")
         self.mean, self.spread = constants.get("mean", 0.0), constants.get("spread", 1.0)
 
     @classmethod
-    def fit(cls, baseline: Baseline, plain: bool, version: int) -> dict[str, np.ndarray]:
+    def fit(cls, baseline: Baseline, plain: bool, version: int, corner: Arrays) -> dict[str, np.ndarray]:
         """Return constants that standardise the coordinates over the grid, as that format of files has them."""
         grid, axes = baseline.grid, range(len(baseline.grid.axes))
         usual = np.array([stretch(grid, baseline.mass, d, np.full(2, np.inf)) for d in axes])
@@ -49,6 +62,7 @@ class Coordinates:
             "offsets": usual,
             "kinked": np.array(_kinks(baseline)[0][:1], float),
             "corners": _tight_corners(baseline),
+            **corner,
         }
         at_rest = (
             tf.constant(part) for part in (grid.x[None], baseline.centre[None, None], baseline.prices[None, None])
@@ -91,6 +105,12 @@ class Coordinates:
                 columns += [tf.math.log(distance + self.offsets[d]), near * tf.sqrt(near)]
                 columns += [tf.math.log(distance + self.outer[d])] if d in self.outer else []
         columns += [self._corner(x, d, edge) for d, edge in self.corners]
+        if self.worths is not None:
+            total, offset = (
+                tf.reduce_sum(each * self.worths, -1, keepdims=True) for each in (x - grid.ends[0], self.offsets)
+            )
+            near = tf.maximum(total, 1e-14) / (total + offset)
+            columns += [tf.math.log(total + offset), near * tf.sqrt(near)]
         for j in self.kinked:
             payoff = fixed_flow(baseline, x, _parameters_only(baseline, exogenous), None, j).payoff
             zero = tf.zeros_like(exogenous[..., :1]) if baseline.primitives.parameters else 0.0

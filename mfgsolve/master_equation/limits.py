@@ -29,6 +29,13 @@ Lattice = tuple[int, ...] | None
 LEAK = 2e-5
 
 
+def fading(distance: tf.Tensor, shortfall: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
+    """Return the layer n exp(-(v + v^2 / 6))."""
+    height = tf.maximum(shortfall, 1e-12)
+    squared = distance / (height * width)
+    return height * tf.exp(-tf.sqrt(squared) - squared / 6)
+
+
 class Limit(NamedTuple):
     """An edge of a controlled state. `inward` is 1 for a lower limit and -1 for an upper one.
 
@@ -66,9 +73,7 @@ class Limit(NamedTuple):
         """Return the term that is added to the smooth function, given l - o at the limit."""
         distance = tf.maximum(self.inward * (x[..., self.axis : self.axis + 1] - self.edge), 1e-24)
         if rounding is None:
-            height = tf.maximum(self.inward * shortfall, 1e-12)
-            squared = distance / (height * width)
-            return self.inward * height * tf.exp(-tf.sqrt(squared) - squared / 6)
+            return self.inward * fading(distance, self.inward * shortfall, width)
         # Another state diffuses along the limit, so u leaves l smoothly, and is regular in the distance from there on.
         ramp = tf.clip_by_value(self.inward * shortfall / rounding, -1, 1)
         height = rounding * (ramp + 1) ** 2 / 4 + tf.nn.relu(self.inward * shortfall - rounding)
@@ -101,29 +106,33 @@ def find_limits(baseline: Baseline) -> list[Limit]:
     ]
 
 
+def resting_widths(baseline: Baseline, limit: Limit, signs: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the stationary level and the natural width of the layer, [node on the limit, discrete state]."""
+    grid, upwind, d = baseline.grid, Upwind(baseline.kernels), limit.axis
+    agent, slopes = baseline.kernels.agents(grid, baseline.centre[None], baseline.prices[None]), baseline.slopes[None]
+    problem = Problem(*agent, slopes, slopes, -np.abs(slopes), slopes * False, slopes * False, slopes)
+    sign, nudge = signs[baseline.structure.unknowns.index(d)], LEAK * limit.inward * upwind.pace[d]
+    some = problem.where(np.nonzero(np.abs(grid.x[None, :, d] - limit.edge) < 1e-9 * grid.spans[d]))
+    here, there = (
+        upwind.steered(some, some.guess, d, np.full(len(some.x), -k * nudge))[0].slope[:, 0, d] for k in (1, 2)
+    )
+    here, there = ((sign * np.log(np.abs(each)) if sign else each).reshape(-1, grid.states) for each in (here, there))
+    return here, abs(nudge) / np.maximum(np.abs(there - here), 1e-12) / (2 * baseline.speed)
+
+
 def fit_limits(baseline: Baseline, signs: list[int]) -> dict[str, np.ndarray]:
-    """Return, for each limit and discrete state, the stationary level and the natural width of the layer.
+    """Return, for each limit and discrete state, the typical level and width.
 
     Where another state diffuses along a limit, the step from binding to slack is rounded, by half the spread of l.
     """
-    grid, upwind = baseline.grid, Upwind(baseline.kernels)
     starts, widths, roundings = [], [], []
-    agent, slopes = baseline.kernels.agents(grid, baseline.centre[None], baseline.prices[None]), baseline.slopes[None]
-    problem = Problem(*agent, slopes, slopes, -np.abs(slopes), slopes * False, slopes * False, slopes)
     for limit in find_limits(baseline):
-        d, sign = limit.axis, signs[baseline.structure.unknowns.index(limit.axis)]
-        nudge = LEAK * limit.inward * upwind.pace[d]
-        some = problem.where(np.nonzero(np.abs(grid.x[None, :, d] - limit.edge) < 1e-9 * grid.spans[d]))
-        here, there = (
-            upwind.steered(some, some.guess, d, np.full(len(some.x), -k * nudge))[0].slope[:, 0, d] for k in (1, 2)
-        )
-        here, there = (sign * np.log(np.abs(each)) if sign else each for each in (here, there))
-        along = set(baseline.structure.diffusing) - {d}
-        roundings.append(0.5 * np.std(np.clip(here, *np.quantile(here, [0.1, 0.9]))) + 1e-3 if along else 0.0)
-        starts.append(np.median(here.reshape(-1, grid.states), 0))
-        width = abs(nudge) / np.maximum(np.abs(there - here), 1e-12) / (2 * baseline.speed)
-        widths.append(np.median(width.reshape(-1, grid.states), 0))
-    shape = (-1, grid.states)
+        level, width = resting_widths(baseline, limit, signs)
+        along = set(baseline.structure.diffusing) - {limit.axis}
+        roundings.append(0.5 * np.std(np.clip(level, *np.quantile(level, [0.1, 0.9]))) + 1e-3 if along else 0.0)
+        starts.append(np.median(level, 0))
+        widths.append(np.median(width, 0))
+    shape = (-1, baseline.grid.states)
     return {"starts": np.reshape(starts, shape), "widths": np.reshape(widths, shape), "roundings": np.array(roundings)}
 
 

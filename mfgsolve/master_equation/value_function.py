@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mfgsolve.equations.control import to_marginal
 from mfgsolve.equations.primitives import AgentState, leading, zero_column
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.master_equation.coordinates import Coordinates
+from mfgsolve.master_equation.corner import Corner
 from mfgsolve.master_equation.limits import Lattice, find_limits, fit_limits, natural_limits, resting_level
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.layers import record
@@ -25,13 +27,15 @@ STIFF = 3.0
 #: Two limits settle their levels at their corner by answering each other this often. Each turn halves the error or
 #: better.
 CORNER_TURNS = 14
+#: For each pair of limits that meet, how far each one's smooth function falls short of its level there.
+Shortfalls = list[list[tf.Tensor]]
 
 
 class Inputs(NamedTuple):
-    """What the unknowns depend on, each [aggregate state, point, entry]. `levels` are those of the limits.
+    """What the unknowns depend on, each [aggregate state, point, entry].
 
-    The code of the distribution is followed by how far each kink in the prices is passed and, if the drift has kinks,
-    by the prices themselves.
+    `levels` are those of the limits, followed by a pair for each point at which two limits meet. The code of the
+    distribution is followed by how far each kink in the prices is passed and, if the drift has kinks, by the prices.
     """
 
     x: tf.Tensor
@@ -69,7 +73,7 @@ class ValueFunction:
 
     TRACED = (
         *("baseline", "constants", "plain", "coordinates", "limits", "rounded", "signs", "scales", "count", "states"),
-        *("linearised", "spillover", "heads", "width", "network", "code", "kinks", "linear"),
+        *("linearised", "spillover", "heads", "width", "network", "code", "kinks", "linear", "corner", "meetings"),
     )
 
     def __init__(
@@ -90,6 +94,11 @@ class ValueFunction:
         self.linearised = not self.plain and not baseline.grid.axes
         self.linear, self.spillover = constants.get("linear", baseline.arrays.get("linear")), network.spillover
         self.heads = 3 if self.linearised else self.count + len(self.limits) * (1 + self.spillover)
+        #: The pairs of limits that meet. The first is that of the `corner`, if there is one.
+        pairs = itertools.combinations(sorted(range(len(self.limits)), key=lambda i: -self.limits[i].inward), 2)
+        self.meetings = [(i, j) for i, j in pairs if self.limits[i].axis != self.limits[j].axis]
+        self.corner = Corner(baseline, constants) if "binding" in constants else None
+        self.heads += Corner.HEADS if self.corner else 0
         seen = constants["components"].shape[1] if self.linearised else code
         self.width = len(constants["mean"]) + len(baseline.low) + 2 * kinks + seen
         origin, unit = (float(constants[name][0]) if baseline.grid.axes else 1.0 for name in ("mean", "spread"))
@@ -101,7 +110,8 @@ class ValueFunction:
     def fit(baseline: Baseline, plain: bool, version: int = 2) -> dict[str, np.ndarray]:
         """Return the constants that suit an economy, for a network that is laid out as in that format of files."""
         grid, signs = baseline.grid, unknown_signs(baseline)
-        constants = {**Coordinates.fit(baseline, plain, version), **fit_limits(baseline, signs)}
+        corner = Corner.fit(baseline, signs) if version > 1 and not plain else {}
+        constants = {**Coordinates.fit(baseline, plain, version, corner), **fit_limits(baseline, signs), **corner}
         if plain and grid.axes:
             constants["gain"] = np.array(PLAIN_GAIN)
         sizes = baseline.unknowns.std(0) + 1e-3 * np.abs(baseline.unknowns).mean(0)
@@ -166,6 +176,8 @@ class ValueFunction:
         """Return what a limit adds to the smooth function."""
         limit, natural = self.limits[i], self.constants["widths"][i]
         width = natural * tf.exp(3 * tf.tanh(heads[self.count + i] / 3))
+        if self.corner and i in self.meetings[0]:
+            width *= self.corner.taper(limit.axis, x)
         if self.rounded[i]:
             return limit.layer(x, shortfall, width, self.constants["roundings"][i])
         if not self.spillover:
@@ -185,60 +197,90 @@ class ValueFunction:
         other = None if other is None else to_marginal(other, self.signs[1 - k])
         return resting_level(self.baseline, self.limits[i], self.signs[k], start, at, other)
 
-    def _along(self, i: int, at: AgentState, code: tf.Tensor, shift: float) -> tf.Tensor:
-        """Return, at points on one limit, the other controlled state's unknown, with the layers of its own limits.
+    def _at_meeting(self, pair: tuple[int, int], exogenous: tf.Tensor, code: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """Return the point at which two limits meet, and the smooth function of each one's unknown there."""
+        point = sum(self.limits[i].edge * tf.constant(np.eye(2)[self.limits[i].axis][None, None]) for i in pair)
+        heads = self._smooth(point, exogenous, code)
+        return point, *(heads[self._unknown_at(i)] for i in pair)
 
-        `shift` is added to its smooth function.
-        """
-        k, heads = self._unknown_at(i), self._smooth(at.x, at.exogenous, code)
-        other, inward = heads[1 - k] + shift, self.limits[i].inward
-        for j, limit in enumerate(self.limits):
-            if limit.axis == self.limits[i].axis:
-                continue
-            corner = at._replace(x=limit.project(at.x[:, :1]))
-            smooth = self._smooth(corner.x, at.exogenous, code[:, :1])
-            smooth[1 - k] += shift
-            corner = corner._replace(prices=at.prices[:, :1])
+    def _settled(self, pair: tuple[int, int], agent: AgentState, code: tf.Tensor) -> tuple[list[tf.Tensor], ...]:
+        """Return the levels of two limits where they meet, and how far the smooth functions fall short of them."""
+        point, *smooth = self._at_meeting(pair, agent.exogenous, code)
+        smooth, at = [each + zero_column(agent.prices) for each in smooth], agent._replace(x=point)
 
-            def turn(
-                ours: tf.Tensor,
-                theirs: tf.Tensor,
-                j: int = j,
-                corner: AgentState = corner,
-                smooth: list[tf.Tensor] = smooth,
-            ) -> tuple[tf.Tensor, tf.Tensor]:
-                side = self.limits[j].inward
-                ours = self._level(i, corner, side * tf.maximum(side * theirs, side * smooth[1 - k]), ours)
-                theirs = self._level(j, corner, inward * tf.maximum(inward * ours, inward * smooth[k]), theirs)
-                return tf.ensure_shape(ours, smooth[k].shape), tf.ensure_shape(theirs, smooth[k].shape)
+        def turn(*levels: tf.Tensor) -> list[tf.Tensor]:
+            latest = list(levels)
+            for ours, theirs in ((0, 1), (1, 0)):
+                side = self.limits[pair[theirs]].inward
+                other = side * tf.maximum(side * latest[theirs], side * smooth[theirs])
+                latest[ours] = tf.ensure_shape(self._level(pair[ours], at, other, latest[ours]), smooth[ours].shape)
+            return latest
 
-            level = tf.while_loop(lambda *_: True, turn, (smooth[k], smooth[1 - k]), maximum_iterations=CORNER_TURNS)[1]
-            other += self._layer(j, at.x, heads, level - smooth[1 - k])
+        levels = tf.while_loop(lambda *_: True, turn, smooth, maximum_iterations=CORNER_TURNS)
+        return levels, [level - each for level, each in zip(levels, smooth)]
+
+    def _shortfalls(self, inputs: Inputs, count: int) -> Shortfalls:
+        """Return how far the smooth functions fall short at the first `count` meetings."""
+        found = []
+        for m, pair in enumerate(self.meetings[:count]):
+            smooth, first = self._at_meeting(pair, *inputs[1:3])[1:], len(self.limits) + 2 * m
+            found.append([self._part(inputs.levels, first + side) - each for side, each in enumerate(smooth)])
+        return found
+
+    def _part(self, levels: tf.Tensor, place: int) -> tf.Tensor:
+        return levels[..., place * self.states : (place + 1) * self.states]
+
+    def _inner(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor, short: Shortfalls) -> list[tf.Tensor]:
+        """Return the heads, with the corner's layers but without those of the limits."""
+        heads = self._smooth(x, exogenous, code)
+        if self.corner:
+            for i, shortfall in zip(self.meetings[0], short[0]):
+                layer = self.corner.layer(self.limits[i].axis, x, shortfall, heads[-Corner.HEADS :])
+                heads[self._unknown_at(i)] += layer
+        return heads
+
+    def _along(self, i: int, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor, short: Shortfalls) -> tf.Tensor:
+        """Return, at points on one limit, the other controlled state's unknown, with all its layers."""
+        heads = self._inner(x, exogenous, code, short)
+        other = heads[1 - self._unknown_at(i)]
+        for m, pair in enumerate(self.meetings):
+            if i in pair:
+                side, left = 1 - pair.index(i), 1 - self.corner.binding if self.corner and not m else 1.0
+                other += self._layer(pair[side], x, heads, left * short[m][side])
         return other
 
     def levels(self, agent: AgentState, code: tf.Tensor, lattice: Lattice = None, shift: float = 0.0) -> tf.Tensor:
-        """Return the `levels` of the inputs: for each limit and discrete state, where the state stands still."""
-        levels = []
+        """Return the `levels` of the inputs: for each limit and discrete state, where the state stands still.
+
+        `shift` is added to the unknown of the other controlled state.
+        """
+        levels, settled = [], [self._settled(pair, agent, code) for pair in self.meetings]
         for i, limit in enumerate(self.limits):
-            at = agent._replace(x=limit.project(agent.x, lattice))
-            other = self._along(i, at, code, shift) if len(self.baseline.structure.controlled) > 1 else None
+            at, other = agent._replace(x=limit.project(agent.x, lattice)), None
+            if len(self.baseline.structure.controlled) > 1:
+                other = self._along(i, at.x, at.exogenous, code, [short for _, short in settled]) + shift
             levels.append(limit.spread(self._level(i, at, other), lattice))
+        levels += [level + zero_column(levels[0]) for pair, _ in settled for level in pair]
         return tf.concat(levels, -1) if levels else agent.exogenous[..., :0]
 
     def beside(self, inputs: Inputs) -> tf.Tensor:
-        """Return, laid out as the levels are, the smooth function of the other controlled state on each limit."""
-        heads = (self._smooth(limit.project(inputs.x), *inputs[1:3]) for limit in self.limits)
-        return tf.concat([each[1 - self._unknown_at(i)] for i, each in enumerate(heads)], -1)
+        """Return, laid out as the levels are, the unknown of the other controlled state on each limit."""
+        zero = tf.zeros_like(inputs.x[..., :1])
+        short = self._shortfalls(inputs._replace(exogenous=inputs.exogenous + zero), len(self.meetings))
+        others = [self._along(i, limit.project(inputs.x), *inputs[1:3], short) for i, limit in enumerate(self.limits)]
+        return tf.concat(others + [tf.zeros_like(others[0])] * (2 * len(self.meetings)), -1)
 
     def __call__(self, inputs: Inputs, lattice: Lattice = None) -> list[tf.Tensor]:
         x, structure, grid = inputs.x, self.baseline.structure, self.baseline.grid
-        heads = self._smooth(*inputs[:3])
+        shared = inputs._replace(levels=inputs.levels[:, :1]) if lattice else inputs
+        short = self._shortfalls(shared, int(self.corner is not None))
+        heads = self._inner(*inputs[:3], short)
         if self.plain:
             return [(sign or 1) * head for sign, head in zip(self.signs, heads)]
         for i, limit in enumerate(self.limits):
             k = self._unknown_at(i)
-            smooth = limit.spread(self._smooth(limit.project(x, lattice), *inputs[1:3])[k], lattice)
-            heads[k] += self._layer(i, x, heads, inputs.levels[..., i * self.states : (i + 1) * self.states] - smooth)
+            smooth = limit.spread(self._inner(limit.project(x, lattice), *inputs[1:3], short)[k], lattice)
+            heads[k] += self._layer(i, x, heads, self._part(inputs.levels, i) - smooth)
         unknowns = [to_marginal(head, sign) for sign, head in zip(self.signs, heads)]
         for i, k in enumerate(structure.unknowns):
             for side, reflects in enumerate(() if k == VALUE else grid.reflecting[k]):

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 #: The share of aggregate states that is drawn nearer to rest, where solutions are read most.
 NEAR_REST = 0.3
+#: Of two controlled states, one moves along the other's limit. Up to this share of agents is drawn just beside that.
+ON_LIMIT = 0.15
 
 
 class Feedback(NamedTuple):
@@ -48,9 +50,12 @@ class Sampler:
 
     def agents(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
         """Return continuous states [*shape, axis]: by default as dense as the grid, which crowds where agents are."""
-        axes = self.representation.baseline.grid.axes
-        ranks = stratified(rng, shape, len(axes))
-        for d, axis in enumerate(axes):
+        baseline = self.representation.baseline
+        ranks = stratified(rng, shape, len(baseline.grid.axes))
+        for d, axis in enumerate(baseline.grid.axes):
+            if len(baseline.structure.controlled) > 1 and baseline.primitives.states[d].lower == "limit":
+                share = min(ON_LIMIT, baseline.grid.marginal(baseline.mass, d)[0])
+                ranks[..., d] = np.interp(ranks[..., d], [0, share, 1], [0.01 / len(axis), 0.1 / len(axis), 1])
             ranks[..., d] = np.interp(ranks[..., d], np.linspace(0, 1, len(axis)), axis)
         return ranks
 

@@ -85,7 +85,7 @@ def with_premium(
         start, source = dataclasses.replace(each, drifts=offsets), engine.grid.sample(premium, each.grid)
         nested.append(solver.reached(start, at.exogenous, source, free))
     found = [each for each in nested if each is not None]
-    return Extrapolation(kernels, found) if len(found) == len(nested) else None
+    return dataclasses.replace(rest, nested=found) if len(found) == len(nested) else None
 
 
 def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapolation | None) -> Gaps:
@@ -109,7 +109,12 @@ def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapo
         0, :count
     ]
     scale = np.maximum(np.abs(rest.assumed[:count]), guessed_moments(kernels, grid, at.exogenous, rest.mass)[1])
-    policy = np.abs(ours - theirs)[inside] / relative_to(engine, theirs[inside])
+    policy = np.abs(ours - theirs)
+    if len(kernels.structure.controlled) > 1:
+        # A trade magnifies errors in two marginal values, and in the wide cells of the few rich the yardstick is the
+        # less accurate of the two. Only a gap beyond its own error says anything about the network.
+        policy = np.maximum(policy - rest.doubt(), 0)
+    policy = policy[inside] / relative_to(engine, theirs[inside])
     solved = (kernels.primitives.solved_in(flows.prices[0]) - rest.assumed[count:])[
         : variables.count
     ] / variables.spreads

@@ -56,13 +56,17 @@ class CompiledEconomy:
         """Return the optimal control, and what it does."""
         return self._respond(*agent, slope, curvature)
 
+    def flow(self, agent: AgentState, control: np.ndarray) -> Flow:
+        """Return what a control affects."""
+        return self._flow(*agent, control)
+
     def events(self, agent: AgentState, values: np.ndarray) -> Events:
         """Return what the control does not affect."""
         return self._events(*agent, values)
 
     def dynamics(self, agent: AgentState, control: np.ndarray, values: np.ndarray) -> Dynamics:
         """Return what a given control does."""
-        return joined(control, self._flow(*agent, control), self.events(agent, values))
+        return joined(control, self.flow(agent, control), self.events(agent, values))
 
     def centred(self, grid: Grid, agent: AgentState, value: np.ndarray, upwind: np.ndarray) -> np.ndarray:
         """Return the control from central differences of a value, and the upwind one at the edges.

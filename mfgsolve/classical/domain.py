@@ -12,6 +12,7 @@ from mfgsolve.classical.bellman import Bellman
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.diagnosis import accepted
 from mfgsolve.classical.equilibrium import GridEquilibrium, solve_cold, solve_near
+from mfgsolve.classical.kinks import find_kinks
 from mfgsolve.grids.grid import Grid
 
 #: An edge that has been moved out stays there once less than this mass lies in the last tenth of the range.
@@ -27,6 +28,9 @@ EVEN_WEIGHT, DENSITY_WEIGHT = 0.35, 0.65
 REFLECTING_WEIGHT = 2.0
 #: Trades between two accounts magnify an error in the ratio of their marginal values, most of all among the few rich.
 TRADING_WEIGHT = 1.0
+#: The kink of a penalty gets as large a share of the nodes as of the agents, up to this, over a width of so many of
+#: the pilot's cells.
+KINK_SHARE, KINK_WIDTH = 0.25, 0.3
 
 
 def node_counts(kernels: CompiledEconomy, one: int, main: int, other: int) -> list[int]:
@@ -145,6 +149,24 @@ def adapted_grid(kernels: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndar
         even = REFLECTING_WEIGHT if any(source.reflecting[d]) else EVEN_WEIGHT
         even = max(even, TRADING_WEIGHT * (len(kernels.structure.controlled) > 1))
         position = np.append(0, np.cumsum(even + DENSITY_WEIGHT * density / max(density.mean(), 1e-300)))
-        axis = nodes[0] + offset * np.expm1(np.interp(np.linspace(0, position[-1], count), position, fine))
+        points, position = nodes[0] + offset * np.expm1(fine), position / position[-1]
+        if len(counts) == 1:
+            points, position = _drawn_to_kink(kernels, pilot, points, position)
+        axis = np.interp(np.linspace(0, 1, count), position, points)
         axes.append(np.append(axis[:-1], nodes[-1]))
     return make_grid(kernels, axes)
+
+
+def _drawn_to_kink(
+    kernels: CompiledEconomy, pilot: GridEquilibrium, points: np.ndarray, position: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return points and their positions from 0 to 1, with more room for a kink in the payoff at which agents pile up."""
+    grid, control = pilot.grid, pilot.mass @ pilot.dynamics.control[0]
+    for place in list(find_kinks(kernels, grid, pilot.exogenous, pilot.prices, control).payoff.values())[:1]:
+        cell = np.interp(place, grid.axes[0], np.gradient(grid.axes[0]))
+        share = min(KINK_SHARE, pilot.mass @ np.exp(-(((grid.x[:, 0] - place) / (2 * cell)) ** 2)))
+        ends, width = np.arcsinh((points[[0, -1]] - place) / (KINK_WIDTH * cell)), KINK_WIDTH * cell
+        more = np.union1d(points, place + width * np.sinh(np.linspace(*ends, len(points))[1:-1]))
+        drawn = (np.arcsinh((more - place) / width) - ends[0]) / np.ptp(ends)
+        return more, (1 - share) * np.interp(more, points, position) + share * drawn
+    return points, position

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.classical.domain import stretch
+from mfgsolve.classical.kinks import find_kinks
 from mfgsolve.equations.primitives import AgentState, Flow
 
 #: A plain network has no feature that resolves a limit, so it sees each state on the paper's scale of 0 to this.
@@ -15,6 +16,8 @@ PAPERS_SCALE = 20
 MOST_BENDS = 3
 #: The region of a corner spans the whole of the other state at this many offsets from the limit.
 CORNER = 50
+#: The width of the turn at a kink in the payoff, in cells of the grid, which is finer the more agents gather there.
+KNEE = 0.5
 
 
 class Coordinates:
@@ -35,6 +38,7 @@ class Coordinates:
         "mean",
         "spread",
         "worths",
+        "knee",
     )
 
     def __init__(self, baseline: Baseline, constants: Arrays, plain: bool) -> None:
@@ -47,6 +51,8 @@ class Coordinates:
         self.bends = [(int(state), int(d)) for state, d in constants.get("bends", ())]
         #: If two limits bind at their corner, the weights of the distance from it.
         self.trends, self.worths = constants.get("trends"), constants.get("worths")
+        #: With one continuous state: the place of a kink in the payoff, and a width.
+        self.knee = constants.get("knee")
         self.mean, self.spread = constants.get("mean", 0.0), constants.get("spread", 1.0)
 
     @classmethod
@@ -58,9 +64,10 @@ class Coordinates:
             low, high = baseline.primitives.ranges
             nothing = {"kinked": np.zeros(0), "corners": np.zeros((0, 2))}
             return {"offsets": usual, **nothing, "mean": low, "spread": (high - low) / PAPERS_SCALE}
+        payoffs, bends = find_kinks(baseline.kernels, grid, baseline.centre, baseline.prices, baseline.mean_control)
         constants = {
             "offsets": usual,
-            "kinked": np.array(_kinks(baseline)[0][:1], float),
+            "kinked": np.array(list(payoffs)[:1], float),
             "corners": _tight_corners(baseline),
             **corner,
         }
@@ -78,7 +85,10 @@ class Coordinates:
                 for d, _ in constants["corners"]
             ]
             constants["halts"] = np.column_stack([constants["corners"], widths])
-            constants["bends"] = np.array(_kinks(baseline)[1][:MOST_BENDS], int).reshape(-1, 2)
+            constants["bends"] = np.array(bends[:MOST_BENDS], int).reshape(-1, 2)
+            if payoffs and len(grid.axes) == 1:
+                place, (axis,) = next(iter(payoffs.values())), grid.axes
+                constants["knee"] = np.array([place, KNEE * np.interp(place, axis, np.gradient(axis))])
         values = cls(baseline, constants, plain)(x, exogenous, prices)[0].numpy()
         if count := len(constants.get("bends", ())):
             design = np.column_stack([values[:, :-count], np.ones(len(values))])
@@ -105,6 +115,10 @@ class Coordinates:
                 columns += [tf.math.log(distance + self.offsets[d]), near * tf.sqrt(near)]
                 columns += [tf.math.log(distance + self.outer[d])] if d in self.outer else []
         columns += [self._corner(x, d, edge) for d, edge in self.corners]
+        if self.knee is not None:
+            # Agents pile up at the kink of a penalty as at a limit, and their policy turns within a cell of it.
+            distance = (x - self.knee[0]) / self.knee[1]
+            columns += [tf.asinh(distance), tf.math.log1p(distance**2)]
         if self.worths is not None:
             total, offset = (
                 tf.reduce_sum(each * self.worths, -1, keepdims=True) for each in (x - grid.ends[0], self.offsets)
@@ -159,25 +173,3 @@ def fixed_flow(baseline: Baseline, x: tf.Tensor, exogenous: tf.Tensor, prices: t
     )
     *agent, control = map(tf.convert_to_tensor, parts)
     return baseline.primitives.flow(control, AgentState(*agent))
-
-
-def _kinks(baseline: Baseline) -> tuple[list[int], list[tuple[int, int]]]:
-    """Return the discrete states whose payoff has a kink, and the states and axes whose drift has."""
-    grid = baseline.grid
-    if not grid.axes:
-        return [], []
-
-    def kinked(values: np.ndarray) -> bool:
-        third = np.abs(np.diff(values, 3))
-        around = np.maximum(third[:-8], third[8:]) + 1e-13 * np.abs(values).max() + 1e-300
-        return bool(np.isfinite(values).all() and (third[4:-4] > 50 * around).any())
-
-    line = np.linspace(grid.x[0], grid.x[-1], 4001)[None]
-    flows = [fixed_flow(baseline, line, baseline.centre[None, None], None, state) for state in range(grid.states)]
-    payoffs = [state for state, flow in enumerate(flows) if kinked(flow.payoff.numpy().ravel())]
-    bends: dict[bytes, tuple[int, int]] = {}
-    for state, flow in enumerate(flows):
-        for d, drift in enumerate(flow.drift.numpy()[0].T):
-            if kinked(drift):
-                bends.setdefault((np.round(np.diff(drift, 2) / np.ptp(drift), 9) + 0.0).tobytes(), (state, d))
-    return payoffs, list(bends.values())

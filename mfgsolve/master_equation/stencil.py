@@ -24,6 +24,20 @@ class Batch(NamedTuple):
     indicator: np.ndarray
 
 
+class Pace(NamedTuple):
+    """How far a stencil follows the true drift of the distribution.
+
+    `share` scales the drift of the code and the stocks. `steadied` is the share of the code's drift in the batch's
+    first aggregate state that is taken off all of them.
+    """
+
+    share: tf.Tensor | float = 1.0
+    steadied: tf.Tensor | float = 0.0
+
+
+TRUE_PACE = Pace()
+
+
 class Coupling(NamedTuple):
     """With two controlled states: the other unknown's smooth function on each limit, and the level's slope in it."""
 
@@ -56,12 +70,9 @@ def build_stencil(
     probes: Sequence[str] = (),
     policy: Policy | None = None,
     *,
-    pace: tf.Tensor | float = 1.0,
+    pace: Pace = TRUE_PACE,
 ) -> Stencil:
-    """Clear markets and lay out the motion of all that the unknowns depend on.
-
-    `pace` scales the drift of the code and the stocks.
-    """
+    """Clear markets and lay out the motion of all that the unknowns depend on."""
     primitives, size = market.primitives, market.representation.size
     exogenous, population, x, indicator = batch
     deciding = tf.concat([x[:, :1], indicator[:, :1]], -1)
@@ -81,9 +92,8 @@ def build_stencil(
         )
         firsts.append(still._replace(**along))
     stocks = 1.0 * (np.arange(len(units)) >= len(primitives.shocks))
-    seconds = [still] * len(firsts) + [
-        still._replace(exogenous=drift * (1 + stocks * (pace - 1)), code=pace * motion.drift)
-    ]
+    flow = pace.share * (motion.drift - pace.steadied * motion.drift[:1])
+    seconds = [still] * len(firsts) + [still._replace(exogenous=drift * (1 + stocks * (pace.share - 1)), code=flow)]
     noisy = [i for i in range(len(primitives.moving)) if i not in market.regimes]
     firsts += [still._replace(exogenous=volatility * units[i]) for i in noisy] or [still]
     firsts += [still._replace(code=motion.noise[:, i : i + 1]) for i in range(motion.noise.shape[1])]

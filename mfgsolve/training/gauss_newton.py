@@ -16,6 +16,8 @@ from mfgsolve.support import validation as check
 
 #: The step at which the finish begins, until one is planned.
 NEVER = 1e18
+#: The steps in pseudo-time after which a policy is near enough for its own drift of the distribution to be trusted.
+YOUTH = 40
 #: BLAS's own threads would spin between steps, so the product of the Jacobian is split among ours.
 THREADS = min(psutil.cpu_count(logical=False) or 2, 4) if (psutil.cpu_count() or 1) > 2 else 2
 
@@ -100,6 +102,15 @@ class GaussNewton(keras.optimizers.Optimizer):
         """Return 1 / Δ, which falls from a few times the speed of the agents' states."""
         falling = 3 * speed * tf.constant(0.9, tf.float64) ** self.age.value
         return tf.maximum(falling, rho / self.longest_step) * float(self.pseudo_time)
+
+    def steadying(self) -> tf.Tensor:
+        """Return the share of the distribution's drift at rest that is put down to the error of a young policy.
+
+        If that drift carried every distribution out of the trained range, agents could expect it to go on forever, and
+        training would settle on such a bubble.
+        """
+        young = tf.clip_by_value(2 - 2 * self.age.value / YOUTH, 0, 1)
+        return young * tf.cast(tf.cast(self.iterations, tf.float64) < self.finish.value, tf.float64)
 
     def share(self) -> tf.Tensor:
         """Return the factor on the learning rate. In the finish it falls as 1 / steps, to average the batches."""

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.master_equation.stencil import Batch
+from mfgsolve.master_equation.stencil import Batch, Pace
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.training.gauss_newton import GaussNewton, total
 from mfgsolve.training.objective import Objective
@@ -23,10 +23,15 @@ OUTLIER = 2.0
 
 
 class Schedule:
-    """Which points each replica draws at each step. They depend on the seed, the step and the replica alone."""
+    """Which points each replica draws at each step. They depend on the seed, the step and the replica alone.
 
-    def __init__(self, objective: Objective, sampler: Sampler, seed: int, replicas: int) -> None:
-        options = objective.options
+    If it is `steadied`, the first aggregate state of each batch is the stationary one.
+    """
+
+    def __init__(
+        self, objective: Objective, sampler: Sampler, seed: int, replicas: int, steadied: bool = False
+    ) -> None:
+        options, self.steadied = objective.options, steadied
         self.objective, self.sampler, self.seed = objective, sampler, seed
         self.shape = (-(-int(options.states or 1) // replicas), int(options.points or 1))
         self.steps, self.pretrain_steps = int(options.steps or 1), int(options.pretrain_steps or 0)
@@ -36,6 +41,9 @@ class Schedule:
         """Return the parts of a batch, and the guess at its points."""
         rng = np.random.default_rng([self.seed, int(step), int(replica)])
         batch = self.sampler.draw(rng, self.shape, min(step / self.steps, 1))
+        if self.steadied:
+            baseline, representation = self.objective.market.baseline, self.objective.market.representation
+            batch.exogenous[0], batch.population[:1] = baseline.centre, representation.represent(baseline.mass[None])
         batch, guess = self.objective.complete(
             batch, rng, step < self.pretrain_steps + self.objective.options.handover_steps
         )
@@ -117,10 +125,8 @@ class MasterEquation(keras.Model):
     ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson]:
         optimizer, replicas = self.optimizer, tf.distribute.get_replica_context().num_replicas_in_sync
         inverse_step = (1 - tf.cast(fitting, tf.float64)) * optimizer.inverse_step(self.rho, self.speed)
-        stencil, rate = (
-            self.graphs.stencil(weights, batch, tf.constant(1.0, tf.float64)),
-            tf.cast(optimizer.learning_rate, tf.float64),
-        )
+        pace = Pace(tf.constant(1.0, tf.float64), optimizer.steadying() * float(self.schedule.steadied))
+        stencil, rate = self.graphs.stencil(weights, batch, pace), tf.cast(optimizer.learning_rate, tf.float64)
         now = self.graphs.rows(weights, stencil, guess, fitting)
         jacobian, robust = self.graphs.jacobian(weights, stencil, guess, fitting, inverse_step), 1.0
         if self.objective.market.variables.kinked:

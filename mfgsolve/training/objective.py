@@ -13,7 +13,7 @@ from mfgsolve.master_equation.derivatives import Curves
 from mfgsolve.master_equation.limits import natural_limits
 from mfgsolve.master_equation.linear_guess import LinearGuess
 from mfgsolve.master_equation.residual import Terms, master_equation
-from mfgsolve.master_equation.stencil import Batch, Stencil, build_stencil
+from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil, build_stencil
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
 from mfgsolve.master_equation.value_function import Inputs, as_levels
 from mfgsolve.training.options import Training
@@ -70,7 +70,7 @@ class Objective:
         guess = np.einsum("bpc,bpck->bpk", weights, levels)
         return batch, np.where(signs, signs * np.exp(signs * guess), guess)
 
-    def stencil(self, batch: Batch, policy: Policy | None = None, pace: tf.Tensor | float = 1.0) -> Stencil:
+    def stencil(self, batch: Batch, policy: Policy | None = None, pace: Pace = TRUE_PACE) -> Stencil:
         """Return the aggregate side of the equation, which no gradient passes through."""
         return tf.nest.map_structure(
             lambda part: part if part is None else tf.stop_gradient(part),

@@ -76,9 +76,9 @@ class Run:
             if strategy is not None:
                 self.twin = RecursiveEquilibrium(engine.baseline, engine.approximation, engine.constants, network, seed)
             replicas = tf.distribute.get_strategy().num_replicas_in_sync
-            schedule = Schedule(
-                Objective(self.twin.market, options, linear), sampler.bound(engine.representation), seed, replicas
-            )
+            objective, continuum = Objective(self.twin.market, options, linear), not engine.representation.others
+            steadied = isinstance(optimizer, GaussNewton) and continuum and bool(engine.grid.axes)
+            schedule = Schedule(objective, sampler.bound(engine.representation), seed, replicas, steadied)
             self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.value_function, helper, seed))
             self.model.compile(optimizer=defaults.optimizer_from(optimizer), jit_compile=False)
             self.model.optimizer.build(self.model.graphs.pure.variables()[0])

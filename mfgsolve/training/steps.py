@@ -13,7 +13,7 @@ import tensorflow as tf
 from mfgsolve.equations.compilation import Graph, using
 from mfgsolve.equations.primitives import AgentState
 from mfgsolve.master_equation.residual import Terms
-from mfgsolve.master_equation.stencil import Batch, Stencil
+from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil
 from mfgsolve.training.jacobian import jacobian
 from mfgsolve.training.objective import Conditions, Objective
 from mfgsolve.training.policy_network import PolicyNetwork
@@ -62,7 +62,7 @@ class Steps:
         main, policy = self.variables()
         return using(main + policy, [*weights.main, *weights.policy])
 
-    def stencil(self, weights: Weights, batch: Batch, pace: tf.Tensor | float = 1.0) -> Stencil:
+    def stencil(self, weights: Weights, batch: Batch, pace: Pace = TRUE_PACE) -> Stencil:
         """Return the aggregate side of the equation."""
         with self._using(weights):
             return self.objective.stencil(batch, self.policy, pace)
@@ -145,7 +145,7 @@ class CompiledSteps:
     def at(self, batch: Batch, pace: float = 1.0) -> tuple[Stencil, Rows]:
         """Return the stencil and the rows of a batch of arrays."""
         weights, count = self.weights(), self.pure.objective.market.value_function.count
-        stencil = self.stencil(weights, Batch(*map(tf.constant, batch)), tf.constant(pace, tf.float64))
+        stencil = self.stencil(weights, Batch(*map(tf.constant, batch)), Pace(*tf.constant([pace, 0.0], tf.float64)))
         return stencil, self.rows(
             weights, stencil, tf.ones((*batch.x.shape[:2], count), tf.float64), tf.constant(False)
         )
@@ -153,10 +153,10 @@ class CompiledSteps:
     def compile_ahead(self, batch: Batch, guess: tf.Tensor) -> None:
         """Compile the parts of a Gauss-Newton step side by side, each while the next is being traced."""
         weights, one = self.weights(), tf.constant(1.0, tf.float64)
-        shapes = self.stencil.trace(weights, batch, one)[0].structured_outputs
+        shapes = self.stencil.trace(weights, batch, Pace(one, one))[0].structured_outputs
         stencil = tf.nest.map_structure(lambda part: part if part is None else tf.zeros(part.shape, part.dtype), shapes)
         calls = (
-            (self.stencil, batch, one),
+            (self.stencil, batch, Pace(one, one)),
             (self.rows, stencil, guess, tf.constant(False)),
             (self.jacobian, stencil, guess, tf.constant(False), one),
         )

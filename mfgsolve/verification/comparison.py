@@ -14,6 +14,7 @@ from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
+from mfgsolve.master_equation.limits import natural_limits
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 
 
@@ -110,9 +111,9 @@ def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapo
     ]
     scale = np.maximum(np.abs(rest.assumed[:count]), guessed_moments(kernels, grid, at.exogenous, rest.mass)[1])
     policy = np.abs(ours - theirs)
-    if len(kernels.structure.controlled) > 1:
-        # A trade magnifies errors in two marginal values, and in the wide cells of the few rich the yardstick is the
-        # less accurate of the two. Only a gap beyond its own error says anything about the network.
+    if len(kernels.structure.controlled) > 1 or natural_limits(engine.baseline).any():
+        # The yardstick is the less accurate of the two beside a natural limit, and where trades between two accounts
+        # magnify its errors in the wide cells of the rich. Only a gap beyond its own error is the network's.
         policy = np.maximum(policy - rest.doubt(), 0)
     policy = policy[inside] / relative_to(engine, theirs[inside])
     solved = (kernels.primitives.solved_in(flows.prices[0]) - rest.assumed[count:])[

@@ -27,6 +27,8 @@ STIFF = 3.0
 #: Two limits settle their levels at their corner by answering each other this often. Each turn halves the error or
 #: better.
 CORNER_TURNS = 14
+#: The outputs of the network, each [aggregate state, point, discrete state].
+Heads = list[tf.Tensor]
 #: For each pair of limits that meet, how far each one's smooth function falls short of its level there.
 Shortfalls = list[list[tf.Tensor]]
 
@@ -197,16 +199,23 @@ class ValueFunction:
         other = None if other is None else to_marginal(other, self.signs[1 - k])
         return resting_level(self.baseline, self.limits[i], self.signs[k], start, at, other)
 
-    def _at_meeting(self, pair: tuple[int, int], exogenous: tf.Tensor, code: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """Return the point at which two limits meet, and the smooth function of each one's unknown there."""
-        point = sum(self.limits[i].edge * tf.constant(np.eye(2)[self.limits[i].axis][None, None]) for i in pair)
-        heads = self._smooth(point, exogenous, code)
-        return point, *(heads[self._unknown_at(i)] for i in pair)
+    def _smooth_at(self, points: list[tf.Tensor], exogenous: tf.Tensor, code: tf.Tensor) -> list[Heads]:
+        """Return the heads at several sets of points. Where shapes allow that is one call, for a far smaller graph."""
+        shape = points[0].shape[:2]
+        if len(points) == 1 or not (shape.is_fully_defined() and shape == exogenous.shape[:2] == code.shape[:2]):
+            return [self._smooth(x, exogenous, code) for x in points]
+        x = tf.concat([tf.broadcast_to(each, points[0].shape) for each in points], 0)
+        heads = self._smooth(x, *(tf.concat([part] * len(points), 0) for part in (exogenous, code)))
+        return [list(each) for each in zip(*(tf.split(head, len(points)) for head in heads))]
+
+    def _meeting_point(self, pair: tuple[int, int]) -> tf.Tensor:
+        return tf.add_n([self.limits[i].edge * tf.constant(np.eye(2)[self.limits[i].axis][None, None]) for i in pair])
 
     def _settled(self, pair: tuple[int, int], agent: AgentState, code: tf.Tensor) -> tuple[list[tf.Tensor], ...]:
         """Return the levels of two limits where they meet, and how far the smooth functions fall short of them."""
-        point, *smooth = self._at_meeting(pair, agent.exogenous, code)
-        smooth, at = [each + zero_column(agent.prices) for each in smooth], agent._replace(x=point)
+        at = agent._replace(x=self._meeting_point(pair))
+        heads = self._smooth(at.x, at.exogenous, code)
+        smooth = [heads[self._unknown_at(i)] + zero_column(agent.prices) for i in pair]
 
         def turn(*levels: tf.Tensor) -> list[tf.Tensor]:
             latest = list(levels)
@@ -219,29 +228,29 @@ class ValueFunction:
         levels = tf.while_loop(lambda *_: True, turn, smooth, maximum_iterations=CORNER_TURNS)
         return levels, [level - each for level, each in zip(levels, smooth)]
 
-    def _shortfalls(self, inputs: Inputs, count: int) -> Shortfalls:
-        """Return how far the smooth functions fall short at the first `count` meetings."""
-        found = []
-        for m, pair in enumerate(self.meetings[:count]):
-            smooth, first = self._at_meeting(pair, *inputs[1:3])[1:], len(self.limits) + 2 * m
-            found.append([self._part(inputs.levels, first + side) - each for side, each in enumerate(smooth)])
-        return found
+    def _evaluated(
+        self, points: list[tf.Tensor], inputs: Inputs, meetings: list[tuple[int, int]]
+    ) -> tuple[list[Heads], Shortfalls]:
+        """Return the heads at sets of points, with the corner's layers, and the shortfalls at the first meetings."""
+        heads, short = self._smooth_at(points + [self._meeting_point(pair) for pair in meetings], *inputs[1:3]), []
+        for m, (pair, there) in enumerate(zip(meetings, heads[len(points) :])):
+            levels = (self._part(inputs.levels, len(self.limits) + 2 * m + side) for side in (0, 1))
+            short.append([level - there[self._unknown_at(i)] for i, level in zip(pair, levels)])
+        return [self._cornered(x, each, short) for x, each in zip(points, heads)], short
 
     def _part(self, levels: tf.Tensor, place: int) -> tf.Tensor:
         return levels[..., place * self.states : (place + 1) * self.states]
 
-    def _inner(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor, short: Shortfalls) -> list[tf.Tensor]:
-        """Return the heads, with the corner's layers but without those of the limits."""
-        heads = self._smooth(x, exogenous, code)
+    def _cornered(self, x: tf.Tensor, heads: Heads, short: Shortfalls) -> Heads:
+        """Return heads with the corner's layers added."""
         if self.corner:
             for i, shortfall in zip(self.meetings[0], short[0]):
                 layer = self.corner.layer(self.limits[i].axis, x, shortfall, heads[-Corner.HEADS :])
                 heads[self._unknown_at(i)] += layer
         return heads
 
-    def _along(self, i: int, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor, short: Shortfalls) -> tf.Tensor:
-        """Return, at points on one limit, the other controlled state's unknown, with all its layers."""
-        heads = self._inner(x, exogenous, code, short)
+    def _along(self, i: int, x: tf.Tensor, heads: Heads, short: Shortfalls) -> tf.Tensor:
+        """Return, at points on one limit, the other controlled state's unknown, with the layers of its own limits."""
         other = heads[1 - self._unknown_at(i)]
         for m, pair in enumerate(self.meetings):
             if i in pair:
@@ -258,28 +267,30 @@ class ValueFunction:
         for i, limit in enumerate(self.limits):
             at, other = agent._replace(x=limit.project(agent.x, lattice)), None
             if len(self.baseline.structure.controlled) > 1:
-                other = self._along(i, at.x, at.exogenous, code, [short for _, short in settled]) + shift
+                short = [each for _, each in settled]
+                heads = self._cornered(at.x, self._smooth(at.x, at.exogenous, code), short)
+                other = self._along(i, at.x, heads, short) + shift
             levels.append(limit.spread(self._level(i, at, other), lattice))
         levels += [level + zero_column(levels[0]) for pair, _ in settled for level in pair]
         return tf.concat(levels, -1) if levels else agent.exogenous[..., :0]
 
     def beside(self, inputs: Inputs) -> tf.Tensor:
         """Return, laid out as the levels are, the unknown of the other controlled state on each limit."""
-        zero = tf.zeros_like(inputs.x[..., :1])
-        short = self._shortfalls(inputs._replace(exogenous=inputs.exogenous + zero), len(self.meetings))
-        others = [self._along(i, limit.project(inputs.x), *inputs[1:3], short) for i, limit in enumerate(self.limits)]
+        zero, points = tf.zeros_like(inputs.x[..., :1]), [limit.project(inputs.x) for limit in self.limits]
+        heads, short = self._evaluated(points, Inputs(*(part + zero for part in inputs)), self.meetings)
+        others = [self._along(i, x, each, short) for i, (x, each) in enumerate(zip(points, heads))]
         return tf.concat(others + [tf.zeros_like(others[0])] * (2 * len(self.meetings)), -1)
 
     def __call__(self, inputs: Inputs, lattice: Lattice = None) -> list[tf.Tensor]:
         x, structure, grid = inputs.x, self.baseline.structure, self.baseline.grid
         shared = inputs._replace(levels=inputs.levels[:, :1]) if lattice else inputs
-        short = self._shortfalls(shared, int(self.corner is not None))
-        heads = self._inner(*inputs[:3], short)
+        points = [x, *(limit.project(x, lattice) for limit in self.limits)]
+        (heads, *projected), _ = self._evaluated(points, shared, self.meetings[: self.corner is not None])
         if self.plain:
             return [(sign or 1) * head for sign, head in zip(self.signs, heads)]
         for i, limit in enumerate(self.limits):
             k = self._unknown_at(i)
-            smooth = limit.spread(self._inner(limit.project(x, lattice), *inputs[1:3], short)[k], lattice)
+            smooth = limit.spread(projected[i][k], lattice)
             heads[k] += self._layer(i, x, heads, self._part(inputs.levels, i) - smooth)
         unknowns = [to_marginal(head, sign) for sign, head in zip(self.signs, heads)]
         for i, k in enumerate(structure.unknowns):

@@ -210,8 +210,10 @@ class DiffusingLogIncome(Savers):
 
 @dataclass(frozen=True)
 class Uncertainty(Savers):
+    sigma_risk: float = 0.08
+
     def shocks(self):
-        return [mfg.Shock("tfp", self.eta, self.sigma), mfg.Shock("risk", 0.6, 0.08)]
+        return [mfg.Shock("tfp", self.eta, self.sigma), mfg.Shock("risk", 0.6, self.sigma_risk)]
 
     def prices(self, z, population):
         return super().prices(z.tfp, population)
@@ -299,7 +301,7 @@ CASES = {
     "superstars": MeasuredLabor(
         a_max=600.0, levels=(0.3, 1.0, 20.0), rates=((0, 0.1, 0), (0.1, 0, 0.002), (0.05, 0.05, 0))
     ),
-    "uncertainty": Uncertainty(),
+    "uncertainty": Uncertainty(sigma_risk=0.02),
     "entrepreneurs": Occupations(),
     "portfolio": Projects(),
     "search_effort": Search(),

@@ -12,6 +12,7 @@ from mfgsolve.equations.queries import Levels, Table, exogenous_values, shock_pa
 from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.forecasts import DenHaan
 from mfgsolve.grids.results import Path
+from mfgsolve.master_equation.recording import Recorder
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
@@ -65,7 +66,7 @@ class Experiments:
         longest = simulator.longest_step(self._rest)
         if fine:
             longest = min(longest, max(simulator.centred_step(self._rest), longest / 8))
-        results, (dates, masses) = simulator.record(mass, path, longest, keep)
+        results, (dates, masses) = Recorder(simulator, mass, longest, keep).record(path)
         visited = masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200] if keep else mass[None]
         # A large batch is bound to touch the ends of the range, so only more than a rare visit counts.
         extremes = np.nanquantile(dates, [5e-4, 1 - 5e-4], axis=(0, 1)) if batch and dates.size > 5000 else dates

@@ -160,7 +160,7 @@ def adapted_grid(kernels: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndar
 def _drawn_to_kink(
     kernels: CompiledEconomy, pilot: GridEquilibrium, points: np.ndarray, position: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return points and their positions from 0 to 1, with more room for a kink in the payoff at which agents pile up."""
+    """Return points and their positions from 0 to 1, with more room for a kink in the payoff where agents gather."""
     grid, control = pilot.grid, pilot.mass @ pilot.dynamics.control[0]
     for place in list(find_kinks(kernels, grid, pilot.exogenous, pilot.prices, control).payoff.values())[:1]:
         cell = np.interp(place, grid.axes[0], np.gradient(grid.axes[0]))

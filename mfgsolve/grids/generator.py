@@ -91,7 +91,11 @@ class Generator:
         mass = np.broadcast_to(mass, self.outflow.shape)
         change = -self.outflow * mass
         for offset, rates in self.diagonals.items():
-            change += np.roll(rates * mass, offset, -1)
+            # No rate leads off the grid, so nothing is lost at the ends.
+            source, target = (
+                (slice(-offset), slice(offset, None)) if offset > 0 else (slice(-offset, None), slice(offset))
+            )
+            change[:, target] += rates[:, source] * mass[:, source]
         return change if self.jumps is None else change + (mass.ravel() @ self.jumps).reshape(mass.shape)
 
     def backward(self, values: np.ndarray) -> np.ndarray:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -13,21 +11,13 @@ from mfgsolve.equations.compilation import Graph, compiled
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.master_equation.emulator import Flows, FlowsAt
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 
-#: Aggregate states evaluated at once, and the least number in all for which compiling with XLA pays.
-CHUNK, MANY = 64, 8000
+#: Aggregate states evaluated at once.
+CHUNK = 64
 #: The longest step, as a share of the time in which a typical agent forgets its state.
 LONGEST_STEP = 0.4
-
-
-class Flows(NamedTuple):
-    """What happens at aggregate states: the prices, what agents do, and the stocks' drifts and volatilities."""
-
-    prices: np.ndarray
-    dynamics: Dynamics
-    drift: np.ndarray
-    volatility: np.ndarray
 
 
 class Simulator:
@@ -40,6 +30,14 @@ class Simulator:
         self.grid, self.shocks = market.baseline.grid, ShockProcess(market.primitives)
         self.stocks = market.primitives.stock_slice
         self._plain, self._fused = compiled(self._graph), Graph(self._graph, xla=True)
+        self._prices = compiled(self._prices_graph)
+
+    def _prices_graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tf.Tensor:
+        return self.market.settle(AggregateState(exogenous, population)).prices[:, 0]
+
+    def prices(self, state: AggregateState) -> np.ndarray:
+        """Return the prices of a continuum, which takes the agents' network only if they read the control."""
+        return self._prices(state.exogenous[:, None], self.representation.represent(state.population))
 
     def _graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
         market, grid = self.market, self.grid
@@ -84,9 +82,9 @@ class Simulator:
         """Return the second-order generator at aggregate states."""
         return Generator(self.grid, self.dynamics(exogenous, masses)[1], masses)
 
-    def results(self, state: AggregateState, fused: bool = False) -> dict[str, np.ndarray]:
+    def results(self, state: AggregateState, flows: Flows | None = None) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""
-        flows, kernels = self.flows(state, fused), self.baseline.kernels
+        flows, kernels = flows or self.flows(state), self.baseline.kernels
         return kernels.results(
             kernels.agents(self.grid, state.exogenous, flows.prices), state.population, flows.dynamics.control
         )
@@ -133,12 +131,14 @@ class Simulator:
         """Return the step beyond which positivity makes the scheme first order for most agents."""
         return 1.5 / float(self.generator(rest.exogenous[None], rest.population[None]).outflow[0] @ rest.population)
 
-    def run(self, masses: np.ndarray, path: ShockPath, longest: float, fused: bool = False) -> Iterator[AggregateState]:
+    def run(
+        self, masses: np.ndarray, path: ShockPath, longest: float, flows_at: FlowsAt | None = None
+    ) -> Iterator[AggregateState]:
         """Yield the state at each date, from masses [path, node].
 
         Policies are read in the middle of each step, at an extrapolated state, so the error is second order.
         """
-        stocks, velocity = path.dates[0][:, self.stocks], None
+        stocks, velocity, flows_at = path.dates[0][:, self.stocks], None, flows_at or self.flows
 
         def with_stocks(exogenous: np.ndarray, levels: np.ndarray) -> np.ndarray:
             return (
@@ -153,11 +153,11 @@ class Simulator:
             dt = length / pieces
             for piece in range(pieces):
                 if velocity is None:
-                    flows = self.flows(AggregateState(with_stocks(during, stocks), masses), fused)
+                    flows = flows_at(AggregateState(with_stocks(during, stocks), masses))
                     velocity = (Generator(self.grid, flows.dynamics, masses).step(masses, dt / 2) - masses) / (dt / 2)
                 middle = np.maximum(masses + dt / 2 * velocity, 0.25 * masses)
                 halfway = with_stocks(during, stocks + dt / 2 * flows.drift)
-                flows = self.flows(AggregateState(halfway, middle / middle.sum(-1, keepdims=True)), fused)
+                flows = flows_at(AggregateState(halfway, middle / middle.sum(-1, keepdims=True)))
                 after, stocks = Generator(self.grid, flows.dynamics, masses).step(masses, dt), stocks + dt * flows.drift
                 if path.noise is not None and piece == pieces // 2:
                     stocks = stocks + length**0.5 * flows.volatility * path.noise[k]
@@ -168,35 +168,3 @@ class Simulator:
     def history(self, mass: np.ndarray, path: ShockPath, longest: float) -> AggregateState:
         """Return all the states [date, path, entry] along paths that start from the same masses."""
         return AggregateState(*map(np.array, zip(*self.run(np.tile(mass, (path.dates.shape[1], 1)), path, longest))))
-
-    def record(
-        self, start: np.ndarray, path: ShockPath, longest: float, keep: bool
-    ) -> tuple[dict[str, np.ndarray], AggregateState]:
-        """Return results [date, path, entry] along paths, and the states. Unless they are kept, there are no masses."""
-        dates, count = path.dates.shape[:2]
-        fused = (count >= CHUNK and dates * count > MANY) or (count == 1 and dates > MANY / 3)
-
-        def group(first: int) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-            ours, parts, kept, pending = path.some(slice(first, first + CHUNK)), [], [], []
-            width = ours.dates.shape[1]
-            with np.errstate(all="ignore"):
-                for k, state in enumerate(self.run(np.tile(start, (width, 1)), ours, longest, fused)):
-                    pending.append(state)
-                    kept.append(state if keep else state._replace(population=np.zeros((width, 0))))
-                    if len(pending) * width > CHUNK - width or k == dates - 1:
-                        parts.append(self.results(AggregateState(*map(np.concatenate, zip(*pending))), fused))
-                        pending.clear()
-            joined = {
-                name: np.concatenate([part[name] for part in parts]).reshape(dates, width, -1) for name in parts[0]
-            }
-            return joined, np.array([each.exogenous for each in kept]), np.array([each.population for each in kept])
-
-        # A few paths at a time keep the arrays in the cache, and the memory flat. The first group compiles. After
-        # that, one thread's NumPy runs beside the other's TensorFlow, in waves so that Ctrl-C is heard.
-        groups, rest = [group(0)], range(CHUNK, count, CHUNK)
-        with ThreadPoolExecutor(2) as pool:
-            for wave in range(0, len(rest), 2):
-                groups += pool.map(group, rest[wave : wave + 2])
-        named, exogenous, masses = zip(*groups)
-        results = {name: np.concatenate([each[name] for each in named], 1) for name in named[0]}
-        return results, AggregateState(np.concatenate(exogenous, 1), np.concatenate(masses, 1))

@@ -17,6 +17,9 @@ from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.limits import natural_limits
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 
+#: The relative error up to which finite differences are taken as exact.
+TRUSTED = 1e-3
+
 
 class Gaps(NamedTuple):
     """Gaps at rest: the policy's largest and its mean square, the largest in the moments that set prices, and the
@@ -110,12 +113,13 @@ def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapo
         0, :count
     ]
     scale = np.maximum(np.abs(rest.assumed[:count]), guessed_moments(kernels, grid, at.exogenous, rest.mass)[1])
-    policy = np.abs(ours - theirs)
+    size = relative_to(engine, theirs[inside])
+    policy = np.abs(ours - theirs)[inside] / size
     if len(kernels.structure.controlled) > 1 or natural_limits(engine.baseline).any():
         # The yardstick is the less accurate of the two beside a natural limit, and where trades between two accounts
-        # magnify its errors in the wide cells of the rich. Only a gap beyond its own error is the network's.
-        policy = np.maximum(policy - rest.doubt(), 0)
-    policy = policy[inside] / relative_to(engine, theirs[inside])
+        # magnify its errors in the wide cells of the rich. There, only a gap beyond its own error is the network's.
+        doubt = rest.doubt()[inside] / size
+        policy = np.where(doubt > TRUSTED, np.maximum(policy - doubt, 0), policy)
     solved = (kernels.primitives.solved_in(flows.prices[0]) - rest.assumed[count:])[
         : variables.count
     ] / variables.spreads

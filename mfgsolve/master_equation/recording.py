@@ -1,0 +1,88 @@
+"""Records the results along simulated paths, by the quickest means that is accurate."""
+
+from __future__ import annotations
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgsolve.approximations.linear import LinearCode
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.shocks import ShockPath
+from mfgsolve.master_equation.emulator import Emulator
+from mfgsolve.master_equation.simulator import CHUNK, Simulator
+
+#: The least number of states in all for which fitting an emulator, or compiling with XLA, pays. A single path pays for
+#: each call alone, and needs a third as many.
+MANY = 8000
+#: The longest code for which a polynomial is tried.
+SHORT_CODE = 8
+
+
+class Recording(NamedTuple):
+    """Results by name and states, each [date, path, entry]. Unless they were kept, there are no masses."""
+
+    results: dict[str, np.ndarray]
+    states: AggregateState
+
+
+def _joined(states: list[AggregateState]) -> AggregateState:
+    return AggregateState(*map(np.concatenate, zip(*states)))
+
+
+def fitted_emulator(simulator: Simulator) -> Emulator | None:
+    """Return an emulator, unless it fails on fresh states near rest."""
+    representation = simulator.representation
+    if not isinstance(representation, LinearCode) or representation.size > SHORT_CODE:
+        return None
+    emulator, draws = Emulator(representation, simulator.flows), simulator.baseline.draw
+    return emulator if emulator.agrees(AggregateState(*draws(np.random.default_rng(1), CHUNK, near=3.0))) else None
+
+
+class Recorder:
+    """Simulates from the masses `start`, in steps of at most `longest`."""
+
+    def __init__(self, simulator: Simulator, start: np.ndarray, longest: float, keep: bool) -> None:
+        self.simulator, self.start, self.longest, self.keep = simulator, start, longest, keep
+        self.emulator: Emulator | None = None
+        self.fused = False
+
+    def _group(self, path: ShockPath) -> Recording:
+        """Record a few paths. An emulator's work is checked at their most extreme states, and else done again."""
+        simulator, emulator, (dates, width) = self.simulator, self.emulator, path.dates.shape[:2]
+        flows_at, parts = emulator or functools.partial(simulator.flows, fused=self.fused), []
+        kept, pending, extremes = [], [], []
+        with np.errstate(all="ignore"):
+            for k, state in enumerate(simulator.run(np.tile(self.start, (width, 1)), path, self.longest, flows_at)):
+                pending.append(state)
+                kept.append(state if self.keep else state._replace(population=np.zeros((width, 0))))
+                if len(pending) * width > CHUNK - width or k == dates - 1:
+                    batch, pending = _joined(pending), []
+                    flows = flows_at(batch)
+                    if emulator:
+                        flows = flows._replace(prices=simulator.prices(batch))
+                        extremes.append(emulator.farthest(batch))
+                    parts.append(simulator.results(batch, flows))
+            if emulator and not emulator.agrees(_joined(extremes)):
+                self.emulator = None
+                return self._group(path)
+        results = {name: np.concatenate([part[name] for part in parts]).reshape(dates, width, -1) for name in parts[0]}
+        return Recording(results, AggregateState(*map(np.array, zip(*kept))))
+
+    def record(self, path: ShockPath) -> Recording:
+        """Record all the paths."""
+        dates, count = path.dates.shape[:2]
+        if dates * count > (MANY / 3 if count == 1 else MANY):
+            self.emulator, self.fused = fitted_emulator(self.simulator), count == 1 or count >= CHUNK
+        # A few paths at a time keep the arrays in the cache, and the memory flat. The first group compiles. The others
+        # run on two threads, in waves so that Ctrl-C is heard.
+        first, *rest = (path.some(slice(k, k + CHUNK)) for k in range(0, count, CHUNK))
+        groups = [self._group(first)]
+        with ThreadPoolExecutor(2) as pool:
+            for wave in range(0, len(rest), 2):
+                groups += pool.map(self._group, rest[wave : wave + 2])
+        results = {name: np.concatenate([each.results[name] for each in groups], 1) for name in groups[0].results}
+        states = zip(*(each.states for each in groups))
+        return Recording(results, AggregateState(*(np.concatenate(part, 1) for part in states)))

@@ -90,7 +90,10 @@ def stationary_masses(kernels: CompiledEconomy, grid: Grid, dynamics: Dynamics) 
     shares = (
         np.bincount(types, np.array(kernels.primitives.economy.discrete_shares(), float)) if types.any() else np.ones(1)
     )
-    return Generator(grid, dynamics).stationary(types, shares / shares.sum())[0]
+    # In wide cells far above a limit, upwind agents may stand still in every discrete state. Nobody must start there.
+    limited = [state.lower == "limit" for state in kernels.primitives.states]
+    start = np.exp(-100 * np.sum((grid.x - grid.ends[0]) / grid.spans * limited, -1))
+    return Generator(grid, dynamics).stationary(types, shares / shares.sum(), start)[0]
 
 
 def respond(

@@ -117,13 +117,13 @@ class Generator:
         right = np.maximum(mass / dt + self.forward(explicit * mass), 0)
         return self.solve(1 / (dt * (1 - explicit)), right, forward=True) / (1 - explicit)
 
-    def stationary(self, types: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    def stationary(self, types: np.ndarray, shares: np.ndarray, start: np.ndarray | float = 1.0) -> np.ndarray:
         """Return the stationary masses, by inverse iteration, given each discrete state's type and each type's share.
 
-        They are NaN if the iteration does not settle.
+        They are NaN if the iteration does not settle. A set of nodes that nobody leaves keeps its mass at the `start`.
         """
         member = np.eye(len(shares))[types[self.grid.state]]
-        resolvent, mass = Resolvent(self, 1e-13 * self.outflow.max() + 1e-300), np.ones((self.batch, self.grid.size))
+        resolvent, mass = Resolvent(self, 1e-13 * self.outflow.max() + 1e-300), start * np.ones_like(self.outflow)
         for _ in range(50):
             before, mass = mass, np.abs(resolvent.solve(mass.ravel(), forward=True)).reshape(mass.shape)
             mass *= (shares / (mass @ member)) @ member.T

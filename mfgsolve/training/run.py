@@ -24,6 +24,9 @@ from mfgsolve.training.options import Training
 from mfgsolve.training.policy_network import PolicyNetwork
 from mfgsolve.training.steps import CompiledSteps
 
+#: A run that starts from a solution goes on as one of this age and damping would, for this share of the usual steps.
+WARM_AGE, WARM_DAMPING, WARM_SHARE = 35.0, 1e-6, 0.15
+
 
 def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
     """Whether this process is the one that writes files."""
@@ -92,10 +95,10 @@ class Run:
         self.model.schedule.pretrain_steps = 0
         self.model.objective.options = dataclasses.replace(self.model.objective.options, handover_steps=0)
         if isinstance(self.model.optimizer, GaussNewton):
-            self.model.optimizer.age.assign(25.0)
-            self.model.optimizer.damping.assign(1e-4)
+            self.model.optimizer.age.assign(WARM_AGE)
+            self.model.optimizer.damping.assign(WARM_DAMPING)
             if self.given.steps is None:
-                self.model.schedule.steps //= 4
+                self.model.schedule.steps = round(WARM_SHARE * self.model.schedule.steps)
 
     def train(
         self,
@@ -131,7 +134,8 @@ class Run:
         return ours and not supervisor.rounds and len(supervisor.losses) == supervisor.last_step
 
     def go_on(self, callbacks: Sequence[keras.callbacks.Callback]) -> dict[str, np.ndarray]:
-        """Train for a second round."""
+        """Train for a second round, of full length even after a warm start."""
+        self.model.schedule.steps = int(self.model.objective.options.steps or 1)
         self.supervisor.extend()
         return self._go(callbacks)
 

@@ -103,10 +103,12 @@ def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapo
     inside = scored(engine, grid)
     weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)
-    # Differences are least accurate in the first cells above a limit that binds.
+    # Differences are least accurate in the first cells beside a limit, or an open end at which a grid holds agents back.
     for d, (state, axis) in enumerate(zip(engine.primitives.states, grid.axes)):
         for kind, inward in ((state.lower, 1), (state.upper, -1)):
-            if kind == "limit":
+            ends = (each.dynamics.drift[0, each.grid.x[:, d] == axis[::inward][0], d] for each in rest.nested)
+            held = kind == "open" and d in kernels.structure.controlled and any((end == 0).any() for end in ends)
+            if kind == "limit" or held:
                 inside &= inward * (grid.x[:, d] - axis[::inward][len(axis) // 20]) >= 0
     count, flows, variables = kernels.moment_count, engine.simulator.flows(here), engine.market.variables
     misses = kernels.gaps(engine.grid, here.exogenous, rest.assumed[None], here.population, flows.dynamics.control)[

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import mfgsolve as mfg
-from scripts.studies.store import Store, attempt
+from scripts.studies.store import Store, attempt, peak_memory
 from tests import endogenous_grid
 from tests import gallery as stored
 from tests.references import gap, gap_to_peak
@@ -39,6 +40,11 @@ def against_finite_differences(solution: mfg.Solution) -> Row:
     }
 
 
+def _verdict(solution: mfg.Solution) -> Row:
+    failures = ", ".join(f"{check.name} {check.value:.2g}" for check in solution.accuracy.failures)
+    return {"passed": solution.accuracy.passed} | ({"failed": failures} if failures else {})
+
+
 def _further(name: str, solution: mfg.Solution) -> Row:
     if name in stored.CASES:
         return stored.errors(name, solution)
@@ -58,18 +64,19 @@ def _further(name: str, solution: mfg.Solution) -> Row:
     return row
 
 
-def _solved(name: str, seed: int) -> Row:
+def _solved(name: str, seed: int, path: Path) -> Row:
     started = time.perf_counter()
     solution = attempt(economy=GALLERY[name], seed=seed)
-    row = {"seconds": time.perf_counter() - started, "passed": solution.accuracy.passed}
-    return row | (_further(name, solution) if solution.accuracy.passed else {})
+    row: Row = {"seconds": time.perf_counter() - started, "GB": peak_memory(), "steps": len(solution.history)}
+    solution.save(path)
+    return row | _verdict(solution) | (_further(name, solution) if solution.accuracy.passed else {})
 
 
 def gallery(store: Store, options: Namespace) -> None:
     """Tabulate each economy's time, memory and errors, for each seed."""
     names = [name for name in options.cases or GALLERY if name in GALLERY]
     rows = {
-        (name, seed): store.run(f"gallery-{name}-{seed}", _solved, name, seed)
+        (name, seed): store.run(f"gallery-{name}-{seed}", _solved, name, seed, store.path(name, seed))
         for name in names
         for seed in range(options.seeds)
     }
@@ -98,9 +105,7 @@ def random_calibration(seed: int) -> mfg.KrusellSmith:
 
 def _random(seed: int) -> Row:
     solution = attempt(economy=random_calibration(seed))
-    return {"passed": solution.accuracy.passed} | (
-        against_finite_differences(solution) if solution.accuracy.passed else {}
-    )
+    return _verdict(solution) | (against_finite_differences(solution) if solution.accuracy.passed else {})
 
 
 def calibrations(store: Store, options: Namespace) -> None:
@@ -108,8 +113,9 @@ def calibrations(store: Store, options: Namespace) -> None:
     rows = pd.DataFrame([store.run(f"random-{i}", _random, i, fresh=False) for i in range(options.count or 100)])
     store.table(
         "calibrations",
-        pd.DataFrame({"passed": rows["passed"].sum(), "of": len(rows), **rows.drop(columns="passed").max()}, ["worst"]),
+        pd.DataFrame({"passed": rows["passed"].sum(), "of": len(rows), **rows.select_dtypes(float).max()}, ["worst"]),
     )
+    print(rows.get("failed", pd.Series()).dropna().to_string() if not rows["passed"].all() else "")
 
 
 def _stationary(seed: int) -> Row:

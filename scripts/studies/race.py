@@ -19,6 +19,7 @@ from mfgsolve.master_equation.resting import held_rest
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.training.presets import PAPER_STEPS, PRESETS
 from scripts.studies.store import Store, attempt
+from tests.gallery import ANSWERS, at
 from tests.references import KS, gap_to_peak
 
 ECONOMY, SIZE, DT, TIMES = mfg.KrusellSmith(), -0.04, 0.125, np.array([1.0, 2, 4, 8, 16])
@@ -117,43 +118,41 @@ def transition_run(wanted: np.ndarray) -> dict[str, Any]:
     return _timed(wanted, works)
 
 
-def discrete_run(wanted: np.ndarray, linear: bool = False) -> dict[str, Any]:
-    """Run sequence-jacobian, extrapolated from two lengths of a period."""
-    from scripts.studies.discrete_time import Discrete
+def _extrapolated(wanted: np.ndarray, name: str, periods: tuple[float, ...], *arguments: object) -> dict[str, Any]:
+    """Run a function of `discrete_time`, extrapolated from each length of a period and half of it."""
+    from scripts.studies import discrete_time
 
     def work(dt: float) -> np.ndarray:
-        coarse, fine = (
-            Discrete(each).capital(1.0 if linear else SIZE, np.array(KS["times"]) if linear else TIMES, linear)
-            for each in (dt, dt / 2)
-        )
+        coarse, fine = (getattr(discrete_time, name)(each, *arguments) for each in (dt, dt / 2))
         return 2 * fine - coarse
 
-    return _timed(wanted, [functools.partial(work, dt) for dt in ((0.25, 0.125) if linear else (1, 0.25))])
+    return _timed(wanted, [functools.partial(work, dt) for dt in periods])
 
 
-def _linear_run(wanted: np.ndarray) -> dict[str, Any]:
-    return _timed(
-        wanted,
-        [
-            lambda: mfg.linear_response(ECONOMY, horizon=max(KS["times"]))["K"][
-                np.round(np.array(KS["times"]) / 0.05).astype(int)
-            ]
-        ],
-    )
+def _linear_run(wanted: np.ndarray, economy: mfg.Economy, shock: str, result: str, times: np.ndarray) -> dict[str, Any]:
+    return _timed(wanted, [lambda: at(mfg.linear_response(economy, shock, max(times)), result, times)])
 
 
 def linear(store: Store, options: Namespace) -> None:
     """Tabulate the time and error of the linear response, steady state included, beside sequence-jacobian's."""
-    wanted = KS["K"] * np.array(KS["dlogK_dz"])
-    runs = {"linear_response": store.run("linear-ours", _linear_run, wanted)}
-    if importlib.util.find_spec("sequence_jacobian"):
-        runs["sequence-jacobian"] = store.run("linear-theirs", discrete_run, wanted, True)
+    hank, runs = ANSWERS["hank"], {}
+    cases = {
+        "capital": (ECONOMY, "z", "K", KS["times"], KS["K"] * np.array(KS["dlogK_dz"])),
+        "output": (mfg.Hank(), "monetary", "Y", hank["times"], hank["response_to_monetary"]["Y"]),
+    }
+    for name, (economy, shock, result, times, wanted) in cases.items():
+        label, times, wanted = type(economy).__name__, np.array(times), np.array(wanted)
+        runs[label, "linear_response"] = store.run(f"linear-{name}", _linear_run, wanted, economy, shock, result, times)
+        if importlib.util.find_spec("sequence_jacobian"):
+            runs[label, "sequence-jacobian"] = store.run(
+                f"linear-{name}-discrete", _extrapolated, wanted, name, (0.5, 0.25, 0.125), times
+            )
     rows = [
-        (name, seconds, seconds - run["compilation"], 100 * error)
-        for name, run in runs.items()
+        (*names, seconds, seconds - run["compilation"], 100 * error)
+        for names, run in runs.items()
         for seconds, error in run["curve"]
     ]
-    store.table("linear", pd.DataFrame(rows, columns=["method", "s", "s once compiled", "error %"]))
+    store.table("linear", pd.DataFrame(rows, columns=["economy", "method", "s", "s once compiled", "error %"]))
 
 
 def race(store: Store, options: Namespace) -> None:
@@ -169,7 +168,9 @@ def race(store: Store, options: Namespace) -> None:
         },
     }
     if importlib.util.find_spec("sequence_jacobian"):
-        runs["sequence-jacobian (one path)"] = store.run("race-discrete", discrete_run, wanted)
+        runs["sequence-jacobian (one path)"] = store.run(
+            "race-discrete", _extrapolated, wanted, "capital", (1, 0.5, 0.25), TIMES, SIZE
+        )
     figure, rows = Figure(figsize=(7, 4.2), layout="constrained"), {}
     ax = figure.subplots()
     for name, run in runs.items():

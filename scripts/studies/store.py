@@ -27,11 +27,15 @@ def attempt(**arguments: Any) -> mfg.Solution:
         return error.solution
 
 
+def peak_memory() -> float:
+    """Return the most gigabytes that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
 def _measured(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
     started = time.perf_counter()
     result = function(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": time.perf_counter() - started, "GB": peak / 1e9, **result}
+    return {"seconds": time.perf_counter() - started, "GB": peak_memory(), **result}
 
 
 def _solve(case: str, seed: int, path: Path) -> dict[str, Any]:

@@ -29,8 +29,7 @@ def test_format_2_opens_whole(hank):
     assert hank.economy == CASES["hank_floor"] and hank.accuracy.passed
     errors = gallery.errors("hank_floor", hank)
     assert max(errors["Y"], errors["inflation"]) < 3e-4 and errors["consumption"] < 1e-3
-    # These are the errors that the file was saved with. The first is that of the nominal rate after a monetary shock.
-    assert errors["response"] == pytest.approx(0.024, abs=0.002) and errors["large_shock"] < 0.004
+    assert errors["response"] < 0.008 and errors["large_shock"] < 0.004
     inputs = hank.inputs([0.5, 2.0], 1, z={"patience": 0.03})
     assert hank.model(inputs).numpy()[:, 0] == pytest.approx(
         hank.policy([0.5, 2.0], 1, z={"patience": 0.03}), rel=1e-12

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mfgsolve as mfg
+from mfgsolve.classical.kinks import find_kinks
 from mfgsolve.training.request import checked_request
 from mfgsolve.verification.recovery import Lookout, next_request
 from mfgsolve.verification.report import Accuracy, Check
@@ -51,3 +52,31 @@ def test_a_near_miss_gets_a_larger_network_once_and_only_by_default():
     assert (
         next_request(checked_request(baseline.kernels, {"seed": 0, "network": "mlp"}), baseline, failure, False) is None
     )
+
+
+@pytest.mark.extended
+def test_a_diffusing_income_with_a_hard_limit():
+    errors = gallery.errors("log_income", solved(gallery.CASES["log_income"]))
+    assert errors["K"] < 3e-3 and errors["consumption"] < 5e-3 and errors["response"] < 0.02
+
+
+@pytest.mark.extended
+def test_two_assets():
+    errors = gallery.errors("two_assets", solved(gallery.CASES["two_assets"]))
+    assert errors["K"] < 5e-3 and errors["response"] < 0.03
+
+
+@pytest.mark.extended
+def test_no_income_at_a_limit_of_almost_zero():
+    economy = mfg.KrusellSmith(labor=(0, 1))
+    assert solved(economy).steady_state()["K"] == pytest.approx(mfg.stationary_equilibrium(economy)["K"], rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("economy", "payoff", "drift"),
+    [(mfg.KrusellSmith(), {0: 1.0, 1: 1.0}, []), (gallery.DearDebt(), {}, [(0, 0)]), (gallery.Savers(), {}, [])],
+)
+def test_kinks_are_found_where_they_are(economy, payoff, drift):
+    rest = stationary(economy)[0].pilot
+    kinks = find_kinks(stationary(economy)[1].kernels, rest.grid, rest.exogenous, rest.prices, np.ones(1))
+    assert kinks.payoff == pytest.approx(payoff, abs=0.01) and kinks.drift == drift

@@ -166,7 +166,7 @@ def _drawn_to_kink(
         cell = np.interp(place, grid.axes[0], np.gradient(grid.axes[0]))
         share = min(KINK_SHARE, pilot.mass @ np.exp(-(((grid.x[:, 0] - place) / (2 * cell)) ** 2)))
         ends, width = np.arcsinh((points[[0, -1]] - place) / (KINK_WIDTH * cell)), KINK_WIDTH * cell
-        more = np.union1d(points, place + width * np.sinh(np.linspace(*ends, len(points))[1:-1]))
+        more = np.union1d(points, place + width * np.sinh(np.linspace(ends[0], ends[1], len(points))[1:-1]))
         drawn = (np.arcsinh((more - place) / width) - ends[0]) / np.ptp(ends)
         return more, (1 - share) * np.interp(more, points, position) + share * drawn
     return points, position

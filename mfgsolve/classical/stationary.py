@@ -60,7 +60,9 @@ class StationarySolver:
         """Return the coarser of the two grids for a converged answer."""
         if not self.pilot.grid.axes:
             return self.pilot.grid
-        wanted = (NODES[0] * resolution, NODES[1] * resolution**0.5, NODES[2] * resolution**0.5)
+        # Values bend most at a reflecting edge, and extrapolation leaves the diffusion's second-order error.
+        other = NODES[2] * (2 if np.any(self.pilot.grid.reflecting) else 1)
+        wanted = (NODES[0] * resolution, NODES[1] * resolution**0.5, other * resolution**0.5)
         counts = [count | 1 for count in node_counts(self.kernels, *map(round, wanted))]
         return adapted_grid(self.kernels, self.pilot, self.pilot.mass, counts)
 

@@ -39,12 +39,14 @@ class Coordinates:
         "spread",
         "worths",
         "knee",
+        "directed",
     )
 
     def __init__(self, baseline: Baseline, constants: Arrays, plain: bool) -> None:
         self.baseline, self.plain, self.offsets = baseline, plain, constants["offsets"]
         self.kinked = [int(state) for state in constants["kinked"]]
         self.corners = [(int(d), float(edge)) for d, edge in constants["corners"]]
+        self.directed = "halts" in constants
         #: Where incomes near zero make the offset small, the axis and a second, usual offset.
         self.outer = {int(d): float(offset) for d, offset in constants.get("outer", ())}
         #: The discrete states and axes whose drift has a kink, and the part of it that other coordinates explain.
@@ -114,7 +116,7 @@ class Coordinates:
                 near = tf.maximum(distance, 1e-14) / (distance + self.offsets[d])
                 columns += [tf.math.log(distance + self.offsets[d]), near * tf.sqrt(near)]
                 columns += [tf.math.log(distance + self.outer[d])] if d in self.outer else []
-        columns += [self._corner(x, d, edge) for d, edge in self.corners]
+        columns += [column for d, edge in self.corners for column in self._corner(x, d, edge)]
         if self.knee is not None:
             # Agents pile up at the kink of a penalty as at a limit, and their policy turns within a cell of it.
             distance = (x - self.knee[0]) / self.knee[1]
@@ -136,12 +138,16 @@ class Coordinates:
             values = tf.concat([values + 0 * drifts[0], tf.concat(drifts, -1) - trend], -1)
         return (values - self.mean) / self.spread
 
-    def _corner(self, x: tf.Tensor, d: int, edge: float) -> tf.Tensor:
-        """Where a limit meets a reflecting edge, values vary with (distance to it + distance to the edge^3)^(1/3)."""
+    def _corner(self, x: tf.Tensor, d: int, edge: float) -> list[tf.Tensor]:
+        """Where a limit meets a reflecting edge, values vary with (distance to it + distance to the edge^3)^(1/3).
+
+        How fast they do depends on the direction, which networks in files of format 1 do not see.
+        """
         grid = self.baseline.grid
         across = tf.maximum(x[..., d : d + 1] - grid.ends[0, d], 1e-14) / (CORNER * self.offsets[d])
         along = tf.sin(np.pi / 2 * tf.abs(x[..., 1 - d : 2 - d] - edge) / grid.spans[1 - d]) * 2 / np.pi
-        return tf.math.log((across + along**3) ** (1 / 3) + 0.1)
+        radius = (across + along**3) ** (1 / 3)
+        return [tf.math.log(radius + 0.1), *(along * (along / radius) ** power for power in (1, 2) if self.directed)]
 
 
 def _tight_corners(baseline: Baseline) -> np.ndarray:

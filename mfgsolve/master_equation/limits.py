@@ -40,13 +40,15 @@ class Limit(NamedTuple):
     """An edge of a controlled state. `inward` is 1 for a lower limit and -1 for an upper one.
 
     Where the limit meets a reflecting edge of the other state, `corner` has that edge and the width of the region
-    beside it at a distance of one from the limit.
+    beside it at a distance of one from the limit. `smooth` gives a rounded layer a continuous second derivative, which
+    those in files of format 1 lack.
     """
 
     axis: int
     edge: float
     inward: int
     corner: tuple[float, float] | None = None
+    smooth: bool = False
 
     def project(self, x: tf.Tensor, lattice: Lattice = None) -> tf.Tensor:
         """Return the nearest points on the limit. With one state that is a single point, and of a lattice one row."""
@@ -76,8 +78,11 @@ class Limit(NamedTuple):
             return self.inward * fading(distance, self.inward * shortfall, width)
         # Another state diffuses along the limit, so u leaves l smoothly, and is regular in the distance from there on.
         ramp = tf.clip_by_value(self.inward * shortfall / rounding, -1, 1)
-        height = rounding * (ramp + 1) ** 2 / 4 + tf.nn.relu(self.inward * shortfall - rounding)
-        squared, slack = distance / ((height + rounding) * width), (1 - ramp) ** 2
+        height, slack = (ramp + 1) ** 2 / 4, (1 - ramp) ** 2
+        if self.smooth:
+            height, slack = height * (ramp + 1) * (3 - ramp) / 4, slack * (1 - ramp) / 2
+        height = rounding * height + tf.nn.relu(self.inward * shortfall - rounding)
+        squared = distance / ((height + rounding) * width)
         return self.inward * height * tf.exp(slack - tf.sqrt(squared + slack**2) - squared / 6)
 
     def tail(self, x: tf.Tensor, shortfall: tf.Tensor, width: tf.Tensor) -> tf.Tensor:

@@ -84,10 +84,10 @@ class ValueFunction:
         self.baseline, self.constants, self.code, self.kinks = baseline, dict(constants), code, kinks
         self.plain = network.output_activation is not None
         self.coordinates = Coordinates(baseline, constants, self.plain)
-        self.limits = [] if self.plain else find_limits(baseline)
+        self.limits = [each._replace(smooth="halts" in constants) for each in find_limits(baseline) if not self.plain]
         for d, edge, width in constants.get("halts", ()):
             self.limits = [
-                each._replace(corner=(float(edge), float(width))) if each[::2] == (d, 1) else each
+                each._replace(corner=(float(edge), float(width))) if (each.axis, each.inward) == (d, 1) else each
                 for each in self.limits
             ]
         self.rounded = [bool(rounding) for rounding in constants["roundings"]]

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 NEAR_REST = 0.3
 #: Of two controlled states, one moves along the other's limit. Up to this share of agents is drawn just beside that.
 ON_LIMIT = 0.15
+#: Where another state diffuses along a limit, errors gather beside it. Ranks are raised to this power.
+TOWARDS_LIMIT = 1.5
 
 
 class Feedback(NamedTuple):
@@ -56,6 +58,8 @@ class Sampler:
             if len(baseline.structure.controlled) > 1 and baseline.primitives.states[d].lower == "limit":
                 share = min(ON_LIMIT, baseline.grid.marginal(baseline.mass, d)[0])
                 ranks[..., d] = np.interp(ranks[..., d], [0, share, 1], [0.01 / len(axis), 0.1 / len(axis), 1])
+            elif baseline.primitives.states[d].lower == "limit" and set(baseline.structure.diffusing) - {d}:
+                ranks[..., d] **= TOWARDS_LIMIT
             ranks[..., d] = np.interp(ranks[..., d], np.linspace(0, 1, len(axis)), axis)
         return ranks
 

@@ -103,7 +103,7 @@ def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapo
     inside = scored(engine, grid)
     weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)
-    # Differences are least accurate in the first cells beside a limit, or an open end at which a grid holds agents back.
+    # Differences are least accurate in the first cells beside a limit, or an open end that holds agents back.
     for d, (state, axis) in enumerate(zip(engine.primitives.states, grid.axes)):
         for kind, inward in ((state.lower, 1), (state.upper, -1)):
             ends = (each.dynamics.drift[0, each.grid.x[:, d] == axis[::inward][0], d] for each in rest.nested)

@@ -281,6 +281,26 @@ class PublicDebt(Savers):
         return {"K": population.mean(wealth) - z.D}
 
 
+@dataclass(frozen=True)
+class BondsAndCapital(mfg.TwoAssets):
+    """The liquid account holds public debt, whose rate clears its market. A tax on labour pays the interest."""
+
+    debt: float = 1.2
+
+    def variables(self):
+        return [mfg.Price("i", guess=self.liquid_rate)]
+
+    def prices(self, z, population):
+        return super().prices(z.z, population)
+
+    def conditions(self, z, q, population):
+        return {"i": population.mean(lambda x: x.b) - self.debt}
+
+    def drift(self, c, x, z, q):
+        liquid, illiquid = super().drift(c, x, z, q)
+        return liquid + (z.i - self.liquid_rate) * x.b - z.i * self.debt * x.pick(self.labor), illiquid
+
+
 def rouwenhorst(count=7, spread=0.5, persistence=0.966):
     """Levels with a mean of one, and rates, whose log has that standard deviation and yearly autocorrelation."""
     rate, k = -np.log(persistence) / 2, np.arange(count)

@@ -20,6 +20,7 @@ Row = dict[str, object]
 GALLERY = {
     **stored.CASES,
     "two_assets_kinked": mfg.TwoAssets(kink=0.03),
+    "two_assets_bonds": stored.BondsAndCapital(),
     "original_krusell_smith": stored.OriginalKrusellSmith(),
     "financial_frictions": mfg.FinancialFrictions(),
     "huggett_risky": mfg.Huggett(),

@@ -48,6 +48,7 @@ CASES: dict[str, dict[str, Any]] = {
         for family, kind in FAMILIES.items()
         for suffix, each in APPROXIMATIONS.items()
     },
+    "aiyagari_raw": {"economy": mfg.Aiyagari(), "approximation": mfg.DiscreteState(93, pooled=False)},
     "hard_limit": {"economy": mfg.KrusellSmith(kappa=0)},
     "spatial": {"economy": mfg.Spatial(cost_seed=None)},
     "spatial_perturbed": {"economy": mfg.Spatial()},

@@ -67,6 +67,8 @@ def errors(store: Store, case: str, seed: int) -> dict[str, float]:
             [solution.at(a_lb=float(a)).steady_state()["K"] for a in known], list(known.values())
         )
     mses = {"residual MSE": solution.accuracy.residual_mse, "policy MSE": solution.accuracy["policy_mse"]}
+    if case.endswith("_raw"):
+        mses["own grid MSE"] = solution.accuracy["own_grid_mse"]
     return {**mses, **{name: 100 * value for name, value in found.items()}}
 
 

@@ -83,7 +83,10 @@ class Run:
             steadied = isinstance(optimizer, GaussNewton) and continuum and bool(engine.grid.axes)
             schedule = Schedule(objective, sampler.bound(engine.representation), seed, replicas, steadied)
             self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.value_function, helper, seed))
-            self.model.compile(optimizer=defaults.optimizer_from(optimizer), jit_compile=False)
+            # Gauss-Newton's step only calls graphs that all runs share. A graph around them would be traced for each
+            # run, and TensorFlow would never free its copies of them.
+            eager = isinstance(optimizer, GaussNewton) and strategy is None
+            self.model.compile(optimizer=defaults.optimizer_from(optimizer), jit_compile=False, run_eagerly=eager)
             self.model.optimizer.build(self.model.graphs.pure.variables()[0])
 
     def _start_from(self, weights: list[np.ndarray]) -> None:

@@ -26,7 +26,7 @@ def test_it_gives_the_paths_of_the_network(saved, monkeypatch):
 def test_one_that_goes_wrong_on_the_way_is_dropped(saved, monkeypatch):
     def wrong(simulator):
         emulator = Emulator(simulator.representation, simulator.flows)
-        emulator.weights["drift"] *= 1.001
+        emulator.weights["drift"][0][:] *= 1.001
         return emulator
 
     exact = by_the_network(saved, monkeypatch, horizon=10, dt=0.5, paths=3)

@@ -37,10 +37,17 @@ def _parts(flows: Flows) -> dict[str, np.ndarray]:
     return {**flows.dynamics._asdict(), "prices": flows.prices, "stocks": flows.drift, "noise": flows.volatility}
 
 
+def _factored(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return two thin matrices with that product, to well within the tolerance. Neighbouring nodes move alike."""
+    left, sizes, right = np.linalg.svd(np.nan_to_num(weights), full_matrices=False)
+    kept = sizes > 1e-3 * TOLERANCE * sizes[0]
+    return left[:, kept] * sizes[kept], right[kept]
+
+
 class Emulator:
     """Gives the flows as a polynomial in the exogenous vector and the code, fitted over the trained range.
 
-    That costs one product of matrices, where the network runs at every node. It serves no economy whose flows have a
+    That costs two small products of matrices, where the network runs at every node. It serves no economy whose flows have a
     kink in the aggregate state, which `agrees` finds out. Its prices and payoffs mean nothing.
     """
 
@@ -56,7 +63,7 @@ class Emulator:
         for name, part in _parts(exact(draws)).items():
             self.fixed[name] = part[:1].copy()
             if name not in UNUSED and part.size and np.ptp(part, axis=0).max() != 0:
-                self.weights[name] = inverse @ part.reshape(len(part), -1)
+                self.weights[name] = _factored(inverse @ part.reshape(len(part), -1))
 
     def inputs(self, state: AggregateState) -> np.ndarray:
         """Return the exogenous vector and the code, each of about unit size."""
@@ -71,9 +78,9 @@ class Emulator:
 
     def __call__(self, state: AggregateState) -> Flows:
         terms, count = self.terms(state), len(state.exogenous)
-        parts = {name: part if count == 1 else part.repeat(count, 0) for name, part in self.fixed.items()}
-        for name, weights in self.weights.items():
-            values = (terms @ weights).reshape(parts[name].shape)
+        parts = {name: np.broadcast_to(part, (count, *part.shape[1:])) for name, part in self.fixed.items()}
+        for name, (left, right) in self.weights.items():
+            values = (terms @ left @ right).reshape(parts[name].shape)
             parts[name] = np.maximum(values, 0) if name in POSITIVE else values
         prices, drift, volatility = (parts.pop(name) for name in ("prices", "stocks", "noise"))
         return Flows(prices, Dynamics(**parts), drift, volatility)

@@ -20,7 +20,7 @@ from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.economies.base import Economy
 from mfgsolve.master_equation.linear_guess import LinearGuess
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.master_equation.value_function import ValueFunction
+from mfgsolve.master_equation.unknowns import fit_unknowns
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.saving.description import describe, fingerprint
 from mfgsolve.saving.policy_model import PolicyModel, Record, digest_of
@@ -200,7 +200,7 @@ def _untrained(
     """Return networks that are sized for the economy, and the linear equilibrium if they should start from it."""
     baseline, large = yardstick.baseline, yardstick.large
     approximation, plain = request.approximation, request.network.output_activation is not None
-    field = ValueFunction.fit(baseline, plain, version)
+    field = fit_unknowns(baseline, plain, version)
     constants: dict[str, Arrays] = {"approximation": approximation.fit(baseline), "field": field}
     representation, linear = approximation.bind(baseline, constants["approximation"]), None
     needed = baseline.primitives.jumping or not (baseline.grid.axes or "linear" in baseline.arrays)

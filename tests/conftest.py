@@ -11,7 +11,7 @@ from mfgsolve.classical.baseline import build_baseline
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.master_equation.value_function import ValueFunction
+from mfgsolve.master_equation.unknowns import fit_unknowns
 from tests.references import DATA
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -45,7 +45,7 @@ def untrained(economy, approximation=None, network=None):
     )
     constants = {
         "approximation": approximation.fit(baseline),
-        "field": ValueFunction.fit(baseline, network.output_activation is not None),
+        "field": fit_unknowns(baseline, network.output_activation is not None),
     }
     return RecursiveEquilibrium(baseline, approximation, constants, network)
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+import tensorflow as tf
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.domain import adapted_grid, headroom, make_grid, node_counts
@@ -98,6 +99,10 @@ class Baseline:
         for k, d in enumerate(names[: len(names) - (VALUE in names)]):
             slopes[:, d] = self.unknowns[:, k]
         return slopes
+
+    def standardised(self, exogenous: tf.Tensor) -> tf.Tensor:
+        """Return exogenous vectors' distance from the centre, in halves of their ranges. Arrays stay arrays."""
+        return (exogenous - self.centre) / (self.high - self.low) * 2
 
     def position(self, exogenous: np.ndarray) -> np.ndarray:
         """Return how far exogenous values are from the centre, from -1 at the low end to 1 at the high one."""

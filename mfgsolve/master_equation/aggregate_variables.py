@@ -73,9 +73,7 @@ class AggregateVariables:
         baseline, zero = self.baseline, tf.zeros_like(exogenous[..., :1])
         if self.solved is None or self.powers is None:
             return zero[..., :0]
-        standard = ((exogenous - baseline.centre) / (baseline.high - baseline.low) * 2)[
-            ..., len(baseline.primitives.moving) :
-        ]
+        standard = baseline.standardised(exogenous)[..., len(baseline.primitives.moving) :]
         terms = [
             zero + tf.reduce_prod(tf.repeat(standard, powers, -1), -1, keepdims=True) if powers.any() else zero + 1
             for powers in self.powers
@@ -86,7 +84,7 @@ class AggregateVariables:
         """Return the network's part of the variables that move, over their spreads."""
         assert self.network is not None
         baseline, zero = self.baseline, zero_column(exogenous, code)
-        standard = (exogenous - baseline.centre) / (baseline.high - baseline.low) * 2
+        standard = baseline.standardised(exogenous)
         features = tf.concat([standard + zero, CODE_GAIN * code[..., : self.code] + zero], -1)
         outputs = self.network(tf.reshape(features, [-1, features.shape[-1]]))
         total, *heads = tf.split(

@@ -47,7 +47,7 @@ def _factored(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Emulator:
     """Gives the flows as a polynomial in the exogenous vector and the code, fitted over the trained range.
 
-    That costs two small products of matrices, where the network runs at every node. It serves no economy whose flows have a
+    That costs two matrix products, where the network runs at every node. It serves no economy whose flows have a
     kink in the aggregate state, which `agrees` finds out. Its prices and payoffs mean nothing.
     """
 
@@ -68,7 +68,7 @@ class Emulator:
     def inputs(self, state: AggregateState) -> np.ndarray:
         """Return the exogenous vector and the code, each of about unit size."""
         baseline = self.representation.baseline
-        standard = (state.exogenous - baseline.centre) / (baseline.high - baseline.low) * 2
+        standard = baseline.standardised(state.exogenous)
         return np.concatenate([standard, (state.population - baseline.mass) @ self.table / 2], 1)
 
     def terms(self, state: AggregateState) -> np.ndarray:

@@ -10,7 +10,7 @@ from mfgsolve.economies.variables import Forward
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.master_equation.aggregate_variables import price_switches
-from mfgsolve.master_equation.value_function import unknown_signs
+from mfgsolve.master_equation.unknowns import unknown_signs
 
 #: Linear paths are solved from this many more aggregate states than there are inputs.
 SPARE_DRAWS = 3

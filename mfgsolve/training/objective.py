@@ -15,7 +15,8 @@ from mfgsolve.master_equation.linear_guess import LinearGuess
 from mfgsolve.master_equation.residual import Terms, master_equation
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil, build_stencil
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
-from mfgsolve.master_equation.value_function import Inputs, as_levels
+from mfgsolve.master_equation.unknowns import as_levels
+from mfgsolve.master_equation.value_function import Inputs
 from mfgsolve.training.options import Training
 
 #: The share of agents that is put on each edge that has a penalty.
@@ -95,7 +96,7 @@ class Objective:
         baseline, shocks = self.market.baseline, len(self.market.primitives.shocks)
         if stencil.markets is None or self.plain or not shocks:
             return 1.0
-        size = ((stencil.agent.exogenous - baseline.centre) / (baseline.high - baseline.low) * 2)[..., :shocks]
+        size = baseline.standardised(stencil.agent.exogenous)[..., :shocks]
         return 0.5 * (tf.reduce_sum(size**2, -1, keepdims=True) + SMALL_SHOCK**2) ** -0.5
 
     def exposure(self, stencil: Stencil) -> tf.Tensor | float:

@@ -173,12 +173,8 @@ class Solution(Experiments):
     @solver_settings
     def steady_states(self) -> list[Equilibrium]:
         """Return every stable stochastic steady state in the trained range, with the first stock rising."""
-        centre = self._engine.baseline.centre[: len(self._engine.primitives.moving)]
-        rests = (
-            self._engine.rests(np.append(centre, list(self.model.record.values.values())))
-            if self._engine.primitives.stocks
-            else [(self._rest, 0.0)]
-        )
+        centre = self._engine.baseline.calibrated(self.model.record.values)
+        rests = self._engine.rests(centre) if self._engine.primitives.stocks else [(self._rest, 0.0)]
         return [
             self._equilibrium(state)
             for state, change in sorted(rests, key=lambda each: each[0].exogenous.tolist())
@@ -203,8 +199,7 @@ class Solution(Experiments):
                 f"stay within the trained range [{low:g}, {high:g}]",
             )
         values = {**self.model.record.values, **{name: float(value) for name, value in values.items()}}
-        centre = self._engine.baseline.centre[: len(self._engine.primitives.moving)]
-        rest, change = self._engine.rests(np.append(centre, list(values.values())))[0]
+        rest, change = self._engine.rests(self._engine.baseline.calibrated(values))[0]
         if not change < AT_REST:
             raise ConvergenceError(
                 f"The policy has no steady state at {values}. Train longer, or over narrower ranges.", self

@@ -251,15 +251,8 @@ def _attempt(
 
 def _solution(attempt: Attempt, economy: Economy, ranges: Ranges, equations: dict[str, list[float]]) -> Solution:
     """Return the solution, read at the economy's own parameters."""
-    engine, values = (
-        attempt.engine,
-        {name: float(np.clip(getattr(economy, name), *ends)) for name, ends in ranges.items()},
-    )
-    rest = engine.rests(np.append(engine.baseline.centre[: len(engine.primitives.moving)], list(values.values())))[
-        0
-    ].state
-    return Solution(
-        PolicyModel(
-            engine, Record(ranges, values, attempt.accuracy, attempt.history, equations, rest, digest_of(engine))
-        )
-    )
+    engine = attempt.engine
+    values = {name: float(np.clip(getattr(economy, name), *ends)) for name, ends in ranges.items()}
+    rest = engine.rests(engine.baseline.calibrated(values))[0].state
+    record = Record(ranges, values, attempt.accuracy, attempt.history, equations, rest, digest_of(engine))
+    return Solution(PolicyModel(engine, record))

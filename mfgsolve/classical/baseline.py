@@ -100,6 +100,10 @@ class Baseline:
             slopes[:, d] = self.unknowns[:, k]
         return slopes
 
+    def calibrated(self, values: Mapping[str, float]) -> np.ndarray:
+        """Return the exogenous vector at rest without risk, with these values of the calibrated parameters."""
+        return np.append(self.centre[: len(self.primitives.moving)], list(values.values()))
+
     def standardised(self, exogenous: tf.Tensor) -> tf.Tensor:
         """Return exogenous vectors' distance from the centre, in halves of their ranges. Arrays stay arrays."""
         return (exogenous - self.centre) / (self.high - self.low) * 2

@@ -225,9 +225,7 @@ class PolicyModel(keras.Model):
         history = arrays.pop("record")
         engine = RecursiveEquilibrium(Baseline(kernels, arrays.pop("baseline")), approximation, dict(arrays), network)
         values, rest = {name: value for name, _, _, value in config["ranges"]}, history.pop("rest")
-        exogenous = history.pop(
-            "exogenous", np.append(engine.baseline.centre[: len(kernels.primitives.moving)], list(values.values()))
-        )
+        exogenous = history.pop("exogenous", engine.baseline.calibrated(values))
         record = Record(
             ranges,
             values,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -172,21 +173,20 @@ class BoundedEquilibrium:
                 masses = Generator(self.grid, self.at(states)).step(masses, dt / pieces)
             yield masses
 
+    def _observed(self, z: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return scaled states, and the moments' drifts in them. Differences over a step would bias a fast moment's."""
+        states, integrands = self.scaled(z, masses), self.integrands[:, self.moving]
+        drifts = Generator(self.grid, self.at(states)).forward(masses) @ integrands
+        return states, drifts / np.where(self.logs, masses @ integrands, 1) / self.half[1:]
+
     def solve(self, beliefs: np.ndarray, z: np.ndarray, dt: float) -> np.ndarray:
         """Iterate on the laws of motion until simulation along z confirms them. Return their drifts at the nodes."""
         self._fit(self.nodes, beliefs)
 
         def update(beliefs: np.ndarray) -> np.ndarray:
             self.optimise(beliefs)
-            moments = np.array([self.scaled(z[0], masses)[:, 1:] for masses in self.run(self.rest.mass, z, dt)])
-            states = np.concatenate(
-                [(z[..., None] - self.centre[0]) / self.half[0], (moments[1:] + moments[:-1]) / 2], -1
-            )
-            kept = slice(len(z) // 5, None)
-            self._fit(
-                states[kept].reshape(-1, len(self.axes)),
-                np.diff(moments, axis=0)[kept].reshape(-1, len(self.moving)) / dt,
-            )
+            visited = itertools.islice(zip(z, self.run(self.rest.mass, z, dt)), len(z) // 5, None)
+            self._fit(*map(np.concatenate, zip(*itertools.starmap(self._observed, visited))))
             return self.drifts(self.nodes)
 
         tolerance = 3e-4 * self.pace

@@ -117,8 +117,10 @@ class Simulator:
                 AggregateState(exogenous + np.array([0 * exogenous, *nudges]), np.tile(mass, (len(nudges) + 1, 1)))
             ).drift
             speed = max(speed, np.abs(np.diag(drifts[1:] - drifts[0]) / np.sum(nudges, 1)).max())
-        if self.grid.axes or not np.abs(direction).max() > 1e-9:
-            return LONGEST_STEP / speed / (1 if self.grid.axes else 10)
+        if self.grid.axes:
+            return LONGEST_STEP / max(speed, self._turnover(rest))
+        if not np.abs(direction).max() > 1e-9:
+            return LONGEST_STEP / speed / 10
         masses = mass + np.array([[0], [1e-3]]) * direction
         drifts = self.generator(np.tile(exogenous, (2, 1)), masses).forward(masses)
         return (
@@ -126,6 +128,17 @@ class Simulator:
             / 2
             / max(float(np.abs(drifts[1] - drifts[0]).sum() / np.abs(masses[1] - masses[0]).sum()), speed)
         )
+
+    def _turnover(self, rest: AggregateState) -> float:
+        """Return how fast the shares of the discrete states adjust, or zero if aggregates do not move them.
+
+        Few may be unemployed, and yet their number moves prices as fast as they find work.
+        """
+        exogenous, mass = rest
+        ends = np.where(np.eye(len(exogenous) + 1, len(exogenous)), self.baseline.high, exogenous)
+        rates = self.flows(AggregateState(ends, np.tile(mass, (len(ends), 1)))).dynamics.rates
+        exits = (mass * rates.sum(-1)) @ self.grid.indicator / (mass @ self.grid.indicator + 1e-300)
+        return float(exits[-1].max()) if np.ptp(exits, axis=0).max() > 1e-3 * exits.max() else 0.0
 
     def centred_step(self, rest: AggregateState) -> float:
         """Return the step beyond which positivity makes the scheme first order for most agents."""

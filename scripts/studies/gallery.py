@@ -50,8 +50,8 @@ def _further(name: str, solution: mfg.Solution) -> Row:
     if name in stored.CASES:
         return stored.errors(name, solution)
     if name == "financial_frictions":
-        rests = [(round(rest["B"], 3), round(rest["N"], 3)) for rest in solution.steady_states()]
-        return {"rests (B, N)": str(rests), "euler": solution.accuracy["euler"]}
+        rests = "; ".join(f"{rest['B']:.3f}, {rest['N']:.3f}" for rest in solution.steady_states())
+        return {"rests (B, N)": rests, "euler": solution.accuracy["euler"]}
     if name == "original_krusell_smith":
         z, start = solution.simulate(horizon=200, dt=0.25)["z"][:-1], solution.steady_state().distribution
         theirs = mfg.krusell_smith_algorithm(solution.economy).simulate(z, 0.25, start)["K"]

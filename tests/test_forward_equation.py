@@ -9,10 +9,13 @@ from scipy import linalg
 
 import mfgsolve as mfg
 from mfgsolve.approximations.projection import coefficients, slow_modes
+from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
+from mfgsolve.master_equation.simulator import LONGEST_STEP
 from tests.conftest import stationary, untrained
 from tests.economies import Dispersion
+from tests.gallery import Jobs
 
 
 def random_dynamics(grid, rng, jumps=1):
@@ -153,3 +156,12 @@ def test_rotation_isolates_the_chosen_moment_and_matches_it():
     effects = representation.decoder @ squares
     assert representation.represent(masses)[..., 0] @ squares == pytest.approx(masses @ squares, rel=1e-5)
     assert effects[1:] == pytest.approx(0, abs=1e-6 * abs(effects[0]))
+
+
+def test_job_finding_limits_the_step_only_where_shocks_move_unemployment():
+    def longest(economy):
+        engine = untrained(economy)
+        return engine.simulator.longest_step(AggregateState(engine.baseline.centre, engine.baseline.mass))
+
+    assert longest(Jobs()) == pytest.approx(LONGEST_STEP / 2.0)
+    assert longest(Jobs(cyclical=0.0)) > 1.5 * LONGEST_STEP / 2.0

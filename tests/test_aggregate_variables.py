@@ -179,20 +179,15 @@ def test_birth_may_choose_the_discrete_state():
     assert shares == pytest.approx([0.32 / 0.62, 0.3 / 0.62], abs=1e-6)
 
 
-@pytest.fixture(scope="module")
-def original_krusell_smith():
-    return solved(gallery.OriginalKrusellSmith())
-
-
 @pytest.mark.extended
-def test_the_original_krusell_smith_economy_passes_den_haans_test(original_krusell_smith):
-    assert original_krusell_smith.den_haan(horizon=200).largest < 5e-4
+def test_the_original_krusell_smith_economy_passes_den_haans_test():
+    assert solved(gallery.OriginalKrusellSmith()).den_haan(horizon=200).largest < 5e-4
 
 
 @pytest.mark.extended
 @pytest.mark.xfail(reason="K is 0.11% from the algorithm's", strict=True)
-def test_the_original_krusell_smith_economy_agrees_with_the_algorithm(original_krusell_smith):
-    solution = original_krusell_smith
+def test_the_original_krusell_smith_economy_agrees_with_the_algorithm():
+    solution = solved(gallery.OriginalKrusellSmith())
     z, start = solution.simulate(horizon=200, dt=0.25)["z"][:-1], solution.steady_state().distribution
     classical = mfg.krusell_smith_algorithm(solution.economy)
     assert gap(solution.simulate(z, 0.25)["K"], classical.simulate(z, 0.25, start)["K"]) < 5e-4

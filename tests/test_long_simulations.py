@@ -1,12 +1,16 @@
-"""The polynomial that stands in for the network in long simulations."""
+"""The polynomial that stands in for the network in long simulations, and the sweep that moves many paths at once."""
 
 import numpy as np
 import pytest
 
 import mfgsolve as mfg
+from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.sweep import Sweep
 from mfgsolve.master_equation import recording
 from mfgsolve.master_equation.emulator import Emulator
 from tests.references import DATA, gap
+from tests.test_forward_equation import random_dynamics
 
 
 def by_the_network(solution, monkeypatch, **options):
@@ -37,3 +41,25 @@ def test_one_that_goes_wrong_on_the_way_is_dropped(saved, monkeypatch):
 
 def test_none_is_fitted_across_a_floor():
     assert recording.fitted_emulator(mfg.load(DATA / "solution-format-2.keras").model.engine.simulator) is None
+
+
+@pytest.mark.parametrize("states", [1, 3])
+def test_a_sweep_takes_the_generators_step(states):
+    rng, grid = np.random.default_rng(states), Grid([np.geomspace(1, 5, 9)], states, [(False, True)])
+    dynamics = Dynamics(*map(np.concatenate, zip(*(random_dynamics(grid, rng, jumps=0) for _ in range(5)))))
+    masses = rng.dirichlet(np.full(grid.size, 0.3), 5)
+    for dt in (0.01, 30.0):
+        wanted = Generator(grid, dynamics, masses).step(masses, dt)
+        assert Sweep(grid, 8)(dynamics, masses, dt) == pytest.approx(wanted, abs=1e-13)
+    assert Sweep.serves(grid, dynamics) and not Sweep.serves(grid, random_dynamics(grid, rng, jumps=1))
+
+
+def test_swept_paths_are_the_others(saved, monkeypatch):
+    options, calls, step = {"horizon": 2, "dt": 0.5, "paths": 71, "distributions": True}, [], Sweep.__call__
+    monkeypatch.setattr(recording, "MANY", 0)
+    plain = saved.simulate(**options)
+    monkeypatch.setattr(recording, "SWEPT", 0)
+    monkeypatch.setattr(Sweep, "__call__", lambda *arguments: calls.append(1) or step(*arguments))
+    swept = saved.simulate(**options)
+    assert calls and list(swept) == list(plain)
+    assert all(swept[name] == pytest.approx(plain[name], rel=1e-11) for name in plain)

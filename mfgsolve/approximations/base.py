@@ -39,6 +39,8 @@ class Representation:
     size: int
     #: The number of other agents, or 0 for a continuum.
     others = 0
+    #: Whether a population is just the masses on the simulation grid.
+    verbatim = False
     #: How many leading entries of the code have a trained range, which runs from `low` to `high`.
     low = high = np.zeros(0)
 

@@ -57,6 +57,7 @@ class LinearCode(Representation):
         self.table, self.decoder = constants["table"], constants["decoder"]
         self.low, self.high, self.size = constants["low"], constants["high"], self.table.shape[1]
         self.transfer = grid.interpolation(baseline.grid.x, baseline.grid.state)
+        self.verbatim = type(self) is LinearCode and np.array_equal(grid.x, baseline.grid.x)
         self.centre = baseline.mass @ self.transfer
         #: The drift that quadrature gives the code at rest. Left in, it would let the network use the code as a clock.
         self.error = constants.get("error", np.zeros(self.size))

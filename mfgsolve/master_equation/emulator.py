@@ -58,6 +58,7 @@ class Emulator:
         #: The factors of each term, among the inputs and a constant.
         self.factors = np.array(list(itertools.combinations_with_replacement(range(count + 1), self.degree)), int).T
         self.table = representation.transfer @ representation.table
+        self.origin = baseline.mass @ self.table
         draws = AggregateState(*baseline.draw(np.random.default_rng(0), DRAWS * self.factors.shape[1]))
         inverse, self.fixed, self.weights = np.linalg.pinv(self.terms(draws), rcond=1e-9), {}, {}
         for name, part in _parts(exact(draws)).items():
@@ -69,18 +70,19 @@ class Emulator:
         """Return the exogenous vector and the code, each of about unit size."""
         baseline = self.representation.baseline
         standard = baseline.standardised(state.exogenous)
-        return np.concatenate([standard, (state.population - baseline.mass) @ self.table / 2], 1)
+        return np.concatenate([standard, (state.population @ self.table - self.origin) / 2], 1)
 
     def terms(self, state: AggregateState) -> np.ndarray:
         """Return the polynomial's terms, [aggregate state, term]."""
         inputs = self.inputs(state)
-        return np.concatenate([np.ones((len(inputs), 1)), inputs], 1).T[self.factors].prod(0).T
+        return np.vstack([np.ones(len(inputs)), inputs.T])[self.factors].prod(0).T
 
     def __call__(self, state: AggregateState) -> Flows:
+        """Return the flows, in arrays that hold the aggregate states side by side, as `Sweep` reads them."""
         terms, count = self.terms(state), len(state.exogenous)
         parts = {name: np.broadcast_to(part, (count, *part.shape[1:])) for name, part in self.fixed.items()}
         for name, (left, right) in self.weights.items():
-            values = (terms @ left @ right).reshape(parts[name].shape)
+            values = (right.T @ (left.T @ terms.T)).T.reshape(parts[name].shape)
             parts[name] = np.maximum(values, 0) if name in POSITIVE else values
         prices, drift, volatility = (parts.pop(name) for name in ("prices", "stocks", "noise"))
         return Flows(prices, Dynamics(**parts), drift, volatility)

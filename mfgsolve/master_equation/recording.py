@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -11,12 +12,15 @@ import numpy as np
 from mfgsolve.approximations.linear import LinearCode
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.shocks import ShockPath
+from mfgsolve.grids.sweep import Sweep
 from mfgsolve.master_equation.emulator import Emulator
 from mfgsolve.master_equation.simulator import CHUNK, Simulator
 
 #: The least number of states in all for which fitting an emulator, or compiling with XLA, pays. A single path pays for
 #: each call alone, and needs a third as many.
 MANY = 8000
+#: The same for compiling a `Sweep`, and the most paths that one moves at a time.
+SWEPT, WIDEST = 40_000, 512
 #: The longest code for which a polynomial is tried.
 SHORT_CODE = 8
 
@@ -29,7 +33,7 @@ class Recording(NamedTuple):
 
 
 def _joined(states: list[AggregateState]) -> AggregateState:
-    return AggregateState(*map(np.concatenate, zip(*states)))
+    return states[0] if len(states) == 1 else AggregateState(*map(np.concatenate, zip(*states)))
 
 
 def fitted_emulator(simulator: Simulator) -> Emulator | None:
@@ -47,24 +51,28 @@ class Recorder:
     def __init__(self, simulator: Simulator, start: np.ndarray, longest: float, keep: bool) -> None:
         self.simulator, self.start, self.longest, self.keep = simulator, start, longest, keep
         self.emulator: Emulator | None = None
+        self.sweep: Sweep | None = None
         self.fused = False
 
     def _group(self, path: ShockPath) -> Recording:
         """Record a few paths. An emulator's work is checked at their most extreme states, and else done again."""
         simulator, emulator, (dates, width) = self.simulator, self.emulator, path.dates.shape[:2]
         flows_at, parts = emulator or functools.partial(simulator.flows, fused=self.fused), []
-        kept, pending, extremes = [], [], []
+        kept, pending, extremes, sweep = [], [], [], emulator and self.sweep
         with np.errstate(all="ignore"):
-            for k, state in enumerate(simulator.run(np.tile(self.start, (width, 1)), path, self.longest, flows_at)):
+            for k, state in enumerate(
+                simulator.run(np.tile(self.start, (width, 1)), path, self.longest, flows_at, sweep)
+            ):
                 pending.append(state)
                 kept.append(state if self.keep else state._replace(population=np.zeros((width, 0))))
-                if len(pending) * width > CHUNK - width or k == dates - 1:
+                if sweep or len(pending) * width > CHUNK - width or k == dates - 1:
                     batch, pending = _joined(pending), []
                     flows = flows_at(batch)
                     if emulator:
-                        flows = flows._replace(prices=simulator.prices(batch))
+                        parts.append(simulator.observed(batch, flows.dynamics.control, sweep.width if sweep else 0))
                         extremes.append(emulator.farthest(batch))
-                    parts.append(simulator.results(batch, flows))
+                    else:
+                        parts.append(simulator.results(batch, flows))
             if emulator and not emulator.agrees(_joined(extremes)):
                 self.emulator = None
                 return self._group(path)
@@ -76,13 +84,21 @@ class Recorder:
         dates, count = path.dates.shape[:2]
         if dates * count > (MANY / 3 if count == 1 else MANY):
             self.emulator, self.fused = fitted_emulator(self.simulator), count == 1 or count >= CHUNK
-        # A few paths at a time keep the arrays in the cache, and the memory flat. The first group compiles. The others
-        # run on two threads, in waves so that Ctrl-C is heard.
-        first, *rest = (path.some(slice(k, k + CHUNK)) for k in range(0, count, CHUNK))
-        groups = [self._group(first)]
+        grid, width = self.simulator.grid, CHUNK
+        wide = dates * count > SWEPT and count > CHUNK
+        if wide and self.emulator and Sweep.serves(grid, self.simulator.baseline.dynamics(grid)):
+            width = math.ceil(count / 2 / math.ceil(count / 2 / WIDEST))
+            self.sweep = Sweep(grid, width)
+        # A few paths at a time keep the arrays in the cache, and the memory flat. One step of the first group compiles.
+        # Then they run on two threads, in waves so that Ctrl-C is heard.
+        parts, groups = [path.some(slice(k, k + width)) for k in range(0, count, width)], list[Recording]()
+        if not parts[1:]:
+            return self._group(path)
+        first = parts[0]
+        self._group(ShockPath(first.dates[:2], first.during[:1], first.steps[:1], first.noise))
         with ThreadPoolExecutor(2) as pool:
-            for wave in range(0, len(rest), 2):
-                groups += pool.map(self._group, rest[wave : wave + 2])
+            for wave in range(0, len(parts), 2):
+                groups += pool.map(self._group, parts[wave : wave + 2])
         results = {name: np.concatenate([each.results[name] for each in groups], 1) for name in groups[0].results}
         states = zip(*(each.states for each in groups))
         return Recording(results, AggregateState(*(np.concatenate(part, 1) for part in states)))

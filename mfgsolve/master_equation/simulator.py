@@ -11,6 +11,7 @@ from mfgsolve.equations.compilation import Graph, compiled
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.sweep import Sweep, paths_last
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 
@@ -30,14 +31,29 @@ class Simulator:
         self.grid, self.shocks = market.baseline.grid, ShockProcess(market.primitives)
         self.stocks = market.primitives.stock_slice
         self._plain, self._fused = compiled(self._graph), Graph(self._graph, xla=True)
-        self._prices = compiled(self._prices_graph)
+        self._observed, self._observed_fused = compiled(self._observed_graph), Graph(self._fused_graph, xla=True)
 
-    def _prices_graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tf.Tensor:
-        return self.market.settle(AggregateState(exogenous, population)).prices[:, 0]
+    def _observed_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
+        (exogenous, masses, control, *population), grid = arrays, self.grid
+        prices = self.market.settle(AggregateState(exogenous, population[0] if population else masses)).prices
+        x, indicator = (tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator))
+        return self.market.primitives.results(exogenous, prices, (x, indicator, masses), control)
 
-    def prices(self, state: AggregateState) -> np.ndarray:
-        """Return the prices of a continuum, which takes the agents' network only if they read the control."""
-        return self._prices(state.exogenous[:, None], self.representation.represent(state.population))
+    def _fused_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
+        return self._observed_graph(*(tf.transpose(part, [2, 0, 1]) for part in arrays))
+
+    def observed(self, state: AggregateState, control: np.ndarray, width: int = 0) -> dict[str, np.ndarray]:
+        """Return a continuum's `results` under a control. The agents' network runs only if prices read the control.
+
+        With a `width`, the states are padded to that number, and the work is compiled for arrays laid out as `Sweep`'s.
+        """
+        arrays, count = [state.exogenous[:, None], state.population[..., None], control], len(control)
+        if not self.representation.verbatim:
+            arrays.append(self.representation.represent(state.population))
+        if not width:
+            return self._observed(*arrays)
+        results = self._observed_fused(*(paths_last(part, width) for part in arrays))
+        return {name: results[name].numpy()[:count] for name in results}
 
     def _graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
         market, grid = self.market, self.grid
@@ -145,13 +161,23 @@ class Simulator:
         return 1.5 / float(self.generator(rest.exogenous[None], rest.population[None]).outflow[0] @ rest.population)
 
     def run(
-        self, masses: np.ndarray, path: ShockPath, longest: float, flows_at: FlowsAt | None = None
+        self,
+        masses: np.ndarray,
+        path: ShockPath,
+        longest: float,
+        flows_at: FlowsAt | None = None,
+        sweep: Sweep | None = None,
     ) -> Iterator[AggregateState]:
         """Yield the state at each date, from masses [path, node].
 
         Policies are read in the middle of each step, at an extrapolated state, so the error is second order.
         """
         stocks, velocity, flows_at = path.dates[0][:, self.stocks], None, flows_at or self.flows
+
+        def step(flows: Flows, dt: float) -> np.ndarray:
+            if sweep:
+                return sweep(flows.dynamics, masses, dt)
+            return Generator(self.grid, flows.dynamics, masses).step(masses, dt)
 
         def with_stocks(exogenous: np.ndarray, levels: np.ndarray) -> np.ndarray:
             return (
@@ -167,11 +193,11 @@ class Simulator:
             for piece in range(pieces):
                 if velocity is None:
                     flows = flows_at(AggregateState(with_stocks(during, stocks), masses))
-                    velocity = (Generator(self.grid, flows.dynamics, masses).step(masses, dt / 2) - masses) / (dt / 2)
+                    velocity = (step(flows, dt / 2) - masses) / (dt / 2)
                 middle = np.maximum(masses + dt / 2 * velocity, 0.25 * masses)
                 halfway = with_stocks(during, stocks + dt / 2 * flows.drift)
                 flows = flows_at(AggregateState(halfway, middle / middle.sum(-1, keepdims=True)))
-                after, stocks = Generator(self.grid, flows.dynamics, masses).step(masses, dt), stocks + dt * flows.drift
+                after, stocks = step(flows, dt), stocks + dt * flows.drift
                 if path.noise is not None and piece == pieces // 2:
                     stocks = stocks + length**0.5 * flows.volatility * path.noise[k]
                 after = self.balanced(with_stocks(during, stocks), after).population

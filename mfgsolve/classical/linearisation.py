@@ -161,6 +161,24 @@ class Linearisation:
             matrix[k, :, 1:] += matrix[k - 1, :, :-1]
         return matrix
 
+    def uneven_jacobian(self, steps: np.ndarray) -> np.ndarray:
+        """Return the same for steps of any lengths, by following a change in each unknown at each date."""
+        columns, count = self.unknowns.columns, len(steps)
+        size = len(columns)
+        values, matrix = np.zeros((count + 1, self.grid.size, count * size)), np.zeros((count, size, count * size))
+        for k in reversed(range(count)):
+            right = values[k + 1, :, k * size :] / steps[k]
+            right[:, :size] += self.flow[:, columns]
+            values[k, :, k * size :] = Resolvent(self.agent, self.discount + 1 / steps[k]).solve(right)
+        masses = values[-1]
+        for k, step in enumerate(steps):
+            right, now = masses / step + self.masses_by_value @ values[k], slice(k * size, (k + 1) * size)
+            right[:, now] += self.masses_by_input[:, columns]
+            masses = Resolvent(self.population, 1 / step).solve(right, forward=True)
+            matrix[k] = self.gaps_by_mass @ masses + self.gaps_by_value @ values[k]
+            matrix[k, :, now] += self.gaps_by_input[:, columns]
+        return matrix.reshape(count, size, count, size)
+
     def symbol(self, step: float, shift: complex) -> np.ndarray:
         """Return the gaps less their drifts, [gap, unknown], when the unknowns grow by the factor `shift` each step."""
         unknowns, ahead, behind = self.unknowns, (shift - 1) / step, (1 - 1 / shift) / step

@@ -16,6 +16,8 @@ from mfgsolve.support.memory import require_memory
 MOST_UNKNOWNS = 8
 #: The most steps of a Jacobian that only has to resolve the long steps at the end of a path.
 COARSE_STEPS = 400
+#: The most values, over all dates and all changes in the unknowns, that an exact Jacobian for uneven steps may hold.
+FOLLOWED = 3e7
 
 
 class LinearPath(NamedTuple):
@@ -35,7 +37,7 @@ def _overlaps(edges: np.ndarray, step: float, count: int) -> np.ndarray:
 class NewtonMatrix:
     """The factorised derivative of the gaps, less their drifts, in the unknowns.
 
-    It is exact for even steps. Where steps grow, it averages Jacobians whose even steps are at most as long.
+    It is exact for even steps, and for few. Else it averages Jacobians whose even steps are at most as long.
     """
 
     def __init__(self, linear: Linearisation, steps: np.ndarray) -> None:
@@ -56,6 +58,8 @@ class NewtonMatrix:
     @staticmethod
     def _uneven(linear: Linearisation, steps: np.ndarray) -> np.ndarray:
         edges, size, covered = np.append(0, np.cumsum(steps)), len(linear.unknowns.rows), len(steps)
+        if covered**2 * size * linear.grid.size <= FOLLOWED:
+            return linear.uneven_jacobian(steps)
         matrix = np.zeros((covered, size, covered, size))
         while covered:
             step = max(edges[covered] / COARSE_STEPS, steps[0])

@@ -8,8 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfgsolve as mfg
+from mfgsolve.classical.linearisation import Linearisation
+from mfgsolve.classical.second_order import missing_terms
+from mfgsolve.classical.sequence_space import NewtonMatrix
+from mfgsolve.classical.transition import Transition
+from mfgsolve.grids.grid import Grid
 from tests import endogenous_grid, gallery
-from tests.conftest import extended
+from tests.conftest import extended, stationary
 from tests.gallery import ANSWERS, CASES, Savers
 from tests.references import FIRMS, KS, SPATIAL, gap, gap_to_peak
 
@@ -171,3 +176,24 @@ def test_a_start_with_other_shares_of_income_warns():
 def test_two_assets():
     assert gap(SE(mfg.TwoAssets())["K"], ANSWERS["two_assets"]["steady"]["K"]) < 3e-3
     assert gallery.linear_error("two_assets", mfg.TwoAssets()) < 0.02
+
+
+def test_the_jacobian_for_uneven_steps_is_that_of_the_path():
+    solver = stationary(mfg.Huggett())[0]
+    at, steps = solver.on(solver.grid(0.05)), 0.1 * 1.3 ** np.arange(12)
+    path, linear = Transition(solver.kernels, at, np.zeros((12, 0)), steps), Linearisation(solver.kernels, at)
+    rest, change = np.tile(path.last, (12, 1)), 1e-6 * np.cos(np.arange(12))[:, None]
+    up, down = (path.gaps(rest + side * change, at.mass, np.zeros(0), 1e-9) for side in (1, -1))
+    assert NewtonMatrix(linear, steps).solve((down - up) / 2) == pytest.approx(change, abs=1e-9)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_corrected_slopes_are_second_order(axis):
+    errors, grid = [], Grid([np.geomspace(1, 4, 21)] * 2, 1)
+    for each in (grid, grid.refined()):
+        value = np.log(each.x.sum(-1))
+        slopes = np.array(each.differences(value)[:2]) + missing_terms(each, value)
+        errors.append(
+            np.abs(slopes[..., axis] - np.exp(-value))[np.isfinite([each.above, each.below])[..., axis]].max()
+        )
+    assert errors[0] / errors[1] > 3.3

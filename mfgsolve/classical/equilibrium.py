@@ -48,6 +48,8 @@ class GridEquilibrium:
         Their derivative, in the same units, which starts the search for a nearby equilibrium.
     drifts
         What the gaps equal in place of zero: the expected drift that risk gives a forward-looking variable at rest.
+    source
+        What was added to the payoff.
     """
 
     grid: Grid
@@ -62,6 +64,7 @@ class GridEquilibrium:
     gaps: np.ndarray
     jacobian: np.ndarray | None = None
     drifts: np.ndarray | float = 0.0
+    source: np.ndarray | float = 0.0
 
     @property
     def gap(self) -> float:
@@ -110,7 +113,7 @@ def respond(
     if solved is None or not np.isfinite(mass := stationary_masses(kernels, grid, solved[1])).all():
         return None
     nothing = np.zeros(0)
-    return GridEquilibrium(grid, exogenous, nothing, nothing, nothing, prices, *solved, mass, nothing)
+    return GridEquilibrium(grid, exogenous, nothing, nothing, nothing, prices, *solved, mass, nothing, source=source)
 
 
 def guessed_moments(
@@ -167,13 +170,20 @@ def rescaled(kernels: CompiledEconomy, at: GridEquilibrium) -> GridEquilibrium:
 class Search:
     """Looks for the assumed vector, and the stocks, at which all gaps are zero, or the `drifts` of the start.
 
-    `free` says which of them may move. Each trial solves the agent's problem from the plan of the best so far.
+    `free` says which of them may move. Each trial solves the agent's problem from the plan of the best so far. A gap
+    below `enough` ends the search early.
     """
 
     def __init__(
-        self, kernels: CompiledEconomy, start: GridEquilibrium, free: np.ndarray, source: np.ndarray | float = 0.0
+        self,
+        kernels: CompiledEconomy,
+        start: GridEquilibrium,
+        free: np.ndarray,
+        source: np.ndarray | float = 0.0,
+        enough: float = 0.0,
     ) -> None:
         self.kernels, self.start, self.free, self.source = kernels, start, free, source
+        self.enough = max(enough, EXACT if len(start.grid.axes) < 2 else CLEARED)
         self.best: GridEquilibrium | None = None
         self.origin = np.append(start.assumed, start.exogenous[kernels.primitives.stock_slice])
 
@@ -206,7 +216,7 @@ class Search:
         position, jacobian = np.ones(self.free.sum()), self.start.jacobian
         gaps, fresh = self.gaps(position), False
         for _ in range(40):
-            if self.best is None or self.best.gap < (EXACT if len(self.start.grid.axes) < 2 else CLEARED):
+            if self.best is None or self.best.gap < self.enough:
                 break
             if jacobian is None or len(jacobian) != len(gaps):
                 jacobian, fresh = self._jacobian(position, gaps), True
@@ -233,7 +243,7 @@ class Search:
         """Return the best trial, or None if the start has no value. A `persistent` search goes on by trust regions."""
         with np.errstate(all="ignore"):
             jacobian = self.broyden()
-            if persistent and self.best is not None and not self.best.cleared:
+            if persistent and self.best is not None and not self.best.gap < max(CLEARED, self.enough):
                 start, jacobian = np.ones(self.free.sum()), None
                 least_squares(self.gaps, start, diff_step=1e-5, xtol=1e-10, ftol=1e-5, gtol=1e-12, max_nfev=30)
         return self.best and dataclasses.replace(self.best, jacobian=jacobian)
@@ -257,11 +267,12 @@ def solve_near(
     near: GridEquilibrium,
     source: np.ndarray | float = 0.0,
     free: np.ndarray | None = None,
+    enough: float = 0.0,
 ) -> GridEquilibrium | None:
     """Solve from another equilibrium, which may have another grid or other exogenous values."""
     plan = near.plan if grid is near.grid else near.plan.moved(near.grid, grid)
     start = dataclasses.replace(near, grid=grid, exogenous=exogenous, plan=plan)
-    return Search(kernels, start, free_entries(kernels) if free is None else free, source).run()
+    return Search(kernels, start, free_entries(kernels) if free is None else free, source, enough).run()
 
 
 def solve_cold(kernels: CompiledEconomy, grid: Grid, exogenous: np.ndarray) -> GridEquilibrium | None:

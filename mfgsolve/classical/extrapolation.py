@@ -11,6 +11,7 @@ from scipy.ndimage import maximum_filter
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.equilibrium import GridEquilibrium
+from mfgsolve.classical.second_order import second_order_value
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.results import Equilibrium
 
@@ -74,6 +75,36 @@ class Extrapolation:
         return self.table(parts)
 
     @cached_property
+    def _second_order(self) -> list[np.ndarray]:
+        """With two controlled states, the control from second-order slopes: the finer grid's, and the extrapolated.
+
+        The slopes are extrapolated, not the control, which may have kinks. Limits keep the upwind control.
+        """
+        if len(self.kernels.structure.controlled) < 2 or len(self.nested) < 2:
+            return []
+        grid, tables = self.grid, []
+        for each in self.nested:
+            agent = self.kernels.agents(each.grid, self.exogenous[None], self.prices[None])
+            if (value := second_order_value(self.kernels, each, agent)) is None:
+                return []
+            derivatives = np.hstack([each.grid.slopes(value), each.grid.differences(value)[2]])
+            tables.append(each.grid.sample(derivatives, grid))
+        agent, states = (
+            self.kernels.agents(grid, self.exogenous[None], self.prices[None]),
+            self.kernels.primitives.states,
+        )
+        held = np.isinf(grid.below) | (np.isinf(grid.above) & [state.upper != "open" for state in states])
+        with np.errstate(all="ignore"):
+            both = np.array([tables[1], (4 * tables[1] - tables[0]) / 3])
+            controls = self.kernels.respond(agent, *np.split(both, 2, -1))[0]
+        return list(np.where(held.any(-1, keepdims=True) | ~np.isfinite(controls), self.control, controls))
+
+    @property
+    def policy(self) -> np.ndarray:
+        """The best estimate of the control, which with two controlled states takes some seconds more."""
+        return self._second_order[-1] if self._second_order else self.control
+
+    @cached_property
     def value(self) -> np.ndarray:
         """The value."""
         return self.table([each.plan.value[0] for each in self.nested])
@@ -101,11 +132,14 @@ class Extrapolation:
         return self.combine([each.exogenous for each in self.nested])
 
     def doubt(self) -> np.ndarray:
-        """Return a bound on the control's error [node, control], if halving the cells at least halves that error.
+        """Return a bound on the policy's error [node, control], if halving the cells at least halves that error.
 
-        It is the gap to the coarser extrapolation, at its largest among a node's neighbours, since it may cross zero.
-        There is no bound where the finest grid holds a state still away from its ends: the error sticks there too.
+        A second-order policy has the size of its extrapolation. Any other has the gap to the coarser one, at its
+        largest among a node's neighbours, since it may cross zero. That is no bound where the finest grid holds a state
+        still away from its ends: the error sticks there too.
         """
+        if self._second_order:
+            return np.abs(np.subtract(*self._second_order))
         if self.coarser is None:
             return np.zeros_like(self.control)
         grid = self.coarser.grid
@@ -135,7 +169,7 @@ class Extrapolation:
         """Return the result as users read it."""
         named = [self.kernels.results(each.agents, each.mass[None], each.dynamics.control) for each in self.nested]
         results = {name: self.combine([each[name][0] for each in named]) for name in named[0]}
-        policy = self.control if self.grid.axes else self.nested[0].dynamics.rates[0]
+        policy = self.policy if self.grid.axes else self.nested[0].dynamics.rates[0]
         return Equilibrium(
             self.kernels.primitives, self.exogenous, results, self.grid, self.mass, policy, self.value, self.error
         )

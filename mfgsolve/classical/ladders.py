@@ -17,6 +17,8 @@ from mfgsolve.support.errors import ParameterError
 RUNGS = np.linspace(-1, 1, 5)
 #: How far a ladder from linear paths reaches beyond them.
 MARGIN = 1.5
+#: Rungs along a shock only span the distributions to train on, so their markets need clear no better than this.
+ROUGH = 2e-3
 
 
 def stationary_ladders(
@@ -35,7 +37,7 @@ def stationary_ladders(
             last = centre
             for rung in 2 + side * np.array(rungs):
                 exogenous = centre.exogenous + RUNGS[rung] * distance * (np.arange(reach.shape[1]) == i)
-                found = solver.near(centre.grid, exogenous, last, free=free)
+                found = solver.near(centre.grid, exogenous, last, free=free, enough=ROUGH * (i < moving))
                 if found is None and i >= moving:
                     name = primitives.parameters[i - moving]
                     raise ParameterError(f"{name}={exogenous[i]:g} has no stationary equilibrium. Narrow its range.")

@@ -48,13 +48,14 @@ class StationarySolver:
         start: GridEquilibrium,
         source: np.ndarray | float = 0.0,
         free: np.ndarray | None = None,
+        enough: float = 0.0,
     ) -> GridEquilibrium | None:
-        """Solve on one grid from another equilibrium. Return None where markets do not clear."""
+        """Solve on one grid from another equilibrium. Return None unless markets clear, or come within `enough`."""
         if self.locations:
             result: GridEquilibrium | None = self.locations.solve(exogenous, start, source)
         else:
-            result = solve_near(self.kernels, grid, exogenous, start, source, free)
-        return result if result is not None and result.cleared else None
+            result = solve_near(self.kernels, grid, exogenous, start, source, free, enough)
+        return result if result is not None and (result.cleared or result.gap < enough) else None
 
     def grid(self, resolution: float = 1.0) -> Grid:
         """Return the coarser of the two grids for a converged answer."""

@@ -86,6 +86,11 @@ class Upwind:
             if (short := ~found & (np.abs(resting.drift[:, 0, d]) < ROUNDED_LIMIT * self.pace[d])).any():
                 wanted = leak[:, 0, d] + short * resting.drift[:, 0, d]
                 resting, found = self.steered(some, start, d, wanted, axes[:-1])
+            if axes[:-1]:
+                # Where a trial value is convex in the other state, the drift jumps over zero. What is left of it is
+                # paid for, or standing still would be a gift that policy iteration feeds on.
+                left = found & ~short
+                resting.payoff[left, 0, 0] += (resting.drift[left, 0, d] - leak[left, 0, d]) * resting.slope[left, 0, d]
             resting.drift[found, :, d] = 0
             for whole, part in zip(choice, resting):
                 whole[still] = part[:, 0]

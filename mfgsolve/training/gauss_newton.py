@@ -133,10 +133,11 @@ class GaussNewton(keras.optimizers.Optimizer):
             )
 
         if size <= count and context.num_replicas_in_sync == 1 and not tf.config.list_logical_devices("GPU"):
-            step = tf.numpy_function(
-                damped_step, [jacobian, rows[:, 0], count * self.damping.value], tf.float64, stateful=False
-            )
-            return tf.ensure_shape(step, [size])
+            arguments = [jacobian, rows[:, 0], count * self.damping.value]
+            if tf.executing_eagerly():
+                # `numpy_function` would copy the Jacobian.
+                return tf.constant(damped_step(np.asarray(memoryview(jacobian)), *map(np.asarray, arguments[1:])))
+            return tf.ensure_shape(tf.numpy_function(damped_step, arguments, tf.float64, stateful=False), [size])
         if size <= count:
             return -solve(total(gram(jacobian)), total(tf.matmul(jacobian, rows, transpose_a=True)))[:, 0]
         if context.num_replicas_in_sync > 1:

@@ -115,7 +115,8 @@ class MasterEquation(keras.Model):
         else:
             hold = self.objective.hold(step - self.schedule.pretrain_steps)
             loss, gradients, lesson = self.graphs.gradient(weights, batch, guess, fitting, hold)
-        self.optimizer.apply(_guarded(gradients, replicas), self.graphs.pure.variables()[0])
+            gradients = _guarded(gradients, replicas)
+        self.optimizer.apply(gradients, self.graphs.pure.variables()[0])
         if self.policy is not None:
             self._train_policy(weights, lesson, fitting | (step % self.objective.options.policy_every == 0))
         return total(loss) / replicas
@@ -133,25 +134,16 @@ class MasterEquation(keras.Model):
             robust = _huber_weights(now.rows, now.rows.shape[0] - now.conditions.weighted.shape.num_elements())
             jacobian *= robust[:, None]
         direction = optimizer.share() * optimizer.direction(jacobian, robust * now.rows)
-        parts = tf.split(direction, [w.shape.num_elements() for w in weights.main])
-        changes = [tf.reshape(part, w.shape) for part, w in zip(parts, weights.main)]
-        trial = self.graphs.rows(
-            weights._replace(main=[w + rate * change for w, change in zip(weights.main, changes)]),
-            stencil,
-            guess,
-            fitting,
-        )
+        moved = [tf.add(w, change) for w, change in zip(weights.main, _shaped(rate * direction, weights.main))]
+        trial = self.graphs.rows(weights._replace(main=moved), stencil, guess, fitting)
         squares = [
             tf.reduce_sum((robust * rows) ** 2)
             for rows in (now.rows, trial.rows - inverse_step * (trial.levels - now.levels))
         ]
         before, after = tf.unstack(total(tf.stack(squares)) / (replicas * guess.shape[0] * guess.shape[1]))
-        taken = tf.cast(optimizer.judge(before, after, fitting), tf.float64)
-        return (
-            now.loss,
-            [-taken * change for change in changes],
-            Lesson(stencil.agent, stencil.curves.base.code, now.terms.choice.control),
-        )
+        (taken,) = _guarded([-tf.cast(optimizer.judge(before, after, fitting), tf.float64) * direction], replicas)
+        lesson = Lesson(stencil.agent, stencil.curves.base.code, now.terms.choice.control)
+        return now.loss, _shaped(taken, weights.main), lesson
 
     def _train_policy(self, weights: Weights, lesson: Lesson, due: tf.Tensor) -> None:
         """Update the policy network when its turn is due. In between, its optimiser runs at a rate of zero."""
@@ -165,6 +157,11 @@ class MasterEquation(keras.Model):
                 _guarded(self.graphs.follow(weights, lesson), replicas), self.policy.network.trainable_variables
             )
             weights = weights._replace(policy=self.graphs.weights().policy)
+
+
+def _shaped(flat: tf.Tensor, like: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+    parts = tf.split(flat, [each.shape.num_elements() for each in like])
+    return [tf.reshape(part, each.shape) for part, each in zip(parts, like)]
 
 
 def _huber_weights(rows: tf.Tensor, agents: int) -> tf.Tensor:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from mfgsolve.equations.control import optimal_control
 from mfgsolve.master_equation.conditions import aggregate_equations, expected_drifts
 from mfgsolve.master_equation.derivatives import Curves
 from mfgsolve.master_equation.limits import natural_limits
@@ -23,6 +24,10 @@ from mfgsolve.training.options import Training
 ON_EDGE = 0.04
 #: Errors count as for a shock of at least this share of the trained range.
 SMALL_SHOCK = 0.1
+#: A control's reply to two marginal values is measured as each moves by this share, which spans a region of inaction.
+SECANT = 0.1
+#: The weight of an error in a control, as a share of its range, beside a relative one in a marginal value.
+TRADE_WEIGHT = 3.0
 
 
 class Conditions(NamedTuple):
@@ -36,7 +41,7 @@ class Conditions(NamedTuple):
 class Objective:
     """The rows of the loss, each [aggregate state, point, kind]."""
 
-    TRACED = ("market", "probes", "slopes", "edges", "weights", "plain", "exact")
+    TRACED = ("market", "probes", "slopes", "edges", "weights", "plain", "exact", "spans")
 
     def __init__(self, market: TemporaryEquilibrium, options: Training, linear: LinearGuess | None = None) -> None:
         self.market, self.options, self.linear = market, options, linear
@@ -45,6 +50,12 @@ class Objective:
         self.weights = np.sqrt([options.residual_weight, options.shape_weight, options.boundary_weight])
         self.plain, self.exact = options.loss == "plain", options.derivatives == "tapes"
         baseline = market.baseline
+        #: With two accounts, the range of each control. Marginal values of known sign make their ratio a price.
+        self.spans = None
+        if not self.plain and len(baseline.structure.controlled) > 1 and all(market.value_function.signs[:2]):
+            low, high = baseline.primitives.ranges
+            control = baseline.control[np.all((baseline.grid.x >= low) & (baseline.grid.x <= high), -1)]
+            self.spans = np.maximum(np.ptp(control, axis=0), np.abs(control).mean(0)) + 1e-300
         #: The edges with a boundary condition: axis, position, inward direction and kind.
         self.edges = [
             (d, edge, inward, kind)
@@ -115,7 +126,25 @@ class Objective:
     def scaled(self, stencil: Stencil, terms: Terms) -> tf.Tensor:
         """Return the rows of the residual."""
         size = 1.0 if self.plain else self.market.value_function.relative(terms.unknowns)[1] * terms.stiffness
-        return self.weights[0] * self.emphasis(stencil) * self.exposure(stencil) * terms.residual / size
+        weight = self.weights[0] * self.emphasis(stencil) * self.exposure(stencil)
+        return self.traded(stencil, terms, weight * terms.residual / size)
+
+    def traded(self, stencil: Stencil, terms: Terms, rows: tf.Tensor) -> tf.Tensor:
+        """Return rows [..., unknown] in which a gap between two marginal values counts as much as it moves controls.
+
+        Transfers between accounts answer to that gap, and for the rich many times more than consumption does to either.
+        """
+        if self.spans is None:
+            return rows
+        slope, curvature, agent = tf.nest.map_structure(tf.stop_gradient, (*terms.choice[1:3], stencil.agent))
+        up, down = (
+            optimal_control(self.market.primitives, slope * np.exp([side, -side]), curvature, agent)
+            for side in (SECANT, -SECANT)
+        )
+        reply = tf.reduce_max(tf.abs(up - down) / self.spans, -1, keepdims=True) / (4 * SECANT)
+        apart = np.append(np.multiply(self.market.value_function.signs[:2], [1, -1]), np.zeros(rows.shape[-1] - 2))
+        gap = tf.reduce_sum(rows * apart, -1, keepdims=True) / 2
+        return rows + (tf.sqrt(1 + 2 * (TRADE_WEIGHT * reply) ** 2) - 1) * gap * apart
 
     def rows(
         self,
@@ -150,7 +179,7 @@ class Objective:
             penalties.append(self.weights[2] * on_edge * violation)
         error = tf.where(fitting, self.misfit(terms.unknowns, guess), self.scaled(stencil, terms))
         rows = tf.concat([error, *penalties], -1)
-        return rows, tf.pad(weight * level, [[0, 0], [0, 0], [0, len(penalties)]]), terms
+        return rows, tf.pad(self.traded(stencil, terms, weight * level), [[0, 0], [0, 0], [0, len(penalties)]]), terms
 
     def aggregate_rows(
         self, stencil: Stencil, fitting: tf.Tensor, *, exact: bool = True, policy: Policy | None = None

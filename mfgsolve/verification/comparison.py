@@ -99,7 +99,7 @@ def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapo
     grid, kernels, here = rest.grid, rest.kernels, AggregateState(at.exogenous[None], at.population[None])
     reading = engine.read(grid.x[None], grid.state[None], here)
     ours = behaviour(engine, reading.control, reading.rates)[0]
-    theirs = behaviour(engine, rest.control, rest.table([level.dynamics.rates[0] for level in rest.nested]))
+    theirs = behaviour(engine, rest.policy, rest.table([level.dynamics.rates[0] for level in rest.nested]))
     inside = scored(engine, grid)
     weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)

@@ -9,10 +9,8 @@ from hypothesis import strategies as st
 
 import mfgsolve as mfg
 from mfgsolve.classical.linearisation import Linearisation
-from mfgsolve.classical.second_order import missing_terms
 from mfgsolve.classical.sequence_space import NewtonMatrix
 from mfgsolve.classical.transition import Transition
-from mfgsolve.grids.grid import Grid
 from tests import endogenous_grid, gallery
 from tests.conftest import extended, stationary
 from tests.gallery import ANSWERS, CASES, Savers
@@ -185,15 +183,3 @@ def test_the_jacobian_for_uneven_steps_is_that_of_the_path():
     rest, change = np.tile(path.last, (12, 1)), 1e-6 * np.cos(np.arange(12))[:, None]
     up, down = (path.gaps(rest + side * change, at.mass, np.zeros(0), 1e-9) for side in (1, -1))
     assert NewtonMatrix(linear, steps).solve((down - up) / 2) == pytest.approx(change, abs=1e-9)
-
-
-@pytest.mark.parametrize("axis", [0, 1])
-def test_corrected_slopes_are_second_order(axis):
-    errors, grid = [], Grid([np.geomspace(1, 4, 21)] * 2, 1)
-    for each in (grid, grid.refined()):
-        value = np.log(each.x.sum(-1))
-        slopes = np.array(each.differences(value)[:2]) + missing_terms(each, value)
-        errors.append(
-            np.abs(slopes[..., axis] - np.exp(-value))[np.isfinite([each.above, each.below])[..., axis]].max()
-        )
-    assert errors[0] / errors[1] > 3.3

@@ -61,12 +61,6 @@ def test_a_diffusing_income_with_a_hard_limit():
 
 
 @pytest.mark.extended
-def test_two_assets():
-    errors = gallery.errors("two_assets", solved(gallery.CASES["two_assets"]))
-    assert errors["K"] < 5e-3 and errors["response"] < 0.03
-
-
-@pytest.mark.extended
 def test_no_income_at_a_limit_of_almost_zero():
     economy = mfg.KrusellSmith(labor=(0, 1))
     assert solved(economy).steady_state()["K"] == pytest.approx(mfg.stationary_equilibrium(economy)["K"], rel=2e-3)

@@ -49,6 +49,7 @@ CASES: dict[str, dict[str, Any]] = {
         for suffix, each in APPROXIMATIONS.items()
     },
     "aiyagari_raw": {"economy": mfg.Aiyagari(), "approximation": mfg.DiscreteState(93, pooled=False)},
+    "aiyagari_preset_raw": {"economy": mfg.Aiyagari(), "preset": "paper_discrete_state"},
     "hard_limit": {"economy": mfg.KrusellSmith(kappa=0)},
     "spatial": {"economy": mfg.Spatial(cost_seed=None)},
     "spatial_perturbed": {"economy": mfg.Spatial()},

@@ -223,7 +223,7 @@ def _attempt(
     verbose: bool,
     again: bool = False,
 ) -> Attempt:
-    """Train and check, for a second round too if the first falls short."""
+    """Train and check, for further rounds too if the first falls short."""
     older = start is not None and "bends" not in start.model.engine.constants["field"]
     version = 1 if older else saved.version if saved else FORMAT_VERSION
     engine, linear = _untrained(yardstick, request, version, start is not None)
@@ -240,7 +240,7 @@ def _attempt(
             engine, history, Accuracy((Check("strayed", "Distance from the stationary solution", np.inf, 0.0),)), True
         )
     accuracy = verdict()
-    if not accuracy.passed and run.can_go_on():
+    while not accuracy.passed and run.can_go_on():
         history = run.go_on(callbacks)
         accuracy = verdict()
     if run.supervisor.diverged:

@@ -11,7 +11,7 @@ from scipy.ndimage import maximum_filter
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.equilibrium import GridEquilibrium
-from mfgsolve.classical.second_order import second_order_value
+from mfgsolve.classical.second_order import second_order
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.results import Equilibrium
 
@@ -85,8 +85,9 @@ class Extrapolation:
         grid, tables = self.grid, []
         for each in self.nested:
             agent = self.kernels.agents(each.grid, self.exogenous[None], self.prices[None])
-            if (value := second_order_value(self.kernels, each, agent)) is None:
+            if (found := second_order(self.kernels, each, agent)) is None:
                 return []
+            value = found[0].value[0]
             derivatives = np.hstack([each.grid.slopes(value), each.grid.differences(value)[2]])
             tables.append(each.grid.sample(derivatives, grid))
         agent, states = (

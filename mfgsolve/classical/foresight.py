@@ -19,8 +19,10 @@ class Foresight:
     `plan` has every date's value and control. Each solve starts from the last one's.
     """
 
-    def __init__(self, kernels: CompiledEconomy, end: GridEquilibrium, steps: np.ndarray) -> None:
-        self.kernels, self.end, self.steps, self.bellman = kernels, end, steps, Bellman(kernels, end.grid)
+    def __init__(
+        self, kernels: CompiledEconomy, end: GridEquilibrium, steps: np.ndarray, bellman: Bellman | None = None
+    ) -> None:
+        self.kernels, self.end, self.steps, self.bellman = kernels, end, steps, bellman or Bellman(kernels, end.grid)
         self.plan = Plan(
             *(np.repeat(part, len(steps), 0) for part in (end.plan.value, end.plan.control, end.plan.slope))
         )

@@ -25,8 +25,9 @@ from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.memory import require_memory
 from mfgsolve.support.runtime import solver_settings
 
-#: The grids of a response, as a share of those of a stationary equilibrium.
-RESOLUTION = 0.3
+#: The grids of a response, as a share of those of a stationary equilibrium. Two controlled states need finer ones: on
+#: coarse grids their agents stand still too often, and the error is several times its estimate.
+RESOLUTION = (0.3, 0.9)
 #: The longest of the three time steps, over the time in which the fastest shock or switch plays out.
 LONGEST_STEP = 0.4
 #: The largest Jacobian. Longer horizons take longer steps.
@@ -180,7 +181,7 @@ def linear_response(
     check.require(direction.any(), "shock", shock, "give a size that is not zero")
     check.require(check.positive("resolution", resolution) >= 0.25, "resolution", resolution, "give at least 0.25")
     solver = StationarySolver(kernels, primitives.centre)
-    stationary = solver.verified(RESOLUTION * resolution)
+    stationary = solver.verified(RESOLUTION[len(kernels.structure.controlled) > 1] * resolution)
     require_memory({f"horizon={horizon} with dt={dt}": 10.0 * dates * stationary.grid.size}, "Raise dt.")
     responder = Responder(kernels, stationary)
     require_unique(responder.linear[0], responder.rate)

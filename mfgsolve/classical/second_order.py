@@ -13,6 +13,7 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.equilibrium import GridEquilibrium
 from mfgsolve.classical.upwind import Problem
 from mfgsolve.equations.primitives import AgentState
+from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 
 #: The share of the way that the corrections move at each iteration.
@@ -45,10 +46,16 @@ class Corrected(Bellman):
         problem = super()._problem(agent, plan)
         return problem._replace(forward=problem.forward + self.terms[0], backward=problem.backward + self.terms[1])
 
+    def improve(self, agent: AgentState, plan: Plan, kept: float = 0.0) -> tuple[Dynamics, np.ndarray]:
+        """Return the best response, whose payoff includes what the terms add to the worth of its drift."""
+        dynamics, slope = super().improve(agent, plan, kept)
+        gain = np.sum(dynamics.drift * np.where(dynamics.drift > 0, *self.terms), -1, keepdims=True)
+        return dynamics._replace(payoff=dynamics.payoff + gain), slope
+
 
 @np.errstate(all="ignore")
-def second_order_value(kernels: CompiledEconomy, at: GridEquilibrium, agent: AgentState) -> np.ndarray | None:
-    """Return the value [node] on an equilibrium's grid, at the prices of `agent`, or None if it does not settle."""
+def second_order(kernels: CompiledEconomy, at: GridEquilibrium, agent: AgentState) -> tuple[Plan, Corrected] | None:
+    """Return the plan on an equilibrium's grid at the prices of `agent`, and its scheme. None if it does not settle."""
     grid, plan, rate = at.grid, at.plan, kernels.primitives.economy.rho
     bellman, (low, high) = Corrected(kernels, grid), kernels.primitives.ranges
     bellman.terms, slopes = np.zeros((2, *grid.x.shape)), grid.slopes(plan.value[0])
@@ -60,11 +67,10 @@ def second_order_value(kernels: CompiledEconomy, at: GridEquilibrium, agent: Age
         # Where an upper end holds agents back, the value has a layer there that no curvature describes.
         held = bellman.ceiling & (dynamics.drift[0] == 0)
         free &= ~bellman.ceiling[:, held.any(0)].any(-1)
-        gain = np.sum(dynamics.drift * np.where(dynamics.drift > 0, *bellman.terms), -1)
         stepped = dynamics._replace(discount=dynamics.discount + rate)
-        plan = Plan(bellman.evaluate(stepped, gain + at.source + rate * plan.value), dynamics.control, slope)
+        plan = Plan(bellman.evaluate(stepped, at.source + rate * plan.value), dynamics.control, slope)
         before, slopes = slopes, grid.slopes(plan.value[0])
         change = np.max((np.abs(slopes - before) / (np.abs(slopes) + 0.1 * np.median(np.abs(slopes), 0)))[inside])
         if not SETTLED < change < 1:
             break
-    return plan.value[0] if change <= SETTLED else None
+    return (plan, bellman) if change <= SETTLED else None

@@ -126,10 +126,10 @@ class Supervisor(keras.callbacks.Callback):
             optimizer.finish.assign(step)
             self.last_step = min(self.last_step, step + finish)
 
-    def extend(self) -> None:
-        """Plan a second round, as long as the first could have been, which no plateau cuts short."""
+    def extend(self, steps: int) -> None:
+        """Plan another round, which no plateau cuts short."""
         self.rounds += 1
-        self.last_step = len(self.losses) + self.schedule.steps
+        self.last_step = len(self.losses) + steps
         self.trained.optimizer.finish.assign(NEVER)
 
     def close(self) -> None:

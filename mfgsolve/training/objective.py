@@ -27,7 +27,7 @@ SMALL_SHOCK = 0.1
 #: A control's reply to two marginal values is measured as each moves by this share, which spans a region of inaction.
 SECANT = 0.1
 #: The weight of an error in a control, as a share of its range, beside a relative one in a marginal value.
-TRADE_WEIGHT = 3.0
+TRADE_WEIGHT = 2.0
 
 
 class Conditions(NamedTuple):

@@ -26,6 +26,8 @@ from mfgsolve.training.steps import CompiledSteps
 
 #: A run that starts from a solution goes on as one of this age and damping would, for this share of the usual steps.
 WARM_AGE, WARM_DAMPING, WARM_SHARE = 35.0, 1e-6, 0.15
+#: With two continuous states a step takes seconds, so a round of this share of the steps comes before a full one.
+SHORT_ROUND = 0.25
 
 
 def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
@@ -63,6 +65,7 @@ class Run:
         strategy: tf.distribute.Strategy | None = None,
         linear: LinearGuess | None = None,
     ) -> None:
+        self._short_rounds = int(len(engine.grid.axes) > 1)
         self.engine, self.twin, self.chief, self.given = engine, engine, is_chief(strategy), training
         network, weights = engine.value_function.network, sum(each.count_params() for each in engine.market.networks)
         options = defaults.completed(training, optimizer, weights, engine.baseline.kernels, engine.approximation)
@@ -131,15 +134,15 @@ class Run:
         )
 
     def can_go_on(self) -> bool:
-        """Whether a second round is ours to choose: Gauss-Newton ended by our own rule, for the first time."""
+        """Whether another round is ours to choose: Gauss-Newton ended by our own rule, and has had no full one yet."""
         supervisor = self.supervisor
         ours = self.given.steps is None and self.given.seconds is None and isinstance(self.model.optimizer, GaussNewton)
-        return ours and not supervisor.rounds and len(supervisor.losses) == supervisor.last_step
+        return ours and supervisor.rounds <= self._short_rounds and len(supervisor.losses) == supervisor.last_step
 
     def go_on(self, callbacks: Sequence[keras.callbacks.Callback]) -> dict[str, np.ndarray]:
-        """Train for a second round, of full length even after a warm start."""
-        self.model.schedule.steps = int(self.model.objective.options.steps or 1)
-        self.supervisor.extend()
+        """Train for another round, whose length is the same after a warm start."""
+        steps = self.model.schedule.steps = int(self.model.objective.options.steps or 1)
+        self.supervisor.extend(round(SHORT_ROUND * steps) if self.supervisor.rounds < self._short_rounds else steps)
         return self._go(callbacks)
 
     def _go(self, callbacks: Sequence[keras.callbacks.Callback], again: bool = True) -> dict[str, np.ndarray]:

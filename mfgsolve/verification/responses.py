@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.foresight import Foresight
+from mfgsolve.classical.second_order import second_order
 from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.classical.transition import perfect_foresight
 from mfgsolve.economies.spaces import Shock
@@ -103,11 +105,16 @@ def response_gap(engine: RecursiveEquilibrium, solver: StationarySolver, at: Agg
     middle = AggregateState(during.reshape(-1, len(exogenous)), masses.reshape(-1, grid.size))
     prices = simulator.flows(middle).prices.reshape(*during.shape[:2], -1)
     end = solver.on(grid) if not hasattr(baseline, "upwind") else baseline.upwind
+    scheme = None
+    if len(kernels.structure.controlled) > 1:
+        agent = kernels.agents(grid, baseline.centre[None], baseline.prices[None])
+        if found := second_order(kernels, end, agent):
+            end, scheme = dataclasses.replace(end, plan=found[0]), found[1]
 
     def best(during: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> np.ndarray:
         choices = []
         for i in range(len(ends)):
-            foresight = Foresight(kernels, end, steps)
+            foresight = Foresight(kernels, end, steps, scheme)
             responses = foresight.backward(during[:, i], prices[:, i], 1e-3)
             if responses is None:
                 return np.full((len(ends), grid.size, 1), np.nan)

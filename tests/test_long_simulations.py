@@ -1,14 +1,19 @@
 """The polynomial that stands in for the network in long simulations, and the sweep that moves many paths at once."""
 
+import dataclasses
+
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import mfgsolve as mfg
+from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.sweep import Sweep
 from mfgsolve.master_equation import recording
 from mfgsolve.master_equation.emulator import Emulator
+from tests.conftest import untrained
 from tests.references import DATA, gap
 from tests.test_forward_equation import random_dynamics
 
@@ -63,3 +68,17 @@ def test_swept_paths_are_the_others(saved, monkeypatch):
     swept = saved.simulate(**options)
     assert calls and list(swept) == list(plain)
     assert all(swept[name] == pytest.approx(plain[name], rel=1e-11) for name in plain)
+
+
+@dataclasses.dataclass(frozen=True)
+class ReportsByNumPy(mfg.KrusellSmith):
+    def aggregates(self, z, q, population):
+        capital = population.mean(lambda x: x.a)
+        return {"K": capital, "root": tf.ensure_shape(tf.numpy_function(np.sqrt, [capital], tf.float64), capital.shape)}
+
+
+def test_aggregates_that_xla_cannot_compile_are_still_recorded():
+    engine = untrained(ReportsByNumPy())
+    state = AggregateState(*engine.baseline.draw(np.random.default_rng(0), 3))
+    results = engine.simulator.observed(state, np.ones((3, engine.grid.size, 1)), width=4)
+    assert results["root"] ** 2 == pytest.approx(state.population @ engine.grid.x)

@@ -58,7 +58,7 @@ class Recorder:
         """Record a few paths. An emulator's work is checked at their most extreme states, and else done again."""
         simulator, emulator, (dates, width) = self.simulator, self.emulator, path.dates.shape[:2]
         flows_at, parts = emulator or functools.partial(simulator.flows, fused=self.fused), []
-        kept, pending, extremes, sweep = [], [], [], emulator and self.sweep
+        kept, pending, extremes, sweep = [], [], [], self.sweep if emulator else None
         with np.errstate(all="ignore"):
             for k, state in enumerate(
                 simulator.run(np.tile(self.start, (width, 1)), path, self.longest, flows_at, sweep)

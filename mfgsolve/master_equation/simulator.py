@@ -32,6 +32,7 @@ class Simulator:
         self.stocks = market.primitives.stock_slice
         self._plain, self._fused = compiled(self._graph), Graph(self._graph, xla=True)
         self._observed, self._observed_fused = compiled(self._observed_graph), Graph(self._fused_graph, xla=True)
+        self._fusable = True
 
     def _observed_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         (exogenous, masses, control, *population), grid = arrays, self.grid
@@ -50,10 +51,14 @@ class Simulator:
         arrays, count = [state.exogenous[:, None], state.population[..., None], control], len(control)
         if not self.representation.verbatim:
             arrays.append(self.representation.represent(state.population))
-        if not width:
-            return self._observed(*arrays)
-        results = self._observed_fused(*(paths_last(part, width) for part in arrays))
-        return {name: results[name].numpy()[:count] for name in results}
+        if width and self._fusable:
+            try:
+                results = self._observed_fused(*(paths_last(part, width) for part in arrays))
+                return {name: results[name].numpy()[:count] for name in results}
+            except tf.errors.OpError:
+                # Training never runs an economy's `aggregates`, so they may use operations that XLA lacks.
+                self._fusable = False
+        return self._observed(*arrays)
 
     def _graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
         market, grid = self.market, self.grid

@@ -136,7 +136,9 @@ class GaussNewton(keras.optimizers.Optimizer):
             arguments = [jacobian, rows[:, 0], count * self.damping.value]
             if tf.executing_eagerly():
                 # `numpy_function` would copy the Jacobian.
-                return tf.constant(damped_step(np.asarray(memoryview(jacobian)), *map(np.asarray, arguments[1:])))
+                return tf.constant(
+                    damped_step(np.asarray(memoryview(jacobian)), arguments[1].numpy(), float(arguments[2]))
+                )
             return tf.ensure_shape(tf.numpy_function(damped_step, arguments, tf.float64, stateful=False), [size])
         if size <= count:
             return -solve(total(gram(jacobian)), total(tf.matmul(jacobian, rows, transpose_a=True)))[:, 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -35,10 +36,12 @@ def against_finite_differences(solution: mfg.Solution) -> Row:
     """Return the gaps in K at rest and in its response, which include the effect of risk."""
     economy, times = solution.economy, np.array([1.0, 2, 5, 10, 20])
     up, down = (stored.at(solution.impulse_response(size, 20), "K", times) for size in (1e-3, -1e-3))
-    return {
-        "K": gap(solution.steady_state()["K"], mfg.stationary_equilibrium(economy)["K"]),
-        "response": gap_to_peak((up - down) / 2e-3, stored.at(mfg.linear_response(economy, horizon=20), "K", times)),
-    }
+    row: Row = {"K": gap(solution.steady_state()["K"], mfg.stationary_equilibrium(economy)["K"])}
+    for resolution in (1, 4):
+        with contextlib.suppress(mfg.ConvergenceError):
+            linear = mfg.linear_response(economy, horizon=20, resolution=resolution)
+            return row | {"response": gap_to_peak((up - down) / 2e-3, stored.at(linear, "K", times))}
+    return row | {"unjudged": "the linear response did not converge"}
 
 
 def _verdict(solution: mfg.Solution) -> Row:
@@ -106,6 +109,8 @@ def random_calibration(seed: int) -> mfg.KrusellSmith:
 
 def _random(seed: int) -> Row:
     solution = attempt(economy=random_calibration(seed))
+    if solution is None:
+        return {"passed": False, "failed": "the yardstick"}
     return _verdict(solution) | (against_finite_differences(solution) if solution.accuracy.passed else {})
 
 
@@ -116,7 +121,8 @@ def calibrations(store: Store, options: Namespace) -> None:
         "calibrations",
         pd.DataFrame({"passed": rows["passed"].sum(), "of": len(rows), **rows.select_dtypes(float).max()}, ["worst"]),
     )
-    print(rows.get("failed", pd.Series()).dropna().to_string() if not rows["passed"].all() else "")
+    for reasons in rows.columns.intersection(["failed", "unjudged"]):
+        print(rows[reasons].dropna().to_string())
 
 
 def _stationary(seed: int) -> Row:

@@ -56,6 +56,16 @@ def test_residual_is_the_papers_equation():
     assert residual - expected == pytest.approx(distribution, rel=0.02)
 
 
+def test_holding_the_agents_noise_fixed_leaves_the_residual_as_it_is():
+    engine = shaken(untrained(mfg.KrusellSmith(), mfg.FiniteAgent(11)))
+    whole, held = (build_stencil(engine.market, batch_for(engine), hold_luck=hold) for hold in (False, True))
+    expected, found, without = (
+        master_equation(engine.market, each).residual.numpy() for each in (whole, held, held._replace(luck=None))
+    )
+    assert found == pytest.approx(expected, rel=1e-10)
+    assert without != pytest.approx(expected, rel=1e-3)
+
+
 @pytest.mark.extended
 def test_training_by_differences_follows_training_by_tapes():
     losses = []

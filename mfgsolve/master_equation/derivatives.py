@@ -41,6 +41,10 @@ class Curves(NamedTuple):
     first: Inputs
     second: Inputs
 
+    def part(self, which: slice) -> Curves:
+        """Return some of the curves."""
+        return Curves(self.base, *(Inputs(*(each[which] for each in inputs)) for inputs in self[1:]))
+
 
 class Jet(NamedTuple):
     """A table [..., discrete state] for each unknown, and the own state's derivatives [curve, ..., unknown]."""

@@ -94,6 +94,8 @@ def master_equation(
 
     # The aggregate term: drifts and diffusions along the curves, and then switches of regime or of the other agents.
     aggregate = 0.5 * tf.reduce_sum(jet.second[axes + probes :], 0)
+    if stencil.luck is not None:
+        aggregate += stencil.luck
     if stencil.switch_rates.shape[1]:
         changes = _at(market, stencil.switches, agent.indicator) - unknowns
         aggregate += tf.reduce_sum(tf.transpose(stencil.switch_rates, [1, 0, 2])[:, :, None] * changes, 0)

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from mfgsolve.equations.primitives import AgentState, AggregateState
 from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes
-from mfgsolve.master_equation.derivatives import STEP, Curves
+from mfgsolve.master_equation.derivatives import STEP, Curves, by_tape
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium
 from mfgsolve.master_equation.value_function import Inputs, times
 
@@ -51,7 +51,7 @@ class Stencil(NamedTuple):
     The curves run along each continuous state, then along each *probe* (a shock, a stock or "mass" whose slope a
     penalty needs), then along each source of aggregate noise. The first of the last kind also carries the aggregate
     drift. The agent jumps to `landings`. The aggregate state jumps to `switches`, at the rates [aggregate state, jump,
-    1].
+    1]. `luck` is the term of the other agents' noise, if it is held fixed in place of its curves.
     """
 
     agent: AgentState
@@ -62,6 +62,7 @@ class Stencil(NamedTuple):
     markets: Markets | None
     level_slopes: tf.Tensor | None
     coupling: Coupling | None
+    luck: tf.Tensor | None
 
 
 def build_stencil(
@@ -71,8 +72,13 @@ def build_stencil(
     policy: Policy | None = None,
     *,
     pace: Pace = TRUE_PACE,
+    hold_luck: bool = False,
 ) -> Stencil:
-    """Clear markets and lay out the motion of all that the unknowns depend on."""
+    """Clear markets and lay out the motion of all that the unknowns depend on.
+
+    The noise of finitely many agents has most of the curves, and little effect. `hold_luck` evaluates its term here,
+    once, so that a step in pseudo-time takes it explicitly.
+    """
     primitives, size = market.primitives, market.representation.size
     exogenous, population, x, indicator = batch
     deciding = tf.concat([x[:, :1], indicator[:, :1]], -1)
@@ -98,7 +104,10 @@ def build_stencil(
     firsts += [still._replace(exogenous=volatility * units[i]) for i in noisy] or [still]
     firsts += [still._replace(code=motion.noise[:, i : i + 1]) for i in range(motion.noise.shape[1])]
     seconds += [still] * (len(firsts) - len(seconds))
-    curves = _curves(market, state, base, firsts, seconds)
+    curves, luck = _curves(market, state, base, firsts, seconds), None
+    if hold_luck and (sources := motion.noise.shape[1]):
+        bends = by_tape(market.value_function, curves.part(slice(-sources, None)), indicator).second
+        curves, luck = curves.part(slice(-sources)), 0.5 * tf.reduce_sum(bends, 0)
 
     targets = tf.unstack(primitives.jumps(agent)[1], market.structure.jumps, -2)
     ends = market.baseline.grid.ends
@@ -123,7 +132,7 @@ def build_stencil(
         slopes = level_slopes(market, markets, agent, state.code, base.levels)
     if field.limits and len(market.structure.controlled) > 1:
         coupling = Coupling(field.beside(base), (field.levels(agent, state.code, shift=1e-4) - base.levels) / 1e-4)
-    return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes, coupling)
+    return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes, coupling, luck)
 
 
 def _neighbours(values: np.ndarray, level: tf.Tensor) -> tf.Tensor:

@@ -22,6 +22,8 @@ from mfgsolve.training.model import MasterEquation
 
 #: The share of the steps so far that Gauss-Newton spends on its finish, which is at least two epochs.
 FINISH_SHARE = 0.15
+#: N agents are themselves about 1 / N from a continuum, so their tolerance grows by this many over N, relatively.
+FEW_AGENTS = 40
 Logs = dict[str, float] | None
 
 
@@ -119,7 +121,9 @@ class Supervisor(keras.callbacks.Callback):
         )
         recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
         settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
-        settled |= np.median(self.losses[-self.epoch_steps :]) < (self.options.tolerance * self.trained.speed) ** 2
+        others = self.trained.objective.market.representation.others
+        tolerance = self.options.tolerance * (1 + FEW_AGENTS / others if others else 1)
+        settled |= np.median(self.losses[-self.epoch_steps :]) < (tolerance * self.trained.speed) ** 2
         # Beside a kink in prices the loss is that of a few outliers, and stays level while all else improves.
         settled &= not self.rounds and not self.trained.objective.market.variables.kinked
         if step >= self.schedule.pretrain_steps + finish and (settled or step + finish >= self.last_step):

@@ -10,14 +10,12 @@ import tensorflow as tf
 
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.master_equation.conditions import aggregate_equations, expected_drifts
-from mfgsolve.master_equation.derivatives import Curves
 from mfgsolve.master_equation.limits import natural_limits
 from mfgsolve.master_equation.linear_guess import LinearGuess
 from mfgsolve.master_equation.residual import Terms, master_equation
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil, build_stencil
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
 from mfgsolve.master_equation.unknowns import as_levels
-from mfgsolve.master_equation.value_function import Inputs
 from mfgsolve.training.options import Training
 
 #: The share of agents that is put on each edge that has a penalty.
@@ -82,11 +80,13 @@ class Objective:
         guess = np.einsum("bpc,bpck->bpk", weights, levels)
         return batch, np.where(signs, signs * np.exp(signs * guess), guess)
 
-    def stencil(self, batch: Batch, policy: Policy | None = None, pace: Pace = TRUE_PACE) -> Stencil:
+    def stencil(
+        self, batch: Batch, policy: Policy | None = None, pace: Pace = TRUE_PACE, hold_luck: bool = False
+    ) -> Stencil:
         """Return the aggregate side of the equation, which no gradient passes through."""
         return tf.nest.map_structure(
             lambda part: part if part is None else tf.stop_gradient(part),
-            build_stencil(self.market, batch, self.probes, policy, pace=pace),
+            build_stencil(self.market, batch, self.probes, policy, pace=pace, hold_luck=hold_luck),
         )
 
     def misfit(self, unknowns: tf.Tensor, guess: tf.Tensor) -> tf.Tensor:
@@ -192,12 +192,8 @@ class Objective:
         if stencil.markets is None:
             nothing = stencil.agent.exogenous[:, 0, :0]
             return nothing, nothing, Conditions(nothing, nothing, nothing)
-        variables, base, first = (
-            self.market.variables,
-            stencil.curves.base,
-            stencil.agent.x.shape[-1] + len(self.probes),
-        )
-        curves = Curves(base, *(Inputs(*(part[first:] for part in inputs)) for inputs in stencil.curves[1:]))
+        variables, base = self.market.variables, stencil.curves.base
+        curves = stencil.curves.part(slice(stencil.agent.x.shape[-1] + len(self.probes), None))
         solved, drifts = expected_drifts(self.market, curves, stencil.switch_rates, stencil.switches, exact)
         weight = self.weights[0] * self.emphasis(stencil) * stencil.agent.x.shape[1] ** 0.5 / variables.sizes
         residual = aggregate_equations(self.market, stencil.markets, base, solved, drifts, policy)

@@ -25,7 +25,7 @@ from mfgsolve.training.policy_network import PolicyNetwork
 from mfgsolve.training.steps import CompiledSteps
 
 #: A run that starts from a solution goes on as one of this age and damping would, for this share of the usual steps.
-WARM_AGE, WARM_DAMPING, WARM_SHARE = 35.0, 1e-6, 0.15
+WARM_AGE, WARM_DAMPING, WARM_SHARE = 35.0, 1e-5, 0.15
 #: With two continuous states a step takes seconds, so a round of this share of the steps comes before a full one.
 SHORT_ROUND = 0.25
 

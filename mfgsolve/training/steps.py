@@ -63,9 +63,9 @@ class Steps:
         return using(main + policy, [*weights.main, *weights.policy])
 
     def stencil(self, weights: Weights, batch: Batch, pace: Pace = TRUE_PACE) -> Stencil:
-        """Return the aggregate side of the equation."""
+        """Return the aggregate side of the equation, for a step in pseudo-time or a check."""
         with self._using(weights):
-            return self.objective.stencil(batch, self.policy, pace)
+            return self.objective.stencil(batch, self.policy, pace, self.objective.exact)
 
     def _rows(self, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor) -> Rows:
         objective, exact = self.objective, self.objective.exact
@@ -110,7 +110,8 @@ class Steps:
         self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: bool, hold: tf.Tensor
     ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson]:
         """Return the equations' loss, and the gradient of the objective, which gives the guess the weight `hold`."""
-        stencil, points = self.stencil(weights, batch), guess.shape[0] * guess.shape[1]
+        with self._using(weights):
+            stencil, points = self.objective.stencil(batch, self.policy), guess.shape[0] * guess.shape[1]
         with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
             tape.watch(list(weights.main))
             rows = self._rows(stencil, guess, tf.constant(fitting))

@@ -9,10 +9,11 @@ import mfgsolve as mfg
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.verification.accuracy import assess
 from mfgsolve.verification.euler import euler_errors
+from mfgsolve.verification.own_grid import own_grid_checks
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.residuals import Residuals
 from tests.conftest import attempt, stationary, untrained
-from tests.economies import LinearQuadratic
+from tests.economies import Dispersion, LinearQuadratic
 from tests.references import DATA, HARD, KS, consumption_gap
 
 
@@ -100,6 +101,31 @@ def test_nan_never_passes():
 def test_queries_outside_the_trained_range_warn(saved, query, message):
     with pytest.warns(mfg.ExtrapolationWarning, match=message):
         query(saved)
+
+
+@pytest.mark.parametrize(
+    ("economy", "failing", "blamed"),
+    [
+        (mfg.Aiyagari(), {"euler"}, True),
+        (mfg.Aiyagari(), {"euler", "residual"}, False),
+        (mfg.Aiyagari(), {"moment_gap"}, False),
+        (Dispersion(), {"moment_gap"}, True),
+    ],
+)
+def test_the_grid_is_blamed_only_for_what_it_can_cause(economy, failing, blamed):
+    """Twelve points keep mean wealth, but not its variance."""
+    names = ("residual", "policy_gap", "moment_gap", "euler")
+    given = tuple(Check(name, name, 0.01 * (name in failing), 0.003, "Train.") for name in names)
+    checks = own_grid_checks(untrained(economy, mfg.DiscreteState(12, pooled=False)), given)
+    assert {"The grid is the error" in each.advice for each in checks if not each.passed} == {blamed}
+
+
+@pytest.mark.extended
+def test_raw_masses_find_the_converged_economy():
+    """With the upwind scheme's drift at rest left in, the network used it as a clock, and K was 1.8% low."""
+    solution = mfg.solve(mfg.Aiyagari(), mfg.DiscreteState(pooled=False), verbose=False)
+    assert solution.steady_state()["K"] == pytest.approx(KS["K"], rel=1e-3)
+    assert solution.accuracy["policy_mse"] < 1e-6
 
 
 def test_a_coarse_forward_equation_does_not_pass_for_risk():

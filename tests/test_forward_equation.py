@@ -77,7 +77,8 @@ def test_raw_masses_move_by_inflow_minus_outflow():
             expected[target] += rate * mass[node]
             expected[i, j] -= rate * mass[node]
     motion = representation.motion(tf.constant(mass[None, :, None]), tensors(dynamics))
-    assert motion.drift[0, 0].numpy() @ representation.decoder == pytest.approx(expected.ravel(), abs=1e-12)
+    drift = motion.drift[0, 0].numpy() + representation.error
+    assert drift @ representation.decoder == pytest.approx(expected.ravel(), abs=1e-12)
 
 
 @pytest.mark.parametrize(

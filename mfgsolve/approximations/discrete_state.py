@@ -27,7 +27,7 @@ class DiscreteState(Approximation):
         Nodes of the (controlled) continuous state. The default is 160, or 80 when there are two states.
     pooled
         True shows the network a few moments, which it finds itself. False is the paper's form: the raw masses of a
-        uniform grid (93 points by default), moved by the upwind forward equation.
+        uniform grid (93 points by default), moved by the upwind forward equation less its drift at rest.
     features
         How many moments a pooled network sees beyond those in the prices.
     """
@@ -63,13 +63,14 @@ class DiscreteState(Approximation):
         # One scale for all masses, such that the whole code is a few units long.
         scale = np.sqrt(np.mean(np.sum(deviations**2, 1))) / 2
         axes = {f"axis{d}": axis for d, axis in enumerate(grid.axes)}
-        return {
+        constants = {
             **axes,
             "table": np.eye(grid.size) / scale,
             "decoder": np.eye(grid.size) * scale,
             "low": np.zeros(0),
             "high": np.zeros(0),
         }
+        return standing_still(baseline, constants, upwind=True)
 
     def bind(self, baseline: Baseline, constants: Arrays) -> Representation:
         if not baseline.grid.axes:

@@ -114,8 +114,8 @@ class LinearCode(Representation):
         return Motion.steady((drift - self.error)[:, None])
 
 
-def standing_still(baseline: Baseline, constants: Arrays) -> Arrays:
+def standing_still(baseline: Baseline, constants: Arrays, *, upwind: bool = False) -> Arrays:
     """Return the constants of a `LinearCode` with the `error` that keeps it from drifting at rest."""
-    code = LinearCode(baseline, constants)
+    code = LinearCode(baseline, constants, upwind=upwind)
     dynamics = Dynamics(*map(tf.constant, baseline.dynamics(code.grid)))
     return {**constants, "error": code.motion(tf.constant(code.centre[None, :, None]), dynamics).drift.numpy()[0, 0]}

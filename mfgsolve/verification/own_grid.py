@@ -9,8 +9,23 @@ import numpy as np
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.classical.equilibrium import solve_cold
 from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.report import Check
+
+
+def _grid_at_fault(engine: RecursiveEquilibrium, grid: Grid, checks: dict[str, Check], error: float) -> bool:
+    """Whether the network solves its equation, and the grid's `error` explains what fails.
+
+    The masses stand still at rest on any grid. So a gap there is the grid's only if it misreads the moments in prices.
+    """
+    baseline, limit = engine.baseline, checks["moment_gap"].tolerance or 0.0
+    arrays = (baseline.centre, baseline.assumed, grid.gather(baseline.mass, engine.grid))
+    gaps = baseline.kernels.gaps(grid, *(part[None] for part in arrays), baseline.dynamics(grid).control)[0]
+    moments = baseline.assumed[: sum(baseline.primitives.moment_widths)]
+    misread = bool(np.any(np.abs(gaps[: len(moments)]) > limit * np.abs(moments)))
+    at_rest = checks["policy_gap"].passed and checks["moment_gap"].passed
+    return checks["residual"].passed and (at_rest or misread) and checks["policy_gap"].value < error
 
 
 def own_grid_checks(engine: RecursiveEquilibrium, checks: tuple[Check, ...]) -> tuple[Check, ...]:
@@ -21,12 +36,11 @@ def own_grid_checks(engine: RecursiveEquilibrium, checks: tuple[Check, ...]) -> 
     theirs = solve_cold(baseline.kernels, grid, baseline.centre)
     if theirs is None or not theirs.cleared:
         return checks
-    at = AggregateState(baseline.centre[None], engine.grid.gather(theirs.mass, grid)[None])
+    at = AggregateState(*(part[None] for part in engine.rests(baseline.centre)[0].state))
     ours, control = engine.read(grid.x[None], grid.state[None], at).control[0], theirs.dynamics.control[0]
     converged = engine.grid.sample(baseline.control, grid)
     error = float(np.max(np.abs(control - converged) / np.maximum(np.abs(converged), 0.05 * np.abs(converged).mean())))
-    measured = {each.name: each for each in checks}
-    if measured["residual"].passed and measured["policy_gap"].value < error:
+    if _grid_at_fault(engine, grid, {each.name: each for each in checks}, error):
         advice = (
             f"The grid is the error, not the network: on {grid.shape[0]} uniform points, finite differences themselves "
             f"are {error:.1%} off. Raise `points`, or use the default DiscreteState()."

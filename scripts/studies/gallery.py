@@ -37,7 +37,8 @@ def against_finite_differences(solution: mfg.Solution) -> Row:
     economy, times = solution.economy, np.array([1.0, 2, 5, 10, 20])
     up, down = (stored.at(solution.impulse_response(size, 20), "K", times) for size in (1e-3, -1e-3))
     row: Row = {"K": gap(solution.steady_state()["K"], mfg.stationary_equilibrium(economy)["K"])}
-    for resolution in (1, 4):
+    # Finer grids for two states would take hours.
+    for resolution in (1, 4) if len(economy.states()) < 2 else (1,):
         with contextlib.suppress(mfg.ConvergenceError):
             linear = mfg.linear_response(economy, horizon=20, resolution=resolution)
             return row | {"response": gap_to_peak((up - down) / 2e-3, stored.at(linear, "K", times))}

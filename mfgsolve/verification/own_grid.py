@@ -20,9 +20,9 @@ def _grid_at_fault(engine: RecursiveEquilibrium, grid: Grid, checks: dict[str, C
     The masses stand still at rest on any grid. So a gap there is the grid's only if it misreads the moments in prices.
     """
     baseline, limit = engine.baseline, checks["moment_gap"].tolerance or 0.0
-    arrays = (baseline.centre, baseline.assumed, grid.gather(baseline.mass, engine.grid))
-    gaps = baseline.kernels.gaps(grid, *(part[None] for part in arrays), baseline.dynamics(grid).control)[0]
-    moments = baseline.assumed[: sum(baseline.primitives.moment_widths)]
+    mass, control = grid.gather(baseline.mass, engine.grid), baseline.dynamics(grid).control
+    gaps = baseline.kernels.gaps(grid, baseline.centre[None], baseline.assumed[None], mass[None], control)[0]
+    moments = baseline.assumed[: baseline.kernels.moment_count]
     misread = bool(np.any(np.abs(gaps[: len(moments)]) > limit * np.abs(moments)))
     at_rest = checks["policy_gap"].passed and checks["moment_gap"].passed
     return checks["residual"].passed and (at_rest or misread) and checks["policy_gap"].value < error

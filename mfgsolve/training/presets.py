@@ -17,7 +17,7 @@ from mfgsolve.samplers.mixture import Mixture
 from mfgsolve.samplers.static import MixedSteadyState, Moment
 from mfgsolve.training.options import Training
 
-#: The steps of each of the paper's recipes, meant to take about 20 minutes on two cores.
+#: The steps of each of the paper's recipes.
 PAPER_STEPS = {"paper_finite_agent": 80_000, "paper_discrete_state": 40_000, "paper_projection": 40_000}
 
 

@@ -25,7 +25,8 @@ class Training:
         Steps between callbacks, checkpoints and updates of the sampler.
     tolerance, patience
         Gauss-Newton begins its finish when the relative error that the residual implies falls below `tolerance`, or
-        when `patience` epochs lower the loss by less than a quarter. With N agents it is 1 + 40 / N times as wide.
+        when `patience` epochs lower the loss by less than a quarter.
+        Among N other agents, `tolerance` is multiplied by 1 + 40 / N.
     pretrain_steps, guess
         The first steps fit a guess: a NumPy function of the continuous states that gives the unknown, or by default
         the stationary solution.

@@ -8,6 +8,7 @@ from mfgsolve.approximations.projection import Projection
 from mfgsolve.classical.calibration import calibrate
 from mfgsolve.classical.krusell_smith_algorithm import krusell_smith_algorithm
 from mfgsolve.classical.linear_response import linear_response
+from mfgsolve.classical.risk import risk_effect
 from mfgsolve.classical.stationary import stationary_equilibrium
 from mfgsolve.classical.transition import finite_difference_transition
 from mfgsolve.economies.base import Economy
@@ -103,6 +104,7 @@ __all__ = [
     "load",
     "plots",
     "rates_from_probabilities",
+    "risk_effect",
     "solve",
     "stationary_equilibrium",
 ]

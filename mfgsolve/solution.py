@@ -19,12 +19,16 @@ from mfgsolve.equations.queries import Labels, Levels, Table, state_points
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.results import Equilibrium
 from mfgsolve.saving import archive
-from mfgsolve.saving.policy_model import PolicyModel
+from mfgsolve.saving.description import fingerprint
+from mfgsolve.saving.policy_model import PolicyModel, digest_of
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
+from mfgsolve.verification.accuracy import assess
+from mfgsolve.verification.advice import Trained, advised
 from mfgsolve.verification.report import Accuracy
+from mfgsolve.verification.yardstick import Yardstick
 
 #: Continuous states, discrete states, the exogenous vector and the masses.
 Query = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -62,6 +66,23 @@ class Solution(Experiments):
     def accuracy(self) -> Accuracy:
         """The checks."""
         return self.model.accuracy
+
+    @solver_settings
+    def check(self) -> Accuracy:
+        """Run today's checks on the network as it is now, and return the verdict, which becomes its `accuracy`.
+
+        A file keeps the verdict that it was saved with, so use this on one from an earlier release, or after changing
+        the weights. It takes up to a minute, raises nothing if a check fails, and leaves the file as it is.
+        """
+        engine, record = self._engine, self.model.record
+        engine.adopt(engine.weights())
+        if record.digest != digest_of(engine):
+            self._rest = record.rest = engine.rests(engine.baseline.calibrated(record.values))[0].state
+            self._values.clear()
+        accuracy = assess(engine, Yardstick.around(engine.baseline))
+        record.accuracy = advised(accuracy, Trained(engine, record.history["loss"], None))
+        record.digest, record.equations = digest_of(engine), fingerprint(engine.baseline.kernels)
+        return record.accuracy
 
     @property
     def history(self) -> pd.DataFrame:

@@ -11,11 +11,10 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.approximations.base import Approximation
-from mfgsolve.classical.baseline import Arrays, Baseline, build_baseline
+from mfgsolve.classical.baseline import Arrays, build_baseline
 from mfgsolve.classical.calibration import Ranges, checked_ranges
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
-from mfgsolve.classical.extrapolation import Extrapolation
 from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.economies.base import Economy
 from mfgsolve.master_equation.linear_guess import LinearGuess
@@ -35,21 +34,14 @@ from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.request import Request, checked_request
 from mfgsolve.training.run import Run, is_chief, options_of
 from mfgsolve.verification.accuracy import UNDEFINED, assess
-from mfgsolve.verification.recovery import Lookout, next_request
+from mfgsolve.verification.advice import Trained, advised, announce, summary
+from mfgsolve.verification.recovery import FAR, Lookout, next_request
 from mfgsolve.verification.report import Accuracy, Check
-from mfgsolve.verification.responses import LargeShocks, large_shocks
+from mfgsolve.verification.responses import large_shocks
+from mfgsolve.verification.yardstick import Yardstick
 
 #: The longest code for which the linear equilibrium is worth its cost as a first guess.
 SHORT_CODE = 16
-
-
-class Yardstick(NamedTuple):
-    """What finite differences know about an economy."""
-
-    solver: StationarySolver
-    baseline: Baseline
-    rest: Extrapolation
-    large: LargeShocks | None
 
 
 class Attempt(NamedTuple):
@@ -139,18 +131,19 @@ def solve(
     request, equations = checked_request(kernels, chosen), fingerprint(kernels)
     saved = None if checkpoint is None else _checkpoint(checkpoint, kernels, request, equations, ranges)
 
-    yardstick = _yardstick(kernels, request, ranges)
+    yardstick = Yardstick.build(kernels, list(ranges.values()), request.approximation.nodes(), request.resolution)
     attempt = _attempt(yardstick, request, start, saved, verbose)
     while not attempt.accuracy.passed and (
         retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)
     ):
-        request, attempt = retry, _attempt(yardstick, retry, None, None, verbose, again=True)
+        request, remedy = retry
+        announce(attempt.accuracy, remedy, verbose and is_chief(request.strategy))
+        attempt = _attempt(yardstick, request, None, None, verbose, again=True)
 
     solution = _solution(attempt, economy, ranges, equations)
     if not attempt.accuracy.passed:
-        failed = "; ".join(each.label for each in attempt.accuracy.failures)
         raise ConvergenceError(
-            f"The solution failed its checks: {failed}.\n\n{attempt.accuracy} This error's `solution` holds "
+            f"The solution failed its checks: {summary(attempt.accuracy)}.\n\n{attempt.accuracy} This error's `solution` holds "
             f"what training reached.",
             solution,
         )
@@ -182,18 +175,6 @@ def _checkpoint(
     return saved
 
 
-def _yardstick(kernels: CompiledEconomy, request: Request, ranges: Ranges) -> Yardstick:
-    """Solve by finite differences, for the first guess and the checks."""
-    try:
-        solver = StationarySolver(kernels, kernels.primitives.centre)
-        baseline, rest = build_baseline(
-            solver, list(ranges.values()), request.approximation.nodes(), request.resolution
-        )
-    except ConvergenceError as error:
-        raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error
-    return Yardstick(solver, baseline, rest, large_shocks(solver, baseline))
-
-
 def _untrained(
     yardstick: Yardstick, request: Request, version: int, warm: bool
 ) -> tuple[RecursiveEquilibrium, LinearGuess | None]:
@@ -209,7 +190,7 @@ def _untrained(
         if baseline.primitives.jumping:
             constants["variables"] = linear.constants(
                 field["scales"], np.abs(large.moves).max((0, 1)) if large else 0.0
-            )
+            ) | ({"located": np.array(True)} if version > 2 else {})
         if not baseline.grid.axes:
             field["linear"] = linear.unknowns[..., -1]
     return RecursiveEquilibrium(baseline, approximation, constants, request.network, request.seed), linear
@@ -224,29 +205,36 @@ def _attempt(
     again: bool = False,
 ) -> Attempt:
     """Train and check, for further rounds too if the first falls short."""
-    older = start is not None and "bends" not in start.model.engine.constants["field"]
-    version = 1 if older else saved.version if saved else FORMAT_VERSION
+    version = saved.version if saved else FORMAT_VERSION
+    if start is not None:
+        known = start.model.engine.constants
+        smooth = start.model.engine.market.variables.kinked and "located" not in known["variables"]
+        version = 1 if "bends" not in known["field"] else 2 if smooth else version
     engine, linear = _untrained(yardstick, request, version, start is not None)
     run = Run(engine, request.sampler, request.optimizer, request.training, request.seed, request.strategy, linear)
     lookout = Lookout(engine, active=request.ours and not again)
     callbacks = [*request.callbacks, lookout]
 
     def verdict() -> Accuracy:
-        return assess(engine, yardstick.solver, yardstick.rest, yardstick.large, run.reusable())
+        return assess(engine, yardstick, run.reusable())
 
     history = run.train(start.model.engine.weights() if start else None, saved, callbacks, verbose, again)
     if lookout.strayed:
-        return Attempt(
-            engine, history, Accuracy((Check("strayed", "Distance from the stationary solution", np.inf, 0.0),)), True
-        )
+        strayed = Check("strayed", "Distance from the stationary solution", lookout.distance, FAR, where="rest")
+        return Attempt(engine, history, Accuracy((strayed,)), True)
     accuracy = verdict()
     while not accuracy.passed and run.can_go_on():
+        announce(accuracy, "Training goes on for another round.", verbose and run.chief)
         history = run.go_on(callbacks)
         accuracy = verdict()
     if run.supervisor.diverged:
         advice = f"The loss turned NaN, so training stopped and kept the last good weights. {UNDEFINED}"
-        accuracy = Accuracy((Check("loss", "Loss of the last step", np.nan, 0.0, advice), *accuracy.checks))
-    return Attempt(engine, history, accuracy, run.supervisor.diverged)
+        accuracy = dataclasses.replace(
+            accuracy, checks=(Check("loss", "Loss of the last step", np.nan, 0.0, advice), *accuracy.checks)
+        )
+    return Attempt(
+        engine, history, advised(accuracy, Trained(engine, history["loss"], request)), run.supervisor.diverged
+    )
 
 
 def _solution(attempt: Attempt, economy: Economy, ranges: Ranges, equations: dict[str, list[float]]) -> Solution:

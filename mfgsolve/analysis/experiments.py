@@ -205,9 +205,28 @@ class Experiments:
         return DenHaan(path.t, path[name], forecasts.reshape(path[name].shape))
 
     @solver_settings
-    def euler_errors(self, *, paths: int = 16, dates: int = 20, seed: int = 0) -> np.ndarray:
-        """Return relative Euler errors [aggregate state, agent] along random paths, from realised next-step values."""
+    def euler_errors(
+        self, *, paths: int = 16, dates: int = 20, seed: int = 0, states: bool = False
+    ) -> np.ndarray | pd.DataFrame:
+        """Return relative Euler errors [aggregate state, agent] along random paths, from realised next-step values.
+
+        With `states=True` they are the column "error" of a table with a row for each agent. Its other columns are the
+        date's and the path's number, the agent's states, the shocks and the stocks.
+        """
+        engine, grid, primitives = self._engine, self._engine.grid, self._engine.primitives
         counts, seed = (check.count("paths", paths), check.count("dates", dates)), check.count("seed", seed, 0)
-        visited, rng = visited_states(self._engine, [self._rest], *counts, 10, seed), np.random.default_rng(seed)
-        errors = np.concatenate([euler_errors(self._engine, AggregateState(*state), rng) for state in zip(*visited)])
-        return np.take_along_axis(errors, np.abs(errors).argmax(-1)[..., None], -1)[..., 0]
+        visited, rng = visited_states(engine, [self._rest], *counts, 10, seed), np.random.default_rng(seed)
+        errors, nodes = map(np.array, zip(*(euler_errors(engine, AggregateState(*at), rng) for at in zip(*visited))))
+        errors = np.take_along_axis(errors, np.abs(errors).argmax(-1)[..., None], -1)[..., 0]
+        if not states:
+            return errors.reshape(-1, errors.shape[-1])
+        (date, path, _), nodes = np.indices(nodes.shape).reshape(3, -1), nodes.ravel()
+        columns = [
+            ("date", date),
+            ("path", path),
+            *zip(primitives.names, grid.x[nodes].T),
+            ("state", [primitives.labels[i] for i in grid.state[nodes]]),
+            *zip(primitives.moving, visited.exogenous[date, path].T),
+            ("error", errors.ravel()),
+        ]
+        return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)

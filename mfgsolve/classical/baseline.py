@@ -82,6 +82,12 @@ class Baseline:
         """The stationary equilibrium, as the conditions read it."""
         return Snapshot(self.grid, self.centre, self.assumed, self.mass, self.control)
 
+    @property
+    def resolution(self) -> float:
+        """The nodes of the grid over the usual number, and at least one."""
+        usual = node_counts(self.kernels, *NODES)
+        return max(1.0, min((len(axis) / count for axis, count in zip(self.grid.axes, usual)), default=1.0))
+
     @cached_property
     def balances(self) -> Balances:
         """The conditions that every distribution must meet."""
@@ -195,13 +201,18 @@ class Baseline:
         return exogenous, self.balances.restored(exogenous, mass / mass.sum(-1, keepdims=True), exactly=False)
 
 
+def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation:
+    """Return the stationary equilibrium from which a baseline is made, and against which a network is checked."""
+    return solver.verified(resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else 1))
+
+
 def build_baseline(
     solver: StationarySolver, ranges: Sequence[Sequence[float]], points: int = 0, resolution: float = 1.0
 ) -> tuple[Baseline, Extrapolation]:
     """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium."""
     kernels, pilot = solver.kernels, solver.pilot
     primitives, grid = kernels.primitives, pilot.grid
-    rest = solver.verified(resolution * (0.5 if len(grid.axes) == 1 else 1))
+    rest = converged_rest(solver, resolution)
     low, high = np.hstack([primitives.bounds(), np.reshape(ranges, (-1, 2)).T])
     reach = np.array([rest.exogenous - low, high - rest.exogenous])
     for i, shock in enumerate(primitives.shocks):

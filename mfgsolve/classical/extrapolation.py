@@ -166,11 +166,21 @@ class Extrapolation:
         )
         return float(np.max(np.concatenate(gaps)))
 
+    def results(self) -> dict[str, np.ndarray]:
+        """Return aggregates and prices by name."""
+        named = [self.kernels.results(each.agents, each.mass[None], each.dynamics.control) for each in self.nested]
+        return {name: self.combine([each[name][0] for each in named]) for name in named[0]}
+
     def equilibrium(self) -> Equilibrium:
         """Return the result as users read it."""
-        named = [self.kernels.results(each.agents, each.mass[None], each.dynamics.control) for each in self.nested]
-        results = {name: self.combine([each[name][0] for each in named]) for name in named[0]}
         policy = self.policy if self.grid.axes else self.nested[0].dynamics.rates[0]
         return Equilibrium(
-            self.kernels.primitives, self.exogenous, results, self.grid, self.mass, policy, self.value, self.error
+            self.kernels.primitives,
+            self.exogenous,
+            self.results(),
+            self.grid,
+            self.mass,
+            policy,
+            self.value,
+            self.error,
         )

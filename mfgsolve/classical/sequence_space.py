@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -81,12 +82,24 @@ class NewtonMatrix:
         return -scaled.reshape(gaps.shape) * self.scale
 
 
+def newton_matrix(linear: Linearisation, steps: np.ndarray) -> NewtonMatrix | None:
+    """Return the matrix for these steps, unless there are too many unknowns or none. The latest one is kept."""
+    if not 0 < len(linear.unknowns.rows) <= MOST_UNKNOWNS:
+        return None
+    if linear not in _LATEST or not np.array_equal(_LATEST[linear][0], steps):
+        _LATEST[linear] = steps, NewtonMatrix(linear, steps)
+    return _LATEST[linear][1]
+
+
+_LATEST = weakref.WeakKeyDictionary[Linearisation, tuple[np.ndarray, NewtonMatrix]]()
+
+
 class SequenceSpace:
     """The linear equilibrium over `count` even steps."""
 
     def __init__(self, linear: Linearisation, step: float, count: int) -> None:
         self.linear, self.unknowns, self.step, self.steps = linear, linear.unknowns, step, np.full(count, step)
-        self.newton = NewtonMatrix(linear, self.steps) if 0 < len(self.unknowns.rows) <= MOST_UNKNOWNS else None
+        self.newton = newton_matrix(linear, self.steps)
 
     def solve(self, exogenous: np.ndarray, start: np.ndarray | float = 0.0) -> LinearPath:
         """Return the response to a path of the exogenous vector [step, entry], and to a change in the first masses.

@@ -57,6 +57,8 @@ class Balances:
                 self.gaps(at.exogenous[None], at.mass[None])[0] - self.table @ at.mass - self.slopes @ at.exogenous
             )
         self.sizes = np.abs(self.table) @ at.mass
+        # States that agents do not control keep their distribution, so a tilt is measured within each of them.
+        self._within = at.grid.indicator if at.grid.axes else np.ones((at.grid.size, 1))
 
     def gaps(self, exogenous: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """Return the conditions, [aggregate state, balance]."""
@@ -88,21 +90,22 @@ class Balances:
             if exactly
             else masses @ self.table.T + exogenous @ self.slopes.T + self.constant
         )
-        table, at = self.table.T / self.sizes, self.at
-        wanted = masses @ table - gaps / self.sizes
-        # States that agents do not control keep their distribution, so the tilt is measured within each of them.
-        within = at.grid.indicator if at.grid.axes else np.ones((at.grid.size, 1))
-        shares = masses @ within
+        wanted, shares = masses @ self.table.T - gaps, masses @ self._within
         for _ in range(50):
-            means = np.einsum("bn,ns,nk->bsk", masses, within, table, optimize=True) / (shares[..., None] + 1e-300)
-            centred, miss = table - within @ means, wanted - masses @ table
-            if not np.abs(miss).max() > 1e-12:
+            miss = wanted - masses @ self.table.T
+            if not np.abs(miss / self.sizes).max() > 1e-12:
                 return masses
-            covariance = np.einsum("bn,bni,bnj->bij", masses, centred, centred) + 1e-14 * np.eye(len(self.rows))
-            tilt = (centred @ np.linalg.solve(covariance, miss[..., None]))[..., 0]
-            masses = masses * np.exp(np.minimum(tilt, 2))
-            masses *= (shares / (masses @ within + 1e-300)) @ within.T
+            masses = masses * np.exp(np.minimum(self.tilt(masses, miss), 2))
+            masses *= (shares / (masses @ self._within + 1e-300)) @ self._within.T
         return np.full_like(masses, np.nan)
+
+    def tilt(self, masses: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Return the least relative change in masses [aggregate state, node] that adds `change` to the balances."""
+        table, within = self.table.T / self.sizes, self._within
+        shares = (masses @ within)[..., None] + 1e-300
+        centred = table - within @ (np.einsum("bn,ns,nk->bsk", masses, within, table, optimize=True) / shares)
+        covariance = np.einsum("bn,bni,bnj->bij", masses, centred, centred) + 1e-14 * np.eye(len(self.rows))
+        return (centred @ np.linalg.solve(covariance, (change / self.sizes)[..., None]))[..., 0]
 
     def required(self, exogenous: np.ndarray, mass: np.ndarray, name: str) -> np.ndarray:
         """Return a user's masses with any small miss made good, or refuse them."""

@@ -11,7 +11,7 @@ from mfgsolve.classical.equilibrium import GridEquilibrium
 from mfgsolve.classical.extrapolation import Extrapolation
 from mfgsolve.classical.foresight import Foresight
 from mfgsolve.classical.linearisation import Linearisation, Unknowns
-from mfgsolve.classical.sequence_space import MOST_UNKNOWNS, NewtonMatrix
+from mfgsolve.classical.sequence_space import newton_matrix
 from mfgsolve.classical.starts import Balances, Start, starting_state, warn_of_shares
 from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.economies.base import Economy
@@ -88,7 +88,7 @@ class Transition:
     ) -> None:
         """Find the path, from that on a coarser grid if there is one. `linear` may be on either grid."""
         unknowns, path = self.unknowns, np.tile(self.last, (len(self.steps), 1))
-        newton = NewtonMatrix(linear, self.steps) if 0 < len(self.last) <= MOST_UNKNOWNS else None
+        newton = newton_matrix(linear, self.steps)
         if coarser is not None:
             pieces = len(self.steps) // len(coarser.steps)
             path += np.repeat(coarser.inputs[:, unknowns.columns] - coarser.last, pieces, 0)

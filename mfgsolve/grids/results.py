@@ -67,7 +67,27 @@ class Results(Mapping[str, Any]):
         )
 
 
-class Equilibrium(Results):
+class Instant(Results):
+    """Results that have no dates."""
+
+    def __repr__(self) -> str:
+        shown = (f"{name}=[...]" if name in self._by_state else f"{name}={value:.6g}" for name, value in self.items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def to_pandas(self) -> pd.Series | pd.DataFrame:
+        """Return the results as a Series or, if some differ by discrete state, a table with a row for each."""
+        return pd.DataFrame(self._values, index=self.labels) if self._by_state else pd.Series(self._values)
+
+
+class Shift(Instant):
+    """How far risk moves each result at rest: `effect["K"]`. `reliable` says whether a first-order effect holds."""
+
+    def __init__(self, primitives: Declarations, results: Mapping[str, np.ndarray], grid: Grid, reliable: bool) -> None:
+        super().__init__(primitives, 0 * primitives.centre, results, grid)
+        self.reliable = reliable
+
+
+class Equilibrium(Instant):
     """An economy at rest: `rest["K"]`, `rest.distribution`, `rest.policy(x, state=0)`.
 
     `error` is the estimated relative error of finite differences on converged grids, and None for any other
@@ -89,10 +109,6 @@ class Equilibrium(Results):
         self.distribution = self._distribution(mass)
         self._policy, self._value, self.error = policy, value, error
 
-    def __repr__(self) -> str:
-        shown = (f"{name}=[...]" if name in self._by_state else f"{name}={value:.6g}" for name, value in self.items())
-        return f"Equilibrium({', '.join(shown)})"
-
     @property
     def stocks(self) -> dict[str, float]:
         """The levels of the stocks."""
@@ -106,10 +122,6 @@ class Equilibrium(Results):
     def value(self, x: Table = None, state: Labels = None) -> np.ndarray:
         """Return the value at rest."""
         return self._read(self._value, x, state)
-
-    def to_pandas(self) -> pd.Series | pd.DataFrame:
-        """Return the results as a Series or, if some differ by discrete state, a table with a row for each."""
-        return pd.DataFrame(self._values, index=self.labels) if self._by_state else pd.Series(self._values)
 
 
 class Path(Results):

@@ -9,6 +9,7 @@ from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.economies.variables import Forward
 from mfgsolve.equations.primitives import Primitives, leading, zero_column
 from mfgsolve.equations.switches import switches
+from mfgsolve.master_equation.locator import Locator
 from mfgsolve.master_equation.value_function import CODE_GAIN, times
 from mfgsolve.networks.mlp import MLP
 
@@ -26,8 +27,8 @@ def price_switches(primitives: Primitives, exogenous: tf.Tensor, moments: tf.Ten
 class AggregateVariables:
     """A small network that corrects the linear solution. The constants follow the calibrated parameters alone.
 
-    A kink in the prices, such as a floor on the interest rate, is built in. The smooth part of the variables says how
-    far it is passed, and they gain powers of that distance: from the first for a price, and from the second for a
+    A kink in the prices, such as a floor on the interest rate, is built in. A `Locator` says how
+    far it is passed, and the variables gain powers of that distance: from the first for a price, and from the second for a
     forward-looking variable, which has the kink in its drift.
 
     Attributes
@@ -51,6 +52,7 @@ class AggregateVariables:
         "kinked",
         "depths",
         "code",
+        "locator",
     )
 
     def __init__(self, baseline: Baseline, constants: Arrays, code: int, seed: int) -> None:
@@ -64,6 +66,9 @@ class AggregateVariables:
         #: Which switches in the prices are passed in the trained range, and by how much at most, with a sign.
         self.kinked, self.depths = [int(i) for i in constants.get("kinked", ())], constants.get("depths", np.zeros(0))
         self.network = None
+        self.locator = (
+            Locator(len(baseline.low) + code, len(self.kinked)) if self.kinked and "located" in constants else None
+        )
         if self.count:
             self.network = MLP(WIDTHS).adapted(outputs=self.count * (1 + 3 * len(self.kinked)), seed=seed + 2)
             self.network.build([None, len(baseline.low) + code])
@@ -80,12 +85,15 @@ class AggregateVariables:
         ]
         return times(tf.concat(terms, -1), self.solved)
 
+    def features(self, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
+        """Return the network's inputs."""
+        zero = zero_column(exogenous, code)
+        return tf.concat([self.baseline.standardised(exogenous) + zero, CODE_GAIN * code[..., : self.code] + zero], -1)
+
     def correction(self, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
         """Return the network's part of the variables that move, over their spreads."""
         assert self.network is not None
-        baseline, zero = self.baseline, zero_column(exogenous, code)
-        standard = baseline.standardised(exogenous)
-        features = tf.concat([standard + zero, CODE_GAIN * code[..., : self.code] + zero], -1)
+        features = self.features(exogenous, code)
         outputs = self.network(tf.reshape(features, [-1, features.shape[-1]]))
         total, *heads = tf.split(
             tf.reshape(outputs, [*leading(features), outputs.shape[-1]]), 1 + 3 * len(self.kinked), -1
@@ -100,17 +108,31 @@ class AggregateVariables:
         """Return all the solved variables, given the code and then how far each kink is passed."""
         if not self.count:
             return self.at_rest(exogenous)
+        return self._corrected(exogenous, code, self.spreads * self.correction(exogenous, code))
+
+    def _corrected(self, exogenous: tf.Tensor, code: tf.Tensor, correction: tf.Tensor | float) -> tf.Tensor:
         shocks = exogenous.shape[-1]
         linear = times(exogenous - self.baseline.centre, self.linear[:shocks]) + times(
             code[..., : self.code], self.linear[shocks:]
         )
-        moves, rest = linear + self.spreads * self.correction(exogenous, code), self.at_rest(exogenous)
+        moves, rest = linear + correction, self.at_rest(exogenous)
         return rest + tf.pad(moves, [[0, 0], [0, 0], [0, rest.shape[-1] - self.count]])
 
     def passed(self, exogenous: tf.Tensor, code: tf.Tensor, moments: tf.Tensor) -> tf.Tensor:
         """Return how far each kink is passed, from 0 to about 1."""
         if not self.kinked:
             return code[..., :0]
-        smooth = self(exogenous, tf.pad(code, [[0, 0], [0, 0], [0, len(self.kinked)]]))
-        gaps = price_switches(self.baseline.primitives, exogenous, moments, smooth)
-        return tf.nn.relu(tf.gather(gaps, self.kinked, axis=-1) / self.depths)
+        return tf.nn.relu(self.located(exogenous, code, moments))
+
+    def located(self, exogenous: tf.Tensor, code: tf.Tensor, moments: tf.Tensor) -> tf.Tensor:
+        """Return the same, negative on the side of rest."""
+        if self.locator is None:
+            smooth = self(exogenous, tf.pad(code, [[0, 0], [0, 0], [0, len(self.kinked)]]))
+            return self.beyond(exogenous, moments, smooth)
+        linear = self.beyond(exogenous, moments, self._corrected(exogenous, code, 0.0))
+        return linear + self.locator.correction(self.features(exogenous, code))
+
+    def beyond(self, exogenous: tf.Tensor, moments: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
+        """Return how far some values of the variables are beyond each kink, in the same units and with a sign."""
+        gaps = price_switches(self.baseline.primitives, exogenous, moments, solved)
+        return tf.gather(gaps, self.kinked, axis=-1) / self.depths

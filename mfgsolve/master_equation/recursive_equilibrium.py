@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -58,13 +59,16 @@ class RecursiveEquilibrium:
         self._read, self._outcomes = compiled(self.reading), compiled(self._outcomes_graph)
         self._rests: dict[bytes, list[Rest]] = {}
 
+    def _variables(self) -> list[keras.Variable]:
+        return [weight for network in self.market.networks for weight in network.weights] + self.market.fixed
+
     def weights(self) -> list[np.ndarray]:
         """Return the weights of all the networks."""
-        return [weight.numpy() for network in self.market.networks for weight in network.weights]
+        return [weight.numpy() for weight in self._variables()]
 
     def adopt(self, weights: list[np.ndarray]) -> None:
         """Give the networks new weights."""
-        for variable, value in zip((each for network in self.market.networks for each in network.weights), weights):
+        for variable, value in zip(self._variables(), weights):
             variable.assign(value)
         self._rests.clear()
 

@@ -13,7 +13,7 @@ from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.sweep import Sweep, paths_last
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
-from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
+from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium, moment_vector
 
 #: Aggregate states evaluated at once.
 CHUNK = 64
@@ -32,7 +32,7 @@ class Simulator:
         self.stocks = market.primitives.stock_slice
         self._plain, self._fused = compiled(self._graph), Graph(self._graph, xla=True)
         self._observed, self._observed_fused = compiled(self._observed_graph), Graph(self._fused_graph, xla=True)
-        self._fusable = True
+        self._kinks, self._fusable = compiled(self._kinks_graph), True
 
     def _observed_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         (exogenous, masses, control, *population), grid = arrays, self.grid
@@ -99,6 +99,19 @@ class Simulator:
         """Return the prices, and what agents do."""
         return self.flows(AggregateState(exogenous, masses))[:2]
 
+    def _kinks_graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        state, variables = self.market.settle(AggregateState(exogenous, population)), self.market.variables
+        moments, code = moment_vector(state.moments, exogenous), state.code[..., : variables.code]
+        actual = variables.beyond(exogenous, moments, self.market.primitives.solved_in(state.prices))
+        return variables.features(exogenous, code), variables.located(exogenous, code, moments), actual
+
+    def kinks(self, state: AggregateState) -> list[np.ndarray]:
+        """Return the locator's inputs, and how far beyond each kink it puts states and their prices truly are."""
+        if not self.market.variables.kinked:
+            return [state.exogenous[:, :0]] * 3
+        parts = self._kinks(state.exogenous[:, None], self.representation.represent(state.population))
+        return [part[:, 0] for part in parts]
+
     def generator(self, exogenous: np.ndarray, masses: np.ndarray) -> Generator:
         """Return the second-order generator at aggregate states."""
         return Generator(self.grid, self.dynamics(exogenous, masses)[1], masses)
@@ -149,6 +162,11 @@ class Simulator:
             / 2
             / max(float(np.abs(drifts[1] - drifts[0]).sum() / np.abs(masses[1] - masses[0]).sum()), speed)
         )
+
+    def longest_safe_step(self, rest: AggregateState, horizon: float) -> float:
+        """Return a longer step, which gives a rough path to a distant horizon quickly and is still stable."""
+        slow = self.grid.axes and not self.market.primitives.defined
+        return max(3 * self.longest_step(rest), horizon / 100 if slow else 0)
 
     def _turnover(self, rest: AggregateState) -> float:
         """Return how fast the shares of the discrete states adjust, or zero if aggregates do not move them.

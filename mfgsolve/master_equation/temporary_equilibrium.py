@@ -77,6 +77,11 @@ class TemporaryEquilibrium:
         """The network of the agents' unknowns, and that of the aggregate variables if there is one."""
         return [each for each in (self.value_function.network, self.variables.network) if each is not None]
 
+    @property
+    def fixed(self) -> list[keras.Variable]:
+        """The weights that training sets between its steps."""
+        return [] if self.variables.locator is None else self.variables.locator.weights
+
     def member_grid(self) -> Grid | None:
         """Return the grid whose nodes are a population's members, if they all see the same code."""
         return None if self.representation.others else getattr(self.representation, "grid", None)

@@ -31,7 +31,11 @@ from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.version import __version__
 
 #: Format 2 added aggregate variables, regimes, death, and a digest of the weights that were checked.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+EARLIER_CHECKS = (
+    "These checks are those of an earlier release, which could pass a wrong answer in a rare regime or at a floor. "
+    "Run today's with solution.check()."
+)
 #: The most weights of a network in a file.
 MOST_WEIGHTS = 10_000_000
 #: The class or economy that the user passed to `load`.
@@ -74,6 +78,7 @@ class PolicyModel(keras.Model):
     def __init__(self, engine: RecursiveEquilibrium, record: Record) -> None:
         super().__init__(name="policy", dtype="float64")
         self.network, self.variables_network = engine.value_function.network, engine.market.variables.network
+        self.locator = engine.market.variables.locator
         # Keras would otherwise search these objects for layers to save.
         self._parts = lambda: (engine, record)
         self.built = True
@@ -94,10 +99,8 @@ class PolicyModel(keras.Model):
         record = self.record
         if record.digest in ("", digest_of(self.engine)):
             return record.accuracy
-        advice = "The checks are those of other weights. Check these with solve(economy, start=solution)."
-        return Accuracy(
-            (*record.accuracy.checks, Check("weights", "Weights changed since the checks", 1.0, 0.0, advice))
-        )
+        advice = "The checks are those of other weights. Check these with solution.check()."
+        return record.accuracy.with_check(Check("weights", "Weights changed since the checks", 1.0, 0.0, advice))
 
     def export(
         self,
@@ -194,6 +197,8 @@ class PolicyModel(keras.Model):
         # Format 1 knew no optional methods, so whatever has one of their names there is the economy's own business.
         kernels = CompiledEconomy(economy, list(ranges), None if config.get("methods") else frozenset())
         accuracy = Accuracy.from_dict(config["accuracy"])
+        if config["format_version"] < 3:
+            accuracy = dataclasses.replace(accuracy, notes=(EARLIER_CHECKS,))
         now = described.fingerprint(kernels)
         changed = [name for name, values in config["equations"].items() if not same(values, now.get(name))]
         if "headroom" in described.unpack(config["arrays"]["baseline"]):
@@ -204,9 +209,7 @@ class PolicyModel(keras.Model):
                 raise FileFormatError(f"{problem} Restore the class as it was, or solve again.")
             advice = "The saved network does not solve them. Restore the class as it was, or solve again."
             warn_user(f"{problem} {advice}", EquationsChangedWarning)
-            accuracy = Accuracy(
-                (*accuracy.checks, Check("equations", "Equations changed since saving", 1.0, 0.0, advice))
-            )
+            accuracy = accuracy.with_check(Check("equations", "Equations changed since saving", 1.0, 0.0, advice))
         arrays = {name: described.unpack(text) for name, text in config["arrays"].items()}
         approximation = described.find_class(config["approximation"], described.subclasses(Approximation))(
             **config["approximation"]["fields"]

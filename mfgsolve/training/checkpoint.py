@@ -12,7 +12,7 @@ from mfgsolve.support.errors import FileFormatError, ParameterError
 from mfgsolve.support.files import FilePath, as_path, replacing, require_small, require_writable
 
 #: Format 2 lays out the networks differently for some economies. A run that began in format 1 keeps that format.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: The file's name when the user gives a folder.
 NAME = "mfgsolve-checkpoint.npz"
 

@@ -18,6 +18,10 @@ from mfgsolve.support import validation as check
 NEVER = 1e18
 #: The steps in pseudo-time after which a policy is near enough for its own drift of the distribution to be trusted.
 YOUTH = 40
+#: The steps in pseudo-time after which the curvature changes slowly enough to be remembered, for so many weights.
+SETTLING, MOST_REMEMBERED = 12, 3000
+#: The names of the variables that hold it.
+REMEMBERED = ("curvature", "remembered")
 #: BLAS's own threads would spin between steps, so the product of the Jacobian is split among ours.
 THREADS = min(psutil.cpu_count(logical=False) or 2, 4) if (psutil.cpu_count() or 1) > 2 else 2
 
@@ -40,20 +44,26 @@ def gram(matrix: tf.Tensor) -> tf.Tensor:
     return tf.concat([tf.pad(row, [[0, 0], [0, size - row.shape[1]]]) for row in rows], 0)
 
 
-def damped_step(jacobian: np.ndarray, rows: np.ndarray, damping: float) -> np.ndarray:
-    """Solve the normal equations by BLAS, which on a CPU is twice as fast as TensorFlow.
+def damped_step(
+    jacobian: np.ndarray, rows: np.ndarray, damping: float, earlier: np.ndarray, kept: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve the normal equations by BLAS, which on a CPU is twice as fast as TensorFlow. NaN if they have no solution.
 
-    NaN if they have no solution.
+    Their matrix, which is returned too, has the share `kept` of an `earlier` one.
     """
     first, *others = np.array_split(jacobian, THREADS)
     with ThreadPoolExecutor(THREADS) as pool:
         waiting = [pool.submit(np.matmul, part.T, part) for part in others]
-        matrix = first.T @ first
+        curvature = first.T @ first
         for each in waiting:
-            matrix += each.result()
+            curvature += each.result()
+    if kept:
+        curvature *= 1 - kept
+        curvature += kept * earlier
+    matrix = curvature.copy()
     matrix[np.diag_indices_from(matrix)] += damping + 1e-14 * matrix.diagonal().max()
     factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
-    return np.full(len(matrix), np.nan) if failed else -lapack.dpotrs(factor, rows @ jacobian)[0]
+    return np.full(len(matrix), np.nan) if failed else -lapack.dpotrs(factor, rows @ jacobian)[0], curvature
 
 
 @keras.saving.register_keras_serializable("mfgsolve")
@@ -71,6 +81,9 @@ class GaussNewton(keras.optimizers.Optimizer):
         False minimises the residual itself (Levenberg-Marquardt).
     longest_step
         The final Δ, as a share of the agents' horizon 1 / rho.
+    memory
+        The share of each step's curvature that comes from earlier batches. One batch has too few aggregate states to
+        pin down every weight, and without a memory each step undoes part of what the others learnt.
     """
 
     def __init__(
@@ -79,12 +92,14 @@ class GaussNewton(keras.optimizers.Optimizer):
         *,
         pseudo_time: bool = True,
         longest_step: float = 0.5,
+        memory: float = 0.7,
         **options: object,
     ) -> None:
         if not callable(learning_rate):
             learning_rate = check.positive("learning_rate", learning_rate)
         super().__init__(learning_rate=learning_rate, **options)
         self.pseudo_time, self.longest_step = pseudo_time, check.positive("longest_step", longest_step)
+        self.memory = float(memory and check.fraction("memory", memory))
 
     def build(self, variables: Sequence[keras.Variable]) -> None:
         if self.built:
@@ -97,6 +112,11 @@ class GaussNewton(keras.optimizers.Optimizer):
         self.damping = scalar("damping", 1e-2)
         #: The number of steps taken in pseudo-time, and the step at which the finish began.
         self.age, self.finish = scalar("age", 0.0), scalar("finish", NEVER)
+        size = sum(int(np.prod(each.shape)) for each in variables)
+        shape = (size, size) if self.memory and size <= MOST_REMEMBERED else ()
+        #: The mean matrix of recent normal equations, and whether it is fit for use.
+        self.curvature = self.add_variable(shape, "zeros", "float64", "only_first_replica", name=REMEMBERED[0])
+        self.remembered = scalar(REMEMBERED[1], 0.0)
 
     def inverse_step(self, rho: float, speed: float) -> tf.Tensor:
         """Return 1 / Δ, which falls from a few times the speed of the agents' states."""
@@ -132,19 +152,30 @@ class GaussNewton(keras.optimizers.Optimizer):
                 usable, lambda: tf.linalg.cholesky_solve(tf.linalg.cholesky(shifted), right), lambda: right * np.nan
             )
 
+        remembers = tuple(self.curvature.shape) == (size, size)
+        kept = self.memory * remembers * tf.cast(self.remembered.value > 0, tf.float64)
         if size <= count and context.num_replicas_in_sync == 1 and not tf.config.list_logical_devices("GPU"):
-            arguments = [jacobian, rows[:, 0], count * self.damping.value]
+            arguments = [jacobian, rows[:, 0], count * self.damping.value, tf.identity(self.curvature.value), kept]
             if tf.executing_eagerly():
-                # `numpy_function` would copy the Jacobian.
-                return tf.constant(
-                    damped_step(np.asarray(memoryview(jacobian)), arguments[1].numpy(), float(arguments[2]))
-                )
-            return tf.ensure_shape(tf.numpy_function(damped_step, arguments, tf.float64, stateful=False), [size])
+                # `numpy_function` would copy the matrices.
+                step, curvature = damped_step(*(np.asarray(memoryview(each)) for each in arguments))  # type: ignore[arg-type]
+            else:
+                step, curvature = tf.numpy_function(damped_step, arguments, [tf.float64] * 2, stateful=False)
+        elif size <= count:
+            curvature = (1 - kept) * total(gram(jacobian)) + tf.math.multiply_no_nan(self.curvature.value, kept)
+            step = -solve(curvature, total(tf.matmul(jacobian, rows, transpose_a=True)))[:, 0]
         if size <= count:
-            return -solve(total(gram(jacobian)), total(tf.matmul(jacobian, rows, transpose_a=True)))[:, 0]
+            if remembers:
+                self._remember(tf.ensure_shape(tf.convert_to_tensor(curvature), [size, size]))
+            return tf.ensure_shape(tf.convert_to_tensor(step), [size])
         if context.num_replicas_in_sync > 1:
             jacobian, rows = context.all_gather(jacobian, 0), context.all_gather(rows, 0)
         return -tf.matmul(solve(tf.matmul(jacobian, jacobian, transpose_b=True), rows), jacobian, transpose_a=True)[0]
+
+    def _remember(self, curvature: tf.Tensor) -> None:
+        usable = tf.reduce_all(tf.math.is_finite(tf.linalg.diag_part(curvature)))
+        self.remembered.assign(tf.cast(usable & (self.age.value >= SETTLING), tf.float64))
+        self.curvature.assign(curvature)
 
     def judge(self, before: tf.Tensor, after: tf.Tensor, fitting: tf.Tensor) -> tf.Tensor:
         """Adapt the damping to whether the step lowered the loss, and return whether it did."""
@@ -158,4 +189,5 @@ class GaussNewton(keras.optimizers.Optimizer):
         self.assign_sub(variable, gradient * tf.cast(learning_rate, gradient.dtype))
 
     def get_config(self) -> dict[str, object]:
-        return {**super().get_config(), "pseudo_time": self.pseudo_time, "longest_step": self.longest_step}
+        own = {"pseudo_time": self.pseudo_time, "longest_step": self.longest_step, "memory": self.memory}
+        return {**super().get_config(), **own}

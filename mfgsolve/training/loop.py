@@ -12,18 +12,21 @@ import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
+from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.samplers.adaptive import prefixed, unprefixed
 from mfgsolve.samplers.base import Feedback
 from mfgsolve.support import validation as check
 from mfgsolve.training.checkpoint import Checkpoint
-from mfgsolve.training.gauss_newton import NEVER, GaussNewton
+from mfgsolve.training.gauss_newton import NEVER, REMEMBERED, GaussNewton
 from mfgsolve.training.model import MasterEquation
 
 #: The share of the steps so far that Gauss-Newton spends on its finish, which is at least two epochs.
 FINISH_SHARE = 0.15
 #: N agents are themselves about 1 / N from a continuum, so their tolerance grows by this many over N, relatively.
 FEW_AGENTS = 40
+#: Between these shares of the steps, kinks in prices are located afresh at each epoch, from so many states.
+LOCATING, LOCATING_DRAWS = (0.1, 0.4), 2000
 Logs = dict[str, float] | None
 
 
@@ -42,13 +45,16 @@ class Supervisor(keras.callbacks.Callback):
         self.seconds: list[float] = []
         self.last_step, self.diverged, self.started = self.schedule.steps, False, time.perf_counter()
         self.rounds, self.good = 0, model.get_weights()
-        self.state_variables = (
+        variables = (
             model.variables + model.optimizer.variables + (model.policy.optimizer.variables if model.policy else [])
         )
+        # What Gauss-Newton remembers comes last, so a checkpoint without it lacks only the end of the list.
+        self.state_variables = sorted(variables, key=lambda each: each.name in REMEMBERED)
         saved = checkpoint.read() if checkpoint else None
         if saved is not None:
             for i, variable in enumerate(self.state_variables):
-                variable.assign(saved[f"variable{i}"])
+                if variable.name not in REMEMBERED or f"variable{i}" in saved:
+                    variable.assign(saved[f"variable{i}"])
             self.losses, self.seconds, self.last_step = (
                 saved["losses"].tolist(),
                 saved["seconds"].tolist(),
@@ -73,6 +79,10 @@ class Supervisor(keras.callbacks.Callback):
         if step >= self.schedule.pretrain_steps:
             rng = np.random.default_rng([self.schedule.seed, step, 2**20])
             self.schedule.sampler.update(self.feedback, rng, step / self.schedule.steps)
+            if self.trained.locator is not None and LOCATING[0] <= step / self.schedule.steps <= LOCATING[1]:
+                simulator = self.feedback.simulator
+                draws = simulator.baseline.draw(np.random.default_rng(self.schedule.seed), LOCATING_DRAWS)
+                self.trained.locator.refit(*simulator.kinks(AggregateState(*draws)))
         self.candidate = self.trained.get_weights()
 
     def on_train_batch_end(self, batch: int, logs: Logs = None) -> None:

@@ -71,7 +71,7 @@ class MasterEquation(keras.Model):
         self.schedule, self.objective, self.policy = schedule, schedule.objective, policy
         market, self.graphs = schedule.objective.market, CompiledSteps(schedule.objective, policy)
         self.network, self.variables_network = market.value_function.network, market.variables.network
-        self.policy_network = policy and policy.network
+        self.policy_network, self.locator = policy and policy.network, market.variables.locator
         self.rho, self.speed = market.primitives.economy.rho, market.baseline.speed
         self.built = True
 

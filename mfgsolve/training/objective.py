@@ -103,12 +103,17 @@ class Objective:
         """Return the weight of each aggregate state's rows.
 
         Variables that conditions define are read as responses to small shocks, so errors count relative to the shock.
+        An economy may stay long at any of a regime's values, so there the shock is the distance from the nearest.
         """
         baseline, shocks = self.market.baseline, len(self.market.primitives.shocks)
         if stencil.markets is None or self.plain or not shocks:
             return 1.0
-        size = baseline.standardised(stencil.agent.exogenous)[..., :shocks]
-        return 0.5 * (tf.reduce_sum(size**2, -1, keepdims=True) + SMALL_SHOCK**2) ** -0.5
+        exogenous = stencil.agent.exogenous
+        sizes = tf.split(baseline.standardised(exogenous)[..., :shocks] ** 2, shocks, -1)
+        for i, (values, _) in self.market.regimes.items():
+            apart = 2 * (exogenous[..., i : i + 1] - values) / (values[-1] - values[0])
+            sizes[i] = tf.minimum(sizes[i], tf.reduce_min(apart**2, -1, keepdims=True))
+        return 0.5 * (tf.add_n(sizes) + SMALL_SHOCK**2) ** -0.5
 
     def exposure(self, stencil: Stencil) -> tf.Tensor | float:
         """Return the weight of each agent's rows.

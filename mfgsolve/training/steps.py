@@ -20,10 +20,11 @@ from mfgsolve.training.policy_network import PolicyNetwork
 
 
 class Weights(NamedTuple):
-    """The weights that the master equation trains, and those of the policy network."""
+    """The weights that the master equation trains, those of the policy network, and those that no step moves."""
 
     main: Sequence[tf.Tensor]
     policy: Sequence[tf.Tensor]
+    fixed: Sequence[tf.Tensor]
 
 
 class Lesson(NamedTuple):
@@ -53,14 +54,15 @@ class Steps:
     def __init__(self, objective: Objective, policy: PolicyNetwork | None) -> None:
         self.objective, self.policy, self.holds = objective, policy, bool(objective.options.handover_steps)
 
-    def variables(self) -> tuple[list[keras.Variable], list[keras.Variable]]:
+    def variables(self) -> Weights:
         """Return the variables behind `Weights`."""
         main = [variable for network in self.objective.market.networks for variable in network.trainable_variables]
-        return main, self.policy.network.trainable_variables if self.policy else []
+        return Weights(
+            main, self.policy.network.trainable_variables if self.policy else [], self.objective.market.fixed
+        )
 
     def _using(self, weights: Weights) -> contextlib.AbstractContextManager[None]:
-        main, policy = self.variables()
-        return using(main + policy, [*weights.main, *weights.policy])
+        return using(*([each for part in parts for each in part] for parts in (self.variables(), weights)))
 
     def stencil(self, weights: Weights, batch: Batch, pace: Pace = TRUE_PACE) -> Stencil:
         """Return the aggregate side of the equation, for a step in pseudo-time or a check."""

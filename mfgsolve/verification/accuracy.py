@@ -5,26 +5,37 @@ from __future__ import annotations
 import numpy as np
 
 from mfgsolve.classical.extrapolation import Extrapolation
-from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.comparison import Gaps, gaps_at_rest, relative_to, risk_premium, with_premium
 from mfgsolve.verification.euler import condition_errors, euler_errors, visited_states
+from mfgsolve.verification.forced_paths import ForcedPaths
 from mfgsolve.verification.own_grid import own_grid_checks
+from mfgsolve.verification.path_checks import PathChecks
+from mfgsolve.verification.path_errors import PathErrors
+from mfgsolve.verification.places import agent_at, economy_at, worst
+from mfgsolve.verification.probe import Probe
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.residuals import Evaluator, Residuals
-from mfgsolve.verification.responses import LargeShocks, large_shock_gap, large_shocks, response_gap
+from mfgsolve.verification.responses import LargeShocks, large_shock_gaps, response_gaps
+from mfgsolve.verification.risk_check import COVERED, risk_check
+from mfgsolve.verification.yardstick import Yardstick
 
 #: Gaps must be below this. A model of N agents differs from the continuum by 1 / N, and gets that much more room.
 TOLERANCE = 0.003
 #: An aggregate variable at rest, and its path after a large shock, may be off by these shares of how far it moves.
 AT_REST, AFTER_A_SHOCK = 0.03, 0.05
-TRAIN_MORE = "Train longer or with a larger network: training=Training(steps=600), network=MLP((28, 28, 28))."
-WRONG_ROOT = f"{TRAIN_MORE} If the residual is small, the solution is spurious: use the default optimiser and network."
+#: The policy's response may be off by this share of itself, of the tolerance, and of how far risk moves the policy.
+RESPONSE = 0.1
+#: Perfect foresight is a yardstick only while risk earns at most this room: after a large shock as a share of the peak,
+#: and in the policy's response as a multiple of that response and the tolerance.
+MOST_ROOM, MOST_MOVED = 0.1, 1.5
+#: Beyond this gap at rest, a network is too wrong for its dynamics to be worth checking.
+HOPELESS = 0.1
 NO_YARDSTICK = (
     "Finite differences found no stationary equilibrium with the effect of risk that the network claims, so the "
-    f"yardstick failed and the solution cannot be checked. Lower the volatilities. If the residual is large: "
-    f"{TRAIN_MORE}"
+    "yardstick failed and the solution cannot be checked. Lower the volatilities, or train longer if the residual is "
+    "large."
 )
 UNDEFINED = (
     "The equations are NaN or infinite at some of the states that were tried, so more training cannot help. Narrow the "
@@ -34,6 +45,14 @@ UNDEFINED = (
 
 def _rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2)))
+
+
+def _conditions_check(
+    engine: RecursiveEquilibrium, name: str, label: str, errors: np.ndarray, exogenous: np.ndarray, tolerance: float
+) -> Check:
+    row, j = worst(errors)
+    where = f"the condition of {engine.primitives.defined[j]}, {economy_at(engine.primitives, exogenous[row])}"
+    return Check(name, label, _rms(errors), tolerance, where=where)
 
 
 def _residual_checks(engine: RecursiveEquilibrium, residuals: Residuals, tolerance: float) -> list[Check]:
@@ -50,6 +69,13 @@ def _residual_checks(engine: RecursiveEquilibrium, residuals: Residuals, toleran
         [sign * slopes[s] * spans[s] < -tolerance for s, sign in signs if (s < states) == kind]
         for kind in (True, False)
     )
+    primitives = engine.primitives
+
+    def place(values: np.ndarray) -> str:
+        row, point = worst(values)[:2]
+        agent = agent_at(primitives, terms["x"][row, point], terms["state"][row, point])
+        return f"{agent}, {economy_at(primitives, terms['exogenous'][row])}"
+
     checks = [
         Check("residual_mse", "Residual MSE on fresh points", float(np.mean(terms["residual"] ** 2))),
         Check(
@@ -57,16 +83,18 @@ def _residual_checks(engine: RecursiveEquilibrium, residuals: Residuals, toleran
             "Residual in units of the policy (RMS)",
             _rms(errors),
             tolerance,
-            TRAIN_MORE if np.isfinite(errors).all() else UNDEFINED,
+            "" if np.isfinite(errors).all() else UNDEFINED,
+            place(errors),
         ),
     ]
     if terms["conditions"].size:
         label = "Aggregate conditions on fresh points (RMS)"
-        checks.append(Check("conditions", label, _rms(terms["conditions"]), tolerance, TRAIN_MORE))
-    if own:
         checks.append(
-            Check("shape", "Points with the wrong slope in a state", float(np.any(own, 0).mean()), 0.01, WRONG_ROOT)
+            _conditions_check(engine, "conditions", label, terms["conditions"], terms["exogenous"], tolerance)
         )
+    if own:
+        label, wrong = "Points with the wrong slope in a state", np.any(own, 0)
+        checks.append(Check("shape", label, float(wrong.mean()), 0.01, where=place(1.0 * wrong)))
     if others:
         checks.append(
             Check("aggregate_shape", "Points with another slope in aggregates", float(np.any(others, 0).mean()))
@@ -96,105 +124,109 @@ def _range_checks(engine: RecursiveEquilibrium, mass: np.ndarray) -> list[Check]
     ]
 
 
-def _gaps_with_risk(
-    engine: RecursiveEquilibrium, solver: StationarySolver, rest: Extrapolation, residuals: Residuals
-) -> Gaps:
-    """Return the largest gaps at every steady state, at the centre and ends of each calibrated parameter's range."""
-    baseline, moving, gaps = engine.baseline, len(engine.primitives.moving), []
-    steps = np.diag(baseline.high - baseline.centre)[moving:]
-    for each in [
-        rest,
-        *(solver.converged(rest.grid, baseline.centre + side * step) for step in steps for side in (-1, 1)),
-    ]:
+def _with_risk(
+    engine: RecursiveEquilibrium, yardstick: Yardstick, residuals: Residuals
+) -> list[tuple[AggregateState, Extrapolation | None]]:
+    """Return every steady state, at the centre and ends of each calibrated parameter's range, with its yardstick."""
+    baseline, solver, rest, found = engine.baseline, yardstick.solver, yardstick.rest, []
+    steps = np.diag(baseline.high - baseline.centre)[len(engine.primitives.moving) :]
+    ends = (solver.converged(rest.grid, baseline.centre + side * step) for step in steps for side in (-1, 1))
+    for each in (rest, *ends):
         for state, _ in engine.rests(baseline.centre if each is rest else each.exogenous):
             aggregate, drifts = residuals.risk_at(state)
-            gaps.append(
-                gaps_at_rest(
-                    engine, state, with_premium(engine, solver, each, state, risk_premium(engine, aggregate), drifts)
-                )
-            )
-    return Gaps(*np.max(gaps, 0).tolist())
+            found.append((state, with_premium(engine, solver, each, state, risk_premium(engine, aggregate), drifts)))
+    return found
 
 
-def _dynamic_checks(
-    engine: RecursiveEquilibrium, solver: StationarySolver, shift: Gaps, large: LargeShocks | None, tolerance: float
-) -> list[Check]:
-    """Check responses and simulated paths.
-
-    Risk has moved the steady state by `shift`, and may move responses as much.
-    """
-    rests = [each.state for each in engine.rests(engine.baseline.centre)]
-    gap, size = response_gap(engine, solver, rests[0])
-    visited, rng = (
-        visited_states(engine, rests, 32 if engine.primitives.stocks else 8, 3, 8, 0),
-        np.random.default_rng(0),
+def _rest_checks(engine: RecursiveEquilibrium, gaps: list[Gaps], tolerance: float) -> list[Check]:
+    """Check the largest gaps to finite differences with the same risk."""
+    policy, moments, variables = (
+        gaps[worst(np.array([getattr(each, name) for each in gaps]))[0]] for name in ("policy", "moments", "variables")
     )
-    visited = AggregateState(*(part.reshape(-1, part.shape[-1]) for part in visited))
-    moved = 0.0 if engine.primitives.stocks else shift.policy
+    advice = "" if np.isfinite(policy.policy) else NO_YARDSTICK
+    rests = moments.where.partition(", at ")[2]
     checks = [
         Check(
-            "response_gap",
-            "Response to a shock against the best response",
-            gap,
-            0.1 * (tolerance + size + moved),
-            WRONG_ROOT,
+            "policy_gap", "Policy against finite differences (largest)", policy.policy, tolerance, advice, policy.where
         ),
-        Check(
-            "euler",
-            "Euler errors along simulated paths (RMS)",
-            _rms(euler_errors(engine, visited, rng)),
-            tolerance,
-            TRAIN_MORE,
-        ),
+        Check("moment_gap", "Moments in prices against finite differences", moments.moments, tolerance, advice, rests),
     ]
     if engine.primitives.jumping:
-        label = "Aggregate conditions along simulated paths (RMS)"
-        checks.append(
-            Check("simulated_conditions", label, _rms(condition_errors(engine, visited)), tolerance, TRAIN_MORE)
-        )
-    if large is not None:
-        label, limit = (
-            "Variables after large shocks against perfect foresight",
-            AFTER_A_SHOCK + large.risk.max() + shift.variables,
-        )
-        checks.append(
-            Check("large_shock_gap", label, large_shock_gap(engine, rests[0], large), float(limit), WRONG_ROOT)
-        )
+        label = "Variables against finite differences, over their spread"
+        checks.append(Check("variable_gap", label, variables.variables, AT_REST, advice, variables.variable))
     return checks
 
 
-def assess(
-    engine: RecursiveEquilibrium,
-    solver: StationarySolver,
-    rest: Extrapolation,
-    large: LargeShocks | None = None,
-    evaluator: Evaluator | None = None,
-) -> Accuracy:
-    """Run every check. `rest` is the finite-difference equilibrium at the centre of the exogenous range."""
+def _response_check(engine: RecursiveEquilibrium, at: AggregateState, shift: Gaps, tolerance: float) -> Check:
+    """Check the policy's response. Risk has moved the steady state by `shift`, and may move responses as much."""
+    name, label = "response_gap", "Response to a shock against the best response"
+    (gaps, sizes), moved = response_gaps(engine, at), 0.0 if engine.primitives.stocks else shift.policy
+    size = float(sizes.max())
+    if moved > MOST_MOVED * (size + tolerance):
+        return Check.not_applicable(name, label, f"risk moves the policy more than a shock does. {COVERED}")
+    where = f"a jump of {engine.primitives.moving[worst(gaps)[0]]}"
+    return Check(name, label, float(gaps.max()), RESPONSE * (tolerance + size + moved), where=where)
+
+
+def _large_shock_check(engine: RecursiveEquilibrium, at: AggregateState, shift: Gaps, large: LargeShocks) -> Check:
+    """Check the variables' paths after those large shocks that dwarf the risk."""
+    name, label = "large_shock_gap", "Variables after large shocks against perfect foresight"
+    rooms = large.risk + shift.variables
+    if not (usable := np.flatnonzero(rooms <= MOST_ROOM)).size:
+        return Check.not_applicable(name, label, f"risk is too large for perfect foresight to be near. {COVERED}")
+    gaps = large_shock_gaps(engine, at, large)[usable]
+    path, j = worst(gaps)
+    where = f"{engine.primitives.defined[j]}, from {economy_at(engine.primitives, large.path.dates[0, usable[path]])}"
+    return Check(name, label, float(gaps.max()), AFTER_A_SHOCK + float(rooms[usable].max()), where=where)
+
+
+def _random_path_checks(engine: RecursiveEquilibrium, rests: list[AggregateState], tolerance: float) -> list[Check]:
+    visited = visited_states(engine, rests, 32 if engine.primitives.stocks else 8, 3, 8, 0)
+    visited = AggregateState(*(part.reshape(-1, part.shape[-1]) for part in visited))
+    (errors, nodes), grid, primitives = (
+        euler_errors(engine, visited, np.random.default_rng(0)),
+        engine.grid,
+        engine.primitives,
+    )
+    row, agent = worst(errors)[:2]
+    node = nodes[row, agent]
+    where = f"{agent_at(primitives, grid.x[node], grid.state[node])}, {economy_at(primitives, visited.exogenous[row])}"
+    checks = [Check("euler", "Euler errors along simulated paths (RMS)", _rms(errors), tolerance, where=where)]
+    if primitives.jumping:
+        label, errors = "Aggregate conditions along simulated paths (RMS)", condition_errors(engine, visited)
+        checks.append(_conditions_check(engine, "simulated_conditions", label, errors, visited.exogenous, tolerance))
+    return checks
+
+
+def assess(engine: RecursiveEquilibrium, yardstick: Yardstick, evaluator: Evaluator | None = None) -> Accuracy:
+    """Run every check, and estimate the errors. Checks whose advice depends on the training leave it empty."""
     others, stocks = engine.representation.others, engine.primitives.stocks
-    tolerance, still = TOLERANCE + (0.5 / others if others else 0), 1e-6 + (0.1 / others if others else 0)
+    room = 0.5 / others if others else 0.0
+    tolerance, still = TOLERANCE + room, 1e-6 + room / 5
     with np.errstate(all="ignore"):
         residuals = Residuals(engine, evaluator)
-        checks, rests = _residual_checks(engine, residuals, tolerance), engine.rests(engine.baseline.centre)
-        if not (change := float(np.max([each.change for each in rests]))) < still:
-            advice = f"The policy has no steady state. {WRONG_ROOT}"
+        checks, found = _residual_checks(engine, residuals, tolerance), engine.rests(engine.baseline.centre)
+        if not (change := float(np.max([each.change for each in found]))) < still:
+            advice = ""
             if stocks and change == np.inf:
                 advice = f"Nothing draws {stocks[0].name} to rest within its range. Widen the range, or lower the risk."
             return Accuracy((*checks, Check("steady_state", "Change in the masses at rest", change, still, advice)))
-        adjusted, plain = _gaps_with_risk(engine, solver, rest, residuals), gaps_at_rest(engine, rests[0].state, rest)
-        advice = WRONG_ROOT if np.isfinite(adjusted.policy) else NO_YARDSTICK
+        rests, with_risk = [each.state for each in found], _with_risk(engine, yardstick, residuals)
+        at_rest = _rest_checks(engine, [gaps_at_rest(engine, *pair) for pair in with_risk], tolerance)
+        plain = gaps_at_rest(engine, rests[0], yardstick.rest)
         checks += [
-            Check("policy_gap", "Policy against finite differences (largest)", adjusted.policy, tolerance, advice),
-            Check("moment_gap", "Moments in prices against finite differences", adjusted.moments, tolerance, advice),
-        ]
-        if engine.primitives.jumping:
-            label = "Variables against finite differences, over their spread"
-            checks.append(Check("variable_gap", label, adjusted.variables, AT_REST, advice))
-        checks += [
+            *at_rest,
             Check("riskless_gap", "Policy against the economy without risk (largest)", plain.policy),
             Check("policy_mse", "Policy MSE against the economy without risk", plain.policy_mse),
-            *_range_checks(engine, np.max([each.state.population for each in rests], 0)),
+            *_range_checks(engine, np.max([each.population for each in rests], 0)),
         ]
-        if max(adjusted.policy, adjusted.moments) < 0.1:
-            checks += _dynamic_checks(engine, solver, plain, large or large_shocks(solver, engine.baseline), tolerance)
-        return Accuracy(own_grid_checks(engine, tuple(checks)))
+        theirs = with_risk[0][1]
+        if theirs is None or not max(each.value for each in at_rest[:2]) < HOPELESS:
+            return Accuracy(own_grid_checks(engine, tuple(checks)))
+        checks += [_response_check(engine, rests[0], plain, tolerance), *_random_path_checks(engine, rests, tolerance)]
+        if yardstick.large is not None:
+            checks.append(_large_shock_check(engine, rests[0], plain, yardstick.large))
+        paths = PathChecks(PathErrors(Probe(engine, yardstick.linear), ForcedPaths(engine, rests[0])), room)
+        checks += [paths.euler(tolerance), *([paths.conditions()] if engine.primitives.jumping else [])]
+        checks = [paths.results(), risk_check(yardstick.risk, paths), *checks]
+        return Accuracy(own_grid_checks(engine, tuple(checks)), paths.estimates(theirs.results()), paths.equilibrium())

@@ -16,6 +16,7 @@ from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.limits import natural_limits
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.verification.places import agent_at, economy_at, worst
 
 #: The relative error up to which finite differences are taken as exact.
 TRUSTED = 1e-3
@@ -23,13 +24,16 @@ TRUSTED = 1e-3
 
 class Gaps(NamedTuple):
     """Gaps at rest: the policy's largest and its mean square, the largest in the moments that set prices, and the
-    largest in the aggregate variables, as a share of how far they move.
+    largest in the aggregate variables, as a share of how far they move. `where` has the place of the first, and
+    `variable` the name of the last.
     """
 
     policy: float
     policy_mse: float
     moments: float
     variables: float
+    where: str = ""
+    variable: str = ""
 
 
 def behaviour(engine: RecursiveEquilibrium, control: np.ndarray, rates: np.ndarray) -> np.ndarray:
@@ -125,6 +129,15 @@ def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapo
     solved = (kernels.primitives.solved_in(flows.prices[0]) - rest.assumed[count:])[
         : variables.count
     ] / variables.spreads
+    node, rests = (
+        np.flatnonzero(inside)[worst(policy)[0]],
+        f"at rest with {economy_at(engine.primitives, at.exogenous)}",
+    )
     return Gaps(
-        float(policy.max()), float(mse), *(float(np.max(np.abs(each), initial=0)) for each in (misses / scale, solved))
+        float(policy.max()),
+        float(mse),
+        float(np.max(np.abs(misses / scale), initial=0)),
+        float(np.max(np.abs(solved), initial=0)),
+        f"{agent_at(engine.primitives, grid.x[node], grid.state[node])}, {rests}",
+        f"{engine.primitives.defined[worst(solved)[0]]}, {rests}" if solved.size else "",
     )

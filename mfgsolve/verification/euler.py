@@ -6,12 +6,15 @@ fixed control, is the Euler equation. Both sides are computed by moving agents, 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mfgsolve.equations.primitives import AgentState, AggregateState
 from mfgsolve.equations.shocks import arrival_rates, neighbours
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 
 
@@ -35,12 +38,17 @@ STEP = 1e-5
 NOISE_SPAN = 0.1
 #: The coarse steps that spread paths over the ergodic set of a stock with noise.
 WANDERING = 300
+#: The agents who are drawn at each aggregate state.
+AGENTS = 64
 
 
 def _next_states(
-    engine: RecursiveEquilibrium, now: AggregateState, dt: float
+    engine: RecursiveEquilibrium, now: AggregateState, dt: float, risk: bool = True
 ) -> list[tuple[np.ndarray, AggregateState]]:
-    """Return the aggregate states after a step, the mean first, each with its weight in an expectation."""
+    """Return the aggregate states after a step, the mean first, each with its weight in an expectation.
+
+    Without `risk` there is only the mean.
+    """
     simulator, (exogenous, masses), flows = engine.simulator, now, engine.simulator.flows(now)
     later, stocks = masses + dt * Generator(engine.grid, flows.dynamics, masses).forward(masses), simulator.stocks
     mean = simulator.shocks.step(exogenous, dt)
@@ -56,41 +64,58 @@ def _next_states(
     for i, (values, chain) in simulator.shocks.chains.items():
         rates = neighbours(values, exogenous[:, i]) @ arrival_rates(chain)
         others += [(dt * rate, np.where(units[i], value, mean)) for rate, value in zip(rates.T, values)]
+    others = others if risk else []
     stay = np.ones(len(mean)) - sum(weight for weight, _ in others)
     return [(weight, AggregateState(each, later)) for weight, each in [(stay, mean), *others]]
 
 
-def condition_errors(engine: RecursiveEquilibrium, now: AggregateState) -> np.ndarray:
+def condition_errors(engine: RecursiveEquilibrium, now: AggregateState, risk: bool = True) -> np.ndarray:
     """Return the errors [aggregate state, variable] in the conditions, in the units of the agents' Euler errors."""
     simulator, variables, dt = engine.simulator, engine.market.variables, STEP / engine.baseline.speed
     flows, solved = simulator.flows(now), engine.primitives.solved_in
     errors = engine.baseline.balances.conditions(now, flows.prices, flows.dynamics)[:, : variables.count]
     changes = (
         weight[:, None] * solved(simulator.flows(each).prices - flows.prices)
-        for weight, each in _next_states(engine, now, dt)
+        for weight, each in _next_states(engine, now, dt, risk)
     )
     errors -= np.array(variables.forward) * sum(changes)[:, : variables.count] / dt  # type: ignore[index]
     return errors / (variables.sizes * engine.baseline.speed)
 
 
-def euler_errors(
-    engine: RecursiveEquilibrium, at: AggregateState, rng: np.random.Generator, agents: int = 64
-) -> np.ndarray:
-    """Return errors [aggregate state, agent, unknown] for agents drawn from each distribution.
+class Errors(NamedTuple):
+    """Euler errors [aggregate state, agent, unknown], and how much faster than usual each corrects itself.
 
-    An error is the relative change in the unknown that would build up while a typical agent forgets its state.
+    An error is the relative change in the unknown that would build up while a typical agent forgets its state, over
+    that stiffness.
     """
-    grid = engine.grid
-    nodes = np.array([rng.choice(grid.size, agents, p=mass / mass.sum()) for mass in at.population])
-    inner = np.array([axis[[1, -2]] for axis in grid.axes]).reshape(-1, 2).T
+
+    errors: np.ndarray
+    stiffness: np.ndarray
+
+
+def euler_errors(
+    engine: RecursiveEquilibrium, at: AggregateState, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return errors [aggregate state, agent, unknown] for agents drawn from each distribution, and their nodes."""
+    nodes = np.array([rng.choice(len(mass), AGENTS, p=mass / mass.sum()) for mass in at.population])
+    return errors_at_nodes(engine, at, engine.grid, nodes).errors, nodes
+
+
+def errors_at_nodes(
+    engine: RecursiveEquilibrium, at: AggregateState, grid: Grid, nodes: np.ndarray, risk: bool = True
+) -> Errors:
+    """Return the errors at some nodes [aggregate state, agent] of a grid."""
+    inner = np.array([axis[[1, -2]] for axis in engine.grid.axes]).reshape(-1, 2).T
     # Noise moves a kink in the drift, which shows as a spike in a sliver of a cell that agents cross in days. So there
     # each agent is read at three points of its cell, and the middle error stands.
     shifts = (-0.4, 0.0, 0.4) if engine.value_function.coordinates.bends else (0.0,)
     points = (np.clip(grid.x[nodes] + shift * np.minimum(grid.above, grid.below)[nodes], *inner) for shift in shifts)
-    return np.median([_errors_at(engine, at, x, grid.state[nodes]) for x in points], 0)
+    return Errors(*np.median([_errors_at(engine, at, x, grid.state[nodes], risk) for x in points], 0))
 
 
-def _errors_at(engine: RecursiveEquilibrium, at: AggregateState, x: np.ndarray, state: np.ndarray) -> np.ndarray:
+def _errors_at(
+    engine: RecursiveEquilibrium, at: AggregateState, x: np.ndarray, state: np.ndarray, risk: bool
+) -> Errors:
     baseline, grid, kernels, exogenous = engine.baseline, engine.grid, engine.baseline.kernels, at.exogenous
     names, dt = baseline.structure.unknowns, STEP / baseline.speed
     indicator, now = np.eye(grid.states)[state], engine.read(x, state, at)
@@ -106,7 +131,7 @@ def _errors_at(engine: RecursiveEquilibrium, at: AggregateState, x: np.ndarray, 
         return np.einsum("...jk,...j->...k", tables, indicator)
 
     dynamics, targets, odds = step(x)
-    (_, mean), *others = _next_states(engine, at, dt)
+    (_, mean), *others = _next_states(engine, at, dt, risk)
 
     def after(target: np.ndarray, aggregate: AggregateState = mean) -> np.ndarray:
         return own(engine.read(np.clip(target, *grid.ends), state, aggregate).tables)
@@ -135,8 +160,9 @@ def _errors_at(engine: RecursiveEquilibrium, at: AggregateState, x: np.ndarray, 
             gain -= dt * (up[0].discount - down[0].discount)[..., 0] * here[..., -1]
         expected[..., k] = gain / (2 * nudge[d])
     field = engine.value_function
-    size = field.relative(here)[1] * field.stiffness(now.tables, dynamics.rates, here)
-    return ((expected + common) * np.exp(-dynamics.discount * dt) - here) / (dt * baseline.speed * size.numpy())
+    size, stiffness = field.relative(here)[1].numpy(), field.stiffness(now.tables, dynamics.rates, here).numpy()
+    change = (expected + common) * np.exp(-dynamics.discount * dt) - here
+    return Errors(change / (dt * baseline.speed * size * stiffness), stiffness)
 
 
 def visited_states(

@@ -47,15 +47,18 @@ class Lookout(keras.callbacks.Callback):
             self.active = False
 
 
-def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, strayed: bool) -> Request | None:
-    """Return what to try after a failure, or None if nothing is left.
+def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, strayed: bool) -> tuple[Request, str] | None:
+    """Return what to try after a failure and a sentence that says so, or None if nothing is left.
 
     A run that strayed starts again with shorter steps. One that is near gets a larger network and more moments.
     """
     if not request.ours:
         return None
     if strayed and request.optimizer.longest_step > SHORT_STEP:
-        return dataclasses.replace(request, optimizer=GaussNewton(0.3, longest_step=SHORT_STEP), seed=request.seed + 1)
+        careful = dataclasses.replace(
+            request, optimizer=GaussNewton(0.3, longest_step=SHORT_STEP), seed=request.seed + 1
+        )
+        return careful, "Training starts again with shorter steps."
     failed = {each.name for each in accuracy.failures if np.isfinite(each.value)}
     if strayed or len(baseline.grid.axes) > 1 or not failed or "mass_at_grid_end" in failed:
         return None
@@ -65,4 +68,6 @@ def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, stray
     if approximation == DiscreteState():
         approximation = DiscreteState(features=DiscreteState.features + MORE_MOMENTS)
     network = defaults.network_from(None, baseline.kernels, approximation, GROWTH)
-    return dataclasses.replace(request, approximation=approximation, network=network, ours=False)
+    larger = dataclasses.replace(request, approximation=approximation, network=network, ours=False)
+    moments = " and more moments" * (approximation != request.approximation)
+    return larger, f"Training starts again with a wider network{moments}."

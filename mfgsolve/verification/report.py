@@ -2,21 +2,38 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import pandas as pd
+
 from mfgsolve.support import validation as check
+
+#: The most results whose errors are printed.
+MOST_SHOWN = 12
 
 
 @dataclass(frozen=True)
 class Check:
-    """One measurement. It passes when its value is a number no larger than its tolerance, or it has no tolerance."""
+    """One measurement. It passes when its value is a number no larger than its tolerance, or it has no tolerance.
+
+    `where` names the state at which it is worst. A check that does not apply has no value, and says why in `skipped`.
+    """
 
     name: str
     label: str
     value: float
     tolerance: float | None = None
     advice: str = ""
+    where: str = ""
+    skipped: str = ""
+
+    @classmethod
+    def not_applicable(cls, name: str, label: str, reason: str) -> Check:
+        """Return a check that could not tell right from wrong in this economy."""
+        return cls(name, label, math.nan, skipped=reason)
 
     @property
     def passed(self) -> bool:
@@ -24,11 +41,27 @@ class Check:
         return self.tolerance is None or self.value <= self.tolerance
 
 
+@dataclass(frozen=True)
+class ResultError:
+    """The estimated error of one result, in its own units: at rest, and at its largest, with the path of that."""
+
+    result: str
+    at_rest: float
+    largest: float
+    where: str
+
+
 @dataclass(frozen=True, repr=False)
 class Accuracy:
-    """The checks of a solution. Print it for a table; `accuracy["policy_gap"]` gives one value."""
+    """The estimated errors of a solution, and its checks. Print it for a table.
+
+    `accuracy["policy_gap"]` gives one check's value, which is NaN if it does not apply. `notes` say which equilibrium
+    was found, where there may be several.
+    """
 
     checks: tuple[Check, ...]
+    estimates: tuple[ResultError, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -41,6 +74,12 @@ class Accuracy:
         return [each for each in self.checks if not each.passed]
 
     @property
+    def errors(self) -> pd.DataFrame:
+        """Each result's estimated error in its own units: `at_rest`, the `largest` on any path, and `where` that is."""
+        columns = [field.name for field in dataclasses.fields(ResultError)]
+        return pd.DataFrame(map(asdict, self.estimates), columns=columns).set_index("result")
+
+    @property
     def residual_mse(self) -> float:
         """The mean squared residual on fresh points, uniform in the agent's states."""
         return self["residual_mse"]
@@ -48,28 +87,62 @@ class Accuracy:
     def __getitem__(self, name: str) -> float:
         return check.choose("name", name, {each.name: each.value for each in self.checks})
 
-    def __repr__(self) -> str:
+    def with_check(self, added: Check) -> Accuracy:
+        """Return the same with one more check."""
+        return dataclasses.replace(self, checks=(*self.checks, added))
+
+    def _error_lines(self) -> list[str]:
+        shown = [each for each in self.estimates if each.largest != 0][:MOST_SHOWN]
+        if not shown:
+            return []
+        title = "Estimated error, in each result's units"
+        lines = [f"{title}  {'at rest':>8}  {'largest':>8}  along"]
+        lines += [f"  {e.result:<{len(title) - 2}}  {e.at_rest:8.1e}  {e.largest:8.1e}  {e.where}" for e in shown]
+        return [*lines, ""]
+
+    def _check_lines(self) -> list[str]:
         width = max(len(each.label) for each in self.checks)
-        lines = [f"{'Accuracy: ' + ('passed' if self.passed else 'FAILED'):<{width}}  {'value':>9}  {'limit':>9}"]
+        lines = [f"{'Check':<{width}}  {'value':>9}  {'limit':>9}"]
         for each in self.checks:
             style = ".2e" if each.name.endswith("mse") else ".4%" if abs(each.value) < 1 else ".3g"
             limit = "" if each.tolerance is None else f"{each.tolerance:9.2%}  {'ok' if each.passed else 'FAILED'}"
-            lines.append(f"{each.label:<{width}}  {each.value:>9{style}}  {limit}".rstrip())
-        return "\n".join(lines + [f"\nWhat to do next: {each.advice}" for each in self.failures[:1] if each.advice])
+            shown = "does not apply" if each.skipped else f"{each.value:>9{style}}  {limit}"
+            lines.append(f"{each.label:<{width}}  {shown}".rstrip())
+            if remark := each.skipped or (not each.passed and each.where and f"worst at {each.where}"):
+                lines.append(f"  ({remark})")
+        return lines
+
+    def __repr__(self) -> str:
+        advice = [f"What to do next: {each.advice}" for each in self.failures if each.advice][:1]
+        remarks = [f"\n{each}" for each in (*self.notes, *advice)]
+        title = f"Accuracy: {'passed' if self.passed else 'FAILED'}\n"
+        return "\n".join([title, *self._error_lines(), *self._check_lines(), *remarks])
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the checks as JSON values. A value that is not finite becomes None."""
-        checks = [
-            {**asdict(each), "value": each.value if abs(each.value) < float("inf") else None} for each in self.checks
-        ]
-        return {"passed": self.passed, "checks": checks}
+        """Return it all as JSON values. A number that is not finite becomes None."""
+
+        def plain(item: Check | ResultError) -> dict[str, Any]:
+            entries = asdict(item).items()
+            return {
+                key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in entries
+            }
+
+        return {
+            "passed": self.passed,
+            "checks": [plain(each) for each in self.checks],
+            "errors": [plain(each) for each in self.estimates],
+            "notes": list(self.notes),
+        }
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Accuracy:
         """Take back what `to_dict` returned."""
+
+        def restored(entries: dict[str, Any]) -> dict[str, Any]:
+            return {key: math.nan if value is None and key != "tolerance" else value for key, value in entries.items()}
+
         return cls(
-            tuple(
-                Check(**{**each, "value": float("nan" if each["value"] is None else each["value"])})
-                for each in values["checks"]
-            )
+            tuple(Check(**restored(each)) for each in values["checks"]),
+            tuple(ResultError(**restored(each)) for each in values.get("errors", ())),
+            tuple(values.get("notes", ())),
         )

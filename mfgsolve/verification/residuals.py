@@ -40,6 +40,9 @@ class Residuals:
         )
         slope = terms.choice.slope + error @ (np.array(names)[:, None] == np.arange(axes))
         return {
+            "x": batch.x,
+            "state": batch.indicator.argmax(-1),
+            "exogenous": batch.exogenous[:, 0],
             "residual": terms.residual,
             "relative": error / size,
             "control": terms.choice.control,

@@ -71,8 +71,8 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
     return LargeShocks(path, np.stack(moves, 1), np.tile(variances, 2) / np.sum(jumps**2, 1))
 
 
-def large_shock_gap(engine: RecursiveEquilibrium, at: AggregateState, theirs: LargeShocks) -> float:
-    """Return the largest gap between a variable's path and that under perfect foresight, as a share of its peak."""
+def large_shock_gaps(engine: RecursiveEquilibrium, at: AggregateState, theirs: LargeShocks) -> np.ndarray:
+    """Return the largest gaps [path, variable] to the paths under perfect foresight, as shares of their peaks."""
     simulator, variables, shift = engine.simulator, engine.market.variables, at.exogenous - engine.baseline.centre
     path = theirs.path._replace(dates=theirs.path.dates + shift, during=theirs.path.during + shift)
     states = simulator.history(at.population, path, simulator.longest_step(at))
@@ -80,11 +80,11 @@ def large_shock_gap(engine: RecursiveEquilibrium, at: AggregateState, theirs: La
     solved = engine.primitives.solved_in(simulator.flows(flat).prices)[:, : variables.count]
     ours = (solved[:-1] - solved[-1]).reshape(theirs.moves.shape)
     peaks = np.maximum(np.abs(theirs.moves).max(0), 0.5 * variables.spreads)
-    return float(np.max(np.abs(ours - theirs.moves) / peaks))
+    return np.max(np.abs(ours - theirs.moves) / peaks, 0)
 
 
-def response_gap(engine: RecursiveEquilibrium, solver: StationarySolver, at: AggregateState) -> tuple[float, float]:
-    """Return the gap between the policy's response to a shock and the best response, and the latter's size.
+def response_gaps(engine: RecursiveEquilibrium, at: AggregateState) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gap between the policy's response to each shock and the best response, and the latter's size.
 
     A network can satisfy the master equation and still expect a bubble. Solving backwards along the simulated prices,
     from the stationary equilibrium, rules that out. Both numbers are root mean squares over agents.
@@ -98,14 +98,12 @@ def response_gap(engine: RecursiveEquilibrium, solver: StationarySolver, at: Agg
     horizon = min(3 / engine.primitives.economy.rho, 40 / min(shocks.slowest, baseline.speed))
     coarse = growing_steps(0.01 / max(shocks.fastest, baseline.speed), np.inf, horizon, growth=1.3)
     path = shocks.decay(ends, np.repeat(coarse / 2, 2))
-    longest = max(3 * simulator.longest_step(at), horizon / 100 if grid.axes and not engine.primitives.defined else 0)
-    states = simulator.history(mass, path, longest)
+    states = simulator.history(mass, path, simulator.longest_safe_step(at, horizon))
     during, masses = ((part[1:] + part[:-1]) / 2 for part in states)
     during[..., : shocks.count] = path.during[..., : shocks.count]
     middle = AggregateState(during.reshape(-1, len(exogenous)), masses.reshape(-1, grid.size))
     prices = simulator.flows(middle).prices.reshape(*during.shape[:2], -1)
-    end = solver.on(grid) if not hasattr(baseline, "upwind") else baseline.upwind
-    scheme = None
+    end, scheme = baseline.upwind, None
     if len(kernels.structure.controlled) > 1:
         agent = kernels.agents(grid, baseline.centre[None], baseline.prices[None])
         if found := second_order(kernels, end, agent):
@@ -133,5 +131,5 @@ def response_gap(engine: RecursiveEquilibrium, solver: StationarySolver, at: Agg
     ours = behaviour(engine, chosen.control, chosen.rates)
     scale = relative_to(engine, theirs[:, scored(engine, grid)]).mean()
     theirs, ours = (np.subtract(*np.split(choice, 2)) / (2 * scale) for choice in (theirs, ours))
-    gap, size = (float(np.sqrt(np.max(np.mean(part**2, -1) @ mass))) for part in (ours - theirs, theirs))
+    gap, size = (np.sqrt(np.mean(part**2, -1) @ mass) for part in (ours - theirs, theirs))
     return gap, size

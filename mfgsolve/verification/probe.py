@@ -1,0 +1,122 @@
+"""Reads a network between the nodes of its grid, and says what it finds in the terms of finite differences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from mfgsolve.classical.disturbances import Disturbance
+from mfgsolve.classical.linearisation import Linearisation
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.structure import VALUE
+from mfgsolve.grids.grid import Grid
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.verification.euler import condition_errors, errors_at_nodes
+
+#: The points that are evaluated at once, and the most on the axes of a probe with one continuous state and with two.
+POINTS_AT_ONCE, MOST_POINTS = 12_000, (80, 400)
+
+
+class Misses(NamedTuple):
+    """By how much a network misses its equations at some aggregate states.
+
+    `euler` has the errors [aggregate state, point, unknown], and `rates` the same as relative rates of change.
+    `conditions` [aggregate state, variable] are in their own units.
+    """
+
+    euler: np.ndarray
+    rates: np.ndarray
+    conditions: np.ndarray
+
+
+def _pieces(at: AggregateState, points: int) -> Iterator[AggregateState]:
+    length = max(POINTS_AT_ONCE // points, 1)
+    for start in range(0, len(at.exogenous), length):
+        yield AggregateState(*(part[start : start + length] for part in at))
+
+
+class Probe:
+    """The middles of the cells of a coarser grid. `linear` is the stationary equilibrium on the network's own."""
+
+    def __init__(self, engine: RecursiveEquilibrium, linear: Linearisation) -> None:
+        self.engine, self.linear, self.fine = engine, linear, engine.grid
+        counts = np.array(self.fine.shape[:-1])
+        share = min(0.5, (MOST_POINTS[len(counts) > 1] / counts.prod()) ** (1 / max(len(counts), 1)))
+        axes = self.fine.resized(np.maximum(share * counts, 4).astype(int) + 1).axes
+        self.grid = Grid([(axis[1:] + axis[:-1]) / 2 for axis in axes], self.fine.states)
+
+    def misses(self, at: AggregateState, risk: bool = True) -> Misses:
+        """Return the misses of the true equations, or of those without `risk`."""
+        engine, grid, found = self.engine, self.grid, []
+        variables, speed = engine.market.variables, engine.baseline.speed
+        for some in _pieces(at, grid.size):
+            nodes = np.tile(np.arange(grid.size), (len(some.exogenous), 1))
+            errors, stiffness = errors_at_nodes(engine, some, grid, nodes, risk)
+            conditions = condition_errors(engine, some, risk) if variables.count else some.exogenous[:, :0]
+            found.append((errors, errors * stiffness * speed, conditions * variables.sizes * speed))
+        return Misses(*map(np.concatenate, zip(*found)))
+
+    def levels(self, at: AggregateState) -> np.ndarray:
+        """Return the unknowns [aggregate state, point, unknown], such that a difference is a relative change."""
+        grid, field = self.grid, self.engine.value_function
+        tables = [self.engine.read(grid.x[None], grid.state[None], some).tables for some in _pieces(at, grid.size)]
+        return field.relative(np.concatenate(tables)[:, np.arange(grid.size), grid.state])[0].numpy()
+
+    def in_values(self, relative: np.ndarray) -> np.ndarray:
+        """Return the changes in the value [aggregate state, node] behind relative changes in the unknowns."""
+        fine, field, names = self.fine, self.engine.value_function, self.engine.baseline.structure.unknowns
+        spread = self.grid.interpolation(fine.x, fine.state)
+        tables = [(spread @ part).reshape(*fine.shape, -1) for part in relative.T]
+        value, rises = self.linear.at.plan.value.reshape(*fine.shape, 1), {}
+        for table, d, sign, scale in zip(tables, names, field.signs, field.scales):
+            if d != VALUE:
+                cells = np.diff(fine.x[:, d].reshape(value.shape), axis=d)
+                unit = np.abs(np.diff(value, axis=d)) if sign else scale * cells
+                rises[d] = unit * (np.delete(table, 0, d) + np.delete(table, -1, d)) / 2
+        total = np.zeros_like(tables[0])
+        if len(rises) > 1:
+            total = self._potential(np.vstack([rise.reshape(-1, len(relative)) for rise in rises.values()]))
+            total = total.reshape(tables[0].shape)
+        elif rises:
+            # The sum starts at the top, since at a natural limit the first cell's rise has no bound.
+            ((d, rise),) = rises.items()
+            np.moveaxis(total, d, 0)[:-1] = -np.cumsum(np.moveaxis(rise, d, 0)[::-1], 0)[::-1]
+        if VALUE in names:
+            mass, axes = self.linear.at.mass.reshape(value.shape) + 1e-300, tuple(rises)
+            left = mass * (field.scales[-1] * tables[-1] - total)
+            total = total + left.sum(axes, keepdims=True) / mass.sum(axes, keepdims=True)
+        return total.reshape(fine.size, -1).T
+
+    @cached_property
+    def _potential(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Fits values to their rises over the cells of two axes, most closely where agents are."""
+        fine, at, differences, weights = self.fine, self.linear.at, [], []
+        nodes, identity = np.arange(fine.size).reshape(fine.shape), sparse.eye_array(fine.size, format="csr")
+        for d in range(2):
+            lower, upper = (np.delete(nodes, end, d).ravel() for end in (-1, 0))
+            differences.append(identity[upper] - identity[lower])
+            sizes = np.abs(differences[-1] @ at.plan.value[0])
+            masses = at.mass[lower] + at.mass[upper] + 1e-2 / fine.size
+            weights.append(masses / (sizes + 1e-2 * np.median(sizes)) ** 2)
+        matrix = sparse.vstack(differences)
+        weighted = matrix.T @ sparse.diags_array(np.concatenate(weights))
+        normal = weighted @ matrix
+        factors = splu((normal + sparse.diags_array(1e-11 * normal.diagonal())).tocsc())
+        return lambda rises: factors.solve(weighted @ rises)
+
+    def disturbance(self, misses: Misses, masses: np.ndarray) -> Disturbance:
+        """Return the terms that lead from the network to the solution of the equations that it misses.
+
+        A simulation keeps a balance by tilting the masses, which the true path has no need of.
+        """
+        baseline, count = self.engine.baseline, self.linear.kernels.moment_count
+        balances, gaps = list(baseline.structure.balances), np.zeros((len(masses), len(self.linear.unknowns.rows)))
+        gaps[:, count : count + misses.conditions.shape[-1]] = misses.conditions
+        gaps[:, [count + j for j in balances]] = 0
+        tilts = masses * baseline.balances.tilt(masses, misses.conditions[:, balances]) if balances else 0 * masses
+        return Disturbance(self.in_values(misses.rates), tilts, gaps)

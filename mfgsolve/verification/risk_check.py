@@ -1,0 +1,40 @@
+"""Compares the effect of risk in a network with that which perfect-foresight paths give."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mfgsolve.classical.risk import Risk
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.verification.path_checks import PathChecks, worst_of
+from mfgsolve.verification.places import worst
+from mfgsolve.verification.report import Check
+
+NAME, LABEL = "risk_gap", "Effect of risk at rest against an independent one"
+#: The gap may be this share of the effect. The independent one is to first order, and on one grid.
+LIMIT = 0.2
+#: A gap below the first share of a result's level, or the second of its largest move, is no failure.
+OF_LEVEL, OF_MOVE = 1e-3, 2e-3
+COVERED = "The forced paths cover it"
+
+
+def risk_check(risk: Risk | str, paths: PathChecks) -> Check:
+    """Return the largest gap in any result. `risk` is the independent effect, or the reason why there is none.
+
+    The network's effect is how far it rests from where the equations without risk would put it. Nothing here takes a
+    second derivative of the network.
+    """
+    if isinstance(risk, str):
+        return Check.not_applicable(NAME, LABEL, f"{risk}. {COVERED}")
+    probe, at = paths.probe, AggregateState(*(part[None] for part in paths.forced.rest))
+    calm = risk.permanent.solve(probe.disturbance(probe.misses(at, risk=False), at.population))
+    ours, theirs, found = risk.permanent.results(calm), risk.results(), []
+    for name, effect in theirs.items():
+        level = paths.rest.results[name][0]
+        move = max(np.abs(each.results[name] - level).max() for each in paths.others)
+        negligible = np.maximum((OF_LEVEL + paths.room) * np.abs(level), OF_MOVE * move) + paths.rounding(name)
+        gaps = np.abs(effect + ours[name][0]) / np.maximum(np.abs(effect), negligible / LIMIT)
+        (i,) = worst(gaps)
+        where = f"{name}, which risk moves by {-ours[name][0, i]:.3g} and should by {effect[i]:.3g}"
+        found.append((gaps[i] * paths.moves_truly(name), where))
+    return worst_of(NAME, LABEL, LIMIT, found)

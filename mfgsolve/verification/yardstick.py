@@ -1,0 +1,58 @@
+"""What finite differences know about an economy, for the checks to compare a network with."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from mfgsolve.classical.baseline import Baseline, build_baseline, converged_rest
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.extrapolation import Extrapolation
+from mfgsolve.classical.linearisation import Linearisation
+from mfgsolve.classical.risk import Risk
+from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.verification.responses import large_shocks
+
+#: The growth of the steps in time along the paths that give the effect of risk. That leaves a few percent of error.
+GROWTH = 1.2
+
+
+class Yardstick:
+    """The stationary equilibrium `rest` on converged grids, and the paths after `large` shocks."""
+
+    def __init__(self, solver: StationarySolver, baseline: Baseline, rest: Extrapolation) -> None:
+        self.solver, self.baseline, self.rest = solver, baseline, rest
+        self.large = large_shocks(solver, baseline)
+
+    @classmethod
+    def build(
+        cls, kernels: CompiledEconomy, ranges: Sequence[Sequence[float]] = (), points: int = 0, resolution: float = 1.0
+    ) -> Yardstick:
+        """Return that of an economy, with a new baseline. The arguments are those of `build_baseline`."""
+        try:
+            solver = StationarySolver(kernels, kernels.primitives.centre)
+            return cls(solver, *build_baseline(solver, ranges, points, resolution))
+        except ConvergenceError as error:
+            raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error
+
+    @classmethod
+    def around(cls, baseline: Baseline) -> Yardstick:
+        """Return that of a trained network's baseline."""
+        solver = StationarySolver(baseline.kernels, baseline.primitives.centre)
+        baseline.upwind = solver.on(baseline.grid)
+        return cls(solver, baseline, converged_rest(solver, baseline.resolution))
+
+    @cached_property
+    def linear(self) -> Linearisation:
+        """The equations on the baseline's grid, linearised at rest."""
+        return Linearisation(self.baseline.kernels, self.baseline.upwind)
+
+    @cached_property
+    def risk(self) -> Risk | str:
+        """The effect of risk to first order, or the reason why that is no yardstick here."""
+        try:
+            risk = Risk(self.linear, growth=GROWTH)
+        except ConvergenceError:
+            return "no perfect-foresight path was found after a typical shock"
+        return risk.doubt() or risk

@@ -80,7 +80,22 @@ def pooled_features(baseline: Baseline, grid: Grid, deviations: np.ndarray, extr
     directions = directions[:extra][sizes[:extra] > 1e-6 * len(deviations) ** 0.5]
     # A fixed sign makes the features continuous in the parameters, so that one solution can start another.
     directions *= np.where(directions[:, :1] < 0, -1, 1)
-    return whitened(np.hstack([moments, forecasts @ directions.T]), deviations), moments.shape[1]
+    features = whitened(np.hstack([moments, forecasts @ directions.T]), deviations)
+    return _unmoved_by_tilts(baseline, grid, features), moments.shape[1]
+
+
+def _unmoved_by_tilts(baseline: Baseline, grid: Grid, features: np.ndarray) -> np.ndarray:
+    """Return features with the same means, which the tilt that keeps a balance in fixed supply does not move.
+
+    Any multiple of what is in fixed supply can be added to a feature, and whitening adds thousands. The smallest error
+    in that market would then pass for a fast drift of the distribution.
+    """
+    balances = baseline.balances
+    fixed = np.flatnonzero(~balances.slopes.any(-1))
+    if not fixed.size:
+        return features
+    tilts = baseline.mass * balances.tilt(np.tile(baseline.mass, (len(fixed), 1)), np.eye(len(balances.rows))[fixed])
+    return features - baseline.grid.sample(balances.table[fixed].T, grid) @ (grid.gather(tilts, baseline.grid) @ features)
 
 
 def linear_constants(grid: Grid, table: np.ndarray, deviations: np.ndarray) -> dict[str, np.ndarray]:

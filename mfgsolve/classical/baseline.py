@@ -17,13 +17,21 @@ from mfgsolve.classical.ladders import RUNGS, linear_ladders, solved_by_paramete
 from mfgsolve.classical.starts import Balances
 from mfgsolve.classical.stationary import StationarySolver
 from mfgsolve.economies.spaces import Shock
+from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.grids.generator import Dynamics
+from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 
 Arrays = Mapping[str, np.ndarray]
 #: Nodes of the simulation grid: on a single axis, and on the main and the other one of two.
 NODES = (160, 80, 21)
+#: A price that clears a market answers to any error in the sum of what agents do, and the largest is at a limit. So
+#: this share of the nodes resolves the square root there.
+ROOTED = 0.05
+#: The masses on such a grid then take so many steps, in each of which a typical agent crosses so many cells.
+RELAXATION = (10, 2.0)
+#: Typical draws have this many times the shocks' own standard deviations, and at most this share of the rest of a draw.
+TYPICAL_SPREAD, TYPICAL_PULL = 1.7, 0.3
 #: Draws are sines of angles up to this, and so lean towards the ends of a range, where errors gather.
 LEAN = 1.1
 #: The share of draws that put a regime at one of its values. The others lie between, where it rests and is read.
@@ -150,6 +158,13 @@ class Baseline:
         return mass / mass.sum(-1, keepdims=True)
 
     @cached_property
+    def deviations(self) -> np.ndarray:
+        """The long-run standard deviation of each diffusing shock, and zero for the rest of the exogenous vector."""
+        _, volatility, rate = (part[0] for part in ShockProcess(self.primitives).local(self.centre[None]))
+        spread = np.abs(volatility) / np.sqrt(2 * np.maximum(rate, 1e-9))
+        return np.minimum(np.pad(spread, (0, len(self.centre) - len(spread))), (self.high - self.low) / 4)
+
+    @cached_property
     def _freedom(self) -> np.ndarray:
         """How independently of each exogenous variable the distribution is drawn: 1 for a shock, 0 for a parameter."""
         freedom, where = np.zeros(len(self.low)), self.primitives.stock_slice
@@ -162,11 +177,12 @@ class Baseline:
         return freedom
 
     def draw(
-        self, rng: np.random.Generator, count: int, tilt: float = 0.1, *, calibrated: bool = True, near: float = 0.0
+        self, rng: np.random.Generator, count: int, tilt: float = 0.1, *, calibrated: bool = True, near: float = 0.0, typical: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return exogenous values, and tilted mixtures of the ladders to go with them.
 
-        `calibrated=False` keeps the parameters at their centre. A share `near` of the draws is pulled towards rest.
+        `calibrated=False` keeps the parameters at their centre. A share `near` of the draws is pulled towards rest,
+        and a share `typical` is spread around it as the shocks are.
         """
         grid, shocks, moving = self.grid, len(self.primitives.shocks), len(self.primitives.moving)
         own, lagged, other = np.sin(rng.uniform(-LEAN, LEAN, (3, count, len(self.low)))) / np.sin(LEAN)
@@ -174,7 +190,12 @@ class Baseline:
         exogenous[:, moving:] = exogenous[:, moving:] if calibrated else self.centre[moving:]
         # A stock with noise of its own may live anywhere in its range, so only the shocks are pulled in.
         pull = np.minimum(rng.random((count, 1)) / near, 1) if near else np.ones((count, 1))
+        usual = slice(count - round(typical * count), count)
+        pull[usual] *= TYPICAL_PULL * rng.random(pull[usual].shape)
         exogenous[:, :shocks] += (1 - pull) * (self.centre - exogenous)[:, :shocks]
+        if typical:
+            spread = TYPICAL_SPREAD * self.deviations * rng.standard_normal(exogenous[usual].shape)
+            exogenous[usual] = np.clip(exogenous[usual] + spread, self.low, self.high)
         for i, regime in self.primitives.regimes():
             exogenous[:, i] = np.where(
                 rng.random(count) < AT_A_VALUE, rng.choice(regime.values, count), exogenous[:, i]
@@ -201,9 +222,24 @@ class Baseline:
         return exogenous, self.balances.restored(exogenous, mass / mass.sum(-1, keepdims=True), exactly=False)
 
 
+def _rooted(kernels: CompiledEconomy) -> float:
+    return ROOTED * (len(kernels.primitives.states) == 1 and kernels.primitives.jumping > 0)
+
+
+def _relaxed(kernels: CompiledEconomy, at: Snapshot, value: np.ndarray) -> np.ndarray:
+    """Return masses from another grid as a simulation on this one holds them, once their ripples have died out."""
+    grid, exogenous, mass = at.grid, at.exogenous[None], at.mass[None]
+    agents = kernels.agents(grid, exogenous, kernels.prices(exogenous, at.assumed[None]))
+    dynamics = kernels.dynamics(agents, at.control[None], grid.by_state(value[None]))
+    step = RELAXATION[1] / (Generator(grid, dynamics).outflow[0] @ at.mass)
+    for _ in range(RELAXATION[0]):
+        mass = Generator(grid, dynamics, mass).step(mass, step, implicit=True)
+    return Balances(kernels, at).restored(exogenous, mass)[0]
+
+
 def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation:
     """Return the stationary equilibrium from which a baseline is made, and against which a network is checked."""
-    return solver.verified(resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else 1))
+    return solver.verified(resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else 1), _rooted(solver.kernels))
 
 
 def build_baseline(
@@ -220,14 +256,17 @@ def build_baseline(
     if grid.axes:
         one, main, other = (round(n * resolution) for n in NODES)
         visited = stationary_ladders(solver, pilot, reach, [2]).mean((0, 1))
-        grid = adapted_grid(kernels, pilot, visited, node_counts(kernels, max(one, points), max(main, points), other))
+        counts = node_counts(kernels, max(one, points), max(main, points), other)
+        grid = adapted_grid(kernels, pilot, visited, counts, _rooted(kernels))
     upwind = solver.on(grid)
     linear = FirstOrder(kernels, upwind) if primitives.defined else None
     ladders = stationary_ladders(solver, upwind, reach, [1, 2])
     if linear is not None and primitives.jumping:
         ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
     # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
-    mass = grid.gather(rest.mass, rest.grid)
+    mass, control, value = grid.gather(rest.mass, rest.grid), *(rest.grid.sample(each, grid) for each in (rest.control, rest.value))
+    if _rooted(kernels):
+        mass = _relaxed(kernels, Snapshot(grid, rest.exogenous, rest.assumed, mass, control), value)
     ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
     unknowns = np.stack([rest.value if k == VALUE else rest.slope[:, k] for k in kernels.structure.unknowns], -1)
     arrays = {
@@ -237,8 +276,8 @@ def build_baseline(
         "high": high,
         "ladders": ladders / ladders.sum(-1, keepdims=True),
         "mass": mass,
-        "control": rest.grid.sample(rest.control, grid),
-        "value": rest.grid.sample(rest.value, grid),
+        "control": control,
+        "value": value,
         "unknowns": rest.grid.sample(unknowns, grid),
         "prices": rest.prices,
         "moments": rest.assumed[: kernels.moment_count],

@@ -137,8 +137,11 @@ def stretch(grid: Grid, mass: np.ndarray, axis: int, room: np.ndarray) -> float:
     return float(np.clip(room[axis], usual / 50, usual))
 
 
-def adapted_grid(kernels: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndarray, counts: Sequence[int]) -> Grid:
-    """Return a smooth grid whose nodes crowd where masses on the pilot's grid are, and above a limit."""
+def adapted_grid(kernels: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndarray, counts: Sequence[int], rooted: float = 0.0) -> Grid:
+    """Return a smooth grid whose nodes crowd where masses on the pilot's grid are, and above a limit.
+
+    About the share `rooted` of them is even in the square root of the distance from a limit, as the policy is there.
+    """
     axes, source, room = [], pilot.grid, headroom(kernels, pilot)
     for d, (nodes, state, count) in enumerate(zip(source.axes, kernels.primitives.states, counts)):
         offset = stretch(source, mass, d, room) if state.lower == "limit" else 1e3 * (nodes[-1] - nodes[0])
@@ -152,7 +155,10 @@ def adapted_grid(kernels: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndar
         points, position = nodes[0] + offset * np.expm1(fine), position / position[-1]
         if len(counts) == 1:
             points, position = _drawn_to_kink(kernels, pilot, points, position)
-        axis = np.interp(np.linspace(0, 1, count), position, points)
+        ranks = np.linspace(0, 1, count)
+        if rooted and state.lower == "limit":
+            ranks = (1 + rooted) * ranks**2 / (ranks + rooted)
+        axis = np.interp(ranks, position, points)
         axes.append(np.append(axis[:-1], nodes[-1]))
     return make_grid(kernels, axes)
 

@@ -57,15 +57,15 @@ class StationarySolver:
             result = solve_near(self.kernels, grid, exogenous, start, source, free, enough)
         return result if result is not None and (result.cleared or result.gap < enough) else None
 
-    def grid(self, resolution: float = 1.0) -> Grid:
-        """Return the coarser of the two grids for a converged answer."""
+    def grid(self, resolution: float = 1.0, rooted: float = 0.0) -> Grid:
+        """Return the coarser of the two grids for a converged answer. `rooted` is that of `adapted_grid`."""
         if not self.pilot.grid.axes:
             return self.pilot.grid
         # Values bend most at a reflecting edge, and extrapolation leaves the diffusion's second-order error.
         other = NODES[2] * (2 if np.any(self.pilot.grid.reflecting) else 1)
         wanted = (NODES[0] * resolution, NODES[1] * resolution**0.5, other * resolution**0.5)
         counts = [count | 1 for count in node_counts(self.kernels, *map(round, wanted))]
-        return adapted_grid(self.kernels, self.pilot, self.pilot.mass, counts)
+        return adapted_grid(self.kernels, self.pilot, self.pilot.mass, counts, rooted)
 
     def on(
         self, grid: Grid, start: GridEquilibrium | None = None, exogenous: np.ndarray | None = None
@@ -106,13 +106,13 @@ class StationarySolver:
             reached = reached and self.near(start.grid, between, reached, share * source, free)
         return reached
 
-    def verified(self, resolution: float = 1.0) -> Extrapolation:
+    def verified(self, resolution: float = 1.0, rooted: float = 0.0) -> Extrapolation:
         """Return the extrapolated equilibrium with its estimated error, on grids that are refined until that is small.
 
         Each grid's own solution has met the Bellman equation and cleared markets. The error that is left falls with the
         square of the spacing, so it is a third of the gap to the extrapolation from grids half as fine.
         """
-        grid = self.grid(resolution)
+        grid = self.grid(resolution, rooted)
         if not grid.axes:
             return Extrapolation(self.kernels, [self.pilot], self.pilot.gap)
         nested, kind = [self.on(grid.coarsened())], len(grid.axes) - 1

@@ -14,6 +14,9 @@ from mfgsolve.master_equation.derivatives import STEP, Curves, by_tape
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium
 from mfgsolve.master_equation.value_function import Inputs, times
 
+#: Noise that crosses a kink is followed for this share of the time in which a typical agent forgets its state.
+CROSSING = 0.25
+
 
 class Batch(NamedTuple):
     """Training points: aggregate states, and for each of them some agents [aggregate state, point, entry]."""
@@ -101,10 +104,14 @@ def build_stencil(
     flow = pace.share * (motion.drift - pace.steadied * motion.drift[:1])
     seconds = [still] * len(firsts) + [still._replace(exogenous=drift * (1 + stocks * (pace.share - 1)), code=flow)]
     noisy = [i for i in range(len(primitives.moving)) if i not in market.regimes]
-    firsts += [still._replace(exogenous=volatility * units[i]) for i in noisy] or [still]
+    noises, drifting = [still._replace(exogenous=volatility * units[i]) for i in noisy], len(firsts)
+    firsts += noises or [still]
     firsts += [still._replace(code=motion.noise[:, i : i + 1]) for i in range(motion.noise.shape[1])]
     seconds += [still] * (len(firsts) - len(seconds))
     curves, luck = _curves(market, state, base, firsts, seconds), None
+    if market.variables.kinked and market.value_function.limits and noises:
+        crossed = np.eye(len(firsts))[drifting, :, None, None, None] * _kinks_crossed(market, state, base, noises)
+        curves = curves._replace(second=curves.second._replace(levels=curves.second.levels + crossed))
     if hold_luck and (sources := motion.noise.shape[1]):
         bends = by_tape(market.value_function, curves.part(slice(-sources, None)), indicator).second
         curves, luck = curves.part(slice(-sources)), 0.5 * tf.reduce_sum(bends, 0)
@@ -187,12 +194,7 @@ def _curves(
     moved = iter(_moved(market, state, base, [side(s, k) for s in curved for k in sides]))
 
     def derivatives(changes: list[tf.Tensor], step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        ahead, behind, *farther = changes
-        bend = ahead + behind
-        for far, near in zip(farther, changes):
-            # Across a kink a second difference is a spike, so the smallest of three neighbouring ones stands.
-            bend = tf.where(tf.abs(far - 2 * near) < tf.abs(bend), far - 2 * near, bend)
-        return (ahead - behind) / (2 * step), bend / (2 * step**2)
+        return (changes[0] - changes[1]) / (2 * step), _smooth_bend(changes) / (2 * step**2)
 
     for s in range(len(firsts)):
         levels, rest = [tf.zeros_like(base.levels)] * 2, [tf.zeros_like(base.code[..., size:])] * 2
@@ -206,6 +208,31 @@ def _curves(
                 code=tf.concat([curve[s].code, more + 0 * curve[s].code[..., :1]], -1), levels=level
             )
     return Curves(base, _stack(firsts, base), _stack(seconds, base))
+
+
+def _kinks_crossed(market: TemporaryEquilibrium, state: Cleared, base: Inputs, noises: list[Inputs]) -> tf.Tensor:
+    """Return the drift that noise gives the limits' levels by carrying prices back and forth across a kink.
+
+    A constrained agent's marginal value has the kinks of prices, where its second derivative is a spike. That is spread
+    over the distance that the noise covers in a short time.
+    """
+    span, sides, total = CROSSING / market.baseline.speed, (1, -1, 2, -2), tf.zeros_like(base.levels)
+    moves = [Inputs(*(side * span**0.5 * part for part in noise)) for noise in noises for side in sides]
+    changes = [each.levels - base.levels for each in _moved(market, state, base, moves)]
+    for i in range(0, len(changes), len(sides)):
+        total += changes[i] + changes[i + 1] - _smooth_bend(changes[i : i + len(sides)])
+    return total / (2 * span)
+
+
+def _smooth_bend(changes: list[tf.Tensor]) -> tf.Tensor:
+    """Return a second difference from the changes one step ahead and behind, and perhaps two.
+
+    Across a kink it is a spike, so the smallest of three neighbouring ones stands.
+    """
+    bend = changes[0] + changes[1]
+    for far, near in zip(changes[2:], changes):
+        bend = tf.where(tf.abs(far - 2 * near) < tf.abs(bend), far - 2 * near, bend)
+    return bend
 
 
 def _stack(items: list[Inputs], like: Inputs) -> Inputs:

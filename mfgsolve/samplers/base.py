@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from mfgsolve.approximations.base import Representation
+from mfgsolve.classical.baseline import Baseline
 from mfgsolve.master_equation.stencil import Batch
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 #: The share of aggregate states that is drawn nearer to rest, where solutions are read most.
 NEAR_REST = 0.3
+#: Where conditions set prices, errors wherever the shocks usually go add up at rest. This share is drawn there.
+TYPICAL = 0.3
 #: Of two controlled states, one moves along the other's limit. Up to this share of agents is drawn just beside that.
 ON_LIMIT = 0.15
 #: Where another state diffuses along a limit, errors gather beside it. Ranks are raised to this power.
@@ -47,7 +50,7 @@ class Sampler:
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return exogenous values [count, entry] and populations: by default, tilted stationary distributions."""
-        exogenous, masses = self.representation.baseline.draw(rng, count, near=NEAR_REST)
+        exogenous, masses = default_states(self.representation.baseline, rng, count)
         return exogenous, self.representation.draw(masses, rng)
 
     def agents(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
@@ -79,6 +82,13 @@ class Sampler:
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         """Take back what `state` returned."""
+
+
+def default_states(
+    baseline: Baseline, rng: np.random.Generator, count: int, tilt: float = 0.1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return exogenous values and masses over the trained range, most densely where the economy lives."""
+    return baseline.draw(rng, count, tilt, near=NEAR_REST, typical=TYPICAL * bool(baseline.primitives.jumping))
 
 
 def stratified(rng: np.random.Generator, shape: tuple[int, int], axes: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from mfgsolve.approximations.base import Representation
-from mfgsolve.samplers.base import NEAR_REST, Sampler, stratified
+from mfgsolve.samplers.base import Sampler, default_states, stratified
 from mfgsolve.support import validation as check
 
 
@@ -30,7 +30,7 @@ class MixedSteadyState(Sampler):
         self.simplex = simplex and check.fraction("simplex", simplex)
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        exogenous, masses = self.representation.baseline.draw(rng, count, self.tilt, near=NEAR_REST)
+        exogenous, masses = default_states(self.representation.baseline, rng, count, self.tilt)
         if self.noise:
             masses = masses * rng.uniform(1 - self.noise, 1 + self.noise, masses.shape)
         if self.simplex:

@@ -211,8 +211,12 @@ def assess(engine: RecursiveEquilibrium, yardstick: Yardstick, evaluator: Evalua
             if stocks and change == np.inf:
                 advice = f"Nothing draws {stocks[0].name} to rest within its range. Widen the range, or lower the risk."
             return Accuracy((*checks, Check("steady_state", "Change in the masses at rest", change, still, advice)))
-        rests, with_risk = [each.state for each in found], _with_risk(engine, yardstick, residuals)
-        at_rest = _rest_checks(engine, [gaps_at_rest(engine, *pair) for pair in with_risk], tolerance)
+        rests, doubted = [each.state for each in found], True
+        while doubted:
+            with_risk = _with_risk(engine, yardstick, residuals)
+            at_rest = _rest_checks(engine, [gaps_at_rest(engine, *pair) for pair in with_risk], tolerance)
+            near = tolerance < at_rest[0].value < HOPELESS and all(each.passed for each in checks)
+            doubted = near and yardstick.refine()
         plain = gaps_at_rest(engine, rests[0], yardstick.rest)
         checks += [
             *at_rest,

@@ -97,12 +97,11 @@ class PathChecks:
 
     def _spread_at_rest(self) -> list[dict[str, np.ndarray]]:
         """Return the errors at rest that follow from the misses there, and from their mean over each diffusion."""
-        shocks, baseline, (exogenous, mass) = self.engine.simulator.shocks, self.engine.baseline, self.forced.rest
-        _, volatility, rate = (part[0] for part in shocks.local(exogenous[None]))
+        baseline, (exogenous, mass) = self.engine.baseline, self.forced.rest
         nodes, odds = np.polynomial.hermite_e.hermegauss(4)
         moves, weights = [0 * exogenous], [1.0]
-        for i in np.flatnonzero((volatility != 0) & (rate > 0)):
-            moves += list(np.outer(nodes * volatility[i] / np.sqrt(2 * rate[i]), np.eye(len(exogenous))[i]))
+        for i in np.flatnonzero(baseline.deviations):
+            moves += list(np.outer(nodes * baseline.deviations[i], np.eye(len(exogenous))[i]))
             weights = [weights[0] - 1, *weights[1:], *odds / odds.sum()]
         at = AggregateState(
             np.clip(exogenous + np.array(moves), baseline.low, baseline.high), np.tile(mass, (len(moves), 1))

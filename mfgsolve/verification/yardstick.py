@@ -16,6 +16,8 @@ from mfgsolve.verification.responses import large_shocks
 
 #: The growth of the steps in time along the paths that give the effect of risk. That leaves a few percent of error.
 GROWTH = 1.2
+#: The factor on the nodes of a stationary equilibrium that gives a second opinion.
+FINER = 8
 
 
 class Yardstick:
@@ -23,7 +25,7 @@ class Yardstick:
 
     def __init__(self, solver: StationarySolver, baseline: Baseline, rest: Extrapolation) -> None:
         self.solver, self.baseline, self.rest = solver, baseline, rest
-        self.large = large_shocks(solver, baseline)
+        self.large, self._refined = large_shocks(solver, baseline), False
 
     @classmethod
     def build(
@@ -42,6 +44,20 @@ class Yardstick:
         solver = StationarySolver(baseline.kernels, baseline.primitives.centre)
         baseline.upwind = solver.on(baseline.grid)
         return cls(solver, baseline, converged_rest(solver, baseline.resolution))
+
+    def refine(self) -> bool:
+        """Solve for `rest` on finer grids, and return whether that was possible. It is done once, with one state.
+
+        Where agents come to a halt, the error of finite differences is far above their mean one.
+        """
+        if self._refined or len(self.baseline.grid.axes) != 1:
+            return False
+        self._refined = True
+        try:
+            self.rest = converged_rest(self.solver, FINER * self.baseline.resolution)
+        except ConvergenceError:
+            return False
+        return True
 
     @cached_property
     def linear(self) -> Linearisation:

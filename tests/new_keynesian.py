@@ -18,6 +18,7 @@ class TwoEquations(mfg.Economy):
     taylor: float = 1.5
     eta: float = 0.8
     sigma: float = 0.015
+    floor: float = 0.0
 
     def discrete_states(self):
         return 2
@@ -29,7 +30,7 @@ class TwoEquations(mfg.Economy):
         return [mfg.Forward("gap"), mfg.Forward("inflation")]
 
     def prices(self, z, population):
-        return {"i": tf.maximum(self.r_star + z.z + self.taylor * z.inflation, 0.0)}
+        return {"i": tf.maximum(self.r_star + z.z + self.taylor * z.inflation, self.floor)}
 
     def conditions(self, z, q, population):
         return {
@@ -51,14 +52,14 @@ class TwoEquations(mfg.Economy):
         generator = drift + np.pad(self.sigma**2 / 2 * np.diff(one, 2, axis=0) / h**2, [(1, 1), (0, 0)])
         inflation = np.zeros(nodes)
         for _ in range(50):
-            free = self.r_star + z + self.taylor * inflation > 0
+            free = self.r_star + z + self.taylor * inflation > self.floor
             system = np.block(
                 [
                     [generator - 0.1 * one, np.diag(1 - self.taylor * free)],
                     [self.slope * one, generator - self.rho * one],
                 ]
             )
-            gap, inflation = np.split(np.linalg.solve(system, np.append(-(self.r_star + z) * ~free, 0 * z)), 2)
-            if np.array_equal(free, self.r_star + z + self.taylor * inflation > 0):
+            gap, inflation = np.split(np.linalg.solve(system, np.append((self.floor - self.r_star - z) * ~free, 0 * z)), 2)
+            if np.array_equal(free, self.r_star + z + self.taylor * inflation > self.floor):
                 return z, gap, inflation
         raise RuntimeError("the floor did not settle")

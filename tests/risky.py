@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 import mfgsolve as mfg
 from tests.gallery import Savers
 
@@ -39,3 +41,52 @@ CASES = {
     "long_traps": Traps(depth=0.04, leaving=0.7),
     "disasters": Disasters(),
 }
+#: The shift at rest in one result. The first three are to first order in the variance, and good to 2%. The last is
+#: from a global solver on a grid of the shock and of a filter of its history, and good to 5%.
+SHIFTS = {
+    "volatile_capital": ("K", 0.03414185),
+    "volatile_huggett": ("r", -6.167e-4),
+    "volatile_hank": ("inflation", -7.449e-5),
+    "frequent_floor": ("inflation", -3.2566e-4),
+}
+
+
+def long_run_mean(solution, result, years=4000):
+    """The mean along a path whose spells have exactly their mean lengths and shares, in a seeded order."""
+    (regime,), rng, dt = solution.economy.shocks(), np.random.default_rng(0), 0.5
+    values, rates = regime.chain()
+    means = 1 / rates.sum(1)
+    ranks = (np.arange(round(years / means.sum())) + 0.5) / round(years / means.sum())
+    lengths = np.column_stack([rng.permutation(-np.log(ranks) / np.mean(-np.log(ranks))) * mean for mean in means])
+    steps = np.diff(np.round(np.cumsum(lengths) / dt), prepend=0).astype(int)
+    return float(solution.simulate(np.repeat(np.tile(values, len(ranks)), steps), dt)[result].mean())
+
+
+class Trap:
+    """A solution's path through a trap that follows a long calm."""
+
+    CALM, DT, YEARS = 40, 1 / 48, 10.5
+
+    def __init__(self, solution):
+        self.solution, self.economy = solution, solution.economy
+        self.calm, self.deep = self.economy.shocks()[1].values
+        before = solution.simulate({"patience": np.full(4 * self.CALM, self.calm), "monetary": 0.0}, 0.25)
+        self.path = self._follow(self.deep, round(self.YEARS / self.DT), before.state(self.CALM).distribution)
+
+    def _follow(self, patience, steps, start):
+        return self.solution.simulate({"patience": np.full(steps, patience), "monetary": 0.0}, self.DT, start=start)
+
+    def at(self, result, age):
+        return float(np.interp(age, self.path.t, self.path[result]))
+
+    def misses(self, ages=(1 / 12, 0.25, 0.5, 1, 2, 3, 5, 7, 10)):
+        """The largest miss of each condition, over its main term."""
+        economy, phillips, goods = self.economy, [], []
+        for age in ages:
+            inflation, output = self.at("inflation", age), self.at("Y", age)
+            drift = (self.at("inflation", age + self.DT) - self.at("inflation", age - self.DT)) / (2 * self.DT)
+            after = self._follow(self.calm, 1, self.path.state(age).distribution)["inflation"][0]
+            pressure = economy.slope * (output ** (economy.gamma + 1 / economy.frisch) - 1)
+            phillips.append((drift + economy.leaving * (after - inflation) - economy.rho * inflation) / pressure + 1)
+            goods.append((self.at("C", age) - output) / (1 - output))
+        return {"phillips": float(np.abs(phillips).max()), "goods": float(np.abs(goods).max())}

@@ -7,12 +7,11 @@ import pytest
 
 import mfgsolve as mfg
 from mfgsolve.equations.primitives import AggregateState
-from mfgsolve.verification.accuracy import assess
 from mfgsolve.verification.euler import euler_errors
 from mfgsolve.verification.own_grid import own_grid_checks
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.residuals import Residuals
-from tests.conftest import attempt, stationary, untrained
+from tests.conftest import attempt, untrained
 from tests.economies import Dispersion, LinearQuadratic
 from tests.references import DATA, HARD, KS, consumption_gap
 
@@ -69,16 +68,16 @@ def test_accepts_a_true_solution_that_risk_has_moved():
 
 def test_rejects_a_wrong_response_to_shocks_that_is_right_at_rest():
     solution = mfg.load(DATA / "solution-format-1.keras")
-    engine, (solver, _, rest) = solution.model.engine, stationary(mfg.KrusellSmith())
+    engine = solution.model.engine
     states = AggregateState(*engine.baseline.draw(np.random.default_rng(0), 4))
-    before = np.abs(euler_errors(engine, states, np.random.default_rng(0))).mean()
+    before = np.abs(euler_errors(engine, states, np.random.default_rng(0))[0]).mean()
     head = engine.value_function.network.head.kernel
     shock = head.shape[0] - engine.representation.size - 1
     head.assign(head.numpy() + 0.02 * (np.arange(head.shape[0]) == shock)[:, None])
-    accuracy = assess(engine, solver, rest)
+    accuracy = solution.check()
     assert accuracy["riskless_gap"] < 1e-3
     assert "response_gap" in {check.name for check in accuracy.failures}
-    assert np.abs(euler_errors(engine, states, np.random.default_rng(0))).mean() > 10 * before
+    assert np.abs(euler_errors(engine, states, np.random.default_rng(0))[0]).mean() > 10 * before
 
 
 def test_nan_never_passes():

@@ -10,9 +10,8 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.shocks import ShockProcess
-from mfgsolve.verification.accuracy import assess
 from tests import gallery
-from tests.conftest import extended, solved, stationary
+from tests.conftest import extended, solved
 from tests.gallery import CASES, PerpetualYouth, PublicDebt, Regimes, wealth
 from tests.new_keynesian import TwoEquations
 from tests.references import DATA, gap
@@ -56,12 +55,12 @@ def test_the_value_has_the_slope_of_the_policy(hank):
 @pytest.mark.slow
 def test_rejects_a_small_residual_with_the_wrong_level_of_output():
     """Output is 0.12% too high everywhere, which the agents' equation barely notices."""
-    engine, (solver, _, rest) = mfg.load(FORMAT_2).model.engine, stationary(CASES["hank_floor"])
-    variables = engine.market.variables
+    solution = mfg.load(FORMAT_2)
+    variables = solution.model.engine.market.variables
     variables.network.head.bias.assign_add(
         np.eye(variables.network.head.bias.shape[0])[0] * 0.0012 / variables.spreads[0]
     )
-    accuracy = assess(engine, solver, rest)
+    accuracy = solution.check()
     assert accuracy.residual_mse < 1e-4 and accuracy["residual"] < 0.003
     assert "variable_gap" in {check.name for check in accuracy.failures}
 

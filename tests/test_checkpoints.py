@@ -66,7 +66,7 @@ def test_a_run_that_is_interrupted_and_then_killed_ends_where_an_unbroken_one_do
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_format_resumes(tmp_path, version):
     """The file holds the first 20 of the 30 steps of `run`."""
     file = DATA / f"checkpoint-format-{version}.npz"
@@ -92,6 +92,6 @@ def test_a_foreign_file_is_refused_and_left_alone(tmp_path, content):
 
 
 def test_a_newer_checkpoint_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", header='{"mfgsolve_checkpoint": 3, "identity": {}}')
-    with pytest.raises(mfg.FileFormatError, match="newer format 3"):
+    np.savez(tmp_path / "new.npz", header='{"mfgsolve_checkpoint": 99, "identity": {}}')
+    with pytest.raises(mfg.FileFormatError, match="newer format 99"):
         mfg.solve(LinearQuadratic(), checkpoint=tmp_path / "new.npz")

@@ -22,6 +22,8 @@ from mfgsolve.training.options import Training
 ON_EDGE = 0.04
 #: Errors count as for a shock of at least this share of the trained range.
 SMALL_SHOCK = 0.1
+#: Where prices have a kink, a regime's levels between its values count for this much. No path ever has them.
+BETWEEN_LEVELS = 0.1
 #: A control's reply to two marginal values is measured as each moves by this share, which spans a region of inaction.
 SECANT = 0.1
 #: The weight of an error in a control, as a share of its range, beside a relative one in a marginal value.
@@ -109,11 +111,13 @@ class Objective:
         if stencil.markets is None or self.plain or not shocks:
             return 1.0
         exogenous = stencil.agent.exogenous
-        sizes = tf.split(baseline.standardised(exogenous)[..., :shocks] ** 2, shocks, -1)
+        sizes, weight = tf.split(baseline.standardised(exogenous)[..., :shocks] ** 2, shocks, -1), 0.5
         for i, (values, _) in self.market.regimes.items():
             apart = 2 * (exogenous[..., i : i + 1] - values) / (values[-1] - values[0])
             sizes[i] = tf.minimum(sizes[i], tf.reduce_min(apart**2, -1, keepdims=True))
-        return 0.5 * (tf.add_n(sizes) + SMALL_SHOCK**2) ** -0.5
+            if self.market.variables.kinked:
+                weight *= 1 - (1 - BETWEEN_LEVELS) * tf.cast(sizes[i] > SMALL_SHOCK**2, tf.float64)
+        return weight * (tf.add_n(sizes) + SMALL_SHOCK**2) ** -0.5
 
     def exposure(self, stencil: Stencil) -> tf.Tensor | float:
         """Return the weight of each agent's rows.

@@ -14,15 +14,17 @@ from scripts.studies.errors import row
 from scripts.studies.frictions import frictions
 from scripts.studies.gallery import GALLERY, calibrations, gallery, stationary
 from scripts.studies.race import linear, race
+from scripts.studies.risk import cycles, risk, traps
 from scripts.studies.scaling import fan, growth
 from scripts.studies.speed import speed
 from scripts.studies.store import Store
+from tests import risky
 
 
 def solves(store: Store, options: Any) -> None:
     """Tabulate each case's median time, and its worst memory and errors, over the seeds."""
     rows = pd.DataFrame(
-        [row(store, case, seed) for case in options.cases or CASES if case in CASES for seed in range(options.seeds)]
+        [row(store, case, seed) for case in options.cases or CASES if case in CASES for seed in options.seeds]
     ).groupby("case", sort=False)
     table = rows.max().assign(seconds=rows["seconds"].median(), passed=rows["passed"].sum(), seed=rows.size())
     store.table("solves", table.rename(columns={"seed": "seeds"}))
@@ -31,7 +33,10 @@ def solves(store: Store, options: Any) -> None:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (gallery, solves, stationary, calibrations, frictions, speed, race, linear, dynamics, growth, fan)
+        for part in (
+            *(gallery, risk, traps, cycles, solves, stationary, calibrations, frictions),
+            *(speed, race, linear, dynamics, growth, fan),
+        )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument(
@@ -40,11 +45,13 @@ def main() -> None:
     parser.add_argument(
         "--cases",
         nargs="+",
-        choices=[*CASES, *GALLERY],
+        choices=[*CASES, *GALLERY, *risky.CASES],
         metavar="CASE",
-        help=f"for solves, some of {', '.join(CASES)}; for gallery, of {', '.join(GALLERY)} (default: all)",
+        help=f"for solves, some of {', '.join(CASES)}; for gallery, of {', '.join(GALLERY)}; for risk and traps, of "
+        f"{', '.join(risky.CASES)} (default: all)",
     )
     parser.add_argument("--seeds", type=int, default=1, help="seeds for each case (default: 1)")
+    parser.add_argument("--first-seed", type=int, default=0, help="the first of them (default: 0)")
     parser.add_argument(
         "--minutes", type=float, default=20, help="for race, the time that each preset gets (default: 20)"
     )
@@ -59,6 +66,7 @@ def main() -> None:
     options = parser.parse_args()
     if set(options.parts) - set(parts) or options.seeds < 1 or not options.minutes > 0:
         parser.error(f"give parts from {', '.join(parts)}, and positive --seeds and --minutes")
+    options.seeds = range(options.first_seed, options.first_seed + options.seeds)
     for name in options.parts or parts:
         parts[name](Store(options.out), options)
 

@@ -45,7 +45,7 @@ def against_finite_differences(solution: mfg.Solution) -> Row:
     return row | {"unjudged": "the linear response did not converge"}
 
 
-def _verdict(solution: mfg.Solution) -> Row:
+def verdict(solution: mfg.Solution) -> Row:
     failures = ", ".join(f"{check.name} {check.value:.2g}" for check in solution.accuracy.failures)
     return {"passed": solution.accuracy.passed} | ({"failed": failures} if failures else {})
 
@@ -74,7 +74,7 @@ def _solved(name: str, seed: int, path: Path) -> Row:
     solution = attempt(economy=GALLERY[name], seed=seed)
     row: Row = {"seconds": time.perf_counter() - started, "GB": peak_memory(), "steps": len(solution.history)}
     solution.save(path)
-    return row | _verdict(solution) | (_further(name, solution) if solution.accuracy.passed else {})
+    return row | verdict(solution) | (_further(name, solution) if solution.accuracy.passed else {})
 
 
 def gallery(store: Store, options: Namespace) -> None:
@@ -83,7 +83,7 @@ def gallery(store: Store, options: Namespace) -> None:
     rows = {
         (name, seed): store.run(f"gallery-{name}-{seed}", _solved, name, seed, store.path(name, seed))
         for name in names
-        for seed in range(options.seeds)
+        for seed in options.seeds
     }
     store.table("gallery", pd.DataFrame(rows.values(), rows.keys()))
 
@@ -112,7 +112,7 @@ def _random(seed: int) -> Row:
     solution = attempt(economy=random_calibration(seed))
     if solution is None:
         return {"passed": False, "failed": "the yardstick"}
-    return _verdict(solution) | (against_finite_differences(solution) if solution.accuracy.passed else {})
+    return verdict(solution) | (against_finite_differences(solution) if solution.accuracy.passed else {})
 
 
 def calibrations(store: Store, options: Namespace) -> None:

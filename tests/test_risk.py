@@ -1,0 +1,72 @@
+"""The effect of aggregate risk: without a network, and by one in rare regimes and at floors."""
+
+import warnings
+
+import pytest
+
+import mfgsolve as mfg
+from tests import risky
+from tests.conftest import extended, solved
+from tests.economies import LinearQuadratic
+from tests.new_keynesian import TwoEquations
+
+
+def quiet_effect(economy):
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        return mfg.risk_effect(economy)
+
+
+@pytest.mark.parametrize("name", ["volatile_capital", "volatile_huggett", "volatile_hank"])
+def test_the_effect_of_smooth_risk(name):
+    result, right = risky.SHIFTS[name]
+    effect = quiet_effect(risky.CASES[name])
+    assert effect.reliable and effect[result] == pytest.approx(right, rel=0.02)
+
+
+def test_the_effect_of_risk_against_a_closed_form():
+    class Convex(LinearQuadratic):
+        def payoff(self, c, x, z, q):
+            return super().payoff(c, x, z, q) + 10 * x.x * z**2
+
+    economy = Convex()
+    a, b, _ = economy.riccati()
+    bend = 10 / (economy.rho + economy.pull + 2 * economy.eta - a - b)
+    right = economy.sigma**2 * bend / (economy.rho + economy.pull - a - b) / (economy.pull - a - b)
+    assert quiet_effect(economy)["m"] == pytest.approx(right, rel=0.01)
+
+
+def test_no_risk_has_no_effect():
+    assert quiet_effect(mfg.Aiyagari())["K"] == 0
+
+
+@pytest.mark.parametrize(
+    ("economy", "cause"),
+    [
+        (TwoEquations(), "z"),
+        (risky.CASES["disasters"], "z"),
+        extended(risky.CASES["frequent_floor"], "patience"),
+        extended(risky.CASES["deep_traps"], "patience"),
+    ],
+)
+def test_floors_and_large_jumps_make_the_effect_unreliable(economy, cause):
+    with pytest.warns(UserWarning, match=f"unreliable, as {cause} .*Use solve"):
+        assert not mfg.risk_effect(economy).reliable
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("name", risky.SHIFTS)
+def test_the_network_has_the_effect_of_risk_and_knows_its_error(name):
+    solution, (result, right) = solved(risky.CASES[name]), risky.SHIFTS[name]
+    shift = solution.steady_state()[result] - mfg.stationary_equilibrium(solution.economy)[result]
+    trusted = 0.05 if name == "frequent_floor" else 0.02
+    assert shift == pytest.approx(right, rel=max(trusted, 0.03))
+    assert 3 * solution.accuracy.errors["at_rest"][result] > abs(shift - right) - trusted * abs(right)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("name", risky.TRAPS)
+def test_a_trap_meets_its_conditions_and_the_independent_answer(name):
+    trap, (output, inflation) = risky.Trap(solved(risky.CASES[name])), risky.TRAPS[name]
+    assert max(trap.misses().values()) < 0.003
+    assert trap.at("Y", 1) - 1 == pytest.approx(output - 1, rel=0.03)
+    assert trap.at("inflation", 1) == pytest.approx(inflation, rel=0.03)

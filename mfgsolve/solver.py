@@ -131,7 +131,9 @@ def solve(
     request, equations = checked_request(kernels, chosen), fingerprint(kernels)
     saved = None if checkpoint is None else _checkpoint(checkpoint, kernels, request, equations, ranges)
 
-    yardstick = Yardstick.build(kernels, list(ranges.values()), request.approximation.nodes(), request.resolution)
+    yardstick = Yardstick.build(
+        kernels, list(ranges.values()), request.approximation.nodes(), request.resolution, _version(start, saved) > 2
+    )
     attempt = _attempt(yardstick, request, start, saved, verbose)
     while not attempt.accuracy.passed and (
         retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)
@@ -175,6 +177,14 @@ def _checkpoint(
     return saved
 
 
+def _version(start: Solution | None, saved: Checkpoint | None) -> int:
+    """Return the format whose layout the networks must have."""
+    if start is None:
+        return saved.version if saved else FORMAT_VERSION
+    engine = start.model.engine
+    return 1 if "bends" not in engine.constants["field"] else 3 if engine.baseline.arrays.get("exact_shares") else 2
+
+
 def _untrained(
     yardstick: Yardstick, request: Request, version: int, warm: bool
 ) -> tuple[RecursiveEquilibrium, LinearGuess | None]:
@@ -205,11 +215,7 @@ def _attempt(
     again: bool = False,
 ) -> Attempt:
     """Train and check, for further rounds too if the first falls short."""
-    version = saved.version if saved else FORMAT_VERSION
-    if start is not None:
-        known = start.model.engine.constants
-        smooth = start.model.engine.market.variables.kinked and "located" not in known["variables"]
-        version = 1 if "bends" not in known["field"] else 2 if smooth else version
+    version = _version(start, saved)
     engine, linear = _untrained(yardstick, request, version, start is not None)
     run = Run(engine, request.sampler, request.optimizer, request.training, request.seed, request.strategy, linear)
     lookout = Lookout(engine, active=request.ours and not again)

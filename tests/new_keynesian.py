@@ -59,7 +59,9 @@ class TwoEquations(mfg.Economy):
                     [self.slope * one, generator - self.rho * one],
                 ]
             )
-            gap, inflation = np.split(np.linalg.solve(system, np.append((self.floor - self.r_star - z) * ~free, 0 * z)), 2)
+            gap, inflation = np.split(
+                np.linalg.solve(system, np.append((self.floor - self.r_star - z) * ~free, 0 * z)), 2
+            )
             if np.array_equal(free, self.r_star + z + self.taylor * inflation > self.floor):
                 return z, gap, inflation
         raise RuntimeError("the floor did not settle")

@@ -49,6 +49,8 @@ SHIFTS = {
     "volatile_hank": ("inflation", -7.449e-5),
     "frequent_floor": ("inflation", -3.2566e-4),
 }
+#: Output and inflation a year into a trap, by the solver over spells of `scripts/studies/spells.py`.
+TRAPS = {"mild_traps": (0.98144, -0.01190), "deep_traps": (0.97409, -0.01524), "long_traps": (0.97115, -0.02279)}
 
 
 def long_run_mean(solution, result, years=4000):

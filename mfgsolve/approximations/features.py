@@ -95,7 +95,9 @@ def _unmoved_by_tilts(baseline: Baseline, grid: Grid, features: np.ndarray) -> n
     if not fixed.size:
         return features
     tilts = baseline.mass * balances.tilt(np.tile(baseline.mass, (len(fixed), 1)), np.eye(len(balances.rows))[fixed])
-    return features - baseline.grid.sample(balances.table[fixed].T, grid) @ (grid.gather(tilts, baseline.grid) @ features)
+    return features - baseline.grid.sample(balances.table[fixed].T, grid) @ (
+        grid.gather(tilts, baseline.grid) @ features
+    )
 
 
 def linear_constants(grid: Grid, table: np.ndarray, deviations: np.ndarray) -> dict[str, np.ndarray]:

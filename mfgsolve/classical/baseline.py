@@ -154,7 +154,8 @@ class Baseline:
         """Return mixtures of the stationary distributions, at positions [draw, exogenous] in [-1, 1]."""
         weights = np.maximum(1 - np.abs(positions[..., None] - RUNGS) / (RUNGS[1] - RUNGS[0]), 0)
         mass = self.mass + weights.reshape(len(weights), -1) @ (self.ladders - self.mass).reshape(-1, self.grid.size)
-        mass = np.maximum(mass, 1e-3 * self.mass)
+        shares = np.maximum(_shares(self.grid, mass), 1e-3 * _shares(self.grid, self.mass))
+        mass = _with_shares(self.grid, np.maximum(mass, 1e-3 * self.mass), shares)
         return mass / mass.sum(-1, keepdims=True)
 
     @cached_property
@@ -177,7 +178,14 @@ class Baseline:
         return freedom
 
     def draw(
-        self, rng: np.random.Generator, count: int, tilt: float = 0.1, *, calibrated: bool = True, near: float = 0.0, typical: float = 0.0
+        self,
+        rng: np.random.Generator,
+        count: int,
+        tilt: float = 0.1,
+        *,
+        calibrated: bool = True,
+        near: float = 0.0,
+        typical: float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return exogenous values, and tilted mixtures of the ladders to go with them.
 
@@ -222,6 +230,19 @@ class Baseline:
         return exogenous, self.balances.restored(exogenous, mass / mass.sum(-1, keepdims=True), exactly=False)
 
 
+def _shares(grid: Grid, masses: np.ndarray) -> np.ndarray:
+    """Return the mass [..., discrete state] in each discrete state."""
+    return masses @ grid.indicator + 1e-300
+
+
+def _with_shares(grid: Grid, masses: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return masses scaled to those shares.
+
+    Shares that no shock moves must be the same in every draw. A network would see their noise as a feature, magnified.
+    """
+    return masses * (shares / _shares(grid, masses))[..., grid.state]
+
+
 def _rooted(kernels: CompiledEconomy) -> float:
     return ROOTED * (len(kernels.primitives.states) == 1 and kernels.primitives.jumping > 0)
 
@@ -243,7 +264,11 @@ def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation
 
 
 def build_baseline(
-    solver: StationarySolver, ranges: Sequence[Sequence[float]], points: int = 0, resolution: float = 1.0
+    solver: StationarySolver,
+    ranges: Sequence[Sequence[float]],
+    points: int = 0,
+    resolution: float = 1.0,
+    exact_shares: bool = True,
 ) -> tuple[Baseline, Extrapolation]:
     """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium."""
     kernels, pilot = solver.kernels, solver.pilot
@@ -264,10 +289,16 @@ def build_baseline(
     if linear is not None and primitives.jumping:
         ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
     # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
-    mass, control, value = grid.gather(rest.mass, rest.grid), *(rest.grid.sample(each, grid) for each in (rest.control, rest.value))
+    mass, control, value = (
+        grid.gather(rest.mass, rest.grid),
+        *(rest.grid.sample(each, grid) for each in (rest.control, rest.value)),
+    )
     if _rooted(kernels):
         mass = _relaxed(kernels, Snapshot(grid, rest.exogenous, rest.assumed, mass, control), value)
+    shares = _shares(grid, ladders) * _shares(grid, mass) / _shares(grid, upwind.mass)
     ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
+    if exact_shares:
+        ladders = _with_shares(grid, ladders, shares)
     unknowns = np.stack([rest.value if k == VALUE else rest.slope[:, k] for k in kernels.structure.unknowns], -1)
     arrays = {
         **{f"axis{d}": axis for d, axis in enumerate(grid.axes)},
@@ -282,6 +313,7 @@ def build_baseline(
         "prices": rest.prices,
         "moments": rest.assumed[: kernels.moment_count],
         "headroom": headroom(kernels, pilot),
+        "exact_shares": np.array(exact_shares),
     }
     if primitives.solved:
         arrays |= solved_by_parameters(solver, rest, reach[1, len(primitives.moving) :])

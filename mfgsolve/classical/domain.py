@@ -137,7 +137,9 @@ def stretch(grid: Grid, mass: np.ndarray, axis: int, room: np.ndarray) -> float:
     return float(np.clip(room[axis], usual / 50, usual))
 
 
-def adapted_grid(kernels: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndarray, counts: Sequence[int], rooted: float = 0.0) -> Grid:
+def adapted_grid(
+    kernels: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndarray, counts: Sequence[int], rooted: float = 0.0
+) -> Grid:
     """Return a smooth grid whose nodes crowd where masses on the pilot's grid are, and above a limit.
 
     About the share `rooted` of them is even in the square root of the distance from a limit, as the policy is there.

@@ -18,8 +18,6 @@ from mfgsolve.training.steps import CompiledSteps, Lesson, Weights
 
 #: The policy network must outpace the main one, of which one Gauss-Newton step is worth so many of Adam's.
 FOLLOWER_STEPS = 20
-#: A row this many times the geometric mean of all counts as an outlier.
-OUTLIER = 2.0
 
 
 class Schedule:
@@ -129,16 +127,12 @@ class MasterEquation(keras.Model):
         pace = Pace(tf.constant(1.0, tf.float64), optimizer.steadying() * float(self.schedule.steadied))
         stencil, rate = self.graphs.stencil(weights, batch, pace), tf.cast(optimizer.learning_rate, tf.float64)
         now = self.graphs.rows(weights, stencil, guess, fitting)
-        jacobian, robust = self.graphs.jacobian(weights, stencil, guess, fitting, inverse_step), 1.0
-        if self.objective.market.variables.kinked:
-            robust = _huber_weights(now.rows, now.rows.shape[0] - now.conditions.weighted.shape.num_elements())
-            jacobian *= robust[:, None]
-        direction = optimizer.share() * optimizer.direction(jacobian, robust * now.rows)
+        jacobian = self.graphs.jacobian(weights, stencil, guess, fitting, inverse_step)
+        direction = optimizer.share() * optimizer.direction(jacobian, now.rows)
         moved = [tf.add(w, change) for w, change in zip(weights.main, _shaped(rate * direction, weights.main))]
         trial = self.graphs.rows(weights._replace(main=moved), stencil, guess, fitting)
         squares = [
-            tf.reduce_sum((robust * rows) ** 2)
-            for rows in (now.rows, trial.rows - inverse_step * (trial.levels - now.levels))
+            tf.reduce_sum(rows**2) for rows in (now.rows, trial.rows - inverse_step * (trial.levels - now.levels))
         ]
         before, after = tf.unstack(total(tf.stack(squares)) / (replicas * guess.shape[0] * guess.shape[1]))
         (taken,) = _guarded([-tf.cast(optimizer.judge(before, after, fitting), tf.float64) * direction], replicas)
@@ -162,18 +156,6 @@ class MasterEquation(keras.Model):
 def _shaped(flat: tf.Tensor, like: Sequence[tf.Tensor]) -> list[tf.Tensor]:
     parts = tf.split(flat, [each.shape.num_elements() for each in like])
     return [tf.reshape(part, each.shape) for part, each in zip(parts, like)]
-
-
-def _huber_weights(rows: tf.Tensor, agents: int) -> tf.Tensor:
-    """Return factors under which large rows count by their size, not their square, among agents' and conditions' alike.
-
-    The few states beside a kink in prices would otherwise drown out the small errors that decide small responses.
-    """
-    factors, replicas = [], tf.distribute.get_replica_context().num_replicas_in_sync
-    for part in (tf.abs(rows[:agents]) + 1e-14, tf.abs(rows[agents:]) + 1e-14):
-        typical = tf.exp(total(tf.reduce_mean(tf.math.log(part))) / replicas)
-        factors.append(tf.sqrt(tf.minimum(OUTLIER * typical / part, 1)))
-    return tf.concat(factors, 0)
 
 
 def _guarded(gradients: Sequence[tf.Tensor], replicas: int) -> list[tf.Tensor]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,8 @@ ON_EDGE = 0.04
 SMALL_SHOCK = 0.1
 #: Where prices have a kink, a regime's levels between its values count for this much. No path ever has them.
 BETWEEN_LEVELS = 0.1
+#: Rows count less within so many of a limit's own lengths of it: with a diffusion along it, and with kinks in prices.
+BESIDE_DIFFUSION, BESIDE_KINKS = 0.25, 3.0
 #: A control's reply to two marginal values is measured as each moves by this share, which spans a region of inaction.
 SECANT = 0.1
 #: The weight of an error in a control, as a share of its range, beside a relative one in a marginal value.
@@ -41,7 +42,7 @@ class Conditions(NamedTuple):
 class Objective:
     """The rows of the loss, each [aggregate state, point, kind]."""
 
-    TRACED = ("market", "probes", "slopes", "edges", "weights", "plain", "exact", "spans")
+    TRACED = ("market", "probes", "slopes", "edges", "weights", "plain", "exact", "spans", "small")
 
     def __init__(self, market: TemporaryEquilibrium, options: Training, linear: LinearGuess | None = None) -> None:
         self.market, self.options, self.linear = market, options, linear
@@ -50,6 +51,9 @@ class Objective:
         self.weights = np.sqrt([options.residual_weight, options.shape_weight, options.boundary_weight])
         self.plain, self.exact = options.loss == "plain", options.derivatives == "tapes"
         baseline = market.baseline
+        #: The least size of a shock. A kink gives risk its effect far from rest, so there it is that of a typical one.
+        typical = 2 * baseline.deviations / (baseline.high - baseline.low)
+        self.small = np.array(max(SMALL_SHOCK, market.variables.kinked * typical.max(initial=0)))
         #: With two accounts, the range of each control. Marginal values of known sign make their ratio a price.
         self.spans = None
         if not self.plain and len(baseline.structure.controlled) > 1 and all(market.value_function.signs[:2]):
@@ -117,19 +121,20 @@ class Objective:
             sizes[i] = tf.minimum(sizes[i], tf.reduce_min(apart**2, -1, keepdims=True))
             if self.market.variables.kinked:
                 weight *= 1 - (1 - BETWEEN_LEVELS) * tf.cast(sizes[i] > SMALL_SHOCK**2, tf.float64)
-        return weight * (tf.add_n(sizes) + SMALL_SHOCK**2) ** -0.5
+        return weight * (tf.add_n(sizes) + self.small**2) ** -0.5
 
     def exposure(self, stencil: Stencil) -> tf.Tensor | float:
         """Return the weight of each agent's rows.
 
-        Where another state diffuses along a limit, the layer is approximate, and the residual is unbounded there. An
-        error counts for the time that agents spend so near, which falls with the root of the distance.
+        The layer at a limit is approximate where another state diffuses along it, or prices have a kink, and no network
+        can fit the rows beside it. They count for the time that agents spend so near, which falls with the root of the
+        distance. At full weight they would bend the aggregate variables.
         """
         field, x, squared = self.market.value_function, stencil.agent.x, 1.0
-        for limit in itertools.compress(field.limits, field.rounded):
-            squared += (
-                0.25 * field.coordinates.offsets[limit.axis] / (tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12)
-            )
+        for limit, rounded in zip(field.limits, field.rounded):
+            if reach := BESIDE_KINKS if self.market.variables.kinked else BESIDE_DIFFUSION * rounded:
+                distance = tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12
+                squared += reach * field.coordinates.offsets[limit.axis] / distance
         return squared**-0.5
 
     def scaled(self, stencil: Stencil, terms: Terms) -> tf.Tensor:
@@ -210,8 +215,5 @@ class Objective:
             fitting, weight * variables.spreads * variables.correction(base.exogenous, base.code), weight * residual
         )
         levels = weight * solved[..., : variables.count] * np.array(variables.forward, float)
-        return (
-            rows[:, 0],
-            levels[:, 0],
-            Conditions(residual[:, 0], weight * residual[:, 0], drifts[:, 0, : variables.count]),
-        )
+        conditions = Conditions(residual[:, 0], (weight * residual)[:, 0], drifts[:, 0, : variables.count])
+        return rows[:, 0], levels[:, 0], conditions

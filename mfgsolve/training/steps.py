@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import keras
 import tensorflow as tf
 
 from mfgsolve.equations.compilation import Graph, using

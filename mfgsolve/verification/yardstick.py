@@ -29,12 +29,17 @@ class Yardstick:
 
     @classmethod
     def build(
-        cls, kernels: CompiledEconomy, ranges: Sequence[Sequence[float]] = (), points: int = 0, resolution: float = 1.0
+        cls,
+        kernels: CompiledEconomy,
+        ranges: Sequence[Sequence[float]] = (),
+        points: int = 0,
+        resolution: float = 1.0,
+        exact_shares: bool = True,
     ) -> Yardstick:
         """Return that of an economy, with a new baseline. The arguments are those of `build_baseline`."""
         try:
             solver = StationarySolver(kernels, kernels.primitives.centre)
-            return cls(solver, *build_baseline(solver, ranges, points, resolution))
+            return cls(solver, *build_baseline(solver, ranges, points, resolution, exact_shares))
         except ConvergenceError as error:
             raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error
 

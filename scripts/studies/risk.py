@@ -24,7 +24,11 @@ def figures(name: str, solution: mfg.Solution) -> Row:
     if name in risky.SHIFTS:
         result, right = risky.SHIFTS[name]
         shift = solution.steady_state()[result] - mfg.stationary_equilibrium(solution.economy)[result]
-        return {"shift": shift, "error": shift / right - 1, "estimate": errors["at_rest"].get(result, np.nan) / abs(right)}
+        return {
+            "shift": shift,
+            "error": shift / right - 1,
+            "estimate": errors["at_rest"].get(result, np.nan) / abs(right),
+        }
     if name == "disasters":
         return {"mean K": risky.long_run_mean(solution, "K"), "estimate": errors["largest"].get("K", np.nan)}
     trap = risky.Trap(solution)
@@ -84,8 +88,14 @@ def traps(store: Store, options: Namespace) -> None:
             paths[seed] = risky.Trap(mfg.load(store.path(name, seed)))
         for j, (result, calm) in enumerate((("Y", 1.0), ("inflation", 0.0))):
             for age, value, own in zip(regimes.AGES, right[:, j], doubt[:, j]):
-                errors = {f"seed {seed}": (path.at(result, age) - value) / (value - calm) for seed, path in paths.items()}
-                rows[name, result, age] = {"spells, %": 100 * (value - calm), "doubt": own / abs(value - calm), **errors}
+                errors = {
+                    f"seed {seed}": (path.at(result, age) - value) / (value - calm) for seed, path in paths.items()
+                }
+                rows[name, result, age] = {
+                    "spells, %": 100 * (value - calm),
+                    "doubt": own / abs(value - calm),
+                    **errors,
+                }
     store.table("traps", pd.DataFrame(rows.values(), rows.keys()))
 
 
@@ -96,7 +106,9 @@ def _cycles(seed: int) -> Row:
     slump = np.full(calm, min(drawn))
     levels = regimes.cycle(economy, (drawn > 0).astype(int), dt)
     right, solvers = _extrapolated(levels), {"network": solution, "algorithm": mfg.krusell_smith_algorithm(economy)}
-    errors = {name: gap(each.simulate(np.append(slump, drawn), dt)["K"][calm + 1 :], right) for name, each in solvers.items()}
+    errors = {
+        name: gap(each.simulate(np.append(slump, drawn), dt)["K"][calm + 1 :], right) for name, each in solvers.items()
+    }
     return errors | {"doubt": gap(_extrapolated(levels[:-1]), right)}
 
 

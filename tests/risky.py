@@ -72,11 +72,11 @@ class Trap:
     def __init__(self, solution):
         self.solution, self.economy = solution, solution.economy
         self.calm, self.deep = self.economy.shocks()[1].values
-        before = solution.simulate({"patience": np.full(4 * self.CALM, self.calm), "monetary": 0.0}, 0.25)
+        before = solution.simulate({"patience": np.full(4 * self.CALM, self.calm)}, 0.25)
         self.path = self._follow(self.deep, round(self.YEARS / self.DT), before.state(self.CALM).distribution)
 
     def _follow(self, patience, steps, start):
-        return self.solution.simulate({"patience": np.full(steps, patience), "monetary": 0.0}, self.DT, start=start)
+        return self.solution.simulate({"patience": np.full(steps, patience)}, self.DT, start=start)
 
     def at(self, result, age):
         return float(np.interp(age, self.path.t, self.path[result]))

@@ -53,7 +53,7 @@ class Objective:
         baseline = market.baseline
         #: The least size of a shock. A kink gives risk its effect far from rest, so there it is that of a typical one.
         typical = 2 * baseline.deviations / (baseline.high - baseline.low)
-        self.small = np.array(max(SMALL_SHOCK, market.variables.kinked * typical.max(initial=0)))
+        self.small = np.array(max(SMALL_SHOCK, typical.max(initial=0) if market.variables.kinked else 0))
         #: With two accounts, the range of each control. Marginal values of known sign make their ratio a price.
         self.spans = None
         if not self.plain and len(baseline.structure.controlled) > 1 and all(market.value_function.signs[:2]):

@@ -21,8 +21,9 @@ from mfgsolve.verification.comparison import behaviour, relative_to, scored
 
 #: The large shocks go this share of the way to the ends of the trained range.
 LARGE = 0.85
-#: The grids of their perfect-foresight paths, as a share of those of a stationary equilibrium.
-RESOLUTION = 0.12
+#: The grids of their perfect-foresight paths, as a share of those of a stationary equilibrium: with at most one
+#: continuous state, and with two.
+RESOLUTION = (0.3, 0.12)
 
 
 class LargeShocks(NamedTuple):
@@ -46,7 +47,7 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
         return None
     jumps = LARGE * np.vstack([np.diag(end - baseline.centre)[: shocks.count] for end in (baseline.low, baseline.high)])
     path = shocks.decay(baseline.centre + jumps, growing_steps(0.04 / shocks.fastest, np.inf, 8 / shocks.slowest))
-    rest, names, moves = solver.converged(solver.grid(RESOLUTION)), primitives.defined[: primitives.jumping], []
+    rest, names, moves = solver.converged(solver.grid(RESOLUTION[len(primitives.states) > 1])), primitives.defined[: primitives.jumping], []
     calm = rest.assumed[baseline.kernels.moment_count :][: primitives.jumping]
     # A rate follows the growth of income over each step, so on uneven steps the shocks are read where they begin.
     dated = shocks.decay(baseline.centre + jumps, np.repeat(path.steps / 2, 2)).dates[:-1, :, : shocks.count]
@@ -131,5 +132,6 @@ def response_gaps(engine: RecursiveEquilibrium, at: AggregateState) -> tuple[np.
     ours = behaviour(engine, chosen.control, chosen.rates)
     scale = relative_to(engine, theirs[:, scored(engine, grid)]).mean()
     theirs, ours = (np.subtract(*np.split(choice, 2)) / (2 * scale) for choice in (theirs, ours))
-    gap, size = (np.sqrt(np.mean(part**2, -1) @ mass) for part in (ours - theirs, theirs))
+    # Beyond the declared range the end of the grid holds back the agents of finite differences, whose response is off.
+    gap, size = (np.sqrt(np.mean(part**2, -1) @ (mass * scored(engine, grid))) for part in (ours - theirs, theirs))
     return gap, size

@@ -15,6 +15,8 @@ NAME, LABEL = "risk_gap", "Effect of risk at rest against an independent one"
 LIMIT = 0.2
 #: A gap below the first share of a result's level, or the second of its largest move, is no failure.
 OF_LEVEL, OF_MOVE = 1e-3, 2e-3
+#: Where risk has less than a fifth of that effect on a result, there is none to confirm, and it has this much more room.
+UNMOVED = 5.0
 COVERED = "The forced paths cover it"
 
 
@@ -33,6 +35,7 @@ def risk_check(risk: Risk | str, paths: PathChecks) -> Check:
         level = paths.rest.results[name][0]
         move = max(np.abs(each.results[name] - level).max() for each in paths.others)
         negligible = np.maximum((OF_LEVEL + paths.room) * np.abs(level), OF_MOVE * move) + paths.rounding(name)
+        negligible = np.where(UNMOVED * np.abs(effect) < negligible, UNMOVED * negligible, negligible)
         gaps = np.abs(effect + ours[name][0]) / np.maximum(np.abs(effect), negligible / LIMIT)
         (i,) = worst(gaps)
         where = f"{name}, which risk moves by {-ours[name][0, i]:.3g} and should by {effect[i]:.3g}"

@@ -11,8 +11,8 @@ import pandas as pd
 
 from mfgsolve.analysis.experiments import Experiments
 from mfgsolve.analysis.welfare import value_on_grid
-from mfgsolve.classical.calibration import Moments, hit_targets
-from mfgsolve.classical.starts import Start
+from mfgsolve.classical.stationary.calibration import Moments, hit_targets
+from mfgsolve.classical.dynamics.starts import Start
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.queries import Labels, Levels, Table, state_points
@@ -50,17 +50,17 @@ class Solution(Experiments):
     """
 
     def __init__(self, model: PolicyModel) -> None:
-        super().__init__(model.engine, model.record.rest)
+        super().__init__(model.equilibrium, model.record.rest)
         self.model, self.parameters = model, dict(model.record.ranges)
-        self.economy = dataclasses.replace(model.engine.primitives.economy, **model.record.values)
-        self.approximation = model.engine.approximation
+        self.economy = dataclasses.replace(model.equilibrium.primitives.economy, **model.record.values)
+        self.approximation = model.equilibrium.approximation
         self._values: dict[bytes, np.ndarray] = {}
 
     def __repr__(self) -> str:
         return f"Solution({type(self.economy).__name__}, {self.approximation!r}, passed={self.accuracy.passed})"
 
     def __reduce__(self) -> tuple[Callable[[bytes, Economy], Solution], tuple[bytes, Economy]]:
-        return _unpickled, (archive.to_bytes(self.model), self._engine.primitives.economy)
+        return _unpickled, (archive.to_bytes(self.model), self._equilibrium.primitives.economy)
 
     @property
     def accuracy(self) -> Accuracy:
@@ -74,14 +74,14 @@ class Solution(Experiments):
         A file keeps the verdict that it was saved with, so use this on one from an earlier release, or after changing
         the weights. It takes up to a minute, raises nothing if a check fails, and leaves the file as it is.
         """
-        engine, record = self._engine, self.model.record
-        engine.adopt(engine.weights())
-        if record.digest != digest_of(engine):
-            self._rest = record.rest = engine.rests(engine.baseline.calibrated(record.values))[0].state
+        equilibrium, record = self._equilibrium, self.model.record
+        equilibrium.adopt(equilibrium.weights())
+        if record.digest != digest_of(equilibrium):
+            self._rest = record.rest = equilibrium.rests(equilibrium.baseline.calibrated(record.values))[0].state
             self._values.clear()
-        accuracy = assess(engine, Yardstick.around(engine.baseline))
-        record.accuracy = advised(accuracy, Trained(engine, record.history["loss"], None))
-        record.digest, record.equations = digest_of(engine), fingerprint(engine.baseline.kernels)
+        accuracy = assess(equilibrium, Yardstick.around(equilibrium.baseline))
+        record.accuracy = advised(accuracy, Trained(equilibrium, record.history["loss"], None))
+        record.digest, record.equations = digest_of(equilibrium), fingerprint(equilibrium.baseline.compiled)
         return record.accuracy
 
     @property
@@ -90,11 +90,11 @@ class Solution(Experiments):
         return pd.DataFrame(self.model.record.history).rename_axis("step")
 
     def _query(self, x: Table, state: Labels, z: Levels, distribution: Start) -> tuple[Query, tuple[int, ...]]:
-        engine = self._engine
-        points, index, shape = state_points(engine.primitives, x, state)
+        equilibrium = self._equilibrium
+        points, index, shape = state_points(equilibrium.primitives, x, state)
         exogenous, mass = self._state(distribution, z, "distribution")
-        engine.warn_if_outside(exogenous, mass[None], points)
-        return (np.clip(points, *engine.primitives.hard_ends()), index, exogenous, mass), shape
+        equilibrium.warn_if_outside(exogenous, mass[None], points)
+        return (np.clip(points, *equilibrium.primitives.hard_ends()), index, exogenous, mass), shape
 
     @solver_settings
     def policy(self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None) -> np.ndarray:
@@ -112,20 +112,20 @@ class Solution(Experiments):
             a list or a dict by name.
         """
         query, shape = self._query(x, state, z, distribution)
-        values = self._engine.policy(*query)
+        values = self._equilibrium.policy(*query)
         return values.reshape(shape if values.shape[-1] == 1 else (*shape, -1))[()]
 
     @solver_settings
     def _value(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        engine = self._engine
-        if VALUE in engine.baseline.structure.unknowns:
-            return engine.read(x[None], state[None], AggregateState(exogenous[None], mass[None])).tables[
+        equilibrium = self._equilibrium
+        if VALUE in equilibrium.baseline.structure.unknowns:
+            return equilibrium.read(x[None], state[None], AggregateState(exogenous[None], mass[None])).tables[
                 0, np.arange(len(state)), state, -1
             ]
         key = exogenous.tobytes() + mass.tobytes()
         if key not in self._values:
-            self._values = {**dict(list(self._values.items())[-7:]), key: value_on_grid(engine, exogenous, mass)}
-        return engine.grid.smooth(self._values[key], x, state)
+            self._values = {**dict(list(self._values.items())[-7:]), key: value_on_grid(equilibrium, exogenous, mass)}
+        return equilibrium.grid.smooth(self._values[key], x, state)
 
     def value(self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None) -> np.ndarray:
         """Return the value function, aggregate risk included. The arguments are those of `policy`.
@@ -142,9 +142,9 @@ class Solution(Experiments):
         """Return one of the economy's `outcomes`, such as "tobins_q". The other arguments are those of `policy`."""
         query, shape = self._query(x, state, z, distribution)
         # The value is slow to find, so it is computed only for an outcome that turns out to read it.
-        values = check.choose("name", name, self._engine.outcomes(*query, np.full(len(query[1]), np.nan)))
+        values = check.choose("name", name, self._equilibrium.outcomes(*query, np.full(len(query[1]), np.nan)))
         if np.isnan(values).any():
-            values = self._engine.outcomes(*query, self._value(*query))[name]
+            values = self._equilibrium.outcomes(*query, self._value(*query))[name]
         return values.reshape(shape)[()]
 
     def inputs(
@@ -153,8 +153,8 @@ class Solution(Experiments):
         """Return the arguments of `policy` as the input of the Keras `model`, with one row for each agent."""
         (points, index, exogenous, mass), _ = self._query(x, state, z, distribution)
         shocks, population = (
-            exogenous[None, : len(self._engine.primitives.moving)],
-            self._engine.representation.represent(mass[None]),
+            exogenous[None, : len(self._equilibrium.primitives.moving)],
+            self._equilibrium.representation.represent(mass[None]),
         )
         return {
             "x": points,
@@ -165,20 +165,20 @@ class Solution(Experiments):
 
     @solver_settings
     def _policy(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        return self._engine.policy(x, state, exogenous, mass)
+        return self._equilibrium.policy(x, state, exogenous, mass)
 
     @solver_settings
-    def _equilibrium(self, rest: AggregateState) -> Equilibrium:
-        engine, (exogenous, mass) = self._engine, rest
-        results = engine.simulator.results(AggregateState(exogenous[None], mass[None]))
+    def _steady_state(self, rest: AggregateState) -> Equilibrium:
+        equilibrium, (exogenous, mass) = self._equilibrium, rest
+        results = equilibrium.simulator.results(AggregateState(exogenous[None], mass[None]))
         policy, value = (
             functools.partial(read, exogenous=exogenous, mass=mass) for read in (self._policy, self._value)
         )
         return Equilibrium(
-            engine.primitives,
+            equilibrium.primitives,
             exogenous,
             {name: each[0] for name, each in results.items()},
-            engine.grid,
+            equilibrium.grid,
             mass,
             policy,
             value,
@@ -189,15 +189,15 @@ class Solution(Experiments):
 
         If there are several, it is the one that the economy reaches from its stationary equilibrium.
         """
-        return self._equilibrium(self._rest)
+        return self._steady_state(self._rest)
 
     @solver_settings
     def steady_states(self) -> list[Equilibrium]:
         """Return every stable stochastic steady state in the trained range, with the first stock rising."""
-        centre = self._engine.baseline.calibrated(self.model.record.values)
-        rests = self._engine.rests(centre) if self._engine.primitives.stocks else [(self._rest, 0.0)]
+        centre = self._equilibrium.baseline.calibrated(self.model.record.values)
+        rests = self._equilibrium.rests(centre) if self._equilibrium.primitives.stocks else [(self._rest, 0.0)]
         return [
-            self._equilibrium(state)
+            self._steady_state(state)
             for state, change in sorted(rests, key=lambda each: each[0].exogenous.tolist())
             if change < AT_REST
         ]
@@ -220,12 +220,12 @@ class Solution(Experiments):
                 f"stay within the trained range [{low:g}, {high:g}]",
             )
         values = {**self.model.record.values, **{name: float(value) for name, value in values.items()}}
-        rest, change = self._engine.rests(self._engine.baseline.calibrated(values))[0]
+        rest, change = self._equilibrium.rests(self._equilibrium.baseline.calibrated(values))[0]
         if not change < AT_REST:
             raise ConvergenceError(
                 f"The policy has no steady state at {values}. Train longer, or over narrower ranges.", self
             )
-        return Solution(PolicyModel(self._engine, dataclasses.replace(self.model.record, values=values, rest=rest)))
+        return Solution(PolicyModel(self._equilibrium, dataclasses.replace(self.model.record, values=values, rest=rest)))
 
     def calibrate(self, targets: Mapping[str, float], *, moments: Moments = None) -> Solution:
         """Return the solution at the parameters whose steady state hits the targets. Read them from its `economy`.

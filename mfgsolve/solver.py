@@ -12,14 +12,14 @@ import tensorflow as tf
 
 from mfgsolve.approximations.base import Approximation
 from mfgsolve.classical.baseline import Arrays, build_baseline
-from mfgsolve.classical.calibration import Ranges, checked_ranges
+from mfgsolve.classical.stationary.calibration import Ranges, checked_ranges
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
-from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
-from mfgsolve.master_equation.linear_guess import LinearGuess
+from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.master_equation.unknowns import fit_unknowns
+from mfgsolve.trial.layout import fit_unknowns
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.saving.description import describe, fingerprint
 from mfgsolve.saving.policy_model import PolicyModel, Record, digest_of
@@ -47,7 +47,7 @@ SHORT_CODE = 16
 class Attempt(NamedTuple):
     """Trained networks, and the verdict on them. `strayed` says that training was given up on the way."""
 
-    engine: RecursiveEquilibrium
+    equilibrium: RecursiveEquilibrium
     history: dict[str, np.ndarray]
     accuracy: Accuracy
     strayed: bool
@@ -56,9 +56,9 @@ class Attempt(NamedTuple):
 @solver_settings
 def check_economy(economy: Economy) -> None:
     """Raise an error that names the method or parameter at fault, if there is one. `solve` runs this first."""
-    kernels = check_primitives(economy)
-    solver = StationarySolver(kernels, kernels.primitives.centre)
-    if kernels.primitives.defined:
+    compiled = check_primitives(economy)
+    solver = StationarySolver(compiled, compiled.primitives.centre)
+    if compiled.primitives.defined:
         large_shocks(solver, build_baseline(solver, [])[0])
 
 
@@ -127,12 +127,12 @@ def solve(
     require_economy(economy)
     chosen, ranges = _choices(given, preset, start), checked_ranges(economy, parameters)
     middle = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
-    kernels = check_primitives(middle, list(ranges))
-    request, equations = checked_request(kernels, chosen), fingerprint(kernels)
-    saved = None if checkpoint is None else _checkpoint(checkpoint, kernels, request, equations, ranges)
+    compiled = check_primitives(middle, list(ranges))
+    request, equations = checked_request(compiled, chosen), fingerprint(compiled)
+    saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
     yardstick = Yardstick.build(
-        kernels, list(ranges.values()), request.approximation.nodes(), request.resolution, _version(start, saved) > 2
+        compiled, list(ranges.values()), request.approximation.nodes(), request.resolution, _version(start, saved) > 2
     )
     attempt = _attempt(yardstick, request, start, saved, verbose)
     while not attempt.accuracy.passed and (
@@ -161,10 +161,10 @@ def _choices(given: Mapping[str, object], preset: str | None, start: Solution | 
 
 
 def _checkpoint(
-    path: FilePath, kernels: CompiledEconomy, request: Request, equations: object, ranges: Ranges
+    path: FilePath, compiled: CompiledEconomy, request: Request, equations: object, ranges: Ranges
 ) -> Checkpoint:
     """Return the run's checkpoint, once it is clear that the file is its own and can be written."""
-    economy, approximation, strategy = kernels.primitives.economy, request.approximation, request.strategy
+    economy, approximation, strategy = compiled.primitives.economy, request.approximation, request.strategy
     identity = {
         "economy": [type(economy).__name__, describe(economy)["fields"], equations, ranges],
         "approximation": [type(approximation).__name__, describe(approximation)["fields"], request.resolution],
@@ -181,8 +181,8 @@ def _version(start: Solution | None, saved: Checkpoint | None) -> int:
     """Return the format whose layout the networks must have."""
     if start is None:
         return saved.version if saved else FORMAT_VERSION
-    engine = start.model.engine
-    return 1 if "bends" not in engine.constants["field"] else 3 if engine.baseline.arrays.get("exact_shares") else 2
+    equilibrium = start.model.equilibrium
+    return 1 if "bends" not in equilibrium.constants["field"] else 3 if equilibrium.baseline.arrays.get("exact_shares") else 2
 
 
 def _untrained(
@@ -216,18 +216,18 @@ def _attempt(
 ) -> Attempt:
     """Train and check, for further rounds too if the first falls short."""
     version = _version(start, saved)
-    engine, linear = _untrained(yardstick, request, version, start is not None)
-    run = Run(engine, request.sampler, request.optimizer, request.training, request.seed, request.strategy, linear)
-    lookout = Lookout(engine, active=request.ours and not again)
+    equilibrium, linear = _untrained(yardstick, request, version, start is not None)
+    run = Run(equilibrium, request.sampler, request.optimizer, request.training, request.seed, request.strategy, linear)
+    lookout = Lookout(equilibrium, active=request.ours and not again)
     callbacks = [*request.callbacks, lookout]
 
     def verdict() -> Accuracy:
-        return assess(engine, yardstick, run.reusable())
+        return assess(equilibrium, yardstick, run.reusable())
 
-    history = run.train(start.model.engine.weights() if start else None, saved, callbacks, verbose, again)
+    history = run.train(start.model.equilibrium.weights() if start else None, saved, callbacks, verbose, again)
     if lookout.strayed:
         strayed = Check("strayed", "Distance from the stationary solution", lookout.distance, FAR, where="rest")
-        return Attempt(engine, history, Accuracy((strayed,)), True)
+        return Attempt(equilibrium, history, Accuracy((strayed,)), True)
     accuracy = verdict()
     while not accuracy.passed and run.can_go_on():
         announce(accuracy, "Training goes on for another round.", verbose and run.chief)
@@ -239,14 +239,14 @@ def _attempt(
             accuracy, checks=(Check("loss", "Loss of the last step", np.nan, 0.0, advice), *accuracy.checks)
         )
     return Attempt(
-        engine, history, advised(accuracy, Trained(engine, history["loss"], request)), run.supervisor.diverged
+        equilibrium, history, advised(accuracy, Trained(equilibrium, history["loss"], request)), run.supervisor.diverged
     )
 
 
 def _solution(attempt: Attempt, economy: Economy, ranges: Ranges, equations: dict[str, list[float]]) -> Solution:
     """Return the solution, read at the economy's own parameters."""
-    engine = attempt.engine
+    equilibrium = attempt.equilibrium
     values = {name: float(np.clip(getattr(economy, name), *ends)) for name, ends in ranges.items()}
-    rest = engine.rests(engine.baseline.calibrated(values))[0].state
-    record = Record(ranges, values, attempt.accuracy, attempt.history, equations, rest, digest_of(engine))
-    return Solution(PolicyModel(engine, record))
+    rest = equilibrium.rests(equilibrium.baseline.calibrated(values))[0].state
+    record = Record(ranges, values, attempt.accuracy, attempt.history, equations, rest, digest_of(equilibrium))
+    return Solution(PolicyModel(equilibrium, record))

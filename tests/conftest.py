@@ -9,9 +9,9 @@ from hypothesis import settings
 import mfgsolve as mfg
 from mfgsolve.classical.baseline import build_baseline
 from mfgsolve.classical.economy_checks import check_primitives
-from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.master_equation.unknowns import fit_unknowns
+from mfgsolve.trial.layout import fit_unknowns
 from tests.references import DATA
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -32,8 +32,8 @@ def solved(economy, approximation=None):
 @functools.cache
 def stationary(economy):
     """The solver, the baseline and the converged equilibrium of an economy."""
-    kernels = check_primitives(economy)
-    solver = StationarySolver(kernels, kernels.primitives.centre)
+    compiled = check_primitives(economy)
+    solver = StationarySolver(compiled, compiled.primitives.centre)
     return solver, *build_baseline(solver, [])
 
 

@@ -34,7 +34,7 @@ def compare(strategy, optimizer, points):
     shared.train()
     tf.function(alone.model.train_step)([tf.constant(np.concatenate(parts)) for parts in zip(first, second)])
     ours, theirs = (
-        np.concatenate([w.ravel() for w in run.engine.value_function.network.get_weights()]) - before
+        np.concatenate([w.ravel() for w in run.equilibrium.trial.network.get_weights()]) - before
         for run in (shared, alone)
     )
     assert np.abs(theirs).max() > 1e-4

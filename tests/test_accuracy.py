@@ -32,9 +32,9 @@ def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
 @pytest.mark.extended
 def test_rejects_a_solution_that_ignores_a_binding_limit(monkeypatch):
     monkeypatch.setattr("mfgsolve.equations.compilation._GRAPHS", collections.OrderedDict())
-    monkeypatch.setattr("mfgsolve.master_equation.value_function.find_limits", lambda baseline: [])
+    monkeypatch.setattr("mfgsolve.trial.function.find_limits", lambda baseline: [])
     monkeypatch.setattr(
-        "mfgsolve.master_equation.coordinates.Coordinates.__call__",
+        "mfgsolve.trial.features.Coordinates.__call__",
         lambda self, x, *_: (x - self.mean) / self.spread,
     )
     solution = attempt(mfg.KrusellSmith(kappa=0), training=mfg.Training(steps=120, states=32))
@@ -68,16 +68,16 @@ def test_accepts_a_true_solution_that_risk_has_moved():
 
 def test_rejects_a_wrong_response_to_shocks_that_is_right_at_rest():
     solution = mfg.load(DATA / "solution-format-1.keras")
-    engine = solution.model.engine
-    states = AggregateState(*engine.baseline.draw(np.random.default_rng(0), 4))
-    before = np.abs(euler_errors(engine, states, np.random.default_rng(0))[0]).mean()
-    head = engine.value_function.network.head.kernel
-    shock = head.shape[0] - engine.representation.size - 1
+    equilibrium = solution.model.equilibrium
+    states = AggregateState(*equilibrium.baseline.draw(np.random.default_rng(0), 4))
+    before = np.abs(euler_errors(equilibrium, states, np.random.default_rng(0))[0]).mean()
+    head = equilibrium.trial.network.head.kernel
+    shock = head.shape[0] - equilibrium.representation.size - 1
     head.assign(head.numpy() + 0.02 * (np.arange(head.shape[0]) == shock)[:, None])
     accuracy = solution.check()
     assert accuracy["riskless_gap"] < 1e-3
     assert "response_gap" in {check.name for check in accuracy.failures}
-    assert np.abs(euler_errors(engine, states, np.random.default_rng(0))[0]).mean() > 10 * before
+    assert np.abs(euler_errors(equilibrium, states, np.random.default_rng(0))[0]).mean() > 10 * before
 
 
 def test_nan_never_passes():
@@ -128,10 +128,10 @@ def test_raw_masses_find_the_converged_economy():
 
 
 def test_a_coarse_forward_equation_does_not_pass_for_risk():
-    engine = untrained(mfg.Aiyagari(), mfg.DiscreteState(12, pooled=False))
+    equilibrium = untrained(mfg.Aiyagari(), mfg.DiscreteState(12, pooled=False))
     rng = np.random.default_rng(0)
-    engine.adopt([w + 0.02 * rng.normal(size=w.shape) for w in engine.value_function.network.get_weights()])
-    residuals = Residuals(engine)
-    premium = residuals.risk_at(AggregateState(engine.baseline.centre, engine.baseline.mass))[0]
+    equilibrium.adopt([w + 0.02 * rng.normal(size=w.shape) for w in equilibrium.trial.network.get_weights()])
+    residuals = Residuals(equilibrium)
+    premium = residuals.risk_at(AggregateState(equilibrium.baseline.centre, equilibrium.baseline.mass))[0]
     assert np.abs(residuals.fresh()["aggregate"]).max() > 1e-4
     assert np.abs(premium).max() < 1e-8

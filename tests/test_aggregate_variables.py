@@ -56,7 +56,7 @@ def test_the_value_has_the_slope_of_the_policy(hank):
 def test_rejects_a_small_residual_with_the_wrong_level_of_output():
     """Output is 0.12% too high everywhere, which the agents' equation barely notices."""
     solution = mfg.load(FORMAT_2)
-    variables = solution.model.engine.market.variables
+    variables = solution.model.equilibrium.temporary.variables
     variables.network.head.bias.assign_add(
         np.eye(variables.network.head.bias.shape[0])[0] * 0.0012 / variables.spreads[0]
     )

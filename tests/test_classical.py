@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfgsolve as mfg
-from mfgsolve.classical.linearisation import Linearisation
-from mfgsolve.classical.sequence_space import NewtonMatrix
-from mfgsolve.classical.transition import Transition
+from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.dynamics.sequence_space import NewtonMatrix
+from mfgsolve.classical.dynamics.transition import Transition
 from tests import endogenous_grid, gallery
 from tests.conftest import extended, stationary
 from tests.gallery import ANSWERS, CASES, Savers
@@ -155,11 +155,11 @@ def test_no_distribution_above_the_discount_rate():
 
 
 def test_an_unconverged_answer_is_never_returned(monkeypatch):
-    monkeypatch.setattr("mfgsolve.classical.stationary.NODES", (12, 150, 31))
-    monkeypatch.setattr("mfgsolve.classical.stationary.REFINEMENTS", (0, 0))
+    monkeypatch.setattr("mfgsolve.classical.stationary.solver.NODES", (12, 150, 31))
+    monkeypatch.setattr("mfgsolve.classical.stationary.solver.REFINEMENTS", (0, 0))
     with pytest.raises(mfg.ConvergenceError, match=r"yardstick failed.*estimated error"):
         mfg.solve(KrusellSmith())
-    monkeypatch.setattr("mfgsolve.classical.bellman.MOST_ITERATIONS", 1)
+    monkeypatch.setattr("mfgsolve.classical.stationary.agent_problem.MOST_ITERATIONS", 1)
     with pytest.raises(ValueError, match="agent's problem"):
         SE(KrusellSmith())
 
@@ -179,7 +179,7 @@ def test_two_assets():
 def test_the_jacobian_for_uneven_steps_is_that_of_the_path():
     solver = stationary(mfg.Huggett())[0]
     at, steps = solver.on(solver.grid(0.05)), 0.1 * 1.3 ** np.arange(12)
-    path, linear = Transition(solver.kernels, at, np.zeros((12, 0)), steps), Linearisation(solver.kernels, at)
+    path, linear = Transition(solver.compiled, at, np.zeros((12, 0)), steps), Linearisation(solver.compiled, at)
     rest, change = np.tile(path.last, (12, 1)), 1e-6 * np.cos(np.arange(12))[:, None]
     up, down = (path.gaps(rest + side * change, at.mass, np.zeros(0), 1e-9) for side in (1, -1))
     assert NewtonMatrix(linear, steps).solve((down - up) / 2) == pytest.approx(change, abs=1e-9)

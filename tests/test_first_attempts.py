@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mfgsolve as mfg
-from mfgsolve.classical.kinks import find_kinks
+from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.training.request import checked_request
 from mfgsolve.verification.recovery import Lookout, next_request
 from mfgsolve.verification.report import Accuracy, Check
@@ -28,29 +28,29 @@ def test_chosen_rates_and_moving_bounds_are_noticed(name, value, bounded):
 
 
 def test_a_run_that_strays_is_stopped_and_restarted_with_shorter_steps():
-    engine, model = untrained(mfg.KrusellSmith()), type("Model", (), {"stop_training": False})()
-    lookout = Lookout(engine, active=True)
+    equilibrium, model = untrained(mfg.KrusellSmith()), type("Model", (), {"stop_training": False})()
+    lookout = Lookout(equilibrium, active=True)
     lookout.set_model(model)
     for epoch in range(2, 5):
         assert not model.stop_training
         lookout.on_epoch_end(epoch)
-        engine.value_function.network.head.bias.assign_add(np.full(4, 0.1))
+        equilibrium.trial.network.head.bias.assign_add(np.full(4, 0.1))
     assert model.stop_training and lookout.strayed
     request, failure = (
-        checked_request(engine.baseline.kernels, {"seed": 0}),
+        checked_request(equilibrium.baseline.compiled, {"seed": 0}),
         Accuracy((Check("residual", "", 1.0, 0.0),)),
     )
-    assert next_request(request, engine.baseline, failure, True).optimizer.longest_step < request.optimizer.longest_step
+    assert next_request(request, equilibrium.baseline, failure, True).optimizer.longest_step < request.optimizer.longest_step
 
 
 def test_a_near_miss_gets_a_larger_network_once_and_only_by_default():
     baseline, failure = stationary(mfg.KrusellSmith())[1], Accuracy((Check("residual", "", 1.0, 0.0),))
-    first = checked_request(baseline.kernels, {"seed": 0})
+    first = checked_request(baseline.compiled, {"seed": 0})
     second = next_request(first, baseline, failure, False)
     assert second.network.widths > first.network.widths and second.approximation.features > first.approximation.features
     assert next_request(second, baseline, failure, False) is None
     assert (
-        next_request(checked_request(baseline.kernels, {"seed": 0, "network": "mlp"}), baseline, failure, False) is None
+        next_request(checked_request(baseline.compiled, {"seed": 0, "network": "mlp"}), baseline, failure, False) is None
     )
 
 
@@ -72,5 +72,5 @@ def test_no_income_at_a_limit_of_almost_zero():
 )
 def test_kinks_are_found_where_they_are(economy, payoff, drift):
     rest = stationary(economy)[0].pilot
-    kinks = find_kinks(stationary(economy)[1].kernels, rest.grid, rest.exogenous, rest.prices, np.ones(1))
+    kinks = find_kinks(stationary(economy)[1].compiled, rest.grid, rest.exogenous, rest.prices, np.ones(1))
     assert kinks.payoff == pytest.approx(payoff, abs=0.01) and kinks.drift == drift

@@ -33,13 +33,13 @@ def random_dynamics(grid, rng, jumps=1):
 @given(
     st.integers(0, 10**6), st.integers(0, 2), st.integers(2, 3), st.integers(0, 2), st.floats(1e-3, 1e3), st.booleans()
 )
-def test_a_step_conserves_mass_and_keeps_it_positive(seed, axes, states, jumps, dt, second_order):
+def test_a_step_conserves_mass_and_keeps_it_positive(seed, axes, states, jumps, dt, corrected_plan):
     rng = np.random.default_rng(seed)
     grid = Grid(
         [np.cumsum(rng.uniform(0.1, 1, 6)) for _ in range(axes)], states, [rng.random(2) < 0.5 for _ in range(axes)]
     )
     mass = rng.dirichlet(np.full(grid.size, 0.3))[None]
-    generator = Generator(grid, random_dynamics(grid, rng, jumps), mass if second_order else None)
+    generator = Generator(grid, random_dynamics(grid, rng, jumps), mass if corrected_plan else None)
     after = generator.step(mass, dt)
     assert after.sum() == pytest.approx(1, abs=1e-9)
     assert after.min() >= -1e-14
@@ -161,8 +161,8 @@ def test_rotation_isolates_the_chosen_moment_and_matches_it():
 
 def test_job_finding_limits_the_step_only_where_shocks_move_unemployment():
     def longest(economy):
-        engine = untrained(economy)
-        return engine.simulator.longest_step(AggregateState(engine.baseline.centre, engine.baseline.mass))
+        equilibrium = untrained(economy)
+        return equilibrium.simulator.longest_step(AggregateState(equilibrium.baseline.centre, equilibrium.baseline.mass))
 
     assert longest(Jobs()) == pytest.approx(LONGEST_STEP / 2.0)
     assert longest(Jobs(cyclical=0.0)) > 1.5 * LONGEST_STEP / 2.0

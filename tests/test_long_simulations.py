@@ -45,7 +45,7 @@ def test_one_that_goes_wrong_on_the_way_is_dropped(saved, monkeypatch):
 
 
 def test_none_is_fitted_across_a_floor():
-    assert recording.fitted_emulator(mfg.load(DATA / "solution-format-2.keras").model.engine.simulator) is None
+    assert recording.fitted_emulator(mfg.load(DATA / "solution-format-2.keras").model.equilibrium.simulator) is None
 
 
 @pytest.mark.parametrize("states", [1, 3])
@@ -78,7 +78,7 @@ class ReportsByNumPy(mfg.KrusellSmith):
 
 
 def test_aggregates_that_xla_cannot_compile_are_still_recorded():
-    engine = untrained(ReportsByNumPy())
-    state = AggregateState(*engine.baseline.draw(np.random.default_rng(0), 3))
-    results = engine.simulator.observed(state, np.ones((3, engine.grid.size, 1)), width=4)
-    assert results["root"] ** 2 == pytest.approx(state.population @ engine.grid.x)
+    equilibrium = untrained(ReportsByNumPy())
+    state = AggregateState(*equilibrium.baseline.draw(np.random.default_rng(0), 3))
+    results = equilibrium.simulator.observed(state, np.ones((3, equilibrium.grid.size, 1)), width=4)
+    assert results["root"] ** 2 == pytest.approx(state.population @ equilibrium.grid.x)

@@ -8,8 +8,8 @@ from tests.conftest import untrained
 
 
 @pytest.fixture(scope="module")
-def engine(saved):
-    return saved.model.engine
+def equilibrium(saved):
+    return saved.model.equilibrium
 
 
 def rng(seed=0):
@@ -17,8 +17,8 @@ def rng(seed=0):
 
 
 @pytest.mark.parametrize("name", sorted(SAMPLERS))
-def test_draws_are_seeded_distributions_in_range(engine, name):
-    sampler = SAMPLERS[name]().bound(engine.representation)
+def test_draws_are_seeded_distributions_in_range(equilibrium, name):
+    sampler = SAMPLERS[name]().bound(equilibrium.representation)
     first, again, other = (sampler.draw(rng(seed), (8, 6)) for seed in (0, 0, 1))
     assert all(map(np.array_equal, first, again)) and not np.array_equal(first.x, other.x)
     assert first.population.sum(1) == pytest.approx(1) and first.population.min() >= 0
@@ -33,9 +33,9 @@ def test_moment_sampling_hits_the_drawn_mean(approximation):
     assert np.sum(x * mass, (1, 2)) == pytest.approx([4.5, 5.5], rel=1e-6)
 
 
-def test_active_sampling_follows_the_residual(engine):
-    sampler = mfg.Active(mfg.Uniform(), share=0.5, start=0.2).bound(engine.representation)
-    feedback = Feedback(lambda batch: (batch.x[..., 0] > 17.6) * 1.0, (16, 32), engine.simulator)
+def test_active_sampling_follows_the_residual(equilibrium):
+    sampler = mfg.Active(mfg.Uniform(), share=0.5, start=0.2).bound(equilibrium.representation)
+    feedback = Feedback(lambda batch: (batch.x[..., 0] > 17.6) * 1.0, (16, 32), equilibrium.simulator)
     shares = []
     for progress in (0.1, 0.3):
         sampler.update(feedback, rng(), progress)
@@ -43,21 +43,21 @@ def test_active_sampling_follows_the_residual(engine):
     assert shares == pytest.approx([0.13, 0.565], abs=0.05)
 
 
-def test_ergodic_sampling_settles_and_restores(engine):
-    sampler, copy = (mfg.Ergodic(paths=8, steps=60).bound(engine.representation) for _ in range(2))
-    before = np.std(sampler.masses @ engine.grid.x)
-    sampler.update(Feedback(None, (8, 4), engine.simulator), rng(), 0.5)
-    assert np.std(sampler.masses @ engine.grid.x) < before / 3
+def test_ergodic_sampling_settles_and_restores(equilibrium):
+    sampler, copy = (mfg.Ergodic(paths=8, steps=60).bound(equilibrium.representation) for _ in range(2))
+    before = np.std(sampler.masses @ equilibrium.grid.x)
+    sampler.update(Feedback(None, (8, 4), equilibrium.simulator), rng(), 0.5)
+    assert np.std(sampler.masses @ equilibrium.grid.x) < before / 3
     copy.restore(sampler.state())
     assert np.array_equal(copy.draw(rng(), (4, 2)).population, sampler.draw(rng(), (4, 2)).population)
 
 
-def test_mixture_follows_its_schedule(engine):
+def test_mixture_follows_its_schedule(equilibrium):
     class Boom(mfg.Sampler):
         def aggregates(self, rng, count):
             return np.ones((count, 1)), super().aggregates(rng, count)[1]
 
     sampler = mfg.Mixture([(mfg.Uniform(), (1, 0.2)), (Boom(), lambda progress: 0.8 * progress)]).bound(
-        engine.representation
+        equilibrium.representation
     )
     assert [int(np.sum(sampler.draw(rng(), (10, 1), progress).exogenous == 1)) for progress in (0, 0.5, 1)] == [0, 4, 8]

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 import mfgsolve as mfg
 from mfgsolve.equations.compilation import using
-from mfgsolve.master_equation.limits import Limit
+from mfgsolve.trial.limits import Limit
 from mfgsolve.master_equation.residual import master_equation
 from mfgsolve.master_equation.stencil import Batch, build_stencil
 from mfgsolve.training.jacobian import jacobian
@@ -23,27 +23,27 @@ from tests.references import gap
 TINY = mfg.Training(steps=30, states=16, points=16, epoch_steps=5)
 
 
-def batch_for(engine, shape=(3, 4)):
-    return Batch(*map(tf.constant, mfg.Sampler().bound(engine.representation).draw(np.random.default_rng(0), shape)))
+def batch_for(equilibrium, shape=(3, 4)):
+    return Batch(*map(tf.constant, mfg.Sampler().bound(equilibrium.representation).draw(np.random.default_rng(0), shape)))
 
 
-def shaken(engine):
-    for weight in engine.value_function.network.weights:
+def shaken(equilibrium):
+    for weight in equilibrium.trial.network.weights:
         weight.assign(np.random.default_rng(0).normal(0, 0.3, weight.shape))
-    return engine
+    return equilibrium
 
 
 def test_residual_is_the_papers_equation():
     """Against the Krusell-Smith master equation written out by hand, with differences of the policy."""
-    engine = shaken(untrained(mfg.KrusellSmith(sigma=0.02)))
-    grid, a, z, mass = engine.grid, np.array([0.6, 3.0, 9.0]), 0.01, engine.baseline.ladders[0, 1]
+    equilibrium = shaken(untrained(mfg.KrusellSmith(sigma=0.02)))
+    grid, a, z, mass = equilibrium.grid, np.array([0.6, 3.0, 9.0]), 0.01, equilibrium.baseline.ladders[0, 1]
     capital = mass @ grid.x[:, 0]
     r, w = np.exp(z) * capital ** (-2 / 3) / 3 - 0.1, np.exp(z) * capital ** (1 / 3) * 2 / 3
 
     def marginal(a=a, state=0, z=z, mass=mass):
-        return engine.policy(a[:, None], np.full(3, state), np.array([z]), mass)[:, 0] ** -2.1
+        return equilibrium.policy(a[:, None], np.full(3, state), np.array([z]), mass)[:, 0] ** -2.1
 
-    flow, h, here = engine.simulator.generator(np.array([[z]]), mass[None]).forward(mass[None])[0], 1e-4, marginal()
+    flow, h, here = equilibrium.simulator.generator(np.array([[z]]), mass[None]).forward(mass[None])[0], 1e-4, marginal()
     expected = (r - 0.05) * here + 3 * np.maximum(1 - a, 0) + 0.4 * (marginal(state=1) - here)
     expected += (0.3 * w + r * a - here ** (-1 / 2.1)) * (marginal(a + h) - marginal(a - h)) / (2 * h)
     expected += (
@@ -52,15 +52,15 @@ def test_residual_is_the_papers_equation():
     )
     distribution = (marginal(mass=mass + h * flow) - marginal(mass=mass - h * flow)) / (2 * h)
     batch = Batch(*map(tf.constant, (np.array([[[z]]]), mass[None, :, None], a[None, :, None], np.eye(2)[[[0, 0, 0]]])))
-    residual = master_equation(engine.market, build_stencil(engine.market, batch)).residual[0, :, 0].numpy()
+    residual = master_equation(equilibrium.temporary, build_stencil(equilibrium.temporary, batch)).residual[0, :, 0].numpy()
     assert residual - expected == pytest.approx(distribution, rel=0.02)
 
 
 def test_holding_the_agents_noise_fixed_leaves_the_residual_as_it_is():
-    engine = shaken(untrained(mfg.KrusellSmith(), mfg.FiniteAgent(11)))
-    whole, held = (build_stencil(engine.market, batch_for(engine), hold_luck=hold) for hold in (False, True))
+    equilibrium = shaken(untrained(mfg.KrusellSmith(), mfg.FiniteAgent(11)))
+    whole, held = (build_stencil(equilibrium.temporary, batch_for(equilibrium), hold_luck=hold) for hold in (False, True))
     expected, found, without = (
-        master_equation(engine.market, each).residual.numpy() for each in (whole, held, held._replace(luck=None))
+        master_equation(equilibrium.temporary, each).residual.numpy() for each in (whole, held, held._replace(luck=None))
     )
     assert found == pytest.approx(expected, rel=1e-10)
     assert without != pytest.approx(expected, rel=1e-3)
@@ -91,17 +91,17 @@ def own_network():
     ],
 )
 def test_jacobian_matches_differences_in_the_weights(make):
-    engine = shaken(untrained(mfg.KrusellSmith(kappa=0), network=make()))
-    network, stencil = engine.value_function.network, build_stencil(engine.market, batch_for(engine))
+    equilibrium = shaken(untrained(mfg.KrusellSmith(kappa=0), network=make()))
+    network, stencil = equilibrium.trial.network, build_stencil(equilibrium.temporary, batch_for(equilibrium))
     weights, rng = [tf.constant(w.numpy()) for w in network.trainable_variables], np.random.default_rng(1)
     changes = [1e-6 * rng.normal(size=w.shape) for w in weights]
 
     def rows(sign):
         with using(network.trainable_variables, [w + sign * change for w, change in zip(weights, changes)]):
-            return master_equation(engine.market, stencil).residual.numpy().ravel()
+            return master_equation(equilibrium.temporary, stencil).residual.numpy().ravel()
 
     matrix = jacobian(
-        [network], weights, lambda: tf.reshape(master_equation(engine.market, stencil, exact=False).residual, [-1, 1])
+        [network], weights, lambda: tf.reshape(master_equation(equilibrium.temporary, stencil, exact=False).residual, [-1, 1])
     )
     assert matrix.numpy() @ np.concatenate([c.ravel() for c in changes]) == pytest.approx(
         (rows(1) - rows(-1)) / 2, rel=2e-3
@@ -132,8 +132,8 @@ def test_dgm_layer_and_output_factor():
 
 @pytest.mark.parametrize("spillover", [False, True])
 def test_no_weights_can_break_the_limit(spillover):
-    engine = shaken(untrained(mfg.KrusellSmith(kappa=0), network=mfg.MLP((6, 6), spillover=spillover)))
-    drift = engine.simulator.dynamics(*engine.baseline.draw(np.random.default_rng(0), 20))[1].drift[:, :2]
+    equilibrium = shaken(untrained(mfg.KrusellSmith(kappa=0), network=mfg.MLP((6, 6), spillover=spillover)))
+    drift = equilibrium.simulator.dynamics(*equilibrium.baseline.draw(np.random.default_rng(0), 20))[1].drift[:, :2]
     assert drift.min() > -1e-9
 
 
@@ -146,15 +146,15 @@ def test_the_tail_is_the_integral_of_the_layer(inward):
 
 
 def test_penalties_are_the_weighted_violations():
-    engine = shaken(untrained(mfg.KrusellSmith(kappa=0), network=mfg.MLP((5,), output_activation="softplus")))
-    objective = Objective(engine.market, mfg.Training(loss="plain", shape_weight=4, boundary_weight=9))
-    batch = mfg.Uniform().bound(engine.representation).draw(np.random.default_rng(0), (1, 200))
+    equilibrium = shaken(untrained(mfg.KrusellSmith(kappa=0), network=mfg.MLP((5,), output_activation="softplus")))
+    objective = Objective(equilibrium.temporary, mfg.Training(loss="plain", shape_weight=4, boundary_weight=9))
+    batch = mfg.Uniform().bound(equilibrium.representation).draw(np.random.default_rng(0), (1, 200))
     batch, guess = objective.complete(batch, np.random.default_rng(0))
     rows, _, terms = objective.rows(objective.stencil(Batch(*map(tf.constant, batch))), tf.constant(guess), False)
 
     def marginal(x=0.0, z=0.0):
         return (
-            engine.policy(
+            equilibrium.policy(
                 batch.x[0] + x, batch.indicator[0].argmax(-1), batch.exogenous[0, 0] + z, batch.population[0, :, 0]
             )[:, 0]
             ** -2.1
@@ -205,9 +205,9 @@ def test_adam_with_a_schedule_a_policy_network_and_keras_callbacks(tmp_path):
 def test_papers_presets_improve_on_their_guess_without_collapsing(name):
     """A marginal value of zero has a small residual too, so consumption is compared with finite differences."""
     preset, economy = PRESETS[name](), mfg.KrusellSmith()
-    engine = untrained(economy, preset["approximation"], preset["network"])
+    equilibrium = untrained(economy, preset["approximation"], preset["network"])
     training = dataclasses.replace(preset["training"], steps=600, pretrain_steps=200, states=8)
-    run, residuals = Run(engine, preset["sampler"], preset["optimizer"], training, 0), []
+    run, residuals = Run(equilibrium, preset["sampler"], preset["optimizer"], training, 0), []
     batches = [Batch(*run.model.schedule.arrays(10**6 + i, 0)[:4]) for i in range(20)]
 
     def measure(epoch, logs):
@@ -217,18 +217,18 @@ def test_papers_presets_improve_on_their_guess_without_collapsing(name):
     run.train(callbacks=[keras.callbacks.LambdaCallback(on_epoch_end=measure)])
     fitted, trained = residuals
     assert trained < fitted / 2
-    wealth, ladder = np.array([1.0, 3.0, 9.0]), engine.baseline.ladders[0]
-    ours = engine.policy(wealth[:, None], np.zeros(3, int), np.zeros(1), ladder[len(ladder) // 2])[:, 0]
+    wealth, ladder = np.array([1.0, 3.0, 9.0]), equilibrium.baseline.ladders[0]
+    ours = equilibrium.policy(wealth[:, None], np.zeros(3, int), np.zeros(1), ladder[len(ladder) // 2])[:, 0]
     assert gap(ours, mfg.stationary_equilibrium(economy, resolution=0.5).policy(wealth, 0)) < 0.2
 
 
 @pytest.mark.slow
 def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess(monkeypatch):
     # The weights of stiff rows are held fixed by design, so here no row counts as stiff.
-    monkeypatch.setattr("mfgsolve.master_equation.value_function.STIFF", 1e30)
-    engine = shaken(untrained(mfg.KrusellSmith(), network=mfg.MLP((3,))))
+    monkeypatch.setattr("mfgsolve.trial.function.STIFF", 1e30)
+    equilibrium = shaken(untrained(mfg.KrusellSmith(), network=mfg.MLP((3,))))
     training = mfg.Training(states=2, points=4, handover_steps=10)
-    model = Run(engine, mfg.Sampler(), keras.optimizers.Adam(), training, 0).model
+    model = Run(equilibrium, mfg.Sampler(), keras.optimizers.Adam(), training, 0).model
     *parts, guess = map(tf.constant, model.schedule.arrays(0, 0))
     weights, objective = model.graphs.weights().main, model.objective
     stencil, rng = objective.stencil(Batch(*parts)), np.random.default_rng(0)
@@ -248,7 +248,7 @@ def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess(monkey
 
 
 def test_the_guess_fades_and_then_leaves_the_loss():
-    market = untrained(LinearQuadratic()).market
-    held = Objective(market, mfg.Training(handover_steps=100)).hold(tf.constant([0, 50, 100, 10**6]))
+    temporary = untrained(LinearQuadratic()).temporary
+    held = Objective(temporary, mfg.Training(handover_steps=100)).hold(tf.constant([0, 50, 100, 10**6]))
     assert held.numpy() == pytest.approx([1, 0.01, 0, 0])
-    assert float(Objective(market, mfg.Training()).hold(tf.constant(0))) == 0
+    assert float(Objective(temporary, mfg.Training()).hold(tf.constant(0))) == 0

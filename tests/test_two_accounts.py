@@ -5,8 +5,8 @@ import pytest
 
 import mfgsolve as mfg
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.second_order import missing_terms
-from mfgsolve.classical.upwind import Problem, Upwind
+from mfgsolve.classical.stationary.corrected_slopes import missing_terms
+from mfgsolve.classical.stationary.upwind import Problem, Upwind
 from mfgsolve.grids.grid import Grid
 from tests import gallery
 from tests.conftest import solved

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.equations.compilation import compiled
+from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
@@ -14,32 +14,32 @@ from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 class Forecast:
     """Moves only the code and the stocks, and rebuilds the distribution from the code at each date."""
 
-    TRACED = ("market", "dt", "stocks")
+    TRACED = ("temporary", "dt", "stocks")
 
-    def __init__(self, market: TemporaryEquilibrium, dt: float) -> None:
-        self.market, self.dt, self.stocks = market, dt, np.zeros(len(market.baseline.low))
-        self.stocks[market.primitives.stock_slice] = 1
+    def __init__(self, temporary: TemporaryEquilibrium, dt: float) -> None:
+        self.temporary, self.dt, self.stocks = temporary, dt, np.zeros(len(temporary.baseline.low))
+        self.stocks[temporary.primitives.stock_slice] = 1
 
     def _step(self, exogenous: tf.Tensor, population: tf.Tensor, noise: tf.Tensor) -> AggregateState:
-        market, state = self.market, AggregateState(exogenous, population)
+        temporary, state = self.temporary, AggregateState(exogenous, population)
         for dt in (self.dt / 2, self.dt):
-            motion, drift, volatility = market.motion(market.settle(state))
+            motion, drift, volatility = temporary.motion(temporary.settle(state))
             state = AggregateState(
-                exogenous + dt * self.stocks * drift, market.representation.shifted(population, dt * motion.drift)
+                exogenous + dt * self.stocks * drift, temporary.representation.shifted(population, dt * motion.drift)
             )
         return state._replace(exogenous=state.exogenous + volatility * noise)
 
     def _results(self, exogenous: tf.Tensor, population: tf.Tensor) -> dict[str, tf.Tensor]:
-        market = self.market
-        state, members = market.settle(AggregateState(exogenous, population)), market.representation.crowd(population)
-        control = market.choose(state.agents(*members[:2]), state.code).control
-        stocks = {name: exogenous[:, 0, i : i + 1] for i, name in enumerate(market.primitives.moving)}
-        return stocks | market.primitives.results(exogenous, state.prices, members, control)
+        temporary = self.temporary
+        state, members = temporary.settle(AggregateState(exogenous, population)), temporary.representation.crowd(population)
+        control = temporary.choose(state.agents(*members[:2]), state.code).control
+        stocks = {name: exogenous[:, 0, i : i + 1] for i, name in enumerate(temporary.primitives.moving)}
+        return stocks | temporary.primitives.results(exogenous, state.prices, members, control)
 
     def along(self, mass: np.ndarray, path: ShockPath) -> dict[str, np.ndarray]:
         """Return results [date, entry] along one path, whose steps are multiples of dt."""
-        advance, report = compiled(self._step), compiled(self._results)
-        states = [AggregateState(path.dates[0][None], self.market.representation.represent(mass[None]))]
+        advance, report = on_arrays(self._step), on_arrays(self._results)
+        states = [AggregateState(path.dates[0][None], self.temporary.representation.represent(mass[None]))]
         for k, length in enumerate(path.steps):
             state, pieces, noise = states[-1], round(length / self.dt), np.zeros((1, 1, len(self.stocks)))
             noise[..., self.stocks > 0] = 0 if path.noise is None else length**0.5 * path.noise[k]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mfgsolve.analysis.den_haan import Forecast
-from mfgsolve.classical.starts import Start, starting_state, warn_of_shares
+from mfgsolve.classical.dynamics.starts import Start, starting_state, warn_of_shares
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.queries import Levels, Table, exogenous_values, shock_paths
 from mfgsolve.equations.shocks import ShockPath
@@ -24,15 +24,15 @@ from mfgsolve.verification.euler import euler_errors, visited_states
 class Experiments:
     """Simulations at given values of the calibrated parameters, whose first stochastic steady state is `rest`."""
 
-    def __init__(self, engine: RecursiveEquilibrium, rest: AggregateState) -> None:
-        self._engine, self._rest = engine, rest
+    def __init__(self, equilibrium: RecursiveEquilibrium, rest: AggregateState) -> None:
+        self._equilibrium, self._rest = equilibrium, rest
 
     def _state(self, start: Start, z: Levels = None, name: str = "start") -> AggregateState:
         """Return a user's aggregate state. What it leaves out is that of the steady state."""
-        engine, rest = self._engine, self._rest
-        mass, exogenous = starting_state(engine.primitives, engine.grid, start, rest.population, rest.exogenous, name)
-        exogenous = exogenous_values(engine.primitives, z, exogenous)
-        for i, regime in engine.primitives.regimes():
+        equilibrium, rest = self._equilibrium, self._rest
+        mass, exogenous = starting_state(equilibrium.primitives, equilibrium.grid, start, rest.population, rest.exogenous, name)
+        exogenous = exogenous_values(equilibrium.primitives, z, exogenous)
+        for i, regime in equilibrium.primitives.regimes():
             low, high = regime.bounds()
             check.require(
                 low - 1e-12 <= exogenous[i] <= high + 1e-12,
@@ -40,7 +40,7 @@ class Experiments:
                 float(exogenous[i]),
                 f"give one of the regime's values {list(regime.values)}, or a mean of them",
             )
-        balances = engine.baseline.balances
+        balances = equilibrium.baseline.balances
         if mass is rest.population:
             # A stock that a balance ties to the distribution takes the default distribution with it.
             return AggregateState(
@@ -58,11 +58,11 @@ class Experiments:
 
     @solver_settings
     def _path(self, mass: np.ndarray, path: ShockPath, batch: bool, keep: bool | None, fine: bool = False) -> Path:
-        engine, keep, simulator = self._engine, not batch if keep is None else keep, self._engine.simulator
-        width = 20 + 3 * sum(engine.primitives.price_widths.values()) + 3 * keep * engine.grid.size
+        equilibrium, keep, simulator = self._equilibrium, not batch if keep is None else keep, self._equilibrium.simulator
+        width = 20 + 3 * sum(equilibrium.primitives.price_widths.values()) + 3 * keep * equilibrium.grid.size
         needs = {f"{path.dates.shape[1]} paths of {len(path.steps)} steps": float(width) * path.dates[..., 0].size}
         require_memory(needs, "Use fewer, or distributions=False.")
-        warn_of_shares(engine.baseline.kernels, engine.baseline.snapshot, mass)
+        warn_of_shares(equilibrium.baseline.compiled, equilibrium.baseline.snapshot, mass)
         longest = simulator.longest_step(self._rest)
         if fine:
             longest = min(longest, max(simulator.centred_step(self._rest), longest / 8))
@@ -70,7 +70,7 @@ class Experiments:
         visited = masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200] if keep else mass[None]
         # A large batch is bound to touch the ends of the range, so only more than a rare visit counts.
         extremes = np.nanquantile(dates, [5e-4, 1 - 5e-4], axis=(0, 1)) if batch and dates.size > 5000 else dates
-        engine.warn_if_outside(extremes, visited if np.isfinite(visited).all() else mass[None])
+        equilibrium.warn_if_outside(extremes, visited if np.isfinite(visited).all() else mass[None])
         if not all(np.isfinite(value).all() for value in results.values()):
             raise ConvergenceError(
                 "The simulation turned NaN, far from what the network was trained on. Use smaller shocks, "
@@ -80,11 +80,11 @@ class Experiments:
         if not batch:
             dates, masses, results = dates[:, 0], masses[:, 0], {name: value[:, 0] for name, value in results.items()}
         return Path(
-            engine.primitives,
+            equilibrium.primitives,
             path.steps[0] * np.arange(len(dates)),
             dates,
             results,
-            engine.grid,
+            equilibrium.grid,
             masses if keep else None,
         )
 
@@ -122,11 +122,11 @@ class Experiments:
             horizon,
             "give either z_values, or a horizon for random shocks",
         )
-        (exogenous, mass), primitives = self._state(start, z), self._engine.primitives
+        (exogenous, mass), primitives = self._state(start, z), self._equilibrium.primitives
         if z_values is None:
             count = 1 if paths is None else check.count("paths", paths)
             steps = self._steps(horizon, dt, count)
-            path = self._engine.simulator.shocks.random(
+            path = self._equilibrium.simulator.shocks.random(
                 np.tile(exogenous, (count, 1)), steps, check.count("seed", seed, 0)
             )
             return self._path(mass, path, paths is not None, distributions)
@@ -149,10 +149,10 @@ class Experiments:
         a dict by name. A regime follows its expected path: switch it with `z` at one value and `size` the way to
         another.
         """
-        primitives, before = self._engine.primitives, self._state(start, z)
+        primitives, before = self._equilibrium.primitives, self._state(start, z)
         jumped = before.exogenous + exogenous_values(primitives, size, 0 * before.exogenous, "size")
         after = self._state(start, dict(zip(primitives.moving, jumped)))
-        path = self._engine.simulator.shocks.decay(after.exogenous[None], self._steps(horizon, dt))
+        path = self._equilibrium.simulator.shocks.decay(after.exogenous[None], self._steps(horizon, dt))
         return self._path(after.population, path, False, True, fine=True)
 
     def transition(self, start: Start, horizon: float = 30.0, *, dt: float = 0.1) -> Path:
@@ -170,7 +170,7 @@ class Experiments:
         """
         table = self.simulate(dt=dt, horizon=horizon, paths=paths, seed=seed).to_pandas()
         table = table[table.index.get_level_values("t") >= horizon / 3]
-        shock = table[self._engine.primitives.moving[0]].squeeze()
+        shock = table[self._equilibrium.primitives.moving[0]].squeeze()
         with np.errstate(all="ignore"):
             lagged = table.corrwith(table.shift(paths * max(round(1 / dt), 1)))
             return pd.DataFrame(
@@ -191,16 +191,16 @@ class Experiments:
         The forecast moves the network's few moments by their perceived drift, evaluated on the distribution that is
         rebuilt from those moments alone. It never looks at the simulated distribution after t = 0.
         """
-        engine = self._engine
+        equilibrium = self._equilibrium
         fix = "its code is the whole distribution, so there is nothing to forecast; use a pooled approximation"
-        check.require(engine.representation.low.size, "approximation", engine.approximation, fix)
-        shocks = engine.simulator.shocks.random(
+        check.require(equilibrium.representation.low.size, "approximation", equilibrium.approximation, fix)
+        shocks = equilibrium.simulator.shocks.random(
             self._rest.exogenous[None], self._steps(horizon, dt), check.count("seed", seed, 0)
         )
         path = self._path(self._rest.population, shocks, False, False)
-        name, pieces = result or next(iter(path)), int(np.ceil(dt / engine.simulator.longest_step(self._rest)))
+        name, pieces = result or next(iter(path)), int(np.ceil(dt / equilibrium.simulator.longest_step(self._rest)))
         forecasts = check.choose(
-            "result", name, Forecast(engine.market, dt / pieces).along(self._rest.population, shocks)
+            "result", name, Forecast(equilibrium.temporary, dt / pieces).along(self._rest.population, shocks)
         )
         return DenHaan(path.t, path[name], forecasts.reshape(path[name].shape))
 
@@ -213,10 +213,10 @@ class Experiments:
         With `states=True` they are the column "error" of a table with a row for each agent. Its other columns are the
         date's and the path's number, the agent's states, the shocks and the stocks.
         """
-        engine, grid, primitives = self._engine, self._engine.grid, self._engine.primitives
+        equilibrium, grid, primitives = self._equilibrium, self._equilibrium.grid, self._equilibrium.primitives
         counts, seed = (check.count("paths", paths), check.count("dates", dates)), check.count("seed", seed, 0)
-        visited, rng = visited_states(engine, [self._rest], *counts, 10, seed), np.random.default_rng(seed)
-        errors, nodes = map(np.array, zip(*(euler_errors(engine, AggregateState(*at), rng) for at in zip(*visited))))
+        visited, rng = visited_states(equilibrium, [self._rest], *counts, 10, seed), np.random.default_rng(seed)
+        errors, nodes = map(np.array, zip(*(euler_errors(equilibrium, AggregateState(*at), rng) for at in zip(*visited))))
         errors = np.take_along_axis(errors, np.abs(errors).argmax(-1)[..., None], -1)[..., 0]
         if not states:
             return errors.reshape(-1, errors.shape[-1])

@@ -18,13 +18,13 @@ from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 PAIRS = 16
 
 
-def value_on_grid(engine: RecursiveEquilibrium, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
+def value_on_grid(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """Return the value at the nodes, at one aggregate state."""
-    simulator, grid, shocks = engine.simulator, engine.grid, engine.simulator.shocks
+    simulator, grid, shocks = equilibrium.simulator, equilibrium.grid, equilibrium.simulator.shocks
     start = simulator.flows(AggregateState(exogenous[None], mass[None]))
-    resting = np.append(engine.baseline.centre[: shocks.count], exogenous[shocks.count :])
+    resting = np.append(equilibrium.baseline.centre[: shocks.count], exogenous[shocks.count :])
     at_rest = simulator.flows(AggregateState(resting[None], mass[None])).dynamics.discount
-    rho = float(engine.baseline.mass @ at_rest[0, :, 0])
+    rho = float(equilibrium.baseline.mass @ at_rest[0, :, 0])
     longest = 3 * simulator.longest_step(AggregateState(exogenous, mass))
     steps = growing_steps(0.05 / shocks.fastest, max(min(longest, 0.5 / shocks.fastest), 0.02 / rho), 4 / rho)
     risky = shocks.local(exogenous[None])[1].any() or shocks.chains or start.volatility.any()
@@ -35,12 +35,12 @@ def value_on_grid(engine: RecursiveEquilibrium, exogenous: np.ndarray, mass: np.
     dates = shocks.path(np.tile(exogenous, (normal.shape[1], 1)), steps, normal)
     path = ShockPath(dates, (dates[1:] + dates[:-1]) / 2, steps, normal[..., shocks.count :])
     dates, masses = simulator.history(mass, path, longest)
-    known = np.isin(np.arange(len(grid.axes)), engine.baseline.structure.unknowns)
+    known = np.isin(np.arange(len(grid.axes)), equilibrium.baseline.structure.unknowns)
 
     def equation(k: int) -> tuple[Generator, np.ndarray, np.ndarray]:
-        reading = engine.read(grid.x[None], grid.state[None], AggregateState(dates[k], masses[k]))
-        agent = engine.baseline.kernels.agents(grid, dates[k], reading.prices[:, 0])
-        dynamics = engine.baseline.kernels.dynamics(agent, reading.control, 0 * reading.tables[..., 0])
+        reading = equilibrium.read(grid.x[None], grid.state[None], AggregateState(dates[k], masses[k]))
+        agent = equilibrium.baseline.compiled.agents(grid, dates[k], reading.prices[:, 0])
+        dynamics = equilibrium.baseline.compiled.dynamics(agent, reading.control, 0 * reading.tables[..., 0])
         bends = np.einsum("dbnd->bnd", Grid(grid.axes, grid.states).slopes(np.moveaxis(reading.slope, -1, 0)))
         flow = dynamics.payoff[..., 0] + np.sum(
             known * (dynamics.drift * reading.slope + 0.5 * dynamics.variance * bends), -1

@@ -106,11 +106,11 @@ class Representation:
 class Approximation:
     """A choice of how to hold the distribution. It has only options; `fit` and `bind` apply it to an economy."""
 
-    def check(self, kernels: CompiledEconomy) -> None:
+    def check(self, compiled: CompiledEconomy) -> None:
         """Raise `ParameterError` if this approximation cannot serve the economy."""
-        if not kernels.primitives.states:
+        if not compiled.primitives.states:
             raise ParameterError(
-                f"approximation={self!r} cannot serve {type(kernels.primitives.economy).__name__}, which has no "
+                f"approximation={self!r} cannot serve {type(compiled.primitives.economy).__name__}, which has no "
                 "continuous state and whose prices need every discrete state's mass. "
                 "Use approximation='discrete_state'."
             )

@@ -12,7 +12,7 @@ from mfgsolve.approximations.features import linear_constants, pooled_features, 
 from mfgsolve.approximations.linear import LinearCode, standing_still, switching_flows
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.domain import make_grid, node_counts
+from mfgsolve.classical.stationary.grid_choice import make_grid, node_counts
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.support import validation as check
 
@@ -41,21 +41,21 @@ class DiscreteState(Approximation):
         check.count("points", 5 if self.points is None else self.points, 5)
         check.count("features", self.features, 0)
 
-    def check(self, kernels: CompiledEconomy) -> None:
+    def check(self, compiled: CompiledEconomy) -> None:
         pass
 
     def nodes(self) -> int:
         return self.points or 0
 
     def fit(self, baseline: Baseline) -> Arrays:
-        grid, kernels = baseline.grid, baseline.kernels
+        grid, compiled = baseline.grid, baseline.compiled
         if not grid.axes:
             codes = np.log(baseline.draw(np.random.default_rng(0), 1000)[1] / baseline.mass)
             return {"low": codes.min(0), "high": codes.max(0)}
         if self.points or not self.pooled:
-            counts = node_counts(kernels, self.points or 93, self.points or 41, min(map(len, grid.axes)))
+            counts = node_counts(compiled, self.points or 93, self.points or 41, min(map(len, grid.axes)))
             uniform = [np.linspace(s.low, s.high, n) for s, n in zip(baseline.primitives.states, counts)]
-            grid = grid.resized(counts) if self.pooled else make_grid(kernels, uniform)
+            grid = grid.resized(counts) if self.pooled else make_grid(compiled, uniform)
         deviations = sample_deviations(baseline, grid)
         if self.pooled:
             table = pooled_features(baseline, grid, deviations, self.features)[0]

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.classical.equilibrium import Snapshot, gap_slopes
+from mfgsolve.classical.stationary.market_clearing import Snapshot, gap_slopes
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid
 
@@ -41,7 +41,7 @@ def price_integrands(baseline: Baseline, grid: Grid) -> np.ndarray:
         columns += [moment.integrand[0].numpy() for moment in moments]
     if baseline.primitives.defined:
         at = Snapshot(grid, centre, baseline.assumed, crowd[2].numpy().ravel(), control.numpy()[0])
-        tables = gap_slopes(baseline.kernels, at)[0][baseline.kernels.moment_count :]
+        tables = gap_slopes(baseline.compiled, at)[0][baseline.compiled.moment_count :]
         generator = Generator(grid, baseline.dynamics(grid))
         # What moves the price behind a balance is not what agents hold, but how fast that changes.
         balances = baseline.structure.balances
@@ -73,7 +73,7 @@ def pooled_features(baseline: Baseline, grid: Grid, deviations: np.ndarray, extr
     moments = whitened(price_integrands(baseline, grid), deviations, 1e-3)
     moments = moments if moments.size else whitened(grid.x, deviations)
     generator = Generator(grid, baseline.dynamics(grid))
-    rates = baseline.primitives.economy.rho * 3.0 ** np.arange(6)
+    rates = baseline.primitives.rho * 3.0 ** np.arange(6)
     forecasts = np.column_stack([k * generator.solve(k, f[None])[0] for f in moments.T for k in rates])
     forecasts -= moments @ np.linalg.lstsq(deviations @ moments, deviations @ forecasts, rcond=None)[0]
     _, sizes, directions = np.linalg.svd(deviations @ forecasts, full_matrices=False)

@@ -45,9 +45,9 @@ class FiniteAgent(Approximation):
         check.count("features", self.features, 0)
         check.count("draws", 2 if self.draws is None else self.draws, 2)
 
-    def check(self, kernels: CompiledEconomy) -> None:
-        super().check(kernels)
-        primitives = kernels.primitives
+    def check(self, compiled: CompiledEconomy) -> None:
+        super().check(compiled)
+        primitives = compiled.primitives
         if primitives.jumping:
             raise ParameterError(
                 f"approximation={self!r} cannot serve {type(primitives.economy).__name__}: among finitely many agents, "

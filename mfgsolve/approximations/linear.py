@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from mfgsolve.approximations.base import Motion, Representation
 from mfgsolve.classical.baseline import Arrays, Baseline
-from mfgsolve.classical.domain import make_grid
+from mfgsolve.classical.stationary.grid_choice import make_grid
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 
@@ -53,7 +53,7 @@ class LinearCode(Representation):
 
     def __init__(self, baseline: Baseline, constants: Arrays, *, upwind: bool = False) -> None:
         super().__init__(baseline)
-        self.grid = grid = make_grid(baseline.kernels, [constants[f"axis{d}"] for d in range(len(baseline.grid.axes))])
+        self.grid = grid = make_grid(baseline.compiled, [constants[f"axis{d}"] for d in range(len(baseline.grid.axes))])
         self.table, self.decoder = constants["table"], constants["decoder"]
         self.low, self.high, self.size = constants["low"], constants["high"], self.table.shape[1]
         self.transfer = grid.interpolation(baseline.grid.x, baseline.grid.state)

@@ -9,13 +9,13 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.domain import adapted_grid, headroom, make_grid, node_counts
-from mfgsolve.classical.equilibrium import GridEquilibrium, Snapshot, stock_volatility
-from mfgsolve.classical.extrapolation import Extrapolation
-from mfgsolve.classical.first_order import FirstOrder
+from mfgsolve.classical.stationary.grid_choice import adapted_grid, headroom, make_grid, node_counts
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, Snapshot, stock_volatility
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
 from mfgsolve.classical.ladders import RUNGS, linear_ladders, solved_by_parameters, stationary_ladders
-from mfgsolve.classical.starts import Balances
-from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.classical.dynamics.starts import Balances
+from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.spaces import Shock
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.equations.structure import VALUE
@@ -74,10 +74,10 @@ class Baseline:
     #: The stationary equilibrium of the upwind scheme on this grid. A baseline that was read from a file has none.
     upwind: GridEquilibrium
 
-    def __init__(self, kernels: CompiledEconomy, arrays: Arrays) -> None:
-        self.kernels, self.arrays = kernels, arrays
-        self.primitives, self.structure = kernels.primitives, kernels.structure
-        self.grid = make_grid(kernels, [arrays[f"axis{d}"] for d in range(len(self.primitives.states))])
+    def __init__(self, compiled: CompiledEconomy, arrays: Arrays) -> None:
+        self.compiled, self.arrays = compiled, arrays
+        self.primitives, self.structure = compiled.primitives, compiled.structure
+        self.grid = make_grid(compiled, [arrays[f"axis{d}"] for d in range(len(self.primitives.states))])
         self.low, self.high, self.ladders = arrays["low"], arrays["high"], arrays["ladders"]
         self.mass, self.control, self.value = arrays["mass"], arrays["control"], arrays["value"]
         self.prices, self.moments, self.unknowns = arrays["prices"], arrays["moments"], arrays["unknowns"]
@@ -93,18 +93,18 @@ class Baseline:
     @property
     def resolution(self) -> float:
         """The nodes of the grid over the usual number, and at least one."""
-        usual = node_counts(self.kernels, *NODES)
+        usual = node_counts(self.compiled, *NODES)
         return max(1.0, min((len(axis) / count for axis, count in zip(self.grid.axes, usual)), default=1.0))
 
     @cached_property
     def balances(self) -> Balances:
         """The conditions that every distribution must meet."""
-        return Balances(self.kernels, self.snapshot)
+        return Balances(self.compiled, self.snapshot)
 
     @cached_property
-    def first_order(self) -> FirstOrder:
+    def linear_equilibrium(self) -> LinearEquilibrium:
         """The linear equilibrium."""
-        return FirstOrder(self.kernels, self.upwind)
+        return LinearEquilibrium(self.compiled, self.upwind)
 
     @property
     def slopes(self) -> np.ndarray:
@@ -129,16 +129,16 @@ class Baseline:
 
     def dynamics(self, grid: Grid) -> Dynamics:
         """Return what agents do at rest, on any grid."""
-        agent = self.kernels.agents(grid, self.centre[None], self.prices[None])
+        agent = self.compiled.agents(grid, self.centre[None], self.prices[None])
         values = grid.by_state(self.grid.sample(self.value, grid)[None])
-        return self.kernels.dynamics(agent, self.grid.sample(self.control, grid)[None], values)
+        return self.compiled.dynamics(agent, self.grid.sample(self.control, grid)[None], values)
 
     def _speed(self) -> float:
         dynamics, mass, x = self.dynamics(self.grid), self.mass, self.grid.x
         variance = mass @ (x - mass @ x) ** 2 + 1e-4 * np.ptp(x, axis=0) ** 2
         motion = mass @ np.abs(dynamics.drift[0]) / np.sqrt(variance) + 0.5 * mass @ dynamics.variance[0] / variance
         events = mass @ (dynamics.rates[0].sum(-1) + dynamics.jump_rates[0].sum(-1) + dynamics.births[0].sum(-1))
-        return float(self.primitives.economy.rho + events + motion.max(initial=0))
+        return float(self.primitives.rho + events + motion.max(initial=0))
 
     @cached_property
     def waves(self) -> np.ndarray:
@@ -172,8 +172,8 @@ class Baseline:
         freedom[: where.start] = 1
         for i in range(where.start, where.stop):
             moved = self.centre + 1e-3 * (self.high - self.low) / 2 * (np.arange(len(freedom)) == i)
-            change = self.kernels.prices(moved[None], self.assumed[None])[0] - self.prices
-            effect = 1e3 * np.max(np.abs(change) / (np.abs(self.prices) + self.primitives.economy.rho), initial=0)
+            change = self.compiled.prices(moved[None], self.assumed[None])[0] - self.prices
+            effect = 1e3 * np.max(np.abs(change) / (np.abs(self.prices) + self.primitives.rho), initial=0)
             freedom[i] = PRICE_MOVE / max(effect, PRICE_MOVE)
         return freedom
 
@@ -243,24 +243,24 @@ def _with_shares(grid: Grid, masses: np.ndarray, shares: np.ndarray) -> np.ndarr
     return masses * (shares / _shares(grid, masses))[..., grid.state]
 
 
-def _rooted(kernels: CompiledEconomy) -> float:
-    return ROOTED * (len(kernels.primitives.states) == 1 and kernels.primitives.jumping > 0)
+def _rooted(compiled: CompiledEconomy) -> float:
+    return ROOTED * (len(compiled.primitives.states) == 1 and compiled.primitives.jumping > 0)
 
 
-def _relaxed(kernels: CompiledEconomy, at: Snapshot, value: np.ndarray) -> np.ndarray:
+def _relaxed(compiled: CompiledEconomy, at: Snapshot, value: np.ndarray) -> np.ndarray:
     """Return masses from another grid as a simulation on this one holds them, once their ripples have died out."""
     grid, exogenous, mass = at.grid, at.exogenous[None], at.mass[None]
-    agents = kernels.agents(grid, exogenous, kernels.prices(exogenous, at.assumed[None]))
-    dynamics = kernels.dynamics(agents, at.control[None], grid.by_state(value[None]))
+    agents = compiled.agents(grid, exogenous, compiled.prices(exogenous, at.assumed[None]))
+    dynamics = compiled.dynamics(agents, at.control[None], grid.by_state(value[None]))
     step = RELAXATION[1] / (Generator(grid, dynamics).outflow[0] @ at.mass)
     for _ in range(RELAXATION[0]):
         mass = Generator(grid, dynamics, mass).step(mass, step, implicit=True)
-    return Balances(kernels, at).restored(exogenous, mass)[0]
+    return Balances(compiled, at).restored(exogenous, mass)[0]
 
 
 def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation:
     """Return the stationary equilibrium from which a baseline is made, and against which a network is checked."""
-    return solver.verified(resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else 1), _rooted(solver.kernels))
+    return solver.verified(resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else 1), _rooted(solver.compiled))
 
 
 def build_baseline(
@@ -271,8 +271,8 @@ def build_baseline(
     exact_shares: bool = True,
 ) -> tuple[Baseline, Extrapolation]:
     """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium."""
-    kernels, pilot = solver.kernels, solver.pilot
-    primitives, grid = kernels.primitives, pilot.grid
+    compiled, pilot = solver.compiled, solver.pilot
+    primitives, grid = compiled.primitives, pilot.grid
     rest = converged_rest(solver, resolution)
     low, high = np.hstack([primitives.bounds(), np.reshape(ranges, (-1, 2)).T])
     reach = np.array([rest.exogenous - low, high - rest.exogenous])
@@ -281,10 +281,10 @@ def build_baseline(
     if grid.axes:
         one, main, other = (round(n * resolution) for n in NODES)
         visited = stationary_ladders(solver, pilot, reach, [2]).mean((0, 1))
-        counts = node_counts(kernels, max(one, points), max(main, points), other)
-        grid = adapted_grid(kernels, pilot, visited, counts, _rooted(kernels))
+        counts = node_counts(compiled, max(one, points), max(main, points), other)
+        grid = adapted_grid(compiled, pilot, visited, counts, _rooted(compiled))
     upwind = solver.on(grid)
-    linear = FirstOrder(kernels, upwind) if primitives.defined else None
+    linear = LinearEquilibrium(compiled, upwind) if primitives.defined else None
     ladders = stationary_ladders(solver, upwind, reach, [1, 2])
     if linear is not None and primitives.jumping:
         ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
@@ -293,13 +293,13 @@ def build_baseline(
         grid.gather(rest.mass, rest.grid),
         *(rest.grid.sample(each, grid) for each in (rest.control, rest.value)),
     )
-    if _rooted(kernels):
-        mass = _relaxed(kernels, Snapshot(grid, rest.exogenous, rest.assumed, mass, control), value)
+    if _rooted(compiled):
+        mass = _relaxed(compiled, Snapshot(grid, rest.exogenous, rest.assumed, mass, control), value)
     shares = _shares(grid, ladders) * _shares(grid, mass) / _shares(grid, upwind.mass)
     ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
     if exact_shares:
         ladders = _with_shares(grid, ladders, shares)
-    unknowns = np.stack([rest.value if k == VALUE else rest.slope[:, k] for k in kernels.structure.unknowns], -1)
+    unknowns = np.stack([rest.value if k == VALUE else rest.slope[:, k] for k in compiled.structure.unknowns], -1)
     arrays = {
         **{f"axis{d}": axis for d, axis in enumerate(grid.axes)},
         "low": low,
@@ -311,17 +311,17 @@ def build_baseline(
         "value": value,
         "unknowns": rest.grid.sample(unknowns, grid),
         "prices": rest.prices,
-        "moments": rest.assumed[: kernels.moment_count],
-        "headroom": headroom(kernels, pilot),
+        "moments": rest.assumed[: compiled.moment_count],
+        "headroom": headroom(compiled, pilot),
         "exact_shares": np.array(exact_shares),
     }
     if primitives.solved:
         arrays |= solved_by_parameters(solver, rest, reach[1, len(primitives.moving) :])
     if solver.locations:
         arrays["linear"] = solver.locations.linearise(pilot)
-    baseline = Baseline(kernels, arrays)
+    baseline = Baseline(compiled, arrays)
     baseline.upwind = upwind
     if linear is not None:
-        baseline.first_order = linear
-        linear.require_stocks_in_range(stock_volatility(kernels, baseline.snapshot))
+        baseline.linear_equilibrium = linear
+        linear.require_stocks_in_range(stock_volatility(compiled, baseline.snapshot))
     return baseline, rest

@@ -8,10 +8,11 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.economies.base import Economy
-from mfgsolve.equations.compilation import compiled
+from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.control import optimal_control
+from mfgsolve.equations.guard import call
 from mfgsolve.equations.primitives import AgentState, Events, Flow, Primitives
-from mfgsolve.equations.structure import find_structure
+from mfgsolve.equations.structure import find_structure, probe_agents
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 
@@ -28,11 +29,24 @@ class CompiledEconomy:
     def __init__(self, economy: Economy, parameters: Sequence[str] = (), methods: frozenset[str] | None = None) -> None:
         self.primitives = Primitives(economy, parameters, methods)
         self.structure = find_structure(self.primitives)
+        self._transcribe_the_rest()
+        #: The share of agents in each discrete state, if the economy gives it.
+        self.shares = call(economy, "discrete_shares") if any(self.structure.types) and "discrete_shares" in self.primitives.methods else None
         #: How many entries of the assumed vector are moments.
         self.moment_count = sum(self.primitives.moment_widths)
-        self._prices, self._gaps = compiled(self._prices_graph), compiled(self.gaps_graph)
-        self._respond, self._events = compiled(self._respond_graph), compiled(self._events_graph)
-        self._flow, self._results = compiled(self._flow_graph), compiled(self._results_graph)
+        self._prices, self._gaps = on_arrays(self._prices_graph), on_arrays(self.gaps_graph)
+        self._respond, self._events = on_arrays(self._respond_graph), on_arrays(self._events_graph)
+        self._flow, self._results = on_arrays(self._flow_graph), on_arrays(self._results_graph)
+
+    def _transcribe_the_rest(self) -> None:
+        """Call every method that probing may have left out, so that the equations are fixed from here on."""
+        primitives, agent = self.primitives, probe_agents(self.primitives)[0]
+        one = tf.ones_like(agent.indicator[..., :1])
+        members, control = (agent.x, agent.indicator, one), tf.tile(one, [1, 1, self.structure.controls])
+        primitives.prices(agent.exogenous, members, control)
+        primitives.results(agent.exogenous, agent.prices, members, control)
+        primitives.outcomes(control, agent.x, agent.x, one, agent)
+        primitives.shock_motion(agent.exogenous)
 
     @staticmethod
     def agents(grid: Grid, exogenous: np.ndarray, prices: np.ndarray) -> AgentState:

@@ -8,12 +8,12 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.domain import make_grid
+from mfgsolve.classical.stationary.grid_choice import make_grid
 from mfgsolve.economies.base import Economy
-from mfgsolve.equations.compilation import Graph
 from mfgsolve.equations.control import hamiltonian, optimal_control
 from mfgsolve.equations.guard import call, fault
-from mfgsolve.equations.primitives import AgentState, expected_change
+from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.tensors import expected_change
 from mfgsolve.equations.structure import probe_agents
 from mfgsolve.support import validation as check
 
@@ -28,51 +28,46 @@ def require_economy(economy: Economy) -> None:
 def check_primitives(economy: Economy, parameters: Sequence[str] = ()) -> CompiledEconomy:
     """Run the checks that need no equilibrium, and return the compiled primitives."""
     require_economy(economy)
-    kernels = CompiledEconomy(economy, parameters)
-    primitives = kernels.primitives
+    compiled = CompiledEconomy(economy, parameters)
+    primitives = compiled.primitives
     grid = make_grid(
-        kernels, [np.linspace(s.low, s.high, 60 // len(primitives.states) ** 2) for s in primitives.states]
+        compiled, [np.linspace(s.low, s.high, 60 // len(primitives.states) ** 2) for s in primitives.states]
     )
     probe = probe_agents(primitives)[0]
     agent = AgentState(tf.constant(grid.x[None]), tf.constant(grid.indicator[None]), probe.exogenous, probe.prices)
-    slope = tf.ones_like(agent.x) * [sign or 1.0 for sign in kernels.structure.signs]
-    # Tracing shows what eager evaluation hides, such as NumPy applied to a tensor.
-    kernels.respond(agent, slope, -tf.abs(slope))
-    kernels.events(agent, tf.zeros_like(agent.indicator))
-    control = _check_control(kernels, agent, slope)
-    _check_events(kernels, agent)
-    _check_variables(kernels, agent, control)
-    if any(kernels.structure.types):
-        _check_shares(kernels)
-    results = kernels.results(agent, np.full((1, grid.size), 1 / grid.size), control)
+    slope = tf.ones_like(agent.x) * [sign or 1.0 for sign in compiled.structure.signs]
+    control = _check_control(compiled, agent, slope)
+    _check_events(compiled, agent)
+    _check_variables(compiled, agent, control)
+    if any(compiled.structure.types):
+        _check_shares(compiled)
+    results = compiled.results(agent, np.full((1, grid.size), 1 / grid.size), control)
     for name, value in results.items():
         if not np.isfinite(value).all():
             raise fault(economy, "aggregates", f"{name} is NaN or infinite for a population inside the state range.")
-    Graph(primitives.shock_motion, any_length=True).trace(agent.exogenous)
-    Graph(primitives.outcomes).trace(control, slope, -slope, control[..., :1], agent)
     primitives.known_slopes()
-    return kernels
+    return compiled
 
 
-def _refuse(kernels: CompiledEconomy, method: str, bad: np.ndarray, agent: AgentState, problem: str) -> None:
+def _refuse(compiled: CompiledEconomy, method: str, bad: np.ndarray, agent: AgentState, problem: str) -> None:
     """Raise for the first point at which `bad`, [1, point, ...], holds."""
     points = np.flatnonzero(np.any(np.reshape(bad, (agent.x.shape[1], -1)), -1))
     if points.size:
-        primitives = kernels.primitives
+        primitives = compiled.primitives
         where = [f"{name}={value:.4g}" for name, value in zip(primitives.names, agent.x[0, points[0]].numpy())]
         where.append(f"discrete state {np.argmax(agent.indicator[0, points[0]])}")
         raise fault(primitives.economy, method, problem.format(where=", ".join(where)))
 
 
-def _check_control(kernels: CompiledEconomy, agent: AgentState, slope: tf.Tensor) -> tf.Tensor:
-    primitives, curvature = kernels.primitives, -tf.abs(slope)
+def _check_control(compiled: CompiledEconomy, agent: AgentState, slope: tf.Tensor) -> tf.Tensor:
+    primitives, curvature = compiled.primitives, -tf.abs(slope)
     undefined = "it is NaN or infinite at {where}. Make it finite on the whole range, or narrow the range."
     for size in (0.6, 1.3):
         control = optimal_control(primitives, size * slope, curvature, agent)
         flow = primitives.flow(control, agent)
         for method, value in zip(("control", "payoff", "drift", "volatility"), (control, *flow)):
             # At an edge a control may divide by zero harmlessly, as a portfolio share does at zero wealth.
-            _refuse(kernels, method, ~np.isfinite(value), agent, undefined)
+            _refuse(compiled, method, ~np.isfinite(value), agent, undefined)
         best = hamiltonian(flow, size * slope, curvature).numpy()
         if type(primitives.economy).control is Economy.control:
             continue
@@ -84,12 +79,12 @@ def _check_control(kernels: CompiledEconomy, agent: AgentState, slope: tf.Tensor
             nearby = optimal_control(primitives, 1.001 * size * slope, 1.002 * curvature, agent)
             free = np.abs((nearby - control).numpy() @ unit)[..., None] > 0
             problem = "it does not maximise the Hamiltonian at {where}. Derive it again from payoff and drift."
-            _refuse(kernels, "control", free & (gain > 1e-11 * (1 + np.abs(best))), agent, problem)
+            _refuse(compiled, "control", free & (gain > 1e-11 * (1 + np.abs(best))), agent, problem)
     return control
 
 
-def _check_events(kernels: CompiledEconomy, agent: AgentState) -> None:
-    primitives = kernels.primitives
+def _check_events(compiled: CompiledEconomy, agent: AgentState) -> None:
+    primitives = compiled.primitives
     values = tf.constant(0.1 * np.cos(np.arange(primitives.size)) + np.zeros(agent.indicator.shape))
     for move in (0.0, -1.0, 1.0):
         shift = np.zeros(len(primitives.centre))
@@ -101,39 +96,39 @@ def _check_events(kernels: CompiledEconomy, agent: AgentState) -> None:
             events = primitives.events(agent._replace(exogenous=agent.exogenous + np.array(shift)), values)
             gain = events.surplus + expected_change(events.rates, values, agent.indicator)
         for method, rates in (("switching", events.rates), ("jumps", events.jump_rates), ("death", events.births)):
-            _refuse(kernels, method, ~np.isfinite(rates), agent, "a rate is NaN or infinite at {where}.")
-            _refuse(kernels, method, rates < 0, agent, "a rate is negative at {where}. Rates must be zero or more.")
-        _refuse(kernels, "jumps", ~np.isfinite(events.jump_targets), agent, "a target is NaN or infinite at {where}.")
-        _refuse(kernels, "birth", ~np.isfinite(events.birthplace), agent, "it is NaN or infinite at {where}.")
-        _refuse(kernels, "discount", ~np.isfinite(events.discount), agent, "it is NaN or infinite at {where}.")
+            _refuse(compiled, method, ~np.isfinite(rates), agent, "a rate is NaN or infinite at {where}.")
+            _refuse(compiled, method, rates < 0, agent, "a rate is negative at {where}. Rates must be zero or more.")
+        _refuse(compiled, "jumps", ~np.isfinite(events.jump_targets), agent, "a target is NaN or infinite at {where}.")
+        _refuse(compiled, "birth", ~np.isfinite(events.birthplace), agent, "it is NaN or infinite at {where}.")
+        _refuse(compiled, "discount", ~np.isfinite(events.discount), agent, "it is NaN or infinite at {where}.")
         if not move and not np.mean(events.discount) > 0:
             raise fault(primitives.economy, "discount", "it is not positive at rest. Return a rate such as 0.05.")
         slopes = tape.gradient(gain, values, unconnected_gradients="zero") * (1 - agent.indicator)
         problem = "its derivative in `values` is not `switching` at {where}. Rates that agents choose must maximise it."
-        _refuse(kernels, "switching_gain", ~np.isclose(slopes, events.rates, rtol=1e-6, atol=1e-9), agent, problem)
+        _refuse(compiled, "switching_gain", ~np.isclose(slopes, events.rates, rtol=1e-6, atol=1e-9), agent, problem)
     if events.births.shape[-1]:
         death = call(primitives.at(agent.exogenous)[0], "death", *primitives.arguments(agent)[1])
         total = tf.reduce_sum(primitives.events(agent, values).births, -1, keepdims=True)
         problem = "the probabilities of the newborn's discrete state do not sum to one at {where}."
-        _refuse(kernels, "birth", ~np.isclose(total, death, rtol=1e-4), agent, problem)
+        _refuse(compiled, "birth", ~np.isclose(total, death, rtol=1e-4), agent, problem)
     for d, state in enumerate(primitives.states):
         for kind, edge, inward in ((state.lower, state.low, 1), (state.upper, state.high, -1)):
             if kind != "limit" and events.births.shape[-1]:
                 problem = f"the heir of an agent at {{where}} is born outside the range, beyond {edge:g}. Widen it."
-                _refuse(kernels, "birth", inward * (events.birthplace[..., d] - edge) < -1e-5, agent, problem)
+                _refuse(compiled, "birth", inward * (events.birthplace[..., d] - edge) < -1e-5, agent, problem)
             if kind == "limit":
                 if events.births.shape[-1]:
                     problem = f"the heir of an agent at {{where}} is born past the limit {edge:g}."
-                    _refuse(kernels, "birth", inward * (events.birthplace[..., d] - edge) < -1e-5, agent, problem)
+                    _refuse(compiled, "birth", inward * (events.birthplace[..., d] - edge) < -1e-5, agent, problem)
                 leaves = (inward * (events.jump_targets[..., d] - edge) < -1e-5) & (events.jump_rates > 0)
                 _refuse(
-                    kernels, "jumps", leaves, agent, f"mass leaves the range from {{where}}, past the limit {edge:g}."
+                    compiled, "jumps", leaves, agent, f"mass leaves the range from {{where}}, past the limit {edge:g}."
                 )
 
 
-def _check_variables(kernels: CompiledEconomy, agent: AgentState, control: tf.Tensor) -> None:
+def _check_variables(compiled: CompiledEconomy, agent: AgentState, control: tf.Tensor) -> None:
     """Check that the conditions can be evaluated, and that each could be met."""
-    primitives, economy = kernels.primitives, kernels.primitives.economy
+    primitives, economy = compiled.primitives, compiled.primitives.economy
     if not primitives.defined:
         return
     members = (agent.x, agent.indicator, tf.ones_like(control[..., :1]) / control.shape[1])
@@ -145,7 +140,7 @@ def _check_variables(kernels: CompiledEconomy, agent: AgentState, control: tf.Te
     here = conditions(agent.exogenous)
     for i, shock in enumerate(primitives.shocks):
         moved = conditions(agent.exogenous + 0.5 * shock.half_range() * np.eye(len(primitives.centre))[i])
-        for j in kernels.structure.balances:
+        for j in compiled.structure.balances:
             if not np.isclose(moved[j], here[j], rtol=1e-10, equal_nan=True):
                 raise fault(
                     economy,
@@ -155,9 +150,9 @@ def _check_variables(kernels: CompiledEconomy, agent: AgentState, control: tf.Te
                 )
 
 
-def _check_shares(kernels: CompiledEconomy) -> None:
-    primitives, types = kernels.primitives, np.array(kernels.structure.types)
-    shares = call(primitives.economy, "discrete_shares") if "discrete_shares" in primitives.methods else None
+def _check_shares(compiled: CompiledEconomy) -> None:
+    primitives, types = compiled.primitives, np.array(compiled.structure.types)
+    shares = compiled.shares
     if shares is None:
         groups = [[label for label, own in zip(primitives.labels, types) if own == k] for k in range(types.max() + 1)]
         raise fault(

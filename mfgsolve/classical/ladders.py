@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfgsolve.classical.equilibrium import GridEquilibrium, free_entries
-from mfgsolve.classical.extrapolation import Extrapolation
-from mfgsolve.classical.first_order import FirstOrder
-from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
+from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.support.errors import ParameterError
 
 #: Where distributions are found along each exogenous variable, as shares of the way from its centre to its ends.
@@ -29,10 +29,10 @@ def stationary_ladders(
     Stocks are held. Where a shock is too large for a stationary equilibrium, the last one repeats. With variables that
     conditions define, a permanent change may have no equilibrium at all, so only the parameters get a ladder.
     """
-    primitives = solver.kernels.primitives
+    primitives = solver.compiled.primitives
     masses, moving = np.tile(centre.mass, (reach.shape[1], len(RUNGS), 1)), len(primitives.moving)
     for i in range(moving if primitives.jumping else 0, reach.shape[1]):
-        free = free_entries(solver.kernels, constants=i >= moving, stocks=i >= moving)
+        free = free_entries(solver.compiled, constants=i >= moving, stocks=i >= moving)
         for side, distance in zip((-1, 1), reach[:, i]):
             last = centre
             for rung in 2 + side * np.array(rungs):
@@ -46,12 +46,12 @@ def stationary_ladders(
     return masses
 
 
-def linear_ladders(linear: FirstOrder, reach: np.ndarray) -> np.ndarray:
+def linear_ladders(linear: LinearEquilibrium, reach: np.ndarray) -> np.ndarray:
     """Return masses [shock or stock, rung, node] from the linear paths after a jump in each."""
-    primitives, mass = linear.kernels.primitives, linear.at.mass
+    primitives, mass = linear.compiled.primitives, linear.at.mass
     ladders = np.tile(mass, (len(primitives.moving), len(RUNGS), 1))
     # A stock that a balance ties to the distribution cannot jump alone. Restoring the balance moves the masses.
-    for i in range(len(primitives.shocks if linear.kernels.structure.balances else primitives.moving)):
+    for i in range(len(primitives.shocks if linear.compiled.structure.balances else primitives.moving)):
         change = MARGIN * linear.reach(reach[:, i].max() * np.eye(reach.shape[1])[i])
         ladders[i] *= np.exp(np.tanh(RUNGS[:, None] * change / (mass + 1e-9)))
     return ladders
@@ -59,12 +59,12 @@ def linear_ladders(linear: FirstOrder, reach: np.ndarray) -> np.ndarray:
 
 def solved_by_parameters(solver: StationarySolver, rest: Extrapolation, half: np.ndarray) -> dict[str, np.ndarray]:
     """Return the polynomial, in the parameters scaled to [-1, 1], through the solved variables at rest."""
-    kernels, count = solver.kernels, len(half)
+    compiled, count = solver.compiled, len(half)
     degree = 5 if count == 1 else 3
     powers = np.array(list(itertools.product(range(degree), repeat=count)), int).reshape(degree**count, count)
     nodes, values = np.cos(np.pi * powers / (degree - 1)), []
     for node in nodes:
-        shift = np.append(np.zeros(len(kernels.primitives.moving)), half * node)
+        shift = np.append(np.zeros(len(compiled.primitives.moving)), half * node)
         found = solver.converged(rest.grid, rest.exogenous + shift) if np.abs(node).max(initial=0) > 1e-9 else rest
-        values.append(found.assumed[kernels.moment_count :])
+        values.append(found.assumed[compiled.moment_count :])
     return {"powers": powers, "solved": np.linalg.solve(np.prod(nodes[:, None] ** powers, -1), np.array(values))}

@@ -43,7 +43,7 @@ def write(solution: api.Solution, folder: Path, facts: dict[str, float]) -> None
     both: dict[str, api.Solution | Equilibrium] = {"network": solution}
     with contextlib.suppress(ValueError, api.ConvergenceError):
         both["finite differences"] = api.stationary_equilibrium(economy, resolution=0.5)
-    baseline = solution.model.engine.baseline
+    baseline = solution.model.equilibrium.baseline
     shock, size = baseline.primitives.moving[0], (baseline.high - solution.model.record.rest.exogenous)[0] / 4
 
     def locations(ax: Axes, read: Callable[..., np.ndarray], name: str) -> None:

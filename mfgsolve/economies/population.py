@@ -15,6 +15,8 @@ from mfgsolve.support.errors import suggest
 #: What an economy's methods may return for one number at each point, and for one number for each continuous state.
 Value: TypeAlias = tf.Tensor | float
 PerState: TypeAlias = Value | Sequence[Value]
+#: The name of the operations that answer `population.mean`.
+ANSWER = "population_mean"
 
 
 def as_tensor(value: tf.Tensor) -> tf.Tensor:
@@ -155,7 +157,7 @@ class Population:
             integrand += tf.zeros_like(self._mass)
             value = tf.reduce_sum(self._mass * integrand, 1, keepdims=True)
             self.moments.append(Moment(value, integrand, self._points._control_reads > reads))
-        return self._given[index] if index in self._given else self.moments[index].value
+        return self._given[index] if index in self._given else tf.identity(self.moments[index].value, ANSWER)
 
     @property
     def masses(self) -> tf.Tensor:

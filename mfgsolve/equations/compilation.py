@@ -2,7 +2,8 @@
 
 A method's object is split into its numbers, which the graph takes as one vector, and its structure, under which the
 graph is kept. So a second calibration is neither traced nor compiled. A class takes part by listing, in `TRACED`, the
-attributes that its graphs read. Whatever cannot be split, or fails on tensors, is traced with its numbers built in.
+attributes that its graphs read. An economy takes part through the transcripts of its methods, and its code is never
+read. Whatever cannot be split, or fails on tensors, is traced with its numbers built in.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import collections
 import contextlib
 import contextvars
 import dataclasses
+import inspect
 import logging
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -20,7 +22,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.economies.base import Economy
-from mfgsolve.equations.identity import OpaqueError, identity
+from mfgsolve.equations.transcripts import OpaqueError, Program
 
 #: The graphs that are kept, least recently used first, and how many. None marks a structure that failed to trace.
 _GRAPHS: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -28,8 +30,8 @@ MOST_GRAPHS = 300
 #: Handing small operations between threads costs more than they do.
 IN_ORDER = "SINGLE_THREADED_EXECUTOR"
 _LOG = logging.getLogger(__name__)
-#: The longest list among an economy's parameters whose entries become tensors.
-LONGEST_LIST = 150
+#: A private method of concrete functions that is quicker than calling them. Without it they are called.
+FLAT_CALL = "_call_flat"
 
 Builder = Callable[[Iterator[tf.Tensor]], Any]
 
@@ -54,14 +56,19 @@ def _tensor(value: object) -> object:
     return tf.constant(value) if isinstance(value, np.ndarray) else value
 
 
+def _called(function: Any, *arguments: Any) -> Any:
+    """Call a concrete function. Binding arguments to its signature takes longer than most graphs do to run."""
+    if not hasattr(function, FLAT_CALL):
+        return function(*arguments)
+    flat = [part for part in tf.nest.flatten(arguments) if tf.is_tensor(part)]
+    return getattr(function, FLAT_CALL)(flat, function.captured_inputs)
+
+
 class Split:
-    """An object as its `numbers`, its `networks`, its `structure`, and a way to `build` it from tensors.
+    """An object as its `numbers`, its `networks`, its `structure`, and a way to `build` it from tensors."""
 
-    `lists` says whether the entries of an economy's lists count as numbers, or as structure.
-    """
-
-    def __init__(self, owner: object, lists: bool) -> None:
-        self.lists, self.numbers, self.networks = lists, list[np.ndarray](), list[keras.Model]()
+    def __init__(self, owner: object) -> None:
+        self.numbers, self.networks = list[np.ndarray](), list[keras.Model]()
         self._seen: dict[int, int] = {}
         self._built: dict[int, object] = {}
         self.structure, self.build = self._walk(owner)
@@ -76,62 +83,43 @@ class Split:
             make: Any = (lambda items: dict(zip(keys, items))) if isinstance(value, dict) else type(value)
             make = getattr(value, "_make", make)
             return (keys, *(part[0] for part in parts)), lambda tensors: make([part[1](tensors) for part in parts])
-        if isinstance(value, keras.Model):
-            if not vars(type(value)).get("SHARED"):
-                raise OpaqueError
+        if isinstance(value, keras.Model) and vars(type(value)).get("SHARED"):
             self.networks += [] if any(value is each for each in self.networks) else [value]
             return (id(type(value)), value.structure()), lambda _: value
-        if isinstance(value, Economy):
-            return self._object(value, self._parameters(value), identity(type(value)))
+        if isinstance(value, Economy) or inspect.isroutine(value):
+            # The user's code has been transcribed, and a shared graph must not reach it.
+            return None, lambda _: None
         names = vars(type(value)).get("TRACED")
         if names is None and dataclasses.is_dataclass(value) and type(value).__module__.startswith("mfgsolve."):
             names = vars(value)
         if names is None:
-            return identity(value), lambda _: value
-        return self._object(value, {name: getattr(value, name) for name in names}, id(type(value)))
+            return _key(value), lambda _: value
+        return self._object(value, {name: getattr(value, name) for name in names})
 
-    def _parameters(self, economy: Economy) -> dict[str, object]:
-        """Return an economy's attributes, with those that stay as they are wrapped in `Fixed`."""
-        real = {field.name for field in dataclasses.fields(economy) if field.type in (float, "float")}
-
-        def loose(name: str, value: object) -> object:
-            entries = tf.nest.flatten(value) if isinstance(value, tuple) else [value]
-            if type(value) is int and name in real:
-                return float(value)
-            listed = self.lists and len(entries) <= LONGEST_LIST and all(type(each) in (int, float) for each in entries)
-            return value if isinstance(value, float) or listed else Fixed(value)
-
-        return {name: loose(name, value) for name, value in vars(economy).items()}
-
-    def _object(self, value: object, attributes: dict[str, object], kind: Hashable) -> tuple[Hashable, Builder]:
+    def _object(self, value: object, attributes: dict[str, object]) -> tuple[Hashable, Builder]:
         built, number = self._built, self._seen.get(id(value))
         if number is not None:
             return ("same", number), lambda _: built[number]
-        place, cls = self._seen.setdefault(id(value), len(self._seen)), type(value)
+        place, kind = self._seen.setdefault(id(value), len(self._seen)), type(value)
         structure, inner = self._walk(attributes)
 
         def build(tensors: Iterator[tf.Tensor]) -> object:
-            copy = built[place] = object.__new__(cls)
-            vars(copy).update(
-                {
-                    name: getattr(item, "fixed", item) if type(item) is Fixed else item
-                    for name, item in inner(tensors).items()
-                }
-            )
+            copy = built[place] = object.__new__(kind)
+            vars(copy).update(inner(tensors))
             return copy
 
-        return (kind, structure), build
+        return (id(kind), structure), build
 
 
-class Fixed:
-    """A value that counts as structure, whatever it holds."""
-
-    def __init__(self, fixed: object) -> None:
-        self.fixed = fixed
-
-    def identity(self) -> Hashable:
-        """Return what tells it from other values."""
-        return identity(self.fixed)
+def _key(value: object) -> Hashable:
+    """Return what tells a plain value from all others."""
+    if value is None or isinstance(value, int | str | slice | np.generic):
+        return repr(value)
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return value.dtype, value.shape, value.tobytes()
+    if isinstance(value, Program):
+        return value.digest
+    raise OpaqueError(value)
 
 
 class Graph:
@@ -165,13 +153,11 @@ class Graph:
             if not hasattr(function, "enclosed"):
                 outer = tf.function(lambda *given: function(*given), autograph=False)
                 function.enclosed = outer.get_concrete_function(*inputs)
-            flat = [part for part in tf.nest.flatten(inputs) if tf.is_tensor(part)]
-            return function.enclosed._call_flat(flat, function.enclosed.captured_inputs)
+            return _called(function.enclosed, *inputs)
         if not self.any_length:
             return function(numbers, weights, *arguments)
-        # Binding arguments to a signature takes longer than most of these graphs do to run.
         with tf.experimental.function_executor_type(IN_ORDER):
-            return function._call_flat([numbers, *weights, *map(tf.constant, arguments)], function.captured_inputs)
+            return _called(function, numbers, weights, *map(tf.constant, arguments))
 
     def _by_handle(self, variables: Sequence[keras.Variable]) -> bool:
         """Whether the graph reads the variables itself, which saves a call for each.
@@ -193,7 +179,7 @@ class Graph:
                 return tf.TensorSpec(each.shape, each.dtype) if hasattr(each, "shape") else each
 
             specs = tf.nest.map_structure(spec, arguments)
-            self._traced[kind] = self._shared(specs, True) or self._shared(specs, False) or self._own(specs)
+            self._traced[kind] = self._shared(specs) or self._own(specs)
         return self._traced[kind]
 
     def _concrete(self, function: Callable[..., Any], *specs: Any) -> Any:
@@ -204,16 +190,13 @@ class Graph:
     def _own(self, specs: Any) -> tuple[Any, tf.Tensor, list[keras.Variable]]:
         with tf.init_scope():
             nothing = tf.zeros([0], tf.float64)
-        return (
-            self._concrete(lambda numbers, weights, *arguments: self.method(*arguments), nothing, [], *specs),
-            nothing,
-            [],
-        )
+        function = self._concrete(lambda numbers, weights, *arguments: self.method(*arguments), nothing, [], *specs)
+        return function, nothing, []
 
-    def _shared(self, specs: Any, lists: bool) -> tuple[Any, tf.Tensor, list[keras.Variable]] | None:
+    def _shared(self, specs: Any) -> tuple[Any, tf.Tensor, list[keras.Variable]] | None:
         owner, unbound = self.method.__self__, self.method.__func__  # type: ignore[attr-defined]
         try:
-            split = Split(owner, lists)
+            split = Split(owner)
         except OpaqueError:
             _LOG.debug("%s reads an object that cannot be compared", unbound.__qualname__, exc_info=True)
             return None
@@ -252,7 +235,7 @@ class Graph:
         return _GRAPHS[key] and (_GRAPHS[key], numbers, variables)
 
 
-def compiled(method: Callable[..., Any]) -> Callable[..., Any]:
+def on_arrays(method: Callable[..., Any]) -> Callable[..., Any]:
     """Return a method of rank-3 tensors as a function of float64 arrays, for any lengths of their first two axes."""
     graph = Graph(method, any_length=True)
 

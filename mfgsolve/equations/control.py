@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import tensorflow as tf
 
-from mfgsolve.equations.guard import call, column, fault
-from mfgsolve.equations.primitives import AgentState, Flow, Primitives, zero_column
+from mfgsolve.equations.primitives import AgentState, Flow, Primitives
+from mfgsolve.equations.tensors import zero_column
 
 #: Log marginal values stay within this bound, which they reach only where no control can hold the state still.
 LOG_BOUND = 500.0
@@ -18,18 +18,8 @@ def hamiltonian(flow: Flow, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor
 
 def optimal_control(primitives: Primitives, slope: tf.Tensor, curvature: tf.Tensor, agent: AgentState) -> tf.Tensor:
     """Return the control given the first and second derivatives of the value. It is zero if the economy has none."""
-    economy, arguments, zero = primitives.arguments(agent, slope)
-    control = call(economy, "control", primitives.derivatives(slope, curvature), *arguments)
-    if control is not None:
-        parts = control if isinstance(control, list | tuple) else [control]
-        return tf.concat([column(economy, "control", part) + zero for part in parts], -1)
-    bounds = call(economy, "control_bounds", *arguments)
-    if bounds is None:
-        return zero
-    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
-        raise fault(economy, "control_bounds", "return a pair, (lowest, highest).")
-    low, high = (column(economy, "control_bounds", bound) + zero for bound in bounds)
-    return _root(primitives, slope, curvature, agent, low, high)
+    found = primitives.control(slope, curvature, agent, zero_column(*agent, slope))
+    return _root(primitives, slope, curvature, agent, *found) if found[1:] else found[0]
 
 
 def _root(

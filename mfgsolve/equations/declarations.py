@@ -60,6 +60,7 @@ class Declarations:
 
     def __init__(self, economy: Economy, parameters: Sequence[str] = (), methods: frozenset[str] | None = None) -> None:
         self.economy, self.parameters = economy, tuple(parameters)
+        self.rho = float(economy.rho)
         self.methods = optional_methods(economy) if methods is None else methods
         self.states: list[State] = self._declared("states", State, 0, 2)
         self.names = [state.name for state in self.states]
@@ -117,9 +118,8 @@ class Declarations:
     def hard_ends(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the lowest and highest states that have a meaning. A solution is read there in place of beyond."""
         low = [-np.inf if state.lower == "open" else state.low for state in self.states]
-        return np.array(low, float), np.array(
-            [np.inf if state.upper == "open" else state.high for state in self.states], float
-        )
+        high = [np.inf if state.upper == "open" else state.high for state in self.states]
+        return np.array(low, float), np.array(high, float)
 
     def regimes(self) -> list[tuple[int, Regime]]:
         """Return the shocks that jump, each after its place in the exogenous vector."""

@@ -18,10 +18,14 @@ from mfgsolve.economies.population import Control, Moment, Named, OneShock, Poin
 from mfgsolve.economies.spaces import Birth, Jump, Regime
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.guard import call, column, fault, per_state
+from mfgsolve.equations.tensors import expected_change, zero_column
+from mfgsolve.equations.transcripts import OpaqueError, Transcript, transcribed
 from mfgsolve.support.labels import label_positions
 
 #: The members of a population: their continuous states, discrete states and masses.
 Members = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
+#: Moments that replace a population's own, by the order in which they are read.
+Given = Mapping[int, tf.Tensor] | None
 
 
 class AgentState(NamedTuple):
@@ -70,18 +74,20 @@ class Events(NamedTuple):
 
 
 class Conditions(NamedTuple):
-    """The conditions of the solved variables and then the stocks, the stocks' volatilities, and the moments read."""
+    """The conditions of the solved variables and then the stocks, and the stocks' volatilities."""
 
     values: tf.Tensor
     volatility: tf.Tensor
-    moments: list[Moment]
 
 
 class Primitives(Declarations):
-    """Evaluates an economy, with the named parameters read from the exogenous vector."""
+    """Evaluates an economy, with the named parameters read from the exogenous vector.
+
+    Only the `transcribed` methods run the user's code. They take a column of zeros to broadcast their results against.
+    """
 
     TRACED = (
-        *("economy", "parameters", "methods", "states", "names", "labels", "size", "stocks", "solved", "shocks"),
+        *("economy", "transcripts", "rho", "parameters", "states", "names", "size", "stocks", "solved", "shocks"),
         *("moving", "defined", "stock_slice", "jumping", "centre", "price_widths", "moment_widths", "ranges"),
     )
 
@@ -90,17 +96,24 @@ class Primitives(Declarations):
         #: Filled in by the first evaluation of `prices`: the width of each price, and of each moment.
         self.price_widths: dict[str, int] = {}
         self.moment_widths: list[int] = []
+        self.transcripts: dict[str, dict[tuple[int, ...], Transcript | OpaqueError]] = {}
 
     def at(self, exogenous: tf.Tensor, solved: tf.Tensor | None = None) -> tuple[Economy, Shocks]:
         """Return the economy with its calibrated parameters as tensors, and the `z` that its methods take."""
         economy = self.economy
         if self.parameters:
             economy = copy.copy(economy)
+            for name in list(vars(economy)):
+                if isinstance(getattr(type(economy), name, None), functools.cached_property):
+                    del vars(economy)[name]
             for name, value in split(self.parameters, exogenous[..., len(self.moving) :]).items():
                 object.__setattr__(economy, name, value)
         named = split(self.moving, exogenous)
         if len(self.shocks) == 1 and not self.defined:
-            return economy, named[self.moving[0]]
+            z = tf.identity(named[self.moving[0]])
+            if not hasattr(z, self.moving[0]):
+                setattr(z, self.moving[0], named[self.moving[0]])
+            return economy, z
         named |= {} if solved is None else split([each.name for each in self.solved], solved)
         return economy, (OneShock if len(self.shocks) == 1 else Named)(named)
 
@@ -117,12 +130,10 @@ class Primitives(Declarations):
     def _aggregate_arguments(self, exogenous: tf.Tensor, prices: tf.Tensor) -> tuple[Economy, Shocks, Named]:
         return *self.at(exogenous, self.solved_in(prices) if self.solved else None), Named(self.named_prices(prices))
 
-    def arguments(
-        self, agent: AgentState, *others: tf.Tensor
-    ) -> tuple[Economy, tuple[Points, Shocks, Named], tf.Tensor]:
-        """Return the economy, its arguments (x, z, q), and a column of zeros to broadcast results against."""
+    def arguments(self, agent: AgentState) -> tuple[Economy, tuple[Points, Shocks, Named]]:
+        """Return the economy, and its arguments (x, z, q)."""
         economy, z, q = self._aggregate_arguments(agent.exogenous, agent.prices)
-        return economy, (Points(self.names, agent.x, agent.indicator), z, q), zero_column(*agent, *others)
+        return economy, (Points(self.names, agent.x, agent.indicator), z, q)
 
     @staticmethod
     def unpack(control: tf.Tensor) -> Control:
@@ -133,9 +144,26 @@ class Primitives(Declarations):
         """Return the `dv` that the economy's methods take."""
         return Named({**split(self.names, slope), "second": Named(split(self.names, curvature))})
 
+    @transcribed
+    def control(self, slope: tf.Tensor, curvature: tf.Tensor, agent: AgentState, zero: tf.Tensor) -> list[tf.Tensor]:
+        """Return the control alone, or else the two bounds between which it lies."""
+        economy, arguments = self.arguments(agent)
+        control = call(economy, "control", self.derivatives(slope, curvature), *arguments)
+        if control is not None:
+            parts = control if isinstance(control, list | tuple) else [control]
+            return [tf.concat([column(economy, "control", part) + zero for part in parts], -1)]
+        bounds = call(economy, "control_bounds", *arguments)
+        if bounds is not None and (not isinstance(bounds, list | tuple) or len(bounds) != 2):
+            raise fault(economy, "control_bounds", "return a pair, (lowest, highest).")
+        return [column(economy, "control_bounds", bound) + zero for bound in bounds or [0.0]]
+
     def flow(self, control: tf.Tensor, agent: AgentState) -> Flow:
         """Return the payoff, drifts and variances under a control."""
-        economy, arguments, zero = self.arguments(agent, control)
+        return self._flow(control, agent, zero_column(*agent, control))
+
+    @transcribed
+    def _flow(self, control: tf.Tensor, agent: AgentState, zero: tf.Tensor) -> Flow:
+        economy, arguments = self.arguments(agent)
         c = self.unpack(control)
         payoff = column(economy, "payoff", call(economy, "payoff", c, *arguments)) + zero
         if not self.states:
@@ -146,9 +174,9 @@ class Primitives(Declarations):
             return Flow(payoff, drift, tf.zeros_like(drift))
         return Flow(payoff, drift, per_state(economy, "volatility", volatility, self.names, zero) ** 2)
 
-    def jumps(self, agent: AgentState) -> tuple[tf.Tensor, tf.Tensor]:
+    def _jumps(self, agent: AgentState, zero: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Return the rates [..., jump] and the targets [..., jump, state] of the jumps."""
-        economy, arguments, zero = self.arguments(agent)
+        economy, arguments = self.arguments(agent)
         jumps = call(economy, "jumps", *arguments)
         jumps = [jumps] if isinstance(jumps, Jump) else jumps
         if not isinstance(jumps, list | tuple) or not all(isinstance(jump, Jump) for jump in jumps):
@@ -161,7 +189,11 @@ class Primitives(Declarations):
 
     def events(self, agent: AgentState, values: tf.Tensor) -> Events:
         """Return the switches, jumps and deaths, given the value of each discrete state."""
-        economy, arguments, zero = self.arguments(agent, values)
+        return self._events(agent, values, zero_column(*agent, values))
+
+    @transcribed
+    def _events(self, agent: AgentState, values: tf.Tensor, zero: tf.Tensor) -> Events:
+        economy, arguments = self.arguments(agent)
         rates, surplus = zero, zero
         if self.size > 1:
             rates = column(economy, "switching", call(economy, "switching", *arguments, values), (1, self.size))
@@ -175,7 +207,7 @@ class Primitives(Declarations):
             death = column(economy, "death", call(economy, "death", *arguments)) + zero
             birthplace, odds = self._birth(economy, arguments, agent.indicator, zero)
             discount, births = discount + death, death * odds
-        return Events(rates, surplus, *self.jumps(agent), discount, births, birthplace)
+        return Events(rates, surplus, *self._jumps(agent, zero), discount, births, birthplace)
 
     def _birth(
         self, economy: Economy, arguments: tuple[Points, Shocks, Named], indicator: tf.Tensor, zero: tf.Tensor
@@ -203,7 +235,7 @@ class Primitives(Declarations):
         exogenous: tf.Tensor,
         members: Members | None,
         control: tf.Tensor | None = None,
-        given: Mapping[int, tf.Tensor] | None = None,
+        given: Given = None,
         solved: tf.Tensor | None = None,
     ) -> tuple[tf.Tensor, list[Moment]]:
         """Return the vector of prices, and the moments that they read.
@@ -212,14 +244,20 @@ class Primitives(Declarations):
         default to their guesses.
         """
         solved = as_tensor([[[each.guess for each in self.solved]]]) if solved is None else solved
-        economy, z = self.at(exogenous, solved)
-        population = self._population(members, control, given)
-        named = self._named(economy, "prices", call(economy, "prices", z, population))
+        named, moments = self._prices(exogenous, members or (None,) * 3, control, solved, given=given or {})
         zero = zero_column(exogenous, solved, *(value for value in named.values() if value.shape.rank == 3))
         self.price_widths = {name: value.shape[-1] if value.shape.rank else 1 for name, value in named.items()}
         if members is not None:
-            self.moment_widths = [moment.value.shape[-1] for moment in population.moments]
-        return tf.concat([value + zero for value in (*named.values(), solved)], -1), population.moments
+            self.moment_widths = [moment.value.shape[-1] for moment in moments]
+        return tf.concat([value + zero for value in (*named.values(), solved)], -1), moments if members else []
+
+    @transcribed
+    def _prices(
+        self, exogenous: tf.Tensor, members: Members, control: tf.Tensor, solved: tf.Tensor, given: Given = None
+    ) -> tuple[dict[str, tf.Tensor], list[Moment]]:
+        economy, z = self.at(exogenous, solved)
+        population = self._population(members, control, given)
+        return self._named(economy, "prices", call(economy, "prices", z, population)), population.moments
 
     def split_moments(self, assumed: tf.Tensor) -> dict[int, tf.Tensor]:
         """Turn a vector that starts with all the moments into the `given` of `prices`."""
@@ -230,10 +268,15 @@ class Primitives(Declarations):
         """Return what defines the aggregate variables."""
         zero = zero_column(exogenous, prices[:, :1], members[2][:, :1])
         if not self.defined:
-            return Conditions(zero[..., :0], zero[..., :0], [])
+            return Conditions(zero[..., :0], zero[..., :0])
+        return self._conditions(exogenous, prices, members, control, zero)
+
+    @transcribed
+    def _conditions(
+        self, exogenous: tf.Tensor, prices: tf.Tensor, members: Members, control: tf.Tensor, zero: tf.Tensor
+    ) -> Conditions:
         economy, z, q = self._aggregate_arguments(exogenous, prices)
-        population = self._population(members, control, None)
-        returned = call(economy, "conditions", z, q, population)
+        returned = call(economy, "conditions", z, q, self._population(members, control))
         if not isinstance(returned, Mapping):
             raise fault(economy, "conditions", f"it returned a {type(returned).__name__}. Return a dict, by name.")
         missing, extra = [k for k in self.defined if k not in returned], [k for k in returned if k not in self.defined]
@@ -250,27 +293,29 @@ class Primitives(Declarations):
             tf.concat([zero[..., :0], *(column(economy, "conditions", part) + zero for part in parts)], -1)
             for parts in (values, volatilities)
         )
-        return Conditions(next(joined), next(joined), population.moments)
+        return Conditions(*joined)
 
+    @transcribed
     def results(
         self, exogenous: tf.Tensor, prices: tf.Tensor, members: Members, control: tf.Tensor
     ) -> dict[str, tf.Tensor]:
         """Return aggregates and prices by name, each [aggregate state, entry]."""
         economy, z, q = self._aggregate_arguments(exogenous, prices)
-        returned = call(economy, "aggregates", z, q, self._population(members, control, None))
+        returned = call(economy, "aggregates", z, q, self._population(members, control))
         results = {**self._named(economy, "aggregates", returned), **self.named_prices(prices)}
         for name, points in split(self.names, members[0]).items():
             results.setdefault(f"mean_{name}", tf.reduce_sum(points * members[2], 1, keepdims=True))
         return {name: (value + tf.zeros_like(exogenous[..., :1]))[:, 0] for name, value in results.items()}
 
+    @transcribed
     def outcomes(
         self, control: tf.Tensor, slope: tf.Tensor, curvature: tf.Tensor, value: tf.Tensor, agent: AgentState
     ) -> dict[str, tf.Tensor]:
         """Return the individual results by name."""
-        economy, arguments, zero = self.arguments(agent)
+        economy, arguments = self.arguments(agent)
         dv = self.derivatives(slope, curvature)
         returned = call(economy, "outcomes", self.unpack(control), dv, value, *arguments)
-        return {name: result + zero for name, result in self._named(economy, "outcomes", returned).items()}
+        return {name: result + tf.zeros_like(control[..., :1]) for name, result in self._named(economy, "outcomes", returned).items()}
 
     def known_slopes(self) -> tuple[list[str], list[tuple[int, int]]]:
         """Return the entries of `shape` that are not states, and each entry's place after the states and its sign."""
@@ -281,10 +326,8 @@ class Primitives(Declarations):
         probes = [name for name in shape if name not in self.names]
         return probes, [((self.names + probes).index(name), sign) for name, sign in shape.items()]
 
-    def _population(
-        self, members: Members | None, control: tf.Tensor | None, given: Mapping[int, tf.Tensor] | None
-    ) -> Population:
-        if members is None:
+    def _population(self, members: Members, control: tf.Tensor, given: Given = None) -> Population:
+        if members[0] is None:
             return Population(None, None, given)
         return Population(Points(self.names, members[0], members[1], self.unpack(control)), members[2], given)
 
@@ -293,6 +336,7 @@ class Primitives(Declarations):
             raise fault(economy, method, f"it returned a {type(results).__name__}. Return a dict, by name.")
         return {name: column(economy, method, value, (1, self.size)) for name, value in results.items()}
 
+    @transcribed
     def shock_motion(self, exogenous: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Return the drift and the volatility of each shock. A regime has neither."""
         economy, z = self.at(exogenous)
@@ -310,30 +354,3 @@ class Primitives(Declarations):
             drifts.append(column(economy, "shocks", drift) + zero)
             volatilities.append(column(economy, "shocks", volatility) + zero)
         return tf.concat(drifts, -1), tf.concat(volatilities, -1)
-
-
-def leading(tensor: tf.Tensor) -> list[int | tf.Tensor]:
-    """Return the numbers of aggregate states and points, as plain integers where they are known."""
-    return list(tensor.shape[:2]) if tensor.shape.is_fully_defined() else tf.unstack(tf.shape(tensor), 3)[:2]
-
-
-def zero_column(*tensors: tf.Tensor) -> tf.Tensor:
-    """Return zeros [aggregate state, point, 1] on the shape to which rank-3 tensors broadcast."""
-    lengths = [{tensor.shape[axis] for tensor in tensors} - {1} for axis in (0, 1)]
-    shape = [max(found - {None}, default=None if found else 1) for found in lengths] + [1]
-    if None not in shape:
-        return tf.zeros(shape, tf.float64)
-    largest = functools.reduce(tf.maximum, map(tf.shape, tensors))
-    zero = tf.zeros(largest * [1, 1, 0] + [0, 0, 1], tf.float64)
-    zero.set_shape(shape)
-    return zero
-
-
-def own(values: tf.Tensor, indicator: tf.Tensor) -> tf.Tensor:
-    """Return each point's own entry of values that have the discrete states on the last axis."""
-    return tf.reduce_sum(values * indicator, -1, keepdims=True)
-
-
-def expected_change(rates: tf.Tensor, values: tf.Tensor, indicator: tf.Tensor) -> tf.Tensor:
-    """Return the sum over destinations of the rate times the change in value."""
-    return tf.reduce_sum(rates * (values - own(values, indicator)), -1, keepdims=True)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from mfgsolve.economies.spaces import Shock
-from mfgsolve.equations.compilation import compiled
+from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.primitives import Primitives
 
 
@@ -50,7 +50,7 @@ class ShockProcess:
     """Steps the shocks in exogenous vectors [path, entry] forward. The other entries stay where they are."""
 
     def __init__(self, primitives: Primitives) -> None:
-        self.count, self._motion = len(primitives.shocks), compiled(primitives.shock_motion)
+        self.count, self._motion = len(primitives.shocks), on_arrays(primitives.shock_motion)
         #: The independent sources of noise: one for each shock and each stock.
         self.noises = len(primitives.moving)
         self.chains = {i: regime.chain() for i, regime in primitives.regimes()}
@@ -60,7 +60,7 @@ class ShockProcess:
         rates = np.delete(self._at_centre[2][0], list(self.chains)).tolist()
         rates += [rate for _, chain in self.chains.values() for rate in np.sort(-linalg.eigvals(chain).real)[1:]]
         #: The fastest and the slowest rate of mean reversion, at rest.
-        self.fastest, self.slowest = (max(float(pick(rates, default=0)), primitives.economy.rho) for pick in (max, min))
+        self.fastest, self.slowest = (max(float(pick(rates, default=0)), primitives.rho) for pick in (max, min))
 
     def _measured(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         nudges = 1e-6 * np.eye(self.count + 1, exogenous.shape[1], -1)

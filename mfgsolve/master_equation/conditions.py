@@ -14,9 +14,9 @@ import tensorflow as tf
 
 from mfgsolve.equations.primitives import AgentState
 from mfgsolve.master_equation.derivatives import STEP, Curves
-from mfgsolve.master_equation.limits import Lattice
+from mfgsolve.trial.limits import Lattice
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium, moment_vector
-from mfgsolve.master_equation.value_function import Inputs
+from mfgsolve.trial.function import Inputs
 
 
 class Markets(NamedTuple):
@@ -35,13 +35,13 @@ class Markets(NamedTuple):
     by_exogenous: list[tf.Tensor]
 
 
-def prices_at(market: TemporaryEquilibrium, markets: Markets, exogenous: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
+def prices_at(temporary: TemporaryEquilibrium, markets: Markets, exogenous: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
     """Return the prices at other values of the solved variables."""
-    return market.primitives.prices(exogenous, None, None, market.primitives.split_moments(markets.moments), solved)[0]
+    return temporary.primitives.prices(exogenous, None, None, temporary.primitives.split_moments(markets.moments), solved)[0]
 
 
 def level_slopes(
-    market: TemporaryEquilibrium,
+    temporary: TemporaryEquilibrium,
     markets: Markets,
     agent: AgentState,
     code: tf.Tensor,
@@ -50,11 +50,11 @@ def level_slopes(
 ) -> tf.Tensor:
     """Return the derivatives of the limits' levels in the variables that move, on a new last axis."""
     slopes = []
-    for j in range(market.variables.count):
-        nudge = 1e-4 * market.variables.spreads[j]
+    for j in range(temporary.variables.count):
+        nudge = 1e-4 * temporary.variables.spreads[j]
         solved = markets.solved + nudge * np.eye(markets.solved.shape[-1])[j]
-        moved = agent._replace(prices=prices_at(market, markets, agent.exogenous, solved))
-        slopes.append((market.value_function.levels(moved, code, lattice) - levels) / nudge)
+        moved = agent._replace(prices=prices_at(temporary, markets, agent.exogenous, solved))
+        slopes.append((temporary.trial.levels(moved, code, lattice) - levels) / nudge)
     return tf.stack(slopes, -1)
 
 
@@ -63,16 +63,16 @@ def levels_at(markets: Markets, levels: tf.Tensor, slopes: tf.Tensor, solved: tf
     return levels + tf.reduce_sum(slopes * (solved - markets.solved)[..., None, : slopes.shape[-1]], -1)
 
 
-def build_markets(market: TemporaryEquilibrium, state: Cleared) -> Markets:
+def build_markets(temporary: TemporaryEquilibrium, state: Cleared) -> Markets:
     """Return what the conditions hold fixed."""
-    primitives, grid, solved = market.primitives, market.member_grid(), market.primitives.solved_in(state.prices)
-    x, indicator, mass = market.representation.crowd(state.population)
-    exogenous, control = tf.identity(state.exogenous), tf.convert_to_tensor(market.baseline.mean_control[None, None])
+    primitives, grid, solved = temporary.primitives, temporary.member_grid(), temporary.primitives.solved_in(state.prices)
+    x, indicator, mass = temporary.representation.crowd(state.population)
+    exogenous, control = tf.identity(state.exogenous), tf.convert_to_tensor(temporary.baseline.mean_control[None, None])
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
         tape.watch([mass, exogenous])
         prices = primitives.prices(exogenous, (x, indicator, mass), control, solved=solved)[0]
         values = primitives.conditions(exogenous, prices, (x, indicator, mass), control).values
-        balances = [values[..., j] for j in market.structure.balances]
+        balances = [values[..., j] for j in temporary.structure.balances]
     by_mass, by_exogenous = (
         [tape.gradient(b, part, unconnected_gradients="zero") for b in balances] for part in (mass, exogenous)
     )
@@ -80,18 +80,18 @@ def build_markets(market: TemporaryEquilibrium, state: Cleared) -> Markets:
         state.agents(x[:, :: primitives.size] if grid else x, indicator),
         grid.shape[:-1] if grid else None,
     )
-    levels = market.value_function.levels(agents, state.code, lattice)
+    levels = temporary.trial.levels(agents, state.code, lattice)
     markets = Markets(
         state.population, moment_vector(state.moments, exogenous), solved, levels, levels, by_mass, by_exogenous
     )
-    return markets._replace(level_slopes=level_slopes(market, markets, agents, state.code, levels, lattice))
+    return markets._replace(level_slopes=level_slopes(temporary, markets, agents, state.code, levels, lattice))
 
 
 def expected_drifts(
-    market: TemporaryEquilibrium, curves: Curves, rates: tf.Tensor, switches: Inputs, exact: bool
+    temporary: TemporaryEquilibrium, curves: Curves, rates: tf.Tensor, switches: Inputs, exact: bool
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Return the solved variables and their expected drifts, from the curves and jumps of the aggregate state."""
-    base, variables = curves.base, market.variables
+    base, variables = curves.base, temporary.variables
 
     def across(part: tf.Tensor) -> tf.Tensor:
         return tf.transpose(part[:, :, 0], [1, 0, 2])
@@ -120,7 +120,7 @@ def expected_drifts(
 
 
 def aggregate_equations(
-    market: TemporaryEquilibrium,
+    temporary: TemporaryEquilibrium,
     markets: Markets,
     base: Inputs,
     solved: tf.Tensor,
@@ -128,16 +128,16 @@ def aggregate_equations(
     policy: Policy | None = None,
 ) -> tf.Tensor:
     """Return the residuals [aggregate state, 1, variable that moves], given the variables and their expected drifts."""
-    primitives, representation, variables = market.primitives, market.representation, market.variables
-    prices, members = prices_at(market, markets, base.exogenous, solved), representation.crowd(markets.population)
+    primitives, representation, variables = temporary.primitives, temporary.representation, temporary.variables
+    prices, members = prices_at(temporary, markets, base.exogenous, solved), representation.crowd(markets.population)
     levels = levels_at(markets, markets.levels, markets.level_slopes, solved)
-    dynamics = market.dynamics(
-        AgentState(*members[:2], base.exogenous, prices), base.code, market.member_grid(), policy, levels
+    dynamics = temporary.dynamics(
+        AgentState(*members[:2], base.exogenous, prices), base.code, temporary.member_grid(), policy, levels
     )
     conditions = primitives.conditions(base.exogenous, prices, members, dynamics.control).values
     stocks = conditions[..., len(primitives.solved) :]
     rows = [conditions[..., j : j + 1] for j in range(variables.count)]
-    for j, by_mass, by_exogenous in zip(market.structure.balances, markets.by_mass, markets.by_exogenous):
+    for j, by_mass, by_exogenous in zip(temporary.structure.balances, markets.by_mass, markets.by_exogenous):
         rows[j] = representation.drift_of(by_mass, markets.population, dynamics)
         rows[j] += tf.reduce_sum(by_exogenous[..., primitives.stock_slice] * stocks, -1, keepdims=True)
     return tf.concat([drifts[..., j : j + 1] - row if variables.forward[j] else row for j, row in enumerate(rows)], -1)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from mfgsolve.equations.primitives import own
-from mfgsolve.master_equation.value_function import Inputs, ValueFunction
+from mfgsolve.equations.tensors import own
+from mfgsolve.trial.function import Inputs, TrialFunction
 
 #: The step of central differences along curves through the aggregate state.
 STEP = 3e-3
@@ -54,21 +54,21 @@ class Jet(NamedTuple):
     second: tf.Tensor
 
 
-def stacked(field: ValueFunction, inputs: Inputs) -> list[tf.Tensor]:
+def stacked(trial: TrialFunction, inputs: Inputs) -> list[tf.Tensor]:
     """Evaluate the unknowns on inputs that have a further first axis, and their full shape."""
     copies, states, points = inputs.x.shape[:3]
-    tables = field(Inputs(*(tf.reshape(part, [copies * states, points, part.shape[-1]]) for part in inputs)))
-    return [tf.reshape(table, [copies, states, points, field.states]) for table in tables]
+    tables = trial(Inputs(*(tf.reshape(part, [copies * states, points, part.shape[-1]]) for part in inputs)))
+    return [tf.reshape(table, [copies, states, points, trial.states]) for table in tables]
 
 
-def by_tape(field: ValueFunction, curves: Curves, indicator: tf.Tensor) -> Jet:
+def by_tape(trial: TrialFunction, curves: Curves, indicator: tf.Tensor) -> Jet:
     """Return exact derivatives, by nested gradient tapes."""
     t = tf.zeros([curves.first.x.shape[0], *indicator.shape[:2], 1], tf.float64)
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as outer:
         outer.watch(t)
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as inner:
             inner.watch(t)
-            tables = stacked(field, Inputs(*(a + t * (b + t * c) for a, b, c in zip(*curves))))
+            tables = stacked(trial, Inputs(*(a + t * (b + t * c) for a, b, c in zip(*curves))))
             owns = [own(table, indicator) for table in tables]
         first = [inner.gradient(value, t) for value in owns]
     second = [outer.gradient(slope, t, unconnected_gradients="zero") for slope in first]
@@ -76,7 +76,7 @@ def by_tape(field: ValueFunction, curves: Curves, indicator: tf.Tensor) -> Jet:
 
 
 def by_differences(
-    field: ValueFunction, curves: Curves, indicator: tf.Tensor, steps: tf.Tensor, curved: list[bool]
+    trial: TrialFunction, curves: Curves, indicator: tf.Tensor, steps: tf.Tensor, curved: list[bool]
 ) -> Jet:
     """Return derivatives by differences, with `steps` [curve, ..., 1]; only `curved` curves get a second derivative.
 
@@ -88,7 +88,7 @@ def by_differences(
         parts.append(
             tf.stack([base + side * steps[s] * (first[s] + side * steps[s] * second[s]) for s, side in stencil])
         )
-    tables = stacked(field, Inputs(*parts))
+    tables = stacked(trial, Inputs(*parts))
     values = tf.unstack(tf.concat([own(table, indicator) for table in tables], -1))
     centre, others = values[0], iter(values[1:])
     slopes, bends = [], []

@@ -10,13 +10,13 @@ import tensorflow as tf
 
 from mfgsolve.approximations.base import Approximation
 from mfgsolve.classical.baseline import Arrays, Baseline
-from mfgsolve.equations.compilation import compiled
+from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.primitives import AgentState, AggregateState
-from mfgsolve.master_equation.aggregate_variables import AggregateVariables
+from mfgsolve.trial.aggregate_variables import AggregateVariables
 from mfgsolve.master_equation.resting import Rest, resting_points
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
-from mfgsolve.master_equation.value_function import Inputs, ValueFunction
+from mfgsolve.trial.function import Inputs, TrialFunction
 from mfgsolve.networks.base import Network
 from mfgsolve.support.errors import ExtrapolationWarning, warn_user
 
@@ -38,7 +38,7 @@ class RecursiveEquilibrium:
     `constants` are those of the "approximation", of the value function ("field"), and of the aggregate "variables".
     """
 
-    TRACED = ("market", "primitives")
+    TRACED = ("temporary", "primitives")
 
     def __init__(
         self,
@@ -53,14 +53,14 @@ class RecursiveEquilibrium:
         self.representation = approximation.bind(baseline, constants["approximation"])
         size = self.representation.size
         variables = AggregateVariables(baseline, constants.get("variables", {}), size, seed)
-        self.value_function = ValueFunction(baseline, constants["field"], network, size, seed, len(variables.kinked))
-        self.market = TemporaryEquilibrium(self.representation, self.value_function, variables)
-        self.simulator = Simulator(self.market)
-        self._read, self._outcomes = compiled(self.reading), compiled(self._outcomes_graph)
+        self.trial = TrialFunction(baseline, constants["field"], network, size, seed, len(variables.kinked))
+        self.temporary = TemporaryEquilibrium(self.representation, self.trial, variables)
+        self.simulator = Simulator(self.temporary)
+        self._read, self._outcomes = on_arrays(self.reading), on_arrays(self._outcomes_graph)
         self._rests: dict[bytes, list[Rest]] = {}
 
     def _variables(self) -> list[keras.Variable]:
-        return [weight for network in self.market.networks for weight in network.weights] + self.market.fixed
+        return [weight for network in self.temporary.networks for weight in network.weights] + self.temporary.fixed
 
     def weights(self) -> list[np.ndarray]:
         """Return the weights of all the networks."""
@@ -80,12 +80,12 @@ class RecursiveEquilibrium:
 
     def reading(self, x: tf.Tensor, indicator: tf.Tensor, exogenous: tf.Tensor, population: tf.Tensor) -> Reading:
         """Evaluate the solution on tensors [aggregate state, point, entry]."""
-        state, field = self.market.settle(AggregateState(exogenous, population)), self.market.value_function
+        state, trial = self.temporary.settle(AggregateState(exogenous, population)), self.temporary.trial
         agent = state.agents(x, indicator)
-        levels = field.levels(agent, state.code)
+        levels = trial.levels(agent, state.code)
         choice, tables = (
-            self.market.choose(agent, state.code, levels=levels),
-            field(Inputs(x, exogenous, state.code, levels)),
+            self.temporary.choose(agent, state.code, levels=levels),
+            trial(Inputs(x, exogenous, state.code, levels)),
         )
         rates = self.primitives.events(agent, choice.values).rates
         return Reading(choice.control, choice.slope, choice.curvature, tf.stack(tables, -1), rates, state.prices)

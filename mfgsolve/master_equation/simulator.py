@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.equations.compilation import Graph, compiled
+from mfgsolve.equations.compilation import Graph, on_arrays
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
@@ -24,21 +24,21 @@ LONGEST_STEP = 0.4
 class Simulator:
     """Simulates on the baseline's grid. Exogenous vectors are [path, entry] and masses [path, node]."""
 
-    TRACED = ("market", "grid")
+    TRACED = ("temporary", "grid")
 
-    def __init__(self, market: TemporaryEquilibrium) -> None:
-        self.market, self.baseline, self.representation = market, market.baseline, market.representation
-        self.grid, self.shocks = market.baseline.grid, ShockProcess(market.primitives)
-        self.stocks = market.primitives.stock_slice
-        self._plain, self._fused = compiled(self._graph), Graph(self._graph, xla=True)
-        self._observed, self._observed_fused = compiled(self._observed_graph), Graph(self._fused_graph, xla=True)
-        self._kinks, self._fusable = compiled(self._kinks_graph), True
+    def __init__(self, temporary: TemporaryEquilibrium) -> None:
+        self.temporary, self.baseline, self.representation = temporary, temporary.baseline, temporary.representation
+        self.grid, self.shocks = temporary.baseline.grid, ShockProcess(temporary.primitives)
+        self.stocks = temporary.primitives.stock_slice
+        self._plain, self._fused = on_arrays(self._graph), Graph(self._graph, xla=True)
+        self._observed, self._observed_fused = on_arrays(self._observed_graph), Graph(self._fused_graph, xla=True)
+        self._kinks, self._fusable = on_arrays(self._kinks_graph), True
 
     def _observed_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         (exogenous, masses, control, *population), grid = arrays, self.grid
-        prices = self.market.settle(AggregateState(exogenous, population[0] if population else masses)).prices
+        prices = self.temporary.settle(AggregateState(exogenous, population[0] if population else masses)).prices
         x, indicator = (tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator))
-        return self.market.primitives.results(exogenous, prices, (x, indicator, masses), control)
+        return self.temporary.primitives.results(exogenous, prices, (x, indicator, masses), control)
 
     def _fused_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         return self._observed_graph(*(tf.transpose(part, [2, 0, 1]) for part in arrays))
@@ -61,15 +61,15 @@ class Simulator:
         return self._observed(*arrays)
 
     def _graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        market, grid = self.market, self.grid
-        state = market.settle(AggregateState(exogenous, population))
-        dynamics = market.dynamics(
+        temporary, grid = self.temporary, self.grid
+        state = temporary.settle(AggregateState(exogenous, population))
+        dynamics = temporary.dynamics(
             state.agents(*(tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator))), state.code, grid
         )
         drift = volatility = exogenous[:, 0, :0]
-        if market.primitives.stocks:
-            conditions = market.conditions(state, market.members(state).control)
-            drift, volatility = conditions.values[:, 0, len(market.primitives.solved) :], conditions.volatility[:, 0]
+        if temporary.primitives.stocks:
+            conditions = temporary.conditions(state, temporary.members(state).control)
+            drift, volatility = conditions.values[:, 0, len(temporary.primitives.solved) :], conditions.volatility[:, 0]
         return state.prices[:, 0], drift, volatility, *dynamics
 
     def _evaluate(self, exogenous: np.ndarray, population: np.ndarray, fused: bool) -> list[np.ndarray]:
@@ -100,14 +100,14 @@ class Simulator:
         return self.flows(AggregateState(exogenous, masses))[:2]
 
     def _kinks_graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        state, variables = self.market.settle(AggregateState(exogenous, population)), self.market.variables
+        state, variables = self.temporary.settle(AggregateState(exogenous, population)), self.temporary.variables
         moments, code = moment_vector(state.moments, exogenous), state.code[..., : variables.code]
-        actual = variables.beyond(exogenous, moments, self.market.primitives.solved_in(state.prices))
+        actual = variables.beyond(exogenous, moments, self.temporary.primitives.solved_in(state.prices))
         return variables.features(exogenous, code), variables.located(exogenous, code, moments), actual
 
     def kinks(self, state: AggregateState) -> list[np.ndarray]:
         """Return the locator's inputs, and how far beyond each kink it puts states and their prices truly are."""
-        if not self.market.variables.kinked:
+        if not self.temporary.variables.kinked:
             return [state.exogenous[:, :0]] * 3
         parts = self._kinks(state.exogenous[:, None], self.representation.represent(state.population))
         return [part[:, 0] for part in parts]
@@ -118,9 +118,9 @@ class Simulator:
 
     def results(self, state: AggregateState, flows: Flows | None = None) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""
-        flows, kernels = flows or self.flows(state), self.baseline.kernels
-        return kernels.results(
-            kernels.agents(self.grid, state.exogenous, flows.prices), state.population, flows.dynamics.control
+        flows, compiled = flows or self.flows(state), self.baseline.compiled
+        return compiled.results(
+            compiled.agents(self.grid, state.exogenous, flows.prices), state.population, flows.dynamics.control
         )
 
     def balanced(self, exogenous: np.ndarray, masses: np.ndarray) -> AggregateState:
@@ -165,7 +165,7 @@ class Simulator:
 
     def longest_safe_step(self, rest: AggregateState, horizon: float) -> float:
         """Return a longer step, which gives a rough path to a distant horizon quickly and is still stable."""
-        slow = self.grid.axes and not self.market.primitives.defined
+        slow = self.grid.axes and not self.temporary.primitives.defined
         return max(3 * self.longest_step(rest), horizon / 100 if slow else 0)
 
     def _turnover(self, rest: AggregateState) -> float:

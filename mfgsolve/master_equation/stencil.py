@@ -12,7 +12,8 @@ from mfgsolve.equations.primitives import AgentState, AggregateState
 from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes
 from mfgsolve.master_equation.derivatives import STEP, Curves, by_tape
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium
-from mfgsolve.master_equation.value_function import Inputs, times
+from mfgsolve.trial.function import Inputs
+from mfgsolve.equations.tensors import times
 
 #: Noise that crosses a kink is followed for this share of the time in which a typical agent forgets its state.
 CROSSING = 0.25
@@ -69,7 +70,7 @@ class Stencil(NamedTuple):
 
 
 def build_stencil(
-    market: TemporaryEquilibrium,
+    temporary: TemporaryEquilibrium,
     batch: Batch,
     probes: Sequence[str] = (),
     policy: Policy | None = None,
@@ -82,13 +83,13 @@ def build_stencil(
     The noise of finitely many agents has most of the curves, and little effect. `hold_luck` evaluates its term here,
     once, so that a step in pseudo-time takes it explicitly.
     """
-    primitives, size = market.primitives, market.representation.size
+    primitives, size = temporary.primitives, temporary.representation.size
     exogenous, population, x, indicator = batch
     deciding = tf.concat([x[:, :1], indicator[:, :1]], -1)
-    state = market.settle(AggregateState(exogenous, population), deciding, policy)
-    motion, drift, volatility = market.motion(state, deciding, policy)
+    state = temporary.settle(AggregateState(exogenous, population), deciding, policy)
+    motion, drift, volatility = temporary.motion(state, deciding, policy)
     agent = state.agents(x, indicator)
-    base = Inputs(x, exogenous, state.code, market.value_function.levels(agent, state.code))
+    base = Inputs(x, exogenous, state.code, temporary.trial.levels(agent, state.code))
     still = Inputs(*map(tf.zeros_like, base._replace(code=state.code[..., :size])))
 
     units = np.eye(exogenous.shape[-1])
@@ -103,42 +104,42 @@ def build_stencil(
     stocks = 1.0 * (np.arange(len(units)) >= len(primitives.shocks))
     flow = pace.share * (motion.drift - pace.steadied * motion.drift[:1])
     seconds = [still] * len(firsts) + [still._replace(exogenous=drift * (1 + stocks * (pace.share - 1)), code=flow)]
-    noisy = [i for i in range(len(primitives.moving)) if i not in market.regimes]
+    noisy = [i for i in range(len(primitives.moving)) if i not in temporary.regimes]
     noises, drifting = [still._replace(exogenous=volatility * units[i]) for i in noisy], len(firsts)
     firsts += noises or [still]
     firsts += [still._replace(code=motion.noise[:, i : i + 1]) for i in range(motion.noise.shape[1])]
     seconds += [still] * (len(firsts) - len(seconds))
-    curves, luck = _curves(market, state, base, firsts, seconds), None
-    if market.variables.kinked and market.value_function.limits and noises:
-        crossed = np.eye(len(firsts))[drifting, :, None, None, None] * _kinks_crossed(market, state, base, noises)
+    curves, luck = _curves(temporary, state, base, firsts, seconds), None
+    if temporary.variables.kinked and temporary.trial.limits and noises:
+        crossed = np.eye(len(firsts))[drifting, :, None, None, None] * _kinks_crossed(temporary, state, base, noises)
         curves = curves._replace(second=curves.second._replace(levels=curves.second.levels + crossed))
     if hold_luck and (sources := motion.noise.shape[1]):
-        bends = by_tape(market.value_function, curves.part(slice(-sources, None)), indicator).second
+        bends = by_tape(temporary.trial, curves.part(slice(-sources, None)), indicator).second
         curves, luck = curves.part(slice(-sources)), 0.5 * tf.reduce_sum(bends, 0)
 
-    targets = tf.unstack(primitives.jumps(agent)[1], market.structure.jumps, -2)
-    ends = market.baseline.grid.ends
+    targets = tf.unstack(primitives.events(agent, indicator).jump_targets, axis=-2) if temporary.structure.jumps else []
+    ends = temporary.baseline.grid.ends
     moves = [still._replace(x=tf.clip_by_value(target, ends[0], ends[1]) - x) for target in targets]
     moves += [still._replace(code=motion.jumps[:, i : i + 1]) for i in range(motion.jumps.shape[1])]
-    arrivals, rates = _moved(market, state, base, moves), [motion.jump_rates]
-    for i, (values, table) in market.regimes.items():
+    arrivals, rates = _moved(temporary, state, base, moves), [motion.jump_rates]
+    for i, (values, table) in temporary.regimes.items():
         rates.append(tf.transpose(times(_neighbours(values, exogenous[..., i : i + 1]), table), [0, 2, 1]))
         for value in tf.unstack(values):
-            after = market.settle(
+            after = temporary.settle(
                 AggregateState(exogenous * (1 - units[i]) + value * units[i], population), deciding, policy
             )
             arrivals.append(
                 Inputs(
-                    x, after.exogenous, after.code, market.value_function.levels(after.agents(x, indicator), after.code)
+                    x, after.exogenous, after.code, temporary.trial.levels(after.agents(x, indicator), after.code)
                 )
             )
     landings, switches = _stack(arrivals[: len(targets)], base), _stack(arrivals[len(targets) :], base)
-    field, markets, slopes, coupling = market.value_function, None, None, None
-    if market.variables.count:
-        markets = build_markets(market, state)
-        slopes = level_slopes(market, markets, agent, state.code, base.levels)
-    if field.limits and len(market.structure.controlled) > 1:
-        coupling = Coupling(field.beside(base), (field.levels(agent, state.code, shift=1e-4) - base.levels) / 1e-4)
+    trial, markets, slopes, coupling = temporary.trial, None, None, None
+    if temporary.variables.count:
+        markets = build_markets(temporary, state)
+        slopes = level_slopes(temporary, markets, agent, state.code, base.levels)
+    if trial.limits and len(temporary.structure.controlled) > 1:
+        coupling = Coupling(trial.beside(base), (trial.levels(agent, state.code, shift=1e-4) - base.levels) / 1e-4)
     return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes, coupling, luck)
 
 
@@ -148,10 +149,10 @@ def _neighbours(values: np.ndarray, level: tf.Tensor) -> tf.Tensor:
     return tf.concat([tf.ones_like(level), above], -1) - tf.concat([above, tf.zeros_like(level)], -1)
 
 
-def _moved(market: TemporaryEquilibrium, state: Cleared, base: Inputs, moves: list[Inputs]) -> list[Inputs]:
+def _moved(temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, moves: list[Inputs]) -> list[Inputs]:
     """Return the inputs after each move. Moments that read the control are held where they are."""
-    representation, field = market.representation, market.value_function
-    if not moves or not (field.limits or base.code.shape[-1] > representation.size):
+    representation, trial = temporary.representation, temporary.trial
+    if not moves or not (trial.limits or base.code.shape[-1] > representation.size):
         return [
             Inputs(base.x + move.x, base.exogenous + move.exogenous, base.code + move.code, base.levels)
             for move in moves
@@ -161,27 +162,27 @@ def _moved(market: TemporaryEquilibrium, state: Cleared, base: Inputs, moves: li
         return tf.tile(tensor, [len(moves), 1, 1])
 
     change = Inputs(*(tf.concat(parts, 0) for parts in zip(*moves)))
-    held = {i: tiled(state.moments[i].value) for i in market.structure.endogenous}
+    held = {i: tiled(state.moments[i].value) for i in temporary.structure.endogenous}
     population = representation.shifted(tiled(state.population), change.code)
-    after = market.priced(AggregateState(tiled(state.exogenous) + change.exogenous, population), held)
+    after = temporary.priced(AggregateState(tiled(state.exogenous) + change.exogenous, population), held)
     x = tiled(base.x) + change.x
-    parts = (x, after.exogenous, after.code, field.levels(after.agents(x, x[..., :0]), after.code))
+    parts = (x, after.exogenous, after.code, trial.levels(after.agents(x, x[..., :0]), after.code))
     return [Inputs(*each) for each in zip(*(tf.split(part, len(moves)) for part in parts))]
 
 
 def _curves(
-    market: TemporaryEquilibrium, state: Cleared, base: Inputs, firsts: list[Inputs], seconds: list[Inputs]
+    temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, firsts: list[Inputs], seconds: list[Inputs]
 ) -> Curves:
     """Complete curves with the motion of what follows from prices: the limits' levels and the rest of the code."""
-    grid, size, axes = market.baseline.grid, market.representation.size, base.x.shape[-1]
-    if not market.value_function.limits and base.code.shape[-1] == size:
+    grid, size, axes = temporary.baseline.grid, temporary.representation.size, base.x.shape[-1]
+    if not temporary.trial.limits and base.code.shape[-1] == size:
         return Curves(base, _stack(firsts, base), _stack(seconds, base))
     steps = [1e-3 * grid.spans[d] for d in range(axes)] + [STEP] * (len(firsts) - axes)
-    for axis, edge, *_ in market.value_function.limits:
+    for axis, edge, *_ in temporary.trial.limits:
         steps[axis] = tf.minimum(steps[axis], 2e-2 * tf.abs(base.x[..., axis : axis + 1] - edge) + 1e-9)
     # With one state, nothing that follows from prices moves with it.
     curved = range(1 if axes == 1 else 0, len(firsts))
-    sides = (1, -1, 2, -2) if market.variables.kinked else (1, -1)
+    sides = (1, -1, 2, -2) if temporary.variables.kinked else (1, -1)
 
     def side(s: int, k: int) -> Inputs:
         t = k * steps[s]
@@ -191,7 +192,7 @@ def _curves(
             else Inputs(*(t * (a + t * b) for a, b in zip(firsts[s], seconds[s])))
         )
 
-    moved = iter(_moved(market, state, base, [side(s, k) for s in curved for k in sides]))
+    moved = iter(_moved(temporary, state, base, [side(s, k) for s in curved for k in sides]))
 
     def derivatives(changes: list[tf.Tensor], step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return (changes[0] - changes[1]) / (2 * step), _smooth_bend(changes) / (2 * step**2)
@@ -210,15 +211,15 @@ def _curves(
     return Curves(base, _stack(firsts, base), _stack(seconds, base))
 
 
-def _kinks_crossed(market: TemporaryEquilibrium, state: Cleared, base: Inputs, noises: list[Inputs]) -> tf.Tensor:
+def _kinks_crossed(temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, noises: list[Inputs]) -> tf.Tensor:
     """Return the drift that noise gives the limits' levels by carrying prices back and forth across a kink.
 
     A constrained agent's marginal value has the kinks of prices, where its second derivative is a spike. That is spread
     over the distance that the noise covers in a short time.
     """
-    span, sides, total = CROSSING / market.baseline.speed, (1, -1, 2, -2), tf.zeros_like(base.levels)
+    span, sides, total = CROSSING / temporary.baseline.speed, (1, -1, 2, -2), tf.zeros_like(base.levels)
     moves = [Inputs(*(side * span**0.5 * part for part in noise)) for noise in noises for side in sides]
-    changes = [each.levels - base.levels for each in _moved(market, state, base, moves)]
+    changes = [each.levels - base.levels for each in _moved(temporary, state, base, moves)]
     for i in range(0, len(changes), len(sides)):
         total += changes[i] + changes[i + 1] - _smooth_bend(changes[i : i + len(sides)])
     return total / (2 * span)

@@ -14,13 +14,14 @@ from mfgsolve.classical.compiled_economy import dynamics_of
 from mfgsolve.economies.population import Moment
 from mfgsolve.equations.clearing import clear
 from mfgsolve.equations.control import optimal_control
-from mfgsolve.equations.primitives import AgentState, AggregateState, Conditions, own, zero_column
+from mfgsolve.equations.primitives import AgentState, AggregateState, Conditions
+from mfgsolve.equations.tensors import own, zero_column
 from mfgsolve.equations.shocks import arrival_rates
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
-from mfgsolve.master_equation.aggregate_variables import AggregateVariables
-from mfgsolve.master_equation.value_function import Inputs, ValueFunction
+from mfgsolve.trial.aggregate_variables import AggregateVariables
+from mfgsolve.trial.function import Inputs, TrialFunction
 
 #: Gives the control from an agent's state and a code, in place of the first-order condition.
 Policy = Callable[[AgentState, tf.Tensor], tf.Tensor]
@@ -61,13 +62,13 @@ class TemporaryEquilibrium:
     Among finitely many agents, `deciding` is the one whose equation is being solved, whom the others see too.
     """
 
-    TRACED = ("representation", "value_function", "variables", "baseline", "primitives", "structure", "regimes")
+    TRACED = ("representation", "trial", "variables", "baseline", "primitives", "structure", "regimes")
 
     def __init__(
-        self, representation: Representation, value_function: ValueFunction, variables: AggregateVariables
+        self, representation: Representation, trial: TrialFunction, variables: AggregateVariables
     ) -> None:
-        self.representation, self.value_function, self.variables = representation, value_function, variables
-        self.baseline = value_function.baseline
+        self.representation, self.trial, self.variables = representation, trial, variables
+        self.baseline = trial.baseline
         self.primitives, self.structure = self.baseline.primitives, self.baseline.structure
         #: The values of each regime, and the rates of arriving at them, by its place in the exogenous vector.
         self.regimes = {i: (each.chain()[0], arrival_rates(each.chain()[1])) for i, each in self.primitives.regimes()}
@@ -75,7 +76,7 @@ class TemporaryEquilibrium:
     @property
     def networks(self) -> list[keras.Model]:
         """The network of the agents' unknowns, and that of the aggregate variables if there is one."""
-        return [each for each in (self.value_function.network, self.variables.network) if each is not None]
+        return [each for each in (self.trial.network, self.variables.network) if each is not None]
 
     @property
     def fixed(self) -> list[keras.Variable]:
@@ -88,7 +89,7 @@ class TemporaryEquilibrium:
 
     def extended(self, code: tf.Tensor, passed: tf.Tensor, prices: tf.Tensor) -> tf.Tensor:
         """Return a code with all else that the network sees of the aggregate state."""
-        parts = [code] + [passed] * bool(self.variables.kinked) + [prices] * bool(self.value_function.coordinates.bends)
+        parts = [code] + [passed] * bool(self.variables.kinked) + [prices] * bool(self.trial.coordinates.bends)
         return tf.concat([part + zero_column(*parts) for part in parts], -1) if parts[1:] else code
 
     def choose(
@@ -102,10 +103,10 @@ class TemporaryEquilibrium:
         """Return what agents choose. If they are the nodes of a grid, one evaluation serves all its discrete states."""
         states, unknowns, lattice = self.primitives.size, self.structure.unknowns, grid.shape[:-1] if grid else None
         x = agent.x[:, ::states] if grid else agent.x
-        levels = self.value_function.levels(agent._replace(x=x), code, lattice) if levels is None else levels
+        levels = self.trial.levels(agent._replace(x=x), code, lattice) if levels is None else levels
 
         def evaluate(x: tf.Tensor) -> list[tf.Tensor]:
-            tables = self.value_function(Inputs(x, agent.exogenous, code, levels), lattice)
+            tables = self.trial(Inputs(x, agent.exogenous, code, levels), lattice)
             return [tf.repeat(table, states, 1) for table in tables] if grid else tables
 
         tables = evaluate(x)
@@ -149,14 +150,14 @@ class TemporaryEquilibrium:
         start = self.priced(state, {i: at_rest[i] for i in self.structure.endogenous})
         if not self.structure.endogenous:
             return start
-        members, field = self.representation.crowd(state.population), self.value_function
+        members, trial = self.representation.crowd(state.population), self.trial
 
         def choice(prices: tf.Tensor) -> Choice:
             agents = AgentState(*members[:2], state.exogenous, prices)
             return self.choose(agents, self._member_codes(start, prices, deciding), self.member_grid(), policy)
 
         # Without limits or kinks the marginal values do not depend on prices, so the network runs once.
-        first = None if field.limits or field.coordinates.bends or policy else choice(start.prices)
+        first = None if trial.limits or trial.coordinates.bends or policy else choice(start.prices)
 
         def respond(prices: tf.Tensor) -> tf.Tensor:
             if first is None:
@@ -169,7 +170,7 @@ class TemporaryEquilibrium:
             self.primitives, self.structure.endogenous, state.exogenous, members, (start.prices, start.moments), respond
         )
         size = self.representation.size + len(self.variables.kinked)
-        code = tf.concat([start.code[..., :size], prices], -1) if field.coordinates.bends else start.code
+        code = tf.concat([start.code[..., :size], prices], -1) if trial.coordinates.bends else start.code
         return start._replace(prices=prices, moments=moments, code=code)
 
     def members(self, state: Cleared, deciding: tf.Tensor | None = None, policy: Policy | None = None) -> Dynamics:

@@ -81,7 +81,7 @@ def impulse_response(
         timing = (
             {}
             if "horizon" in options
-            else {"horizon": horizon, "dt": min(horizon / 400, 0.2 / solution.model.engine.baseline.speed)}
+            else {"horizon": horizon, "dt": min(horizon / 400, 0.2 / solution.model.equilibrium.baseline.speed)}
         )
         shocked, calm = (solution.impulse_response(each, **timing | options) for each in (size, nothing))  # type: ignore[arg-type]
         name = name or next(iter(shocked))
@@ -129,18 +129,18 @@ def phase_diagram(solution: Solution, x: str | None = None, y: str | None = None
     range.
     """
     solution = labelled(solution, Solution)[0][1]
-    engine, rests, rng = solution.model.engine, solution.steady_states(), np.random.default_rng(0)
-    stocks, simulator, rest = engine.primitives.stocks, engine.simulator, solution.model.record.rest
+    equilibrium, rests, rng = solution.model.equilibrium, solution.steady_states(), np.random.default_rng(0)
+    stocks, simulator, rest = equilibrium.primitives.stocks, equilibrium.simulator, solution.model.record.rest
     check.require(stocks or (x and y), "y", y, "this economy has no stock; name two results, x and y")
     y = y or stocks[0].name
     x = x or next(name for name in solution.steady_state() if name != y)
-    exogenous, masses = engine.baseline.draw(rng, 24)
+    exogenous, masses = equilibrium.baseline.draw(rng, 24)
     state = AggregateState(np.tile(rest.exogenous, (len(masses), 1)), masses)
     state.exogenous[:, simulator.stocks] = exogenous[:, simulator.stocks]
     dt, tracks = 2 * simulator.longest_step(rest), []
     for _ in range(PHASE_STEPS):
         results = {
-            name: state.exogenous[:, [i]] for i, name in enumerate(engine.primitives.moving)
+            name: state.exogenous[:, [i]] for i, name in enumerate(equilibrium.primitives.moving)
         } | simulator.results(state)
         tracks.append([check.choose(axis, name, results)[:, 0] for axis, name in (("x", x), ("y", y))])
         moved = simulator.long_step(state, dt, np.zeros_like(exogenous))

@@ -69,7 +69,7 @@ def read(path: FilePath, economy: Economy | type[Economy] | None = None) -> Poli
         with tempfile.TemporaryDirectory() as folder:
             (Path(folder) / "model.weights.h5").write_bytes(weights)
             model.load_weights(Path(folder) / "model.weights.h5")
-        model.record.digest = model.record.digest or digest_of(model.engine)
+        model.record.digest = model.record.digest or digest_of(model.equilibrium)
     except FileFormatError as error:
         raise FileFormatError(f"path={str(path)!r}: {error}") from error
     except (EconomyError, PermissionError):

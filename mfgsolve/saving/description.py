@@ -17,7 +17,7 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.structure import probe_agents
-from mfgsolve.master_equation.aggregate_variables import price_switches
+from mfgsolve.trial.aggregate_variables import price_switches
 from mfgsolve.support.errors import FileFormatError
 from mfgsolve.support.files import require_small
 
@@ -96,13 +96,13 @@ def rebuild(description: dict[str, Any], kind: type[Economy]) -> Economy:
         ) from error
 
 
-def fingerprint(kernels: CompiledEconomy) -> dict[str, list[float]]:
+def fingerprint(compiled: CompiledEconomy) -> dict[str, list[float]]:
     """Return what each of the economy's methods gives at fixed points. It changes with equations, not with comments."""
-    primitives = kernels.primitives
+    primitives = compiled.primitives
     agent = probe_agents(primitives)[0]
     if primitives.solved:
         # Some variables are guessed at zero, where their coefficients would not show.
-        solved = primitives.solved_in(agent.prices) + 1e-2 * primitives.economy.rho * (
+        solved = primitives.solved_in(agent.prices) + 1e-2 * primitives.rho * (
             2 + np.cos(np.arange(len(primitives.solved)))
         )
         agent = agent._replace(prices=tf.concat([agent.prices[..., : -len(primitives.solved)], solved], -1))
@@ -110,7 +110,7 @@ def fingerprint(kernels: CompiledEconomy) -> dict[str, list[float]]:
         len(primitives.centre) - len(primitives.shocks)
     )
     exogenous, mass = agent.exogenous + np.array(half), tf.ones_like(agent.indicator[..., :1]) / agent.x.shape[1]
-    slope = tf.ones_like(agent.x) * [0.9 * (sign or 1) for sign in kernels.structure.signs]
+    slope = tf.ones_like(agent.x) * [0.9 * (sign or 1) for sign in compiled.structure.signs]
     control = optimal_control(primitives, slope, -tf.abs(slope), agent._replace(exogenous=exogenous))
     moved = primitives.prices(
         exogenous, (agent.x, agent.indicator, mass), 0.1 * control, solved=primitives.solved_in(agent.prices)
@@ -148,7 +148,7 @@ def fingerprint(kernels: CompiledEconomy) -> dict[str, list[float]]:
         summaries[name] = (weights @ np.arcsinh(values)).tolist()
     if primitives.jumping:
         # A floor or a cap shows only where it binds, so the difference that decides it is recorded.
-        moments = tf.ones([1, 1, kernels.moment_count], tf.float64)
+        moments = tf.ones([1, 1, compiled.moment_count], tf.float64)
         gaps = price_switches(primitives, exogenous, moments, primitives.solved_in(agent.prices))
         summaries["prices"] += np.abs(np.nan_to_num(gaps)).ravel().tolist()
     return summaries

@@ -58,10 +58,10 @@ class Record:
     digest: str = ""
 
 
-def digest_of(engine: RecursiveEquilibrium) -> str:
+def digest_of(equilibrium: RecursiveEquilibrium) -> str:
     """Return a hash of the weights."""
     return hashlib.sha256(
-        b"".join(np.ascontiguousarray(weight, "<f8").tobytes() for weight in engine.weights())
+        b"".join(np.ascontiguousarray(weight, "<f8").tobytes() for weight in equilibrium.weights())
     ).hexdigest()
 
 
@@ -75,16 +75,16 @@ class PolicyModel(keras.Model):
     model directly for full precision: Keras's `predict` rounds its inputs to float32.
     """
 
-    def __init__(self, engine: RecursiveEquilibrium, record: Record) -> None:
+    def __init__(self, equilibrium: RecursiveEquilibrium, record: Record) -> None:
         super().__init__(name="policy", dtype="float64")
-        self.network, self.variables_network = engine.value_function.network, engine.market.variables.network
-        self.locator = engine.market.variables.locator
+        self.network, self.variables_network = equilibrium.trial.network, equilibrium.temporary.variables.network
+        self.locator = equilibrium.temporary.variables.locator
         # Keras would otherwise search these objects for layers to save.
-        self._parts = lambda: (engine, record)
+        self._parts = lambda: (equilibrium, record)
         self.built = True
 
     @property
-    def engine(self) -> RecursiveEquilibrium:
+    def equilibrium(self) -> RecursiveEquilibrium:
         """The machinery that reads the network."""
         return self._parts()[0]
 
@@ -97,7 +97,7 @@ class PolicyModel(keras.Model):
     def accuracy(self) -> Accuracy:
         """The checks, which no longer pass once the weights have changed."""
         record = self.record
-        if record.digest in ("", digest_of(self.engine)):
+        if record.digest in ("", digest_of(self.equilibrium)):
             return record.accuracy
         advice = "The checks are those of other weights. Check these with solution.check()."
         return record.accuracy.with_check(Check("weights", "Weights changed since the checks", 1.0, 0.0, advice))
@@ -111,18 +111,18 @@ class PolicyModel(keras.Model):
         **options: object,
     ) -> None:
         """Export the policy, by default as a SavedModel whose `serve` takes the dict of `Solution.inputs`."""
-        engine = self.engine
+        equilibrium = self.equilibrium
         shapes = {
-            "x": [len(engine.grid.axes)],
-            "z": [len(engine.primitives.moving)],
-            "population": engine.representation.represent(self.record.rest.population[None]).shape[1:],
+            "x": [len(equilibrium.grid.axes)],
+            "z": [len(equilibrium.primitives.moving)],
+            "population": equilibrium.representation.represent(self.record.rest.population[None]).shape[1:],
         }
         specs = {name: tf.TensorSpec([None, *shape], tf.float64, name) for name, shape in shapes.items()}
         signature = input_signature or [{**specs, "state": tf.TensorSpec([None], tf.int64, "state")}]
         super().export(filepath, format, verbose, signature, **options)
 
     def call(self, inputs: tf.Tensor | Mapping[str, tf.Tensor]) -> tf.Tensor:
-        engine, axes = self.engine, len(self.engine.grid.axes)
+        equilibrium, axes = self.equilibrium, len(self.equilibrium.grid.axes)
         if not isinstance(inputs, Mapping):
             check.require(
                 inputs.shape[1:] == (axes + 1,),
@@ -136,30 +136,30 @@ class PolicyModel(keras.Model):
         check.require(
             "state" in inputs and ("x" in inputs or not axes), "inputs", list(inputs), "give at least 'x' and 'state'"
         )
-        (exogenous, mass), moving = self.record.rest, len(engine.primitives.moving)
-        indicator = tf.one_hot(_known_states(inputs["state"], engine.grid.states), engine.grid.states, dtype=tf.float64)
+        (exogenous, mass), moving = self.record.rest, len(equilibrium.primitives.moving)
+        indicator = tf.one_hot(_known_states(inputs["state"], equilibrium.grid.states), equilibrium.grid.states, dtype=tf.float64)
         zero = tf.zeros_like(indicator[..., :1])
 
         def given(name: str, width: int) -> tf.Tensor:
             return tf.reshape(tf.cast(inputs[name], tf.float64), [-1, 1, width]) + zero
 
         shocks = given("z", moving) if "z" in inputs else exogenous[:moving] + zero
-        population = tf.cast(inputs.get("population", engine.representation.represent(mass[None])), tf.float64)
-        x = tf.clip_by_value(given("x", axes), *engine.primitives.hard_ends()) if axes else zero[..., :0]
-        reading = engine.reading(x, indicator, tf.concat([shocks, exogenous[moving:] + zero], -1), population + zero)
+        population = tf.cast(inputs.get("population", equilibrium.representation.represent(mass[None])), tf.float64)
+        x = tf.clip_by_value(given("x", axes), *equilibrium.primitives.hard_ends()) if axes else zero[..., :0]
+        reading = equilibrium.reading(x, indicator, tf.concat([shocks, exogenous[moving:] + zero], -1), population + zero)
         return (reading.control if axes else reading.rates)[:, 0]
 
     def get_config(self) -> dict[str, Any]:
-        engine, record = self.engine, self.record
+        equilibrium, record = self.equilibrium, self.record
         return {
             "format_version": FORMAT_VERSION,
             "mfgsolve_version": __version__,
-            "economy": described.describe(engine.primitives.economy),
-            "methods": sorted(engine.primitives.methods),
+            "economy": described.describe(equilibrium.primitives.economy),
+            "methods": sorted(equilibrium.primitives.methods),
             "digest": record.digest,
             "equations": record.equations,
             "ranges": [[name, *ends, record.values[name]] for name, ends in record.ranges.items()],
-            "approximation": described.describe(engine.approximation),
+            "approximation": described.describe(equilibrium.approximation),
             "network": {
                 "class": type(self.network).__name__,
                 "defined_in": type(self.network).__module__,
@@ -167,11 +167,11 @@ class PolicyModel(keras.Model):
             },
             "accuracy": record.accuracy.to_dict(),
             "arrays": {
-                "baseline": described.pack(dict(engine.baseline.arrays)),
+                "baseline": described.pack(dict(equilibrium.baseline.arrays)),
                 "record": described.pack(
                     {**record.history, "rest": record.rest.population, "exogenous": record.rest.exogenous}
                 ),
-                **{name: described.pack(dict(arrays)) for name, arrays in engine.constants.items()},
+                **{name: described.pack(dict(arrays)) for name, arrays in equilibrium.constants.items()},
             },
         }
 
@@ -195,11 +195,11 @@ class PolicyModel(keras.Model):
         ranges = {name: (low, high) for name, low, high, _ in config["ranges"]}
         economy = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
         # Format 1 knew no optional methods, so whatever has one of their names there is the economy's own business.
-        kernels = CompiledEconomy(economy, list(ranges), None if config.get("methods") else frozenset())
+        compiled = CompiledEconomy(economy, list(ranges), None if config.get("methods") else frozenset())
         accuracy = Accuracy.from_dict(config["accuracy"])
         if config["format_version"] < 3:
             accuracy = dataclasses.replace(accuracy, notes=(EARLIER_CHECKS,))
-        now = described.fingerprint(kernels)
+        now = described.fingerprint(compiled)
         changed = [name for name, values in config["equations"].items() if not same(values, now.get(name))]
         if "headroom" in described.unpack(config["arrays"]["baseline"]):
             changed += sorted(optional_methods(economy) ^ set(config["methods"]))
@@ -223,12 +223,12 @@ class PolicyModel(keras.Model):
                 f"Its network has {weights:,} weights, and the limit is {MOST_WEIGHTS:,}. It is damaged."
             )
         # Format 1 could overlook that an economy needs its value too, and then saved a network without it.
-        unknowns = kernels.structure.unknowns[: arrays["baseline"]["unknowns"].shape[1]]
-        kernels.structure = dataclasses.replace(kernels.structure, unknowns=unknowns)
+        unknowns = compiled.structure.unknowns[: arrays["baseline"]["unknowns"].shape[1]]
+        compiled.structure = dataclasses.replace(compiled.structure, unknowns=unknowns)
         history = arrays.pop("record")
-        engine = RecursiveEquilibrium(Baseline(kernels, arrays.pop("baseline")), approximation, dict(arrays), network)
+        equilibrium = RecursiveEquilibrium(Baseline(compiled, arrays.pop("baseline")), approximation, dict(arrays), network)
         values, rest = {name: value for name, _, _, value in config["ranges"]}, history.pop("rest")
-        exogenous = history.pop("exogenous", engine.baseline.calibrated(values))
+        exogenous = history.pop("exogenous", equilibrium.baseline.calibrated(values))
         record = Record(
             ranges,
             values,
@@ -238,7 +238,7 @@ class PolicyModel(keras.Model):
             AggregateState(exogenous, rest),
             config.get("digest", ""),
         )
-        return cls(engine, record)
+        return cls(equilibrium, record)
 
 
 def _known_states(state: tf.Tensor, count: int) -> tf.Tensor:

@@ -69,7 +69,7 @@ def optimizer_from(choice: keras.optimizers.Optimizer | str | None) -> keras.opt
 
 
 def network_from(
-    choice: keras.Model | str | None, kernels: CompiledEconomy, approximation: Approximation, scale: float = 1.0
+    choice: keras.Model | str | None, compiled: CompiledEconomy, approximation: Approximation, scale: float = 1.0
 ) -> Network:
     """Return a network from its name or a Keras model. The default grows with the number of inputs."""
     if isinstance(choice, Network):
@@ -78,7 +78,7 @@ def network_from(
         wrapped = Wrapped(choice)
         wrapped.warn_if_unreadable()
         return wrapped
-    primitives = kernels.primitives
+    primitives = compiled.primitives
     extra = (
         2 * len(primitives.states)
         + len(primitives.centre)
@@ -99,15 +99,15 @@ def completed(
     training: Training,
     optimizer: keras.optimizers.Optimizer,
     weights: int,
-    kernels: CompiledEconomy,
+    compiled: CompiledEconomy,
     approximation: Approximation,
 ) -> Training:
     """Return the options with every default filled in."""
-    primitives = kernels.primitives
+    primitives = compiled.primitives
     if isinstance(optimizer, GaussNewton):
         rows = (
             min(max(2048, 2 * weights), 6144, max(JACOBIAN_ENTRIES / weights, 64))
-            / len(kernels.structure.unknowns) ** 0.5
+            / len(compiled.structure.unknowns) ** 0.5
         )
         listed = isinstance(approximation, FiniteAgent) and not approximation.pooled
         points = training.points or (4 if listed else 32 * len(primitives.states or [0]) if rows >= 1024 else 8)
@@ -127,21 +127,21 @@ def completed(
 
 
 def check_size(
-    kernels: CompiledEconomy,
+    compiled: CompiledEconomy,
     approximation: Approximation,
     network: Network,
     optimizer: keras.optimizers.Optimizer,
     training: Training,
 ) -> None:
     """Refuse a request that cannot fit in memory, from the sizes alone."""
-    primitives, pooled = kernels.primitives, getattr(approximation, "pooled", True)
+    primitives, pooled = compiled.primitives, getattr(approximation, "pooled", True)
     nodes = primitives.size * (
         max(approximation.nodes(), 160) * 21 ** (len(primitives.states) - 1) if primitives.states else 1
     )
     agents = getattr(approximation, "agents", 0)
     code = 8 if pooled else agents * (primitives.size + len(primitives.states)) or nodes
     weights = network.estimated_weights(code + 5, 3 * primitives.size)
-    options: Any = completed(training, optimizer, weights, kernels, approximation)
+    options: Any = completed(training, optimizer, weights, compiled, approximation)
     rows = float(options.states * options.points)
     copies = 10.0 + (0 if pooled else agents * primitives.size)
     needs = {

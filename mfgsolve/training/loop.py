@@ -131,11 +131,11 @@ class Supervisor(keras.callbacks.Callback):
         )
         recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
         settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
-        others = self.trained.objective.market.representation.others
+        others = self.trained.objective.temporary.representation.others
         tolerance = self.options.tolerance * (1 + FEW_AGENTS / others if others else 1)
         settled |= np.median(self.losses[-self.epoch_steps :]) < (tolerance * self.trained.speed) ** 2
         # Beside a kink in prices the loss is that of a few outliers, and stays level while all else improves.
-        settled &= not self.rounds and not self.trained.objective.market.variables.kinked
+        settled &= not self.rounds and not self.trained.objective.temporary.variables.kinked
         if step >= self.schedule.pretrain_steps + finish and (settled or step + finish >= self.last_step):
             optimizer.finish.assign(step)
             self.last_step = min(self.last_step, step + finish)

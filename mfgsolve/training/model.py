@@ -40,7 +40,7 @@ class Schedule:
         rng = np.random.default_rng([self.seed, int(step), int(replica)])
         batch = self.sampler.draw(rng, self.shape, min(step / self.steps, 1))
         if self.steadied:
-            baseline, representation = self.objective.market.baseline, self.objective.market.representation
+            baseline, representation = self.objective.temporary.baseline, self.objective.temporary.representation
             batch.exogenous[0], batch.population[:1] = baseline.centre, representation.represent(baseline.mass[None])
         batch, guess = self.objective.complete(
             batch, rng, step < self.pretrain_steps + self.objective.options.handover_steps
@@ -67,10 +67,10 @@ class MasterEquation(keras.Model):
     def __init__(self, schedule: Schedule, policy: PolicyNetwork | None = None) -> None:
         super().__init__(dtype="float64")
         self.schedule, self.objective, self.policy = schedule, schedule.objective, policy
-        market, self.graphs = schedule.objective.market, CompiledSteps(schedule.objective, policy)
-        self.network, self.variables_network = market.value_function.network, market.variables.network
-        self.policy_network, self.locator = policy and policy.network, market.variables.locator
-        self.rho, self.speed = market.primitives.economy.rho, market.baseline.speed
+        temporary, self.graphs = schedule.objective.temporary, CompiledSteps(schedule.objective, policy)
+        self.network, self.variables_network = temporary.trial.network, temporary.variables.network
+        self.policy_network, self.locator = policy and policy.network, temporary.variables.locator
+        self.rho, self.speed = temporary.primitives.rho, temporary.baseline.speed
         self.built = True
 
     @property

@@ -9,12 +9,12 @@ import tensorflow as tf
 
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.master_equation.conditions import aggregate_equations, expected_drifts
-from mfgsolve.master_equation.limits import natural_limits
-from mfgsolve.master_equation.linear_guess import LinearGuess
+from mfgsolve.trial.limits import natural_limits
+from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.master_equation.residual import Terms, master_equation
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil, build_stencil
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
-from mfgsolve.master_equation.unknowns import as_levels
+from mfgsolve.trial.layout import as_levels
 from mfgsolve.training.options import Training
 
 #: The share of agents that is put on each edge that has a penalty.
@@ -42,21 +42,21 @@ class Conditions(NamedTuple):
 class Objective:
     """The rows of the loss, each [aggregate state, point, kind]."""
 
-    TRACED = ("market", "probes", "slopes", "edges", "weights", "plain", "exact", "spans", "small")
+    TRACED = ("temporary", "probes", "slopes", "edges", "weights", "plain", "exact", "spans", "small")
 
-    def __init__(self, market: TemporaryEquilibrium, options: Training, linear: LinearGuess | None = None) -> None:
-        self.market, self.options, self.linear = market, options, linear
-        self.probes, self.slopes = market.primitives.known_slopes() if options.shape_weight else ([], [])
+    def __init__(self, temporary: TemporaryEquilibrium, options: Training, linear: LinearGuess | None = None) -> None:
+        self.temporary, self.options, self.linear = temporary, options, linear
+        self.probes, self.slopes = temporary.primitives.known_slopes() if options.shape_weight else ([], [])
         #: The factors on the rows of the residual, of the slopes and of the edges.
         self.weights = np.sqrt([options.residual_weight, options.shape_weight, options.boundary_weight])
         self.plain, self.exact = options.loss == "plain", options.derivatives == "tapes"
-        baseline = market.baseline
+        baseline = temporary.baseline
         #: The least size of a shock. A kink gives risk its effect far from rest, so there it is that of a typical one.
         typical = 2 * baseline.deviations / (baseline.high - baseline.low)
-        self.small = np.array(max(SMALL_SHOCK, typical.max(initial=0) if market.variables.kinked else 0))
+        self.small = np.array(max(SMALL_SHOCK, typical.max(initial=0) if temporary.variables.kinked else 0))
         #: With two accounts, the range of each control. Marginal values of known sign make their ratio a price.
         self.spans = None
-        if not self.plain and len(baseline.structure.controlled) > 1 and all(market.value_function.signs[:2]):
+        if not self.plain and len(baseline.structure.controlled) > 1 and all(temporary.trial.signs[:2]):
             low, high = baseline.primitives.ranges
             control = baseline.control[np.all((baseline.grid.x >= low) & (baseline.grid.x <= high), -1)]
             self.spans = np.maximum(np.ptp(control, axis=0), np.abs(control).mean(0)) + 1e-300
@@ -70,7 +70,7 @@ class Objective:
 
     def complete(self, batch: Batch, rng: np.random.Generator, fitting: bool = True) -> tuple[Batch, np.ndarray]:
         """Return a batch with a few agents on the edges that have a penalty, and the guess at its points."""
-        baseline, x, signs = self.market.baseline, batch.x, np.array(self.market.value_function.signs)
+        baseline, x, signs = self.temporary.baseline, batch.x, np.array(self.temporary.trial.signs)
         for d, edge, inward, _ in self.edges:
             x[rng.random(x.shape[:2]) < ON_EDGE, d] = edge + inward * 1e-9
         for d in np.flatnonzero(natural_limits(baseline)).tolist():
@@ -92,12 +92,12 @@ class Objective:
         """Return the aggregate side of the equation, which no gradient passes through."""
         return tf.nest.map_structure(
             lambda part: part if part is None else tf.stop_gradient(part),
-            build_stencil(self.market, batch, self.probes, policy, pace=pace, hold_luck=hold_luck),
+            build_stencil(self.temporary, batch, self.probes, policy, pace=pace, hold_luck=hold_luck),
         )
 
     def misfit(self, unknowns: tf.Tensor, guess: tf.Tensor) -> tf.Tensor:
         """Return the rows of the gap to the guess. It is relative: in levels, small marginal values would collapse."""
-        relative = self.market.value_function.relative
+        relative = self.temporary.trial.relative
         return self.weights[0] * (relative(guess)[0] - relative(unknowns)[0])
 
     def hold(self, step: tf.Tensor) -> tf.Tensor:
@@ -111,15 +111,15 @@ class Objective:
         Variables that conditions define are read as responses to small shocks, so errors count relative to the shock.
         An economy may stay long at any of a regime's values, so there the shock is the distance from the nearest.
         """
-        baseline, shocks = self.market.baseline, len(self.market.primitives.shocks)
+        baseline, shocks = self.temporary.baseline, len(self.temporary.primitives.shocks)
         if stencil.markets is None or self.plain or not shocks:
             return 1.0
         exogenous = stencil.agent.exogenous
         sizes, weight = tf.split(baseline.standardised(exogenous)[..., :shocks] ** 2, shocks, -1), 0.5
-        for i, (values, _) in self.market.regimes.items():
+        for i, (values, _) in self.temporary.regimes.items():
             apart = 2 * (exogenous[..., i : i + 1] - values) / (values[-1] - values[0])
             sizes[i] = tf.minimum(sizes[i], tf.reduce_min(apart**2, -1, keepdims=True))
-            if self.market.variables.kinked:
+            if self.temporary.variables.kinked:
                 weight *= 1 - (1 - BETWEEN_LEVELS) * tf.cast(sizes[i] > SMALL_SHOCK**2, tf.float64)
         return weight * (tf.add_n(sizes) + self.small**2) ** -0.5
 
@@ -130,16 +130,16 @@ class Objective:
         can fit the rows beside it. They count for the time that agents spend so near, which falls with the root of the
         distance. At full weight they would bend the aggregate variables.
         """
-        field, x, squared = self.market.value_function, stencil.agent.x, 1.0
-        for limit, rounded in zip(field.limits, field.rounded):
-            if reach := BESIDE_KINKS if self.market.variables.kinked else BESIDE_DIFFUSION * rounded:
+        trial, x, squared = self.temporary.trial, stencil.agent.x, 1.0
+        for limit, rounded in zip(trial.limits, trial.rounded):
+            if reach := BESIDE_KINKS if self.temporary.variables.kinked else BESIDE_DIFFUSION * rounded:
                 distance = tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12
-                squared += reach * field.coordinates.offsets[limit.axis] / distance
+                squared += reach * trial.coordinates.offsets[limit.axis] / distance
         return squared**-0.5
 
     def scaled(self, stencil: Stencil, terms: Terms) -> tf.Tensor:
         """Return the rows of the residual."""
-        size = 1.0 if self.plain else self.market.value_function.relative(terms.unknowns)[1] * terms.stiffness
+        size = 1.0 if self.plain else self.temporary.trial.relative(terms.unknowns)[1] * terms.stiffness
         weight = self.weights[0] * self.emphasis(stencil) * self.exposure(stencil)
         return self.traded(stencil, terms, weight * terms.residual / size)
 
@@ -152,11 +152,11 @@ class Objective:
             return rows
         slope, curvature, agent = tf.nest.map_structure(tf.stop_gradient, (*terms.choice[1:3], stencil.agent))
         up, down = (
-            optimal_control(self.market.primitives, slope * np.exp([side, -side]), curvature, agent)
+            optimal_control(self.temporary.primitives, slope * np.exp([side, -side]), curvature, agent)
             for side in (SECANT, -SECANT)
         )
         reply = tf.reduce_max(tf.abs(up - down) / self.spans, -1, keepdims=True) / (4 * SECANT)
-        apart = np.append(np.multiply(self.market.value_function.signs[:2], [1, -1]), np.zeros(rows.shape[-1] - 2))
+        apart = np.append(np.multiply(self.temporary.trial.signs[:2], [1, -1]), np.zeros(rows.shape[-1] - 2))
         gap = tf.reduce_sum(rows * apart, -1, keepdims=True) / 2
         return rows + (tf.sqrt(1 + 2 * (TRADE_WEIGHT * reply) ** 2) - 1) * gap * apart
 
@@ -173,9 +173,9 @@ class Objective:
 
         While `fitting` is true, the gap to the guess stands in for the residual.
         """
-        field, weight = self.market.value_function, self.weights[0] * self.emphasis(stencil) * self.exposure(stencil)
-        terms = master_equation(self.market, stencil, probes=len(self.probes), exact=exact, policy=policy)
-        level, size = field.relative(terms.unknowns)
+        trial, weight = self.temporary.trial, self.weights[0] * self.emphasis(stencil) * self.exposure(stencil)
+        terms = master_equation(self.temporary, stencil, probes=len(self.probes), exact=exact, policy=policy)
+        level, size = trial.relative(terms.unknowns)
         if self.plain:
             level, size = terms.unknowns, tf.ones_like(size)
         penalties = [self.weights[1] * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes]
@@ -184,7 +184,7 @@ class Objective:
             if kind == "limit":
                 violation = tf.nn.relu(-inward * terms.drift[..., d : d + 1])
             else:
-                names = self.market.structure.unknowns
+                names = self.temporary.structure.unknowns
                 violation = (
                     (terms.unknowns / size)[..., names.index(d), None]
                     if d in names
@@ -206,11 +206,11 @@ class Objective:
         if stencil.markets is None:
             nothing = stencil.agent.exogenous[:, 0, :0]
             return nothing, nothing, Conditions(nothing, nothing, nothing)
-        variables, base = self.market.variables, stencil.curves.base
+        variables, base = self.temporary.variables, stencil.curves.base
         curves = stencil.curves.part(slice(stencil.agent.x.shape[-1] + len(self.probes), None))
-        solved, drifts = expected_drifts(self.market, curves, stencil.switch_rates, stencil.switches, exact)
+        solved, drifts = expected_drifts(self.temporary, curves, stencil.switch_rates, stencil.switches, exact)
         weight = self.weights[0] * self.emphasis(stencil) * stencil.agent.x.shape[1] ** 0.5 / variables.sizes
-        residual = aggregate_equations(self.market, stencil.markets, base, solved, drifts, policy)
+        residual = aggregate_equations(self.temporary, stencil.markets, base, solved, drifts, policy)
         rows = tf.where(
             fitting, weight * variables.spreads * variables.correction(base.exogenous, base.code), weight * residual
         )

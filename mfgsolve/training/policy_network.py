@@ -6,29 +6,29 @@ import keras
 import tensorflow as tf
 
 from mfgsolve.equations.primitives import AgentState
-from mfgsolve.master_equation.value_function import ValueFunction
+from mfgsolve.trial.function import TrialFunction
 from mfgsolve.networks.base import Network
 
 
 class PolicyNetwork:
     """Follows the control of the first-order condition, a step behind, which steadies the distribution's drift."""
 
-    TRACED = ("value_function", "controls", "network", "positive", "mean", "spread")
+    TRACED = ("trial", "controls", "network", "positive", "mean", "spread")
 
-    def __init__(self, field: ValueFunction, network: Network, seed: int) -> None:
-        baseline = field.baseline
-        self.value_function, self.controls = field, baseline.structure.controls
-        self.network = network.adapted(**{**field.layout, "outputs": field.states * self.controls, "seed": seed + 1})
-        self.network.build([None, field.width])
+    def __init__(self, trial: TrialFunction, network: Network, seed: int) -> None:
+        baseline = trial.baseline
+        self.trial, self.controls = trial, baseline.structure.controls
+        self.network = network.adapted(**{**trial.layout, "outputs": trial.states * self.controls, "seed": seed + 1})
+        self.network.build([None, trial.width])
         self.optimizer = keras.optimizers.Adam(1e-3)
         self.optimizer.build(self.network.trainable_variables)
         self.positive = bool(baseline.control.min() > 0)
         self.mean, self.spread = baseline.mass @ baseline.control, baseline.control.std(0) + 1e-12
 
     def __call__(self, agent: AgentState, code: tf.Tensor) -> tf.Tensor:
-        features = self.value_function.features(agent.x, agent.exogenous, code)
-        outputs = self.network(tf.reshape(features, [-1, self.value_function.width]))
-        table = tf.reshape(outputs, [*features.shape[:2], self.value_function.states, self.controls])
+        features = self.trial.features(agent.x, agent.exogenous, code)
+        outputs = self.network(tf.reshape(features, [-1, self.trial.width]))
+        table = tf.reshape(outputs, [*features.shape[:2], self.trial.states, self.controls])
         chosen = tf.reduce_sum(table * agent.indicator[..., None], 2)
         return self.mean * tf.exp(chosen) if self.positive else self.mean + self.spread * chosen
 

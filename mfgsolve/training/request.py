@@ -35,7 +35,7 @@ class Request:
     ours: bool
 
 
-def checked_request(kernels: CompiledEconomy, chosen: Mapping[str, object]) -> Request:
+def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object]) -> Request:
     """Return the request for some of `solve`'s arguments, by name."""
     training, strategy = chosen.get("training", Training()), chosen.get("strategy")
     resolution = check.positive("resolution", chosen.get("resolution", 1.0))
@@ -47,9 +47,9 @@ def checked_request(kernels: CompiledEconomy, chosen: Mapping[str, object]) -> R
     approximation = defaults.approximation_from(chosen.get("approximation"))  # type: ignore[arg-type]
     sampler = defaults.sampler_from(chosen.get("sampler"))  # type: ignore[arg-type]
     optimizer = defaults.optimizer_from(chosen.get("optimizer"))
-    approximation.check(kernels)
-    network = defaults.network_from(chosen.get("network"), kernels, approximation)
-    defaults.check_size(kernels, approximation, network, optimizer, training)
+    approximation.check(compiled)
+    network = defaults.network_from(chosen.get("network"), compiled, approximation)
+    defaults.check_size(compiled, approximation, network, optimizer, training)
     ours = not {"network", "training", "optimizer", "strategy", "checkpoint"} & set(chosen)
     seed, callbacks = check.count("seed", chosen.get("seed"), 0), _checked_callbacks(chosen.get("callbacks", ()))
     return Request(approximation, network, sampler, optimizer, training, resolution, seed, callbacks, strategy, ours)

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.master_equation.linear_guess import LinearGuess
+from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.samplers.base import Sampler
@@ -57,7 +57,7 @@ class Run:
 
     def __init__(
         self,
-        engine: RecursiveEquilibrium,
+        equilibrium: RecursiveEquilibrium,
         sampler: Sampler,
         optimizer: keras.optimizers.Optimizer,
         training: Training,
@@ -65,27 +65,27 @@ class Run:
         strategy: tf.distribute.Strategy | None = None,
         linear: LinearGuess | None = None,
     ) -> None:
-        self._short_rounds = int(len(engine.grid.axes) > 1)
-        self.engine, self.twin, self.chief, self.given = engine, engine, is_chief(strategy), training
-        network, weights = engine.value_function.network, sum(each.count_params() for each in engine.market.networks)
-        options = defaults.completed(training, optimizer, weights, engine.baseline.kernels, engine.approximation)
+        self._short_rounds = int(len(equilibrium.grid.axes) > 1)
+        self.equilibrium, self.twin, self.chief, self.given = equilibrium, equilibrium, is_chief(strategy), training
+        network, weights = equilibrium.trial.network, sum(each.count_params() for each in equilibrium.temporary.networks)
+        options = defaults.completed(training, optimizer, weights, equilibrium.baseline.compiled, equilibrium.approximation)
         helper = options.policy_network
         if helper is not None:
             check.require(
-                engine.baseline.structure.controlled,
+                equilibrium.baseline.structure.controlled,
                 "policy_network",
                 helper,
                 "this economy has no control; leave it out",
             )
-            helper = defaults.network_from(helper, engine.baseline.kernels, engine.approximation)
+            helper = defaults.network_from(helper, equilibrium.baseline.compiled, equilibrium.approximation)
         with (strategy or tf.distribute.get_strategy()).scope():
             if strategy is not None:
-                self.twin = RecursiveEquilibrium(engine.baseline, engine.approximation, engine.constants, network, seed)
+                self.twin = RecursiveEquilibrium(equilibrium.baseline, equilibrium.approximation, equilibrium.constants, network, seed)
             replicas = tf.distribute.get_strategy().num_replicas_in_sync
-            objective, continuum = Objective(self.twin.market, options, linear), not engine.representation.others
-            steadied = isinstance(optimizer, GaussNewton) and continuum and bool(engine.grid.axes)
-            schedule = Schedule(objective, sampler.bound(engine.representation), seed, replicas, steadied)
-            self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.value_function, helper, seed))
+            objective, continuum = Objective(self.twin.temporary, options, linear), not equilibrium.representation.others
+            steadied = isinstance(optimizer, GaussNewton) and continuum and bool(equilibrium.grid.axes)
+            schedule = Schedule(objective, sampler.bound(equilibrium.representation), seed, replicas, steadied)
+            self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.trial, helper, seed))
             # Gauss-Newton's step only calls graphs that all runs share. A graph around them would be traced for each
             # run, and TensorFlow would never free its copies of them.
             eager = isinstance(optimizer, GaussNewton) and strategy is None
@@ -117,7 +117,7 @@ class Run:
         """Train, and return the history."""
         if start is not None:
             self._start_from(start)
-        if self.twin is self.engine and isinstance(self.model.optimizer, GaussNewton):
+        if self.twin is self.equilibrium and isinstance(self.model.optimizer, GaussNewton):
             *batch, guess = map(tf.constant, self.model.schedule.arrays(self.model.schedule.steps, 0))
             self.model.graphs.compile_ahead(Batch(*batch), guess)
         self.supervisor = Supervisor(self.model, self.twin.simulator, checkpoint, verbose and self.chief)
@@ -129,7 +129,7 @@ class Run:
         plain = model.policy is None and model.objective.exact and shape[0] * shape[1] >= 1024
         return (
             (model.graphs, shape)
-            if plain and self.twin is self.engine and isinstance(model.optimizer, GaussNewton)
+            if plain and self.twin is self.equilibrium and isinstance(model.optimizer, GaussNewton)
             else None
         )
 
@@ -147,7 +147,7 @@ class Run:
 
     def _go(self, callbacks: Sequence[keras.callbacks.Callback], again: bool = True) -> dict[str, np.ndarray]:
         train(self.model, self.supervisor, callbacks, again)
-        self.engine.adopt(self.twin.weights())
+        self.equilibrium.adopt(self.twin.weights())
         return {
             "loss": np.array(self.supervisor.losses),
             "seconds": np.array(self.supervisor.seconds),

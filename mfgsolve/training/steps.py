@@ -55,9 +55,9 @@ class Steps:
 
     def variables(self) -> Weights:
         """Return the variables behind `Weights`."""
-        main = [variable for network in self.objective.market.networks for variable in network.trainable_variables]
+        main = [variable for network in self.objective.temporary.networks for variable in network.trainable_variables]
         return Weights(
-            main, self.policy.network.trainable_variables if self.policy else [], self.objective.market.fixed
+            main, self.policy.network.trainable_variables if self.policy else [], self.objective.temporary.fixed
         )
 
     def _using(self, weights: Weights) -> contextlib.AbstractContextManager[None]:
@@ -91,7 +91,7 @@ class Steps:
         self, weights: Weights, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor, inverse_step: tf.Tensor
     ) -> tf.Tensor:
         """Return the Jacobian of the rows of an implicit step. It need not be exact, so it takes differences."""
-        objective, networks = self.objective, self.objective.market.networks
+        objective, networks = self.objective, self.objective.temporary.networks
 
         def agents() -> tf.Tensor:
             rows, levels, _ = objective.rows(stencil, guess, fitting, exact=False, policy=self.policy)
@@ -146,7 +146,7 @@ class CompiledSteps:
 
     def at(self, batch: Batch, pace: float = 1.0) -> tuple[Stencil, Rows]:
         """Return the stencil and the rows of a batch of arrays."""
-        weights, count = self.weights(), self.pure.objective.market.value_function.count
+        weights, count = self.weights(), self.pure.objective.temporary.trial.count
         stencil = self.stencil(weights, Batch(*map(tf.constant, batch)), Pace(*tf.constant([pace, 0.0], tf.float64)))
         return stencil, self.rows(
             weights, stencil, tf.ones((*batch.x.shape[:2], count), tf.float64), tf.constant(False)

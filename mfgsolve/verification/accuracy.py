@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.comparison import Gaps, gaps_at_rest, relative_to, risk_premium, with_premium
@@ -48,28 +48,28 @@ def _rms(errors: np.ndarray) -> float:
 
 
 def _conditions_check(
-    engine: RecursiveEquilibrium, name: str, label: str, errors: np.ndarray, exogenous: np.ndarray, tolerance: float
+    equilibrium: RecursiveEquilibrium, name: str, label: str, errors: np.ndarray, exogenous: np.ndarray, tolerance: float
 ) -> Check:
     row, j = worst(errors)
-    where = f"the condition of {engine.primitives.defined[j]}, {economy_at(engine.primitives, exogenous[row])}"
+    where = f"the condition of {equilibrium.primitives.defined[j]}, {economy_at(equilibrium.primitives, exogenous[row])}"
     return Check(name, label, _rms(errors), tolerance, where=where)
 
 
-def _residual_checks(engine: RecursiveEquilibrium, residuals: Residuals, tolerance: float) -> list[Check]:
+def _residual_checks(equilibrium: RecursiveEquilibrium, residuals: Residuals, tolerance: float) -> list[Check]:
     terms = residuals.fresh()
     errors = terms["relative"]
-    if engine.baseline.structure.controlled:
-        errors = (terms["moved"] - terms["control"]) / relative_to(engine, terms["control"])
-    (probes, signs), states = engine.primitives.known_slopes(), len(engine.primitives.states)
-    widths = dict(zip(engine.primitives.moving, engine.baseline.high - engine.baseline.low), mass=0.1)
-    spans = [*np.ptp(engine.primitives.ranges, axis=0), *(widths[name] for name in probes)]
+    if equilibrium.baseline.structure.controlled:
+        errors = (terms["moved"] - terms["control"]) / relative_to(equilibrium, terms["control"])
+    (probes, signs), states = equilibrium.primitives.known_slopes(), len(equilibrium.primitives.states)
+    widths = dict(zip(equilibrium.primitives.moving, equilibrium.baseline.high - equilibrium.baseline.low), mass=0.1)
+    spans = [*np.ptp(equilibrium.primitives.ranges, axis=0), *(widths[name] for name in probes)]
     slopes = [*np.moveaxis(terms["slopes"], -1, 0), *residuals.aggregate_slopes(probes)]
     # A slope has the wrong sign only if, over its variable's range, that amounts to more than the tolerance.
     own, others = (
         [sign * slopes[s] * spans[s] < -tolerance for s, sign in signs if (s < states) == kind]
         for kind in (True, False)
     )
-    primitives = engine.primitives
+    primitives = equilibrium.primitives
 
     def place(values: np.ndarray) -> str:
         row, point = worst(values)[:2]
@@ -90,7 +90,7 @@ def _residual_checks(engine: RecursiveEquilibrium, residuals: Residuals, toleran
     if terms["conditions"].size:
         label = "Aggregate conditions on fresh points (RMS)"
         checks.append(
-            _conditions_check(engine, "conditions", label, terms["conditions"], terms["exogenous"], tolerance)
+            _conditions_check(equilibrium, "conditions", label, terms["conditions"], terms["exogenous"], tolerance)
         )
     if own:
         label, wrong = "Points with the wrong slope in a state", np.any(own, 0)
@@ -102,10 +102,10 @@ def _residual_checks(engine: RecursiveEquilibrium, residuals: Residuals, toleran
     return checks
 
 
-def _range_checks(engine: RecursiveEquilibrium, mass: np.ndarray) -> list[Check]:
+def _range_checks(equilibrium: RecursiveEquilibrium, mass: np.ndarray) -> list[Check]:
     """Measure the mass near the open edges of the grid, which reaches beyond the declared range where agents do."""
-    grid, near, beyond = engine.grid, np.zeros(engine.grid.size, bool), np.zeros(engine.grid.size, bool)
-    for d, (state, axis) in enumerate(zip(engine.primitives.states, grid.axes)):
+    grid, near, beyond = equilibrium.grid, np.zeros(equilibrium.grid.size, bool), np.zeros(equilibrium.grid.size, bool)
+    for d, (state, axis) in enumerate(zip(equilibrium.primitives.states, grid.axes)):
         for kind, edge, end, inward in ((state.lower, state.low, axis[0], 1), (state.upper, state.high, axis[-1], -1)):
             if kind == "open":
                 near |= inward * (grid.x[:, d] - end) < 0.03 * np.ptp(axis)
@@ -125,20 +125,20 @@ def _range_checks(engine: RecursiveEquilibrium, mass: np.ndarray) -> list[Check]
 
 
 def _with_risk(
-    engine: RecursiveEquilibrium, yardstick: Yardstick, residuals: Residuals
+    equilibrium: RecursiveEquilibrium, yardstick: Yardstick, residuals: Residuals
 ) -> list[tuple[AggregateState, Extrapolation | None]]:
     """Return every steady state, at the centre and ends of each calibrated parameter's range, with its yardstick."""
-    baseline, solver, rest, found = engine.baseline, yardstick.solver, yardstick.rest, []
-    steps = np.diag(baseline.high - baseline.centre)[len(engine.primitives.moving) :]
+    baseline, solver, rest, found = equilibrium.baseline, yardstick.solver, yardstick.rest, []
+    steps = np.diag(baseline.high - baseline.centre)[len(equilibrium.primitives.moving) :]
     ends = (solver.converged(rest.grid, baseline.centre + side * step) for step in steps for side in (-1, 1))
     for each in (rest, *ends):
-        for state, _ in engine.rests(baseline.centre if each is rest else each.exogenous):
+        for state, _ in equilibrium.rests(baseline.centre if each is rest else each.exogenous):
             aggregate, drifts = residuals.risk_at(state)
-            found.append((state, with_premium(engine, solver, each, state, risk_premium(engine, aggregate), drifts)))
+            found.append((state, with_premium(equilibrium, solver, each, state, risk_premium(equilibrium, aggregate), drifts)))
     return found
 
 
-def _rest_checks(engine: RecursiveEquilibrium, gaps: list[Gaps], tolerance: float) -> list[Check]:
+def _rest_checks(equilibrium: RecursiveEquilibrium, gaps: list[Gaps], tolerance: float) -> list[Check]:
     """Check the largest gaps to finite differences with the same risk."""
     policy, moments, variables = (
         gaps[worst(np.array([getattr(each, name) for each in gaps]))[0]] for name in ("policy", "moments", "variables")
@@ -151,61 +151,61 @@ def _rest_checks(engine: RecursiveEquilibrium, gaps: list[Gaps], tolerance: floa
         ),
         Check("moment_gap", "Moments in prices against finite differences", moments.moments, tolerance, advice, rests),
     ]
-    if engine.primitives.jumping:
+    if equilibrium.primitives.jumping:
         label = "Variables against finite differences, over their spread"
         checks.append(Check("variable_gap", label, variables.variables, AT_REST, advice, variables.variable))
     return checks
 
 
-def _response_check(engine: RecursiveEquilibrium, at: AggregateState, shift: Gaps, tolerance: float) -> Check:
+def _response_check(equilibrium: RecursiveEquilibrium, at: AggregateState, shift: Gaps, tolerance: float) -> Check:
     """Check the policy's response. Risk has moved the steady state by `shift`, and may move responses as much."""
     name, label = "response_gap", "Response to a shock against the best response"
-    (gaps, sizes), moved = response_gaps(engine, at), 0.0 if engine.primitives.stocks else shift.policy
+    (gaps, sizes), moved = response_gaps(equilibrium, at), 0.0 if equilibrium.primitives.stocks else shift.policy
     size = float(sizes.max())
     if moved > MOST_MOVED * (size + tolerance):
         return Check.not_applicable(name, label, f"risk moves the policy more than a shock does. {COVERED}")
-    where = f"a jump of {engine.primitives.moving[worst(gaps)[0]]}"
+    where = f"a jump of {equilibrium.primitives.moving[worst(gaps)[0]]}"
     return Check(name, label, float(gaps.max()), RESPONSE * (tolerance + size + moved), where=where)
 
 
-def _large_shock_check(engine: RecursiveEquilibrium, at: AggregateState, shift: Gaps, large: LargeShocks) -> Check:
+def _large_shock_check(equilibrium: RecursiveEquilibrium, at: AggregateState, shift: Gaps, large: LargeShocks) -> Check:
     """Check the variables' paths after those large shocks that dwarf the risk."""
     name, label = "large_shock_gap", "Variables after large shocks against perfect foresight"
     rooms = large.risk + shift.variables
     if not (usable := np.flatnonzero(rooms <= MOST_ROOM)).size:
         return Check.not_applicable(name, label, f"risk is too large for perfect foresight to be near. {COVERED}")
-    gaps = large_shock_gaps(engine, at, large)[usable]
+    gaps = large_shock_gaps(equilibrium, at, large)[usable]
     path, j = worst(gaps)
-    where = f"{engine.primitives.defined[j]}, from {economy_at(engine.primitives, large.path.dates[0, usable[path]])}"
+    where = f"{equilibrium.primitives.defined[j]}, from {economy_at(equilibrium.primitives, large.path.dates[0, usable[path]])}"
     return Check(name, label, float(gaps.max()), AFTER_A_SHOCK + float(rooms[usable].max()), where=where)
 
 
-def _random_path_checks(engine: RecursiveEquilibrium, rests: list[AggregateState], tolerance: float) -> list[Check]:
-    visited = visited_states(engine, rests, 32 if engine.primitives.stocks else 8, 3, 8, 0)
+def _random_path_checks(equilibrium: RecursiveEquilibrium, rests: list[AggregateState], tolerance: float) -> list[Check]:
+    visited = visited_states(equilibrium, rests, 32 if equilibrium.primitives.stocks else 8, 3, 8, 0)
     visited = AggregateState(*(part.reshape(-1, part.shape[-1]) for part in visited))
     (errors, nodes), grid, primitives = (
-        euler_errors(engine, visited, np.random.default_rng(0)),
-        engine.grid,
-        engine.primitives,
+        euler_errors(equilibrium, visited, np.random.default_rng(0)),
+        equilibrium.grid,
+        equilibrium.primitives,
     )
     row, agent = worst(errors)[:2]
     node = nodes[row, agent]
     where = f"{agent_at(primitives, grid.x[node], grid.state[node])}, {economy_at(primitives, visited.exogenous[row])}"
     checks = [Check("euler", "Euler errors along simulated paths (RMS)", _rms(errors), tolerance, where=where)]
     if primitives.jumping:
-        label, errors = "Aggregate conditions along simulated paths (RMS)", condition_errors(engine, visited)
-        checks.append(_conditions_check(engine, "simulated_conditions", label, errors, visited.exogenous, tolerance))
+        label, errors = "Aggregate conditions along simulated paths (RMS)", condition_errors(equilibrium, visited)
+        checks.append(_conditions_check(equilibrium, "simulated_conditions", label, errors, visited.exogenous, tolerance))
     return checks
 
 
-def assess(engine: RecursiveEquilibrium, yardstick: Yardstick, evaluator: Evaluator | None = None) -> Accuracy:
+def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: Evaluator | None = None) -> Accuracy:
     """Run every check, and estimate the errors. Checks whose advice depends on the training leave it empty."""
-    others, stocks = engine.representation.others, engine.primitives.stocks
+    others, stocks = equilibrium.representation.others, equilibrium.primitives.stocks
     room = 0.5 / others if others else 0.0
     tolerance, still = TOLERANCE + room, 1e-6 + room / 5
     with np.errstate(all="ignore"):
-        residuals = Residuals(engine, evaluator)
-        checks, found = _residual_checks(engine, residuals, tolerance), engine.rests(engine.baseline.centre)
+        residuals = Residuals(equilibrium, evaluator)
+        checks, found = _residual_checks(equilibrium, residuals, tolerance), equilibrium.rests(equilibrium.baseline.centre)
         if not (change := float(np.max([each.change for each in found]))) < still:
             advice = ""
             if stocks and change == np.inf:
@@ -213,24 +213,24 @@ def assess(engine: RecursiveEquilibrium, yardstick: Yardstick, evaluator: Evalua
             return Accuracy((*checks, Check("steady_state", "Change in the masses at rest", change, still, advice)))
         rests, doubted = [each.state for each in found], True
         while doubted:
-            with_risk = _with_risk(engine, yardstick, residuals)
-            at_rest = _rest_checks(engine, [gaps_at_rest(engine, *pair) for pair in with_risk], tolerance)
+            with_risk = _with_risk(equilibrium, yardstick, residuals)
+            at_rest = _rest_checks(equilibrium, [gaps_at_rest(equilibrium, *pair) for pair in with_risk], tolerance)
             near = tolerance < at_rest[0].value < HOPELESS and all(each.passed for each in checks)
             doubted = near and yardstick.refine()
-        plain = gaps_at_rest(engine, rests[0], yardstick.rest)
+        plain = gaps_at_rest(equilibrium, rests[0], yardstick.rest)
         checks += [
             *at_rest,
             Check("riskless_gap", "Policy against the economy without risk (largest)", plain.policy),
             Check("policy_mse", "Policy MSE against the economy without risk", plain.policy_mse),
-            *_range_checks(engine, np.max([each.population for each in rests], 0)),
+            *_range_checks(equilibrium, np.max([each.population for each in rests], 0)),
         ]
         theirs = with_risk[0][1]
         if theirs is None or not max(each.value for each in at_rest[:2]) < HOPELESS:
-            return Accuracy(own_grid_checks(engine, tuple(checks)))
-        checks += [_response_check(engine, rests[0], plain, tolerance), *_random_path_checks(engine, rests, tolerance)]
+            return Accuracy(own_grid_checks(equilibrium, tuple(checks)))
+        checks += [_response_check(equilibrium, rests[0], plain, tolerance), *_random_path_checks(equilibrium, rests, tolerance)]
         if yardstick.large is not None:
-            checks.append(_large_shock_check(engine, rests[0], plain, yardstick.large))
-        paths = PathChecks(PathErrors(Probe(engine, yardstick.linear), ForcedPaths(engine, rests[0])), room)
-        checks += [paths.euler(tolerance), *([paths.conditions()] if engine.primitives.jumping else [])]
+            checks.append(_large_shock_check(equilibrium, rests[0], plain, yardstick.large))
+        paths = PathChecks(PathErrors(Probe(equilibrium, yardstick.linear), ForcedPaths(equilibrium, rests[0])), room)
+        checks += [paths.euler(tolerance), *([paths.conditions()] if equilibrium.primitives.jumping else [])]
         checks = [paths.results(), risk_check(yardstick.risk, paths), *checks]
-        return Accuracy(own_grid_checks(engine, tuple(checks)), paths.estimates(theirs.results()), paths.equilibrium())
+        return Accuracy(own_grid_checks(equilibrium, tuple(checks)), paths.estimates(theirs.results()), paths.notes())

@@ -27,7 +27,7 @@ FAR_OFF = 0.05
 class Trained(NamedTuple):
     """A network, its loss at each step, and how it was trained, if that is known."""
 
-    engine: RecursiveEquilibrium
+    equilibrium: RecursiveEquilibrium
     losses: np.ndarray
     request: Request | None
 
@@ -52,7 +52,7 @@ def _departures(trained: Trained) -> list[str]:
     """Return the user's own choices that are known to lead to spurious solutions."""
     optimizer = trained.request and trained.request.optimizer
     stepped = optimizer is None or (isinstance(optimizer, GaussNewton) and optimizer.pseudo_time)
-    return ["optimiser"] * (not stepped) + ["network"] * trained.engine.value_function.plain
+    return ["optimiser"] * (not stepped) + ["network"] * trained.equilibrium.trial.plain
 
 
 def _more_training(trained: Trained) -> str:
@@ -61,7 +61,7 @@ def _more_training(trained: Trained) -> str:
     if steps < FEW_STEPS or middle > FALLING * late:
         more = max(2 * steps, 2 * FEW_STEPS)
         return f"Train longer, as the loss was still falling: training=Training(steps={more}), start=error.solution."
-    width = round(1.5 * max(getattr(trained.engine.value_function.network, "widths", [20])))
+    width = round(1.5 * max(getattr(trained.equilibrium.trial.network, "widths", [20])))
     return f"The loss had stopped falling, so use a larger network: network=MLP(({width}, {width}, {width}))."
 
 

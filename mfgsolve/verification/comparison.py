@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from mfgsolve.classical.equilibrium import free_entries, guessed_moments
-from mfgsolve.classical.extrapolation import Extrapolation
-from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.classical.stationary.market_clearing import free_entries, guessed_moments
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
-from mfgsolve.master_equation.limits import natural_limits
+from mfgsolve.trial.limits import natural_limits
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.places import agent_at, economy_at, worst
 
@@ -36,14 +36,14 @@ class Gaps(NamedTuple):
     variable: str = ""
 
 
-def behaviour(engine: RecursiveEquilibrium, control: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def behaviour(equilibrium: RecursiveEquilibrium, control: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """Return what agents choose: the control if it moves a state, and otherwise the rates of switching."""
-    return control if engine.baseline.structure.controlled or np.ptp(engine.baseline.control) > 0 else rates
+    return control if equilibrium.baseline.structure.controlled or np.ptp(equilibrium.baseline.control) > 0 else rates
 
 
-def relative_to(engine: RecursiveEquilibrium, reference: np.ndarray) -> np.ndarray:
+def relative_to(equilibrium: RecursiveEquilibrium, reference: np.ndarray) -> np.ndarray:
     """Return the scale of errors in a choice [..., point, entry]: itself if positive, else its range."""
-    structure, flat = engine.baseline.structure, reference.reshape(-1, reference.shape[-1])
+    structure, flat = equilibrium.baseline.structure, reference.reshape(-1, reference.shape[-1])
     if not structure.controlled:
         return np.maximum(np.abs(reference), np.abs(flat).mean() + 1e-300)
     level = any(structure.signs) & (flat.min(0) > 0)
@@ -54,15 +54,15 @@ def relative_to(engine: RecursiveEquilibrium, reference: np.ndarray) -> np.ndarr
     )
 
 
-def scored(engine: RecursiveEquilibrium, grid: Grid) -> np.ndarray:
+def scored(equilibrium: RecursiveEquilibrium, grid: Grid) -> np.ndarray:
     """Return the nodes that lie in the declared range."""
-    low, high = engine.primitives.ranges
+    low, high = equilibrium.primitives.ranges
     return np.all((grid.x >= low) & (grid.x <= high), -1)
 
 
-def risk_premium(engine: RecursiveEquilibrium, aggregate: np.ndarray) -> np.ndarray:
+def risk_premium(equilibrium: RecursiveEquilibrium, aggregate: np.ndarray) -> np.ndarray:
     """Return the flow of value that aggregate risk adds at rest, from its term [node, unknown]."""
-    grid, names = engine.grid, engine.baseline.structure.unknowns
+    grid, names = equilibrium.grid, equilibrium.baseline.structure.unknowns
     if VALUE in names:
         return aggregate[:, -1]
     total = np.zeros(grid.shape)
@@ -74,7 +74,7 @@ def risk_premium(engine: RecursiveEquilibrium, aggregate: np.ndarray) -> np.ndar
 
 
 def with_premium(
-    engine: RecursiveEquilibrium,
+    equilibrium: RecursiveEquilibrium,
     solver: StationarySolver,
     rest: Extrapolation,
     at: AggregateState,
@@ -85,59 +85,59 @@ def with_premium(
 
     A stock that risk has moved is held where it rests, unless a balance ties it to the distribution.
     """
-    kernels, nested = rest.kernels, []
-    free = free_entries(kernels, constants=False, stocks=bool(kernels.structure.balances))
+    compiled, nested = rest.compiled, []
+    free = free_entries(compiled, constants=False, stocks=bool(compiled.structure.balances))
     for each in rest.nested:
         offsets = np.zeros(len(free))
-        offsets[kernels.moment_count : kernels.moment_count + len(drifts)] = drifts
-        start, source = dataclasses.replace(each, drifts=offsets), engine.grid.sample(premium, each.grid)
+        offsets[compiled.moment_count : compiled.moment_count + len(drifts)] = drifts
+        start, source = dataclasses.replace(each, drifts=offsets), equilibrium.grid.sample(premium, each.grid)
         nested.append(solver.reached(start, at.exogenous, source, free))
     found = [each for each in nested if each is not None]
     return dataclasses.replace(rest, nested=found) if len(found) == len(nested) else None
 
 
-def gaps_at_rest(engine: RecursiveEquilibrium, at: AggregateState, rest: Extrapolation | None) -> Gaps:
+def gaps_at_rest(equilibrium: RecursiveEquilibrium, at: AggregateState, rest: Extrapolation | None) -> Gaps:
     """Compare the network at one of its steady states with a finite-difference equilibrium."""
     if rest is None:
         return Gaps(np.nan, np.nan, np.nan, np.nan)
-    grid, kernels, here = rest.grid, rest.kernels, AggregateState(at.exogenous[None], at.population[None])
-    reading = engine.read(grid.x[None], grid.state[None], here)
-    ours = behaviour(engine, reading.control, reading.rates)[0]
-    theirs = behaviour(engine, rest.policy, rest.table([level.dynamics.rates[0] for level in rest.nested]))
-    inside = scored(engine, grid)
+    grid, compiled, here = rest.grid, rest.compiled, AggregateState(at.exogenous[None], at.population[None])
+    reading = equilibrium.read(grid.x[None], grid.state[None], here)
+    ours = behaviour(equilibrium, reading.control, reading.rates)[0]
+    theirs = behaviour(equilibrium, rest.policy, rest.table([level.dynamics.rates[0] for level in rest.nested]))
+    inside = scored(equilibrium, grid)
     weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)
     # Differences are least accurate in the first cells beside a limit, or an open end that holds agents back.
-    for d, (state, axis) in enumerate(zip(engine.primitives.states, grid.axes)):
+    for d, (state, axis) in enumerate(zip(equilibrium.primitives.states, grid.axes)):
         for kind, inward in ((state.lower, 1), (state.upper, -1)):
             ends = (each.dynamics.drift[0, each.grid.x[:, d] == axis[::inward][0], d] for each in rest.nested)
-            held = kind == "open" and d in kernels.structure.controlled and any((end == 0).any() for end in ends)
+            held = kind == "open" and d in compiled.structure.controlled and any((end == 0).any() for end in ends)
             if kind == "limit" or held:
                 inside &= inward * (grid.x[:, d] - axis[::inward][len(axis) // 20]) >= 0
-    count, flows, variables = kernels.moment_count, engine.simulator.flows(here), engine.market.variables
-    misses = kernels.gaps(engine.grid, here.exogenous, rest.assumed[None], here.population, flows.dynamics.control)[
+    count, flows, variables = compiled.moment_count, equilibrium.simulator.flows(here), equilibrium.temporary.variables
+    misses = compiled.gaps(equilibrium.grid, here.exogenous, rest.assumed[None], here.population, flows.dynamics.control)[
         0, :count
     ]
-    scale = np.maximum(np.abs(rest.assumed[:count]), guessed_moments(kernels, grid, at.exogenous, rest.mass)[1])
-    size = relative_to(engine, theirs[inside])
+    scale = np.maximum(np.abs(rest.assumed[:count]), guessed_moments(compiled, grid, at.exogenous, rest.mass)[1])
+    size = relative_to(equilibrium, theirs[inside])
     policy = np.abs(ours - theirs)[inside] / size
-    if len(kernels.structure.controlled) > 1 or natural_limits(engine.baseline).any():
+    if len(compiled.structure.controlled) > 1 or natural_limits(equilibrium.baseline).any():
         # The yardstick is the less accurate of the two beside a natural limit, and where trades between two accounts
         # magnify its errors in the wide cells of the rich. There, only a gap beyond its own error is the network's.
         doubt = rest.doubt()[inside] / size
         policy = np.where(doubt > TRUSTED, np.maximum(policy - doubt, 0), policy)
-    solved = (kernels.primitives.solved_in(flows.prices[0]) - rest.assumed[count:])[
+    solved = (compiled.primitives.solved_in(flows.prices[0]) - rest.assumed[count:])[
         : variables.count
     ] / variables.spreads
     node, rests = (
         np.flatnonzero(inside)[worst(policy)[0]],
-        f"at rest with {economy_at(engine.primitives, at.exogenous)}",
+        f"at rest with {economy_at(equilibrium.primitives, at.exogenous)}",
     )
     return Gaps(
         float(policy.max()),
         float(mse),
         float(np.max(np.abs(misses / scale), initial=0)),
         float(np.max(np.abs(solved), initial=0)),
-        f"{agent_at(engine.primitives, grid.x[node], grid.state[node])}, {rests}",
-        f"{engine.primitives.defined[worst(solved)[0]]}, {rests}" if solved.size else "",
+        f"{agent_at(equilibrium.primitives, grid.x[node], grid.state[node])}, {rests}",
+        f"{equilibrium.primitives.defined[worst(solved)[0]]}, {rests}" if solved.size else "",
     )

@@ -43,21 +43,21 @@ AGENTS = 64
 
 
 def _next_states(
-    engine: RecursiveEquilibrium, now: AggregateState, dt: float, risk: bool = True
+    equilibrium: RecursiveEquilibrium, now: AggregateState, dt: float, risk: bool = True
 ) -> list[tuple[np.ndarray, AggregateState]]:
     """Return the aggregate states after a step, the mean first, each with its weight in an expectation.
 
     Without `risk` there is only the mean.
     """
-    simulator, (exogenous, masses), flows = engine.simulator, now, engine.simulator.flows(now)
-    later, stocks = masses + dt * Generator(engine.grid, flows.dynamics, masses).forward(masses), simulator.stocks
+    simulator, (exogenous, masses), flows = equilibrium.simulator, now, equilibrium.simulator.flows(now)
+    later, stocks = masses + dt * Generator(equilibrium.grid, flows.dynamics, masses).forward(masses), simulator.stocks
     mean = simulator.shocks.step(exogenous, dt)
     mean[:, stocks] += dt * flows.drift
     volatility = np.zeros_like(mean)
     volatility[:, : stocks.start], volatility[:, stocks] = simulator.shocks.local(exogenous)[1], flows.volatility
     units, others = np.eye(mean.shape[1]), []
     for i in np.flatnonzero(volatility.any(0)).tolist():
-        span = NOISE_SPAN / engine.baseline.speed
+        span = NOISE_SPAN / equilibrium.baseline.speed
         others += [
             (np.full(len(mean), dt / span / 2), mean + side * span**0.5 * volatility * units[i]) for side in (1, -1)
         ]
@@ -69,17 +69,17 @@ def _next_states(
     return [(weight, AggregateState(each, later)) for weight, each in [(stay, mean), *others]]
 
 
-def condition_errors(engine: RecursiveEquilibrium, now: AggregateState, risk: bool = True) -> np.ndarray:
+def condition_errors(equilibrium: RecursiveEquilibrium, now: AggregateState, risk: bool = True) -> np.ndarray:
     """Return the errors [aggregate state, variable] in the conditions, in the units of the agents' Euler errors."""
-    simulator, variables, dt = engine.simulator, engine.market.variables, STEP / engine.baseline.speed
-    flows, solved = simulator.flows(now), engine.primitives.solved_in
-    errors = engine.baseline.balances.conditions(now, flows.prices, flows.dynamics)[:, : variables.count]
+    simulator, variables, dt = equilibrium.simulator, equilibrium.temporary.variables, STEP / equilibrium.baseline.speed
+    flows, solved = simulator.flows(now), equilibrium.primitives.solved_in
+    errors = equilibrium.baseline.balances.conditions(now, flows.prices, flows.dynamics)[:, : variables.count]
     changes = (
         weight[:, None] * solved(simulator.flows(each).prices - flows.prices)
-        for weight, each in _next_states(engine, now, dt, risk)
+        for weight, each in _next_states(equilibrium, now, dt, risk)
     )
     errors -= np.array(variables.forward) * sum(changes)[:, : variables.count] / dt  # type: ignore[index]
-    return errors / (variables.sizes * engine.baseline.speed)
+    return errors / (variables.sizes * equilibrium.baseline.speed)
 
 
 class Errors(NamedTuple):
@@ -94,47 +94,47 @@ class Errors(NamedTuple):
 
 
 def euler_errors(
-    engine: RecursiveEquilibrium, at: AggregateState, rng: np.random.Generator
+    equilibrium: RecursiveEquilibrium, at: AggregateState, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return errors [aggregate state, agent, unknown] for agents drawn from each distribution, and their nodes."""
     nodes = np.array([rng.choice(len(mass), AGENTS, p=mass / mass.sum()) for mass in at.population])
-    return errors_at_nodes(engine, at, engine.grid, nodes).errors, nodes
+    return errors_at_nodes(equilibrium, at, equilibrium.grid, nodes).errors, nodes
 
 
 def errors_at_nodes(
-    engine: RecursiveEquilibrium, at: AggregateState, grid: Grid, nodes: np.ndarray, risk: bool = True
+    equilibrium: RecursiveEquilibrium, at: AggregateState, grid: Grid, nodes: np.ndarray, risk: bool = True
 ) -> Errors:
     """Return the errors at some nodes [aggregate state, agent] of a grid."""
-    inner = np.array([axis[[1, -2]] for axis in engine.grid.axes]).reshape(-1, 2).T
+    inner = np.array([axis[[1, -2]] for axis in equilibrium.grid.axes]).reshape(-1, 2).T
     # Noise moves a kink in the drift, which shows as a spike in a sliver of a cell that agents cross in days. So there
     # each agent is read at three points of its cell, and the middle error stands.
-    shifts = (-0.4, 0.0, 0.4) if engine.value_function.coordinates.bends else (0.0,)
+    shifts = (-0.4, 0.0, 0.4) if equilibrium.trial.coordinates.bends else (0.0,)
     points = (np.clip(grid.x[nodes] + shift * np.minimum(grid.above, grid.below)[nodes], *inner) for shift in shifts)
-    return Errors(*np.median([_errors_at(engine, at, x, grid.state[nodes], risk) for x in points], 0))
+    return Errors(*np.median([_errors_at(equilibrium, at, x, grid.state[nodes], risk) for x in points], 0))
 
 
 def _errors_at(
-    engine: RecursiveEquilibrium, at: AggregateState, x: np.ndarray, state: np.ndarray, risk: bool
+    equilibrium: RecursiveEquilibrium, at: AggregateState, x: np.ndarray, state: np.ndarray, risk: bool
 ) -> Errors:
-    baseline, grid, kernels, exogenous = engine.baseline, engine.grid, engine.baseline.kernels, at.exogenous
+    baseline, grid, compiled, exogenous = equilibrium.baseline, equilibrium.grid, equilibrium.baseline.compiled, at.exogenous
     names, dt = baseline.structure.unknowns, STEP / baseline.speed
-    indicator, now = np.eye(grid.states)[state], engine.read(x, state, at)
+    indicator, now = np.eye(grid.states)[state], equilibrium.read(x, state, at)
     values = now.tables[..., -1] * (VALUE in names)
 
     def step(x: np.ndarray) -> tuple[Dynamics, np.ndarray, np.ndarray]:
         agent = AgentState(x, indicator, exogenous[:, None], now.prices)
-        control = kernels.respond(agent, now.slope, now.curvature)[0] if baseline.structure.bounded else now.control
-        dynamics = kernels.dynamics(agent, control, values)
+        control = compiled.respond(agent, now.slope, now.curvature)[0] if baseline.structure.bounded else now.control
+        dynamics = compiled.dynamics(agent, control, values)
         return dynamics, *_outcomes(x, dynamics, dt, baseline.structure.diffusing)
 
     def own(tables: np.ndarray) -> np.ndarray:
         return np.einsum("...jk,...j->...k", tables, indicator)
 
     dynamics, targets, odds = step(x)
-    (_, mean), *others = _next_states(engine, at, dt, risk)
+    (_, mean), *others = _next_states(equilibrium, at, dt, risk)
 
     def after(target: np.ndarray, aggregate: AggregateState = mean) -> np.ndarray:
-        return own(engine.read(np.clip(target, *grid.ends), state, aggregate).tables)
+        return own(equilibrium.read(np.clip(target, *grid.ends), state, aggregate).tables)
 
     arrivals = np.array([after(target) for target in targets])
     here = own(now.tables)
@@ -159,20 +159,20 @@ def _errors_at(
             )
             gain -= dt * (up[0].discount - down[0].discount)[..., 0] * here[..., -1]
         expected[..., k] = gain / (2 * nudge[d])
-    field = engine.value_function
-    size, stiffness = field.relative(here)[1].numpy(), field.stiffness(now.tables, dynamics.rates, here).numpy()
+    trial = equilibrium.trial
+    size, stiffness = trial.relative(here)[1].numpy(), trial.stiffness(now.tables, dynamics.rates, here).numpy()
     change = (expected + common) * np.exp(-dynamics.discount * dt) - here
     return Errors(change / (dt * baseline.speed * size * stiffness), stiffness)
 
 
 def visited_states(
-    engine: RecursiveEquilibrium, rests: list[AggregateState], paths: int, dates: int, spacing: int, seed: int
+    equilibrium: RecursiveEquilibrium, rests: list[AggregateState], paths: int, dates: int, spacing: int, seed: int
 ) -> AggregateState:
     """Return states [date, path, entry] along random paths from the steady states, within the trained range.
 
     A stock with noise of its own may wander for centuries, so a long run of coarse steps comes first.
     """
-    simulator, baseline, rng = engine.simulator, engine.baseline, np.random.default_rng(seed)
+    simulator, baseline, rng = equilibrium.simulator, equilibrium.baseline, np.random.default_rng(seed)
     start = AggregateState(*(np.array([part[k % len(part)] for k in range(paths)]) for part in zip(*rests)))
     dt = 0.4 / max(baseline.speed, simulator.shocks.fastest)
     if simulator.flows(start).volatility.any():

@@ -42,10 +42,10 @@ class ForcedPath(NamedTuple):
 class ForcedPaths:
     """Simulates the paths from a steady state. The first of the `paths` stays there."""
 
-    def __init__(self, engine: RecursiveEquilibrium, rest: AggregateState) -> None:
-        self.engine, self.rest, self.baseline, self.shocks = engine, rest, engine.baseline, engine.simulator.shocks
+    def __init__(self, equilibrium: RecursiveEquilibrium, rest: AggregateState) -> None:
+        self.equilibrium, self.rest, self.baseline, self.shocks = equilibrium, rest, equilibrium.baseline, equilibrium.simulator.shocks
         first = FIRST_STEP / max(self.shocks.fastest, self.baseline.speed)
-        self.steps = growing_steps(first, np.inf, HORIZONS / engine.primitives.economy.rho, GROWTH)
+        self.steps = growing_steps(first, np.inf, HORIZONS / equilibrium.primitives.rho, GROWTH)
         self.t = np.cumsum(self.steps) - self.steps
         regimes: list[Held] = [(i, j) for i, (values, _) in self.shocks.chains.items() for j in range(len(values))]
         starts = [
@@ -59,7 +59,7 @@ class ForcedPaths:
     def _name(self, held: Held) -> str:
         if held is None:
             return ""
-        return f"a spell of {self.engine.primitives.moving[held[0]]}={self.shocks.chains[held[0]][0][held[1]]:.3g}"
+        return f"a spell of {self.equilibrium.primitives.moving[held[0]]}={self.shocks.chains[held[0]][0][held[1]]:.3g}"
 
     def _exits(self, held: Held) -> dict[Held, float]:
         """Return the rate of each switch. A spell of one regime takes no account of the others' switches."""
@@ -72,7 +72,7 @@ class ForcedPaths:
 
     def _starts(self) -> dict[str, AggregateState]:
         """Return the first state of each family, by its name."""
-        baseline, centre, names = self.baseline, self.rest.exogenous, self.engine.primitives.moving
+        baseline, centre, names = self.baseline, self.rest.exogenous, self.equilibrium.primitives.moving
         free = [i for i in range(len(names)) if i not in self.shocks.chains]
         jumps = [LARGE * (end - centre) * np.eye(len(centre))[i] for i in free for end in (baseline.low, baseline.high)]
         starts = {"": self.rest}
@@ -97,7 +97,7 @@ class ForcedPaths:
             return []
         states = AggregateState(*map(np.array, zip(*map(self._after, jumps))))
         found = []
-        for beyond in self.engine.simulator.kinks(states)[-1].T:
+        for beyond in self.equilibrium.simulator.kinks(states)[-1].T:
             if beyond.max() < 0.2:
                 nearer = np.arange(0, len(jumps), 2) + beyond.reshape(-1, 2).argmax(-1)
                 found.append(TOGETHER / LARGE * np.sum(np.array(jumps)[nearer], 0))
@@ -117,7 +117,7 @@ class ForcedPaths:
     def _simulated(self, starts: list[tuple[str, str, Held, AggregateState]]) -> list[ForcedPath]:
         if not starts:
             return []
-        simulator, baseline, centre = self.engine.simulator, self.baseline, self.rest.exogenous
+        simulator, baseline, centre = self.equilibrium.simulator, self.baseline, self.rest.exogenous
         labels, families, helds, states = zip(*starts)
         exogenous, masses = map(np.array, zip(*states))
         exits = [self._exits(held) for held in helds]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mfgsolve.classical.disturbances import Disturbance, DisturbedPath
+from mfgsolve.classical.dynamics.disturbances import Disturbance, DisturbedPath
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.verification.path_errors import Followed, PathErrors
 from mfgsolve.verification.places import agent_at, worst
@@ -32,7 +32,7 @@ class PathChecks:
     """`room` is the relative gap between an economy of finitely many agents and the continuum."""
 
     def __init__(self, errors: PathErrors, room: float) -> None:
-        self.probe, self.forced, self.engine, self.room = errors.probe, errors.forced, errors.engine, room
+        self.probe, self.forced, self.equilibrium, self.room = errors.probe, errors.forced, errors.equilibrium, room
         self.rest, *self.others = self.followed = errors.followed
 
     def _when(self, each: Followed, date: int) -> str:
@@ -40,26 +40,26 @@ class PathChecks:
 
     def rounding(self, name: str) -> np.ndarray:
         """Return the size of the rounding errors in a result."""
-        states = self.engine.baseline.mass @ np.abs(self.engine.grid.x).sum(-1)
+        states = self.equilibrium.baseline.mass @ np.abs(self.equilibrium.grid.x).sum(-1)
         return ROUNDING * (np.abs(self.rest.results[name][0]) + states)
 
     def euler(self, limit: float) -> Check:
         """Return the largest of the paths' Euler errors, each a root mean square over agents and dates."""
         grid, found = self.probe.grid, []
         for each in self.followed:
-            masses = grid.gather(each.path.states.population[each.dates], self.engine.grid)
+            masses = grid.gather(each.path.states.population[each.dates], self.equilibrium.grid)
             squares = masses * np.mean(each.misses.euler**2, -1)
             date, node = worst(squares)
-            agent = agent_at(self.engine.primitives, grid.x[node], grid.state[node])
+            agent = agent_at(self.equilibrium.primitives, grid.x[node], grid.state[node])
             found.append((np.sqrt(squares.sum(-1).mean()), f"{agent}, {self._when(each, each.dates[date])}"))
         return worst_of("forced_euler", "Euler errors on the worst forced path (RMS)", limit, found)
 
     def conditions(self) -> Check:
         """Return the largest of the paths' errors in a condition, each a root mean square over its main term."""
-        primitives, found = self.engine.primitives, []
+        primitives, found = self.equilibrium.primitives, []
         least = LEAST_MOVE * np.max([each.main_terms for each in self.followed], 0)
         least = np.maximum(
-            least, NEGLIGIBLE / CONDITION_ERROR * self.engine.market.variables.sizes * self.engine.baseline.speed
+            least, NEGLIGIBLE / CONDITION_ERROR * self.equilibrium.temporary.variables.sizes * self.equilibrium.baseline.speed
         )
         for each in self.followed:
             shares = each.misses.conditions / np.maximum(each.main_terms, least)
@@ -97,7 +97,7 @@ class PathChecks:
 
     def _spread_at_rest(self) -> list[dict[str, np.ndarray]]:
         """Return the errors at rest that follow from the misses there, and from their mean over each diffusion."""
-        baseline, (exogenous, mass) = self.engine.baseline, self.forced.rest
+        baseline, (exogenous, mass) = self.equilibrium.baseline, self.forced.rest
         nodes, odds = np.polynomial.hermite_e.hermegauss(4)
         moves, weights = [0 * exogenous], [1.0]
         for i in np.flatnonzero(baseline.deviations):
@@ -127,13 +127,13 @@ class PathChecks:
             found.append(ResultError(name, sizes[0], sizes[1], self.others[p].path.label * (sizes[1] != 0)))
         return tuple(found)
 
-    def equilibrium(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[str, ...]:
         """Say on which paths prices pass a kink, since a kink may allow more than one equilibrium."""
-        if not self.engine.market.variables.kinked:
+        if not self.equilibrium.temporary.variables.kinked:
             return ()
         calm = [each.path for each in self.followed if not each.path.family]
         last = AggregateState(*(np.array([path.states[i][-1] for path in calm]) for i in (0, 1)))
-        beyond = self.engine.simulator.kinks(last)[-1].max(-1) > 0
+        beyond = self.equilibrium.simulator.kinks(last)[-1].max(-1) > 0
         lasting = {path.held: path.label for path, passed in reversed(list(zip(calm, beyond))) if passed}
         regimes = " and ".join(lasting.values())
         found = f"binds for as long as these last: {regimes}" if regimes else "binds only for a while after shocks"

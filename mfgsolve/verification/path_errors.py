@@ -15,10 +15,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from mfgsolve.approximations.features import pooled_features
-from mfgsolve.classical.disturbances import Deviation, Disturbance, DisturbedPath
-from mfgsolve.classical.equilibrium import Snapshot
-from mfgsolve.classical.linearisation import Linearisation
-from mfgsolve.classical.sequence_space import MOST_UNKNOWNS
+from mfgsolve.classical.dynamics.disturbances import Deviation, Disturbance, DisturbedPath
+from mfgsolve.classical.stationary.market_clearing import Snapshot
+from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.dynamics.sequence_space import MOST_UNKNOWNS
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.verification.forced_paths import ForcedPath, ForcedPaths, Held
 from mfgsolve.verification.probe import Misses, Probe
@@ -51,7 +51,7 @@ class PathErrors:
     """Follows the errors along all the paths. An error is the true result less the network's."""
 
     def __init__(self, probe: Probe, forced: ForcedPaths) -> None:
-        self.probe, self.forced, self.engine, self.linear = probe, forced, probe.engine, probe.linear
+        self.probe, self.forced, self.equilibrium, self.linear = probe, forced, probe.equilibrium, probe.linear
         self.unknowns, self._at_rest = self.linear.unknowns, {}
         families = dict.fromkeys(path.family for path in forced.paths)
         self.followed = [
@@ -60,32 +60,32 @@ class PathErrors:
 
     def _snapshots(self, states: AggregateState) -> tuple[Snapshot, dict[str, np.ndarray]]:
         """Return the network's states as finite differences hold them, and its results."""
-        simulator, kernels, count = self.engine.simulator, self.linear.kernels, self.linear.kernels.moment_count
-        flows, moments = simulator.flows(states), np.tile(self.engine.baseline.moments, (len(states.exogenous), 1))
-        assumed, control = np.hstack([moments, kernels.primitives.solved_in(flows.prices)]), flows.dynamics.control
-        assumed[:, :count] += kernels.gaps(simulator.grid, states.exogenous, assumed, states.population, control)[
+        simulator, compiled, count = self.equilibrium.simulator, self.linear.compiled, self.linear.compiled.moment_count
+        flows, moments = simulator.flows(states), np.tile(self.equilibrium.baseline.moments, (len(states.exogenous), 1))
+        assumed, control = np.hstack([moments, compiled.primitives.solved_in(flows.prices)]), flows.dynamics.control
+        assumed[:, :count] += compiled.gaps(simulator.grid, states.exogenous, assumed, states.population, control)[
             :, :count
         ]
         levels = states.exogenous[:, simulator.stocks]
-        stocks = {stock.name: levels[:, [i]] for i, stock in enumerate(kernels.primitives.stocks)}
+        stocks = {stock.name: levels[:, [i]] for i, stock in enumerate(compiled.primitives.stocks)}
         along = Snapshot(simulator.grid, states.exogenous, assumed, states.population, control)
         return along, simulator.results(states, flows) | stocks
 
     def _slopes(self, along: Snapshot) -> np.ndarray:
         """Return the derivatives [date, price or gap, unknown] in the unknowns, each over its scale."""
-        kernels, size, found = self.linear.kernels, along.assumed.shape[-1], []
+        compiled, size, found = self.linear.compiled, along.assumed.shape[-1], []
         for move in (np.zeros(len(self.unknowns.rows)), *np.diag(1e-6 * self.unknowns.scale)):
             inputs = np.hstack([along.assumed, along.exogenous])
             inputs[:, self.unknowns.columns] += move
             assumed, exogenous = np.split(inputs, [size], 1)
-            gaps = kernels.gaps(along.grid, exogenous, assumed, along.mass, along.control)
-            found.append(np.hstack([kernels.prices(exogenous, assumed), gaps]))
+            gaps = compiled.gaps(along.grid, exogenous, assumed, along.mass, along.control)
+            found.append(np.hstack([compiled.prices(exogenous, assumed), gaps]))
         return np.stack(found[1:], -1) - found[0][..., None]
 
     def _linearisations(self, along: Snapshot) -> list[Linearisation]:
         """Return one for each date: the stationary one, or beyond a kink one at the middle of the dates there."""
         linears, at = [self.linear] * len(along.mass), self.linear.at
-        if not (self.engine.primitives.jumping and len(self.unknowns.rows) <= MOST_UNKNOWNS):
+        if not (self.equilibrium.primitives.jumping and len(self.unknowns.rows) <= MOST_UNKNOWNS):
             return linears
         slopes, usual = self._slopes(along), self._slopes(Snapshot(at.grid, *(part[None] for part in at.snapshot[1:])))
 
@@ -102,7 +102,7 @@ class PathErrors:
         return linears
 
     def _linearised(self, along: Snapshot, date: int) -> Linearisation:
-        at, kernels = self.linear.at, self.linear.kernels
+        at, compiled = self.linear.at, self.linear.compiled
         exogenous, assumed, mass = along.exogenous[date], along.assumed[date], along.mass[date]
         levels = self.probe.levels(AggregateState(np.array([exogenous, at.exogenous]), np.array([mass, at.mass])))
         plan = dataclasses.replace(at.plan, value=at.plan.value + self.probe.in_values(levels[:1] - levels[1:]))
@@ -110,17 +110,17 @@ class PathErrors:
             at,
             exogenous=exogenous,
             assumed=assumed,
-            prices=kernels.prices(exogenous[None], assumed[None])[0],
+            prices=compiled.prices(exogenous[None], assumed[None])[0],
             mass=mass,
             plan=plan,
             dynamics=at.dynamics._replace(control=along.control[date : date + 1]),
         )
-        return Linearisation(kernels, there)
+        return Linearisation(compiled, there)
 
     def _main_terms(self, along: Snapshot) -> np.ndarray:
         """Return the most that any one shock or variable adds to each condition along a path."""
-        linear, baseline, count = self.linear, self.engine.baseline, self.linear.kernels.moment_count
-        slopes = linear.gaps_by_input[count : count + self.engine.primitives.jumping].copy()
+        linear, baseline, count = self.linear, self.equilibrium.baseline, self.linear.compiled.moment_count
+        slopes = linear.gaps_by_input[count : count + self.equilibrium.primitives.jumping].copy()
         slopes[list(baseline.structure.balances)] = baseline.balances.table @ linear.masses_by_input
         moves = np.abs(np.hstack([along.assumed, along.exogenous]) - linear.inputs).max(0)
         return np.max(np.abs(slopes) * moves, -1)
@@ -129,7 +129,7 @@ class PathErrors:
         steps, measured, systems, disturbances = self.forced.steps, [], [], []
         for path in paths:
             # Nothing moves on the first path of all.
-            every = EVERY[len(self.engine.grid.axes) > 1]
+            every = EVERY[len(self.equilibrium.grid.axes) > 1]
             dates = np.unique(
                 [*range(0, path.judged, every), path.judged - 1] if path is not self.forced.paths[0] else [0]
             )
@@ -156,7 +156,7 @@ class PathErrors:
     @cached_property
     def _after_switches(self) -> tuple[np.ndarray, dict[Held, np.ndarray]]:
         """Features of the distribution, and for each regime how they and the stocks move values and unknowns."""
-        baseline, grid, simulator = self.engine.baseline, self.engine.grid, self.engine.simulator
+        baseline, grid, simulator = self.equilibrium.baseline, self.equilibrium.grid, self.equilibrium.simulator
         exogenous, masses = baseline.draw(
             np.random.default_rng(0), max(DRAWS, 0 if grid.axes else 2 * grid.size), calibrated=False
         )

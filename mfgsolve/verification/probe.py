@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mfgsolve.classical.disturbances import Disturbance
-from mfgsolve.classical.linearisation import Linearisation
+from mfgsolve.classical.dynamics.disturbances import Disturbance
+from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
@@ -43,8 +43,8 @@ def _pieces(at: AggregateState, points: int) -> Iterator[AggregateState]:
 class Probe:
     """The middles of the cells of a coarser grid. `linear` is the stationary equilibrium on the network's own."""
 
-    def __init__(self, engine: RecursiveEquilibrium, linear: Linearisation) -> None:
-        self.engine, self.linear, self.fine = engine, linear, engine.grid
+    def __init__(self, equilibrium: RecursiveEquilibrium, linear: Linearisation) -> None:
+        self.equilibrium, self.linear, self.fine = equilibrium, linear, equilibrium.grid
         counts = np.array(self.fine.shape[:-1])
         share = min(0.5, (MOST_POINTS[len(counts) > 1] / counts.prod()) ** (1 / max(len(counts), 1)))
         axes = self.fine.resized(np.maximum(share * counts, 4).astype(int) + 1).axes
@@ -52,28 +52,28 @@ class Probe:
 
     def misses(self, at: AggregateState, risk: bool = True) -> Misses:
         """Return the misses of the true equations, or of those without `risk`."""
-        engine, grid, found = self.engine, self.grid, []
-        variables, speed = engine.market.variables, engine.baseline.speed
+        equilibrium, grid, found = self.equilibrium, self.grid, []
+        variables, speed = equilibrium.temporary.variables, equilibrium.baseline.speed
         for some in _pieces(at, grid.size):
             nodes = np.tile(np.arange(grid.size), (len(some.exogenous), 1))
-            errors, stiffness = errors_at_nodes(engine, some, grid, nodes, risk)
-            conditions = condition_errors(engine, some, risk) if variables.count else some.exogenous[:, :0]
+            errors, stiffness = errors_at_nodes(equilibrium, some, grid, nodes, risk)
+            conditions = condition_errors(equilibrium, some, risk) if variables.count else some.exogenous[:, :0]
             found.append((errors, errors * stiffness * speed, conditions * variables.sizes * speed))
         return Misses(*map(np.concatenate, zip(*found)))
 
     def levels(self, at: AggregateState) -> np.ndarray:
         """Return the unknowns [aggregate state, point, unknown], such that a difference is a relative change."""
-        grid, field = self.grid, self.engine.value_function
-        tables = [self.engine.read(grid.x[None], grid.state[None], some).tables for some in _pieces(at, grid.size)]
-        return field.relative(np.concatenate(tables)[:, np.arange(grid.size), grid.state])[0].numpy()
+        grid, trial = self.grid, self.equilibrium.trial
+        tables = [self.equilibrium.read(grid.x[None], grid.state[None], some).tables for some in _pieces(at, grid.size)]
+        return trial.relative(np.concatenate(tables)[:, np.arange(grid.size), grid.state])[0].numpy()
 
     def in_values(self, relative: np.ndarray) -> np.ndarray:
         """Return the changes in the value [aggregate state, node] behind relative changes in the unknowns."""
-        fine, field, names = self.fine, self.engine.value_function, self.engine.baseline.structure.unknowns
+        fine, trial, names = self.fine, self.equilibrium.trial, self.equilibrium.baseline.structure.unknowns
         spread = self.grid.interpolation(fine.x, fine.state)
         tables = [(spread @ part).reshape(*fine.shape, -1) for part in relative.T]
         value, rises = self.linear.at.plan.value.reshape(*fine.shape, 1), {}
-        for table, d, sign, scale in zip(tables, names, field.signs, field.scales):
+        for table, d, sign, scale in zip(tables, names, trial.signs, trial.scales):
             if d != VALUE:
                 cells = np.diff(fine.x[:, d].reshape(value.shape), axis=d)
                 unit = np.abs(np.diff(value, axis=d)) if sign else scale * cells
@@ -88,7 +88,7 @@ class Probe:
             np.moveaxis(total, d, 0)[:-1] = -np.cumsum(np.moveaxis(rise, d, 0)[::-1], 0)[::-1]
         if VALUE in names:
             mass, axes = self.linear.at.mass.reshape(value.shape) + 1e-300, tuple(rises)
-            left = mass * (field.scales[-1] * tables[-1] - total)
+            left = mass * (trial.scales[-1] * tables[-1] - total)
             total = total + left.sum(axes, keepdims=True) / mass.sum(axes, keepdims=True)
         return total.reshape(fine.size, -1).T
 
@@ -114,7 +114,7 @@ class Probe:
 
         A simulation keeps a balance by tilting the masses, which the true path has no need of.
         """
-        baseline, count = self.engine.baseline, self.linear.kernels.moment_count
+        baseline, count = self.equilibrium.baseline, self.linear.compiled.moment_count
         balances, gaps = list(baseline.structure.balances), np.zeros((len(masses), len(self.linear.unknowns.rows)))
         gaps[:, count : count + misses.conditions.shape[-1]] = misses.conditions
         gaps[:, [count + j for j in balances]] = 0

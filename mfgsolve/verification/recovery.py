@@ -27,19 +27,19 @@ GROWTH, MORE_MOMENTS = 1.4, 2
 class Lookout(keras.callbacks.Callback):
     """Stops training that is heading for a spurious solution."""
 
-    def __init__(self, engine: RecursiveEquilibrium, active: bool) -> None:
+    def __init__(self, equilibrium: RecursiveEquilibrium, active: bool) -> None:
         super().__init__()
-        self.engine, self.active, self.strayed, self.distance = engine, active, False, 0.0
+        self.equilibrium, self.active, self.strayed, self.distance = equilibrium, active, False, 0.0
 
     def on_epoch_end(self, epoch: int, logs: object = None) -> None:
         if not self.active:
             return
-        baseline, grid, field = self.engine.baseline, self.engine.grid, self.engine.value_function
-        tables = self.engine.read(
+        baseline, grid, trial = self.equilibrium.baseline, self.equilibrium.grid, self.equilibrium.trial
+        tables = self.equilibrium.read(
             grid.x[None], grid.state[None], AggregateState(baseline.centre[None], baseline.mass[None])
         ).tables
         ours, theirs = (
-            field.relative(each)[0].numpy() for each in (tables[0, np.arange(grid.size), grid.state], baseline.unknowns)
+            trial.relative(each)[0].numpy() for each in (tables[0, np.arange(grid.size), grid.state], baseline.unknowns)
         )
         before, self.distance = self.distance, float(np.max(baseline.mass @ np.abs(ours - theirs)))
         if epoch > 1 and self.distance > max(FAR, before):
@@ -67,7 +67,7 @@ def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, stray
         return None
     if approximation == DiscreteState():
         approximation = DiscreteState(features=DiscreteState.features + MORE_MOMENTS)
-    network = defaults.network_from(None, baseline.kernels, approximation, GROWTH)
+    network = defaults.network_from(None, baseline.compiled, approximation, GROWTH)
     larger = dataclasses.replace(request, approximation=approximation, network=network, ours=False)
     moments = " and more moments" * (approximation != request.approximation)
     return larger, f"Training starts again with a wider network{moments}."

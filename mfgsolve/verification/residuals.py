@@ -21,22 +21,22 @@ Evaluator = tuple[CompiledSteps, tuple[int, int]]
 class Residuals:
     """Evaluates the master equation on batches of one shape, by training's functions or else without compiling it."""
 
-    def __init__(self, engine: RecursiveEquilibrium, evaluator: Evaluator | None = None) -> None:
-        self.engine, self.sampler = engine, Uniform().bound(engine.representation)
+    def __init__(self, equilibrium: RecursiveEquilibrium, evaluator: Evaluator | None = None) -> None:
+        self.equilibrium, self.sampler = equilibrium, Uniform().bound(equilibrium.representation)
         # Fewer agents at a time where each brings many jumps of the others with it.
-        shape = (32, 64) if engine.representation.size < 50 else (4, 64)
-        self.graphs, self.shape = evaluator or (CompiledSteps(Objective(engine.market, Training()), xla=False), shape)
+        shape = (32, 64) if equilibrium.representation.size < 50 else (4, 64)
+        self.graphs, self.shape = evaluator or (CompiledSteps(Objective(equilibrium.temporary, Training()), xla=False), shape)
 
     def _terms(self, batch: Batch, pace: float) -> dict[str, np.ndarray]:
         baseline, variables, (stencil, rows) = (
-            self.engine.baseline,
-            self.engine.market.variables,
+            self.equilibrium.baseline,
+            self.equilibrium.temporary.variables,
             self.graphs.at(batch, pace),
         )
         terms, names, axes = rows.terms, baseline.structure.unknowns, batch.x.shape[-1]
         error, size = (
             (terms.residual / baseline.speed / terms.stiffness).numpy(),
-            self.engine.value_function.relative(terms.unknowns)[1],
+            self.equilibrium.trial.relative(terms.unknowns)[1],
         )
         slope = terms.choice.slope + error @ (np.array(names)[:, None] == np.arange(axes))
         return {
@@ -46,7 +46,7 @@ class Residuals:
             "residual": terms.residual,
             "relative": error / size,
             "control": terms.choice.control,
-            "moved": baseline.kernels.respond(stencil.agent, slope, terms.choice.curvature)[0],
+            "moved": baseline.compiled.respond(stencil.agent, slope, terms.choice.curvature)[0],
             "aggregate": terms.aggregate,
             "slopes": np.moveaxis(terms.slopes[:axes, ..., 0] / size[..., 0], 0, -1),
             "drifts": rows.conditions.drifts * np.array(variables.forward, float),
@@ -64,19 +64,19 @@ class Residuals:
 
     def aggregate_slopes(self, names: list[str]) -> list[np.ndarray]:
         """Return the first unknown's relative slope in each named shock or stock, or in the own state's "mass"."""
-        engine, rng, step = self.engine, np.random.default_rng([2**31, 8]), 1e-5
-        (exogenous, masses), x = engine.baseline.draw(rng, 32), self.sampler.agents(rng, (32, 32))
-        state = np.repeat(rng.integers(engine.grid.states, size=(32, 1)), 32, 1)
+        equilibrium, rng, step = self.equilibrium, np.random.default_rng([2**31, 8]), 1e-5
+        (exogenous, masses), x = equilibrium.baseline.draw(rng, 32), self.sampler.agents(rng, (32, 32))
+        state = np.repeat(rng.integers(equilibrium.grid.states, size=(32, 1)), 32, 1)
 
         def level(exogenous: np.ndarray, masses: np.ndarray) -> np.ndarray:
-            tables = engine.read(x, state, AggregateState(exogenous, masses)).tables
-            return engine.value_function.relative(np.take_along_axis(tables, state[..., None, None], 2)[:, :, 0])[
+            tables = equilibrium.read(x, state, AggregateState(exogenous, masses)).tables
+            return equilibrium.trial.relative(np.take_along_axis(tables, state[..., None, None], 2)[:, :, 0])[
                 0
             ].numpy()[..., 0]
 
-        units = dict(zip(engine.primitives.moving, np.eye(exogenous.shape[1])))
+        units = dict(zip(equilibrium.primitives.moving, np.eye(exogenous.shape[1])))
         moves = [
-            (exogenous, masses * np.exp(step * (engine.grid.state == state[:, :1])))
+            (exogenous, masses * np.exp(step * (equilibrium.grid.state == state[:, :1])))
             if name == "mass"
             else (exogenous + step * units[name], masses)
             for name in names
@@ -89,7 +89,7 @@ class Residuals:
         A continuum does not drift there. Any drift that the approximation sees is its own error, and is left out so
         that it cannot pass for risk. Among finitely many agents, the drift offsets their jumps, and stays.
         """
-        grid, size, representation = self.engine.grid, self.shape[0] * self.shape[1], self.engine.representation
+        grid, size, representation = self.equilibrium.grid, self.shape[0] * self.shape[1], self.equilibrium.representation
         inner = (
             np.array([axis[[0, -1]] + 0.2 * np.diff(axis)[[0, -1]] * [1, -1] for axis in grid.axes]).reshape(-1, 2).T
         )

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.classical.foresight import Foresight
-from mfgsolve.classical.second_order import second_order
-from mfgsolve.classical.stationary import StationarySolver
-from mfgsolve.classical.transition import perfect_foresight
+from mfgsolve.classical.dynamics.foresight import Foresight
+from mfgsolve.classical.stationary.corrected_slopes import corrected_plan
+from mfgsolve.classical.stationary.solver import StationarySolver
+from mfgsolve.classical.dynamics.transition import perfect_foresight
 from mfgsolve.economies.spaces import Shock
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess, growing_steps
@@ -48,7 +48,7 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
     jumps = LARGE * np.vstack([np.diag(end - baseline.centre)[: shocks.count] for end in (baseline.low, baseline.high)])
     path = shocks.decay(baseline.centre + jumps, growing_steps(0.04 / shocks.fastest, np.inf, 8 / shocks.slowest))
     rest, names, moves = solver.converged(solver.grid(RESOLUTION[len(primitives.states) > 1])), primitives.defined[: primitives.jumping], []
-    calm = rest.assumed[baseline.kernels.moment_count :][: primitives.jumping]
+    calm = rest.assumed[baseline.compiled.moment_count :][: primitives.jumping]
     # A rate follows the growth of income over each step, so on uneven steps the shocks are read where they begin.
     dated = shocks.decay(baseline.centre + jumps, np.repeat(path.steps / 2, 2)).dates[:-1, :, : shocks.count]
     for i in range(len(jumps)):
@@ -72,31 +72,31 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
     return LargeShocks(path, np.stack(moves, 1), np.tile(variances, 2) / np.sum(jumps**2, 1))
 
 
-def large_shock_gaps(engine: RecursiveEquilibrium, at: AggregateState, theirs: LargeShocks) -> np.ndarray:
+def large_shock_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState, theirs: LargeShocks) -> np.ndarray:
     """Return the largest gaps [path, variable] to the paths under perfect foresight, as shares of their peaks."""
-    simulator, variables, shift = engine.simulator, engine.market.variables, at.exogenous - engine.baseline.centre
+    simulator, variables, shift = equilibrium.simulator, equilibrium.temporary.variables, at.exogenous - equilibrium.baseline.centre
     path = theirs.path._replace(dates=theirs.path.dates + shift, during=theirs.path.during + shift)
     states = simulator.history(at.population, path, simulator.longest_step(at))
     flat = AggregateState(*(np.vstack([part.reshape(-1, part.shape[-1]), rest]) for part, rest in zip(states, at)))
-    solved = engine.primitives.solved_in(simulator.flows(flat).prices)[:, : variables.count]
+    solved = equilibrium.primitives.solved_in(simulator.flows(flat).prices)[:, : variables.count]
     ours = (solved[:-1] - solved[-1]).reshape(theirs.moves.shape)
     peaks = np.maximum(np.abs(theirs.moves).max(0), 0.5 * variables.spreads)
     return np.max(np.abs(ours - theirs.moves) / peaks, 0)
 
 
-def response_gaps(engine: RecursiveEquilibrium, at: AggregateState) -> tuple[np.ndarray, np.ndarray]:
+def response_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState) -> tuple[np.ndarray, np.ndarray]:
     """Return the gap between the policy's response to each shock and the best response, and the latter's size.
 
     A network can satisfy the master equation and still expect a bubble. Solving backwards along the simulated prices,
     from the stationary equilibrium, rules that out. Both numbers are root mean squares over agents.
     """
-    simulator, baseline, grid, shocks = engine.simulator, engine.baseline, engine.grid, engine.simulator.shocks
-    kernels, (exogenous, mass) = baseline.kernels, at
+    simulator, baseline, grid, shocks = equilibrium.simulator, equilibrium.baseline, equilibrium.grid, equilibrium.simulator.shocks
+    compiled, (exogenous, mass) = baseline.compiled, at
     moves = 0.25 * np.diag(baseline.high - baseline.low)[: shocks.count]
     if not shocks.count:
         moves = 0.02 * np.diag(baseline.high - baseline.low)[simulator.stocks]
     ends = np.clip(exogenous + np.vstack([moves, -moves]), baseline.low, baseline.high)
-    horizon = min(3 / engine.primitives.economy.rho, 40 / min(shocks.slowest, baseline.speed))
+    horizon = min(3 / equilibrium.primitives.rho, 40 / min(shocks.slowest, baseline.speed))
     coarse = growing_steps(0.01 / max(shocks.fastest, baseline.speed), np.inf, horizon, growth=1.3)
     path = shocks.decay(ends, np.repeat(coarse / 2, 2))
     states = simulator.history(mass, path, simulator.longest_safe_step(at, horizon))
@@ -105,22 +105,22 @@ def response_gaps(engine: RecursiveEquilibrium, at: AggregateState) -> tuple[np.
     middle = AggregateState(during.reshape(-1, len(exogenous)), masses.reshape(-1, grid.size))
     prices = simulator.flows(middle).prices.reshape(*during.shape[:2], -1)
     end, scheme = baseline.upwind, None
-    if len(kernels.structure.controlled) > 1:
-        agent = kernels.agents(grid, baseline.centre[None], baseline.prices[None])
-        if found := second_order(kernels, end, agent):
+    if len(compiled.structure.controlled) > 1:
+        agent = compiled.agents(grid, baseline.centre[None], baseline.prices[None])
+        if found := corrected_plan(compiled, end, agent):
             end, scheme = dataclasses.replace(end, plan=found[0]), found[1]
 
     def best(during: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> np.ndarray:
         choices = []
         for i in range(len(ends)):
-            foresight = Foresight(kernels, end, steps, scheme)
+            foresight = Foresight(compiled, end, steps, scheme)
             responses = foresight.backward(during[:, i], prices[:, i], 1e-3)
             if responses is None:
                 return np.full((len(ends), grid.size, 1), np.nan)
-            agent, first = kernels.agents(grid, during[:1, i], prices[:1, i]), responses[0]
+            agent, first = compiled.agents(grid, during[:1, i], prices[:1, i]), responses[0]
             choices.append(
                 behaviour(
-                    engine, kernels.centred(grid, agent, foresight.plan.value[:1], first.control[:1]), first.rates[:1]
+                    equilibrium, compiled.centred(grid, agent, foresight.plan.value[:1], first.control[:1]), first.rates[:1]
                 )
             )
         return np.concatenate(choices)
@@ -129,9 +129,9 @@ def response_gaps(engine: RecursiveEquilibrium, at: AggregateState) -> tuple[np.
     paired = [(each[::2] + each[1::2]) / 2 for each in (during, prices)]
     theirs = 2 * best(during, prices, path.steps) - best(paired[0], paired[1], coarse)
     chosen = simulator.flows(AggregateState(ends, np.tile(mass, (len(ends), 1)))).dynamics
-    ours = behaviour(engine, chosen.control, chosen.rates)
-    scale = relative_to(engine, theirs[:, scored(engine, grid)]).mean()
+    ours = behaviour(equilibrium, chosen.control, chosen.rates)
+    scale = relative_to(equilibrium, theirs[:, scored(equilibrium, grid)]).mean()
     theirs, ours = (np.subtract(*np.split(choice, 2)) / (2 * scale) for choice in (theirs, ours))
     # Beyond the declared range the end of the grid holds back the agents of finite differences, whose response is off.
-    gap, size = (np.sqrt(np.mean(part**2, -1) @ (mass * scored(engine, grid))) for part in (ours - theirs, theirs))
+    gap, size = (np.sqrt(np.mean(part**2, -1) @ (mass * scored(equilibrium, grid))) for part in (ours - theirs, theirs))
     return gap, size

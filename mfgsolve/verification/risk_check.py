@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.risk import Risk
+from mfgsolve.classical.dynamics.risk import Risk
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.verification.path_checks import PathChecks, worst_of
 from mfgsolve.verification.places import worst

@@ -7,10 +7,10 @@ from functools import cached_property
 
 from mfgsolve.classical.baseline import Baseline, build_baseline, converged_rest
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.extrapolation import Extrapolation
-from mfgsolve.classical.linearisation import Linearisation
-from mfgsolve.classical.risk import Risk
-from mfgsolve.classical.stationary import StationarySolver
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.dynamics.risk import Risk
+from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.verification.responses import large_shocks
 
@@ -30,7 +30,7 @@ class Yardstick:
     @classmethod
     def build(
         cls,
-        kernels: CompiledEconomy,
+        compiled: CompiledEconomy,
         ranges: Sequence[Sequence[float]] = (),
         points: int = 0,
         resolution: float = 1.0,
@@ -38,7 +38,7 @@ class Yardstick:
     ) -> Yardstick:
         """Return that of an economy, with a new baseline. The arguments are those of `build_baseline`."""
         try:
-            solver = StationarySolver(kernels, kernels.primitives.centre)
+            solver = StationarySolver(compiled, compiled.primitives.centre)
             return cls(solver, *build_baseline(solver, ranges, points, resolution, exact_shares))
         except ConvergenceError as error:
             raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error
@@ -46,7 +46,7 @@ class Yardstick:
     @classmethod
     def around(cls, baseline: Baseline) -> Yardstick:
         """Return that of a trained network's baseline."""
-        solver = StationarySolver(baseline.kernels, baseline.primitives.centre)
+        solver = StationarySolver(baseline.compiled, baseline.primitives.centre)
         baseline.upwind = solver.on(baseline.grid)
         return cls(solver, baseline, converged_rest(solver, baseline.resolution))
 
@@ -67,7 +67,7 @@ class Yardstick:
     @cached_property
     def linear(self) -> Linearisation:
         """The equations on the baseline's grid, linearised at rest."""
-        return Linearisation(self.baseline.kernels, self.baseline.upwind)
+        return Linearisation(self.baseline.compiled, self.baseline.upwind)
 
     @cached_property
     def risk(self) -> Risk | str:

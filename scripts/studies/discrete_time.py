@@ -39,7 +39,7 @@ def firm(K: float, z: float) -> tuple:
 
 
 @sj.simple
-def market(A: float, K: float) -> float:
+def temporary(A: float, K: float) -> float:
     excess = A - K
     return excess
 
@@ -61,7 +61,7 @@ def _given(dt: float, incomes: tuple[float, ...], gamma: float, kappa: float) ->
 
 def capital(dt: float, times: np.ndarray, size: float | None = None) -> np.ndarray:
     """Return the change in Krusell-Smith's K after TFP jumps by `size`, or else its derivative."""
-    model, dates = sj.create_model([households, firm, market]), dt * np.arange(round(WINDOW / dt))
+    model, dates = sj.create_model([households, firm, temporary]), dt * np.arange(round(WINDOW / dt))
     given = _given(dt, KS.labor, KS.gamma, KS.kappa)
     rest = model.solve_steady_state(given, {"K": (4.6, 5.6)}, ["excess"], solver="brentq")
     shock = {"z": (size or 1.0) * np.exp(-KS.eta * (dates + dt / 2))}
@@ -73,7 +73,7 @@ def capital(dt: float, times: np.ndarray, size: float | None = None) -> np.ndarr
 
 def output(dt: float, times: np.ndarray) -> np.ndarray:
     """Return the derivative of HANK's output in a monetary shock."""
-    model, middles = sj.create_model([households, policy, market]), dt * (np.arange(round(WINDOW / dt)) + 0.5)
+    model, middles = sj.create_model([households, policy, temporary]), dt * (np.arange(round(WINDOW / dt)) + 0.5)
     given = _given(dt, HANK.endowment, HANK.gamma, 0.0) | {"Y": 1.0, "inflation": 0.0, "K": HANK.debt}
     rest = model.solve_steady_state(given, {"r_star": (0.005, 0.03)}, ["excess"], solver="brentq")
     shock = {"z": np.exp(-HANK.eta * middles)}

@@ -13,11 +13,11 @@ import pandas as pd
 
 import mfgsolve as mfg
 from mfgsolve.classical.economy_checks import check_primitives
-from mfgsolve.classical.equilibrium import stock_volatility
-from mfgsolve.classical.extrapolation import Extrapolation
-from mfgsolve.classical.linearisation import Linearisation
-from mfgsolve.classical.stationary import StationarySolver
-from mfgsolve.classical.transition import Transition
+from mfgsolve.classical.stationary.market_clearing import stock_volatility
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.stationary.solver import StationarySolver
+from mfgsolve.classical.dynamics.transition import Transition
 from mfgsolve.equations.shocks import growing_steps
 from scripts.studies.store import Store
 
@@ -25,20 +25,20 @@ JUMP = 0.1
 
 
 def _expansion() -> dict[str, dict[str, float]]:
-    kernels = check_primitives(mfg.FinancialFrictions())
-    solver = StationarySolver(kernels, kernels.primitives.centre)
+    compiled = check_primitives(mfg.FinancialFrictions())
+    solver = StationarySolver(compiled, compiled.primitives.centre)
     calm, steps, risky = solver.verified(0.5), growing_steps(0.05, 10, 600, 1.05), []
     for rest in calm.nested:
-        values, linear = [], Linearisation(kernels, rest)
+        values, linear = [], Linearisation(compiled, rest)
         for side in (1, -1):
-            path = Transition(kernels, rest, np.zeros((len(steps), 0)), steps)
+            path = Transition(compiled, rest, np.zeros((len(steps), 0)), steps)
             path.solve(linear, rest.mass, rest.exogenous + side * JUMP, precision=0.01)
             values.append(path.foresight.plan.value[0])
         bend = (sum(values) - 2 * rest.plan.value[0]) / JUMP**2
         risky.append(
-            solver.near(rest.grid, rest.exogenous, rest, stock_volatility(kernels, rest.snapshot) ** 2 / 2 * bend)
+            solver.near(rest.grid, rest.exogenous, rest, stock_volatility(compiled, rest.snapshot) ** 2 / 2 * bend)
         )
-    answers = {"without precaution": calm, "with precaution": Extrapolation(kernels, risky)}
+    answers = {"without precaution": calm, "with precaution": Extrapolation(compiled, risky)}
     return {name: {key: float(each.equilibrium()[key]) for key in "BNr"} for name, each in answers.items()}
 
 

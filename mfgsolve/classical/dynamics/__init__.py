@@ -1,0 +1,1 @@
+"""Paths near a stationary equilibrium: Jacobians, linear responses, transitions and the effect of risk."""

@@ -1,0 +1,189 @@
+"""The upwind scheme, linearised around a stationary equilibrium, and its sequence-space Jacobians.
+
+A path of *inputs* u (the assumed vector, then the exogenous one) moves the value v, the masses g and the gaps y. With
+implicit steps of length h,
+
+    (discount + 1 / h - A) v[k] = v[k + 1] / h + B u[k],
+    (1 / h - A') g[k + 1]       = g[k] / h + C v[k] + D u[k],
+    y[k]                        = E g[k + 1] + F v[k] + G u[k].
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, gap_slopes
+from mfgsolve.economies.variables import Forward
+from mfgsolve.grids.generator import Generator, Resolvent
+
+#: The relative size of the central differences.
+NUDGE = 1e-5
+
+
+class Unknowns:
+    """The entries of the inputs that equilibrium determines along a path: all the assumed but constants, and stocks."""
+
+    def __init__(self, compiled: CompiledEconomy, at: GridEquilibrium) -> None:
+        primitives, size = compiled.primitives, len(at.assumed)
+        #: Which gaps must close, and the places of the unknowns among the inputs.
+        self.rows = np.flatnonzero(free_entries(compiled, constants=False))
+        self.columns = np.where(self.rows < size, self.rows, self.rows + len(primitives.shocks))
+        self.scale, self.gap_scale = (each[self.rows] for each in (at.scale, at.gap_scale))
+        ahead = [False] * compiled.moment_count + [isinstance(each, Forward) for each in primitives.solved]
+        self.forward, self.stock = (
+            np.array(ahead + [False] * len(primitives.stocks), bool)[self.rows],
+            self.rows >= size,
+        )
+
+    def drifts(
+        self, path: np.ndarray, steps: np.ndarray, first: np.ndarray | float, last: np.ndarray | float
+    ) -> np.ndarray:
+        """Return what the gaps must equal along a path [step, unknown]: a rate of change, or zero."""
+        ends = [np.broadcast_to(each, path[:1].shape) for each in (first, last)]
+        changes = np.diff(np.vstack([ends[0], path, ends[1]]), axis=0)
+        return (self.stock * changes[:-1] + self.forward * changes[1:]) / steps[:, None]
+
+
+class Linearisation:
+    """Holds the matrices above: B is `flow`, C and D move masses, and E, F and G read the gaps that must close."""
+
+    def __init__(self, compiled: CompiledEconomy, at: GridEquilibrium) -> None:
+        self.compiled, self.at, self.grid, self.unknowns = compiled, at, at.grid, Unknowns(compiled, at)
+        self.bellman, self.inputs = Bellman(compiled, at.grid), np.append(at.assumed, at.exogenous)
+        dynamics = self.bellman.improve(at.agents, at.plan)[0]
+        self.agent, self.population = Generator(at.grid, dynamics, births=False), Generator(at.grid, dynamics)
+        self.discount = dynamics.discount[..., 0]
+        by_mass, by_exogenous, by_assumed, by_control = (
+            part[self.unknowns.rows] for part in gap_slopes(compiled, at.snapshot)
+        )
+        self.flow, self.masses_by_input, self.control_by_input = self._by_input()
+        self.masses_by_value, self.control_by_value = self._by_value()
+        self.gaps_by_mass, self.gaps_by_value = by_mass, by_control @ self.control_by_value
+        self.gaps_by_input = np.hstack([by_assumed, by_exogenous]) + by_control @ self.control_by_input
+        self._resolvents: dict[float, tuple[Resolvent, Resolvent]] = {}
+
+    def _changes(self, inputs: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """Return half the change, between minus and plus these moves, in the Hamiltonian, the flows and the control."""
+        at, size = self.at, len(self.at.assumed)
+        moved = self.inputs + np.vstack([inputs, -inputs])
+        value = at.plan.value + np.vstack([values, -values])
+        agents = self.compiled.agents(at.grid, moved[:, size:], self.compiled.prices(moved[:, size:], moved[:, :size]))
+        dynamics = self.bellman.improve(agents, Plan(value, at.plan.control, at.plan.slope))[0]
+        flow = dynamics.payoff[..., 0] - dynamics.discount[..., 0] * value
+        flow += Generator(at.grid, dynamics, births=False).backward(value)
+        parts = (flow, Generator(at.grid, dynamics).forward(at.mass[None]), dynamics.control.reshape(len(value), -1))
+        return [np.subtract(*np.split(part, 2)) / 2 for part in parts]
+
+    def _by_input(self) -> list[np.ndarray]:
+        primitives = self.compiled.primitives
+        fixed = np.abs(self.at.exogenous[len(primitives.moving) :]) + 1e-2
+        scale = np.concatenate([self.at.scale[: len(self.at.assumed)], np.ptp(primitives.bounds(), axis=0), fixed])
+        changes = self._changes(np.diag(NUDGE * scale), np.zeros((len(scale), self.grid.size)))
+        return [part.T / (NUDGE * scale) for part in changes]
+
+    def _by_value(self) -> list[sparse.csr_array]:
+        """Differentiate in many values at once. A node's flows depend only on values at most two nodes away."""
+        grid, value, period = self.grid, self.at.plan.value[0], 5
+        index = np.indices(grid.shape).reshape(len(grid.shape), -1)
+        forward, backward, second = grid.differences(value)
+        # Each nudge is small beside the differences that it disturbs.
+        cells = np.minimum(grid.above, grid.below)
+        steps = np.maximum(np.abs(forward), np.abs(backward)) * cells
+        if self.compiled.structure.curvature:
+            steps = np.where(second != 0, np.minimum(steps, np.abs(second) * cells**2), steps)
+        steps = steps[:, list(self.compiled.structure.controlled)].min(-1, initial=np.ptp(value) or 1.0)
+        sizes = np.maximum(NUDGE * steps, 1e-11 * np.abs(value)) + 1e-300
+        colours = list(itertools.product(*[range(period)] * len(grid.axes), range(grid.states)))
+        sources, moves = [], np.zeros((len(colours), grid.size))
+        for move, (*offsets, state) in zip(moves, colours):
+            nearest = [i + (offset - i + 2) % period - 2 for i, offset in zip(index, offsets)]
+            sources.append(np.ravel_multi_index([*nearest, np.full(grid.size, state)], grid.shape, mode="clip"))
+            chosen = np.all([grid.state == state, *(i == near for i, near in zip(index, nearest))], 0)
+            move[chosen] = sizes[chosen]
+        matrices = []
+        for change in self._changes(np.zeros((len(moves), len(self.inputs))), moves)[1:]:
+            columns = np.repeat(sources, change.shape[1] // grid.size, 1)
+            rows = np.broadcast_to(np.arange(change.shape[1]), change.shape)
+            entries = ((change / sizes[columns]).ravel(), (rows.ravel(), columns.ravel()))
+            matrices.append(sparse.csr_array(entries, shape=(change.shape[1], grid.size)))
+        return matrices
+
+    def resolvents(self, step: float) -> tuple[Resolvent, Resolvent]:
+        """Return the solvers of one step of values and one of masses."""
+        if step not in self._resolvents:
+            self._resolvents = {
+                step: (Resolvent(self.agent, self.discount + 1 / step), Resolvent(self.population, 1 / step))
+            }
+        return self._resolvents[step]
+
+    def propagate(
+        self, inputs: np.ndarray, step: float, start: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the changes in values [step, node], masses [date, node] and gaps [step, unknown] along a path."""
+        (backward, forward), count = self.resolvents(step), len(inputs)
+        values, masses = np.zeros((2, count + 1, self.grid.size))
+        flows, masses[0] = inputs @ self.flow.T, start
+        for k in reversed(range(count)):
+            values[k] = backward.solve(values[k + 1] / step + flows[k])
+        sources = (self.masses_by_value @ values[:-1].T).T + inputs @ self.masses_by_input.T
+        for k in range(count):
+            masses[k + 1] = forward.solve(masses[k] / step + sources[k], forward=True)
+        gaps = masses[1:] @ self.gaps_by_mass.T + values[:-1] @ self.gaps_by_value.T + inputs @ self.gaps_by_input.T
+        return values[:-1], masses, gaps
+
+    def jacobian(self, step: float, count: int) -> np.ndarray:
+        """Return the derivative of the gaps in the unknowns, [step, gap, step, unknown].
+
+        This is the fake news algorithm of Auclert, Bardóczy, Rognlie and Straub (2021). One backward pass gives the
+        effect on masses of news about each later date, and one forward pass what each gap expects of those masses.
+        """
+        (backward, forward), columns = self.resolvents(step), self.unknowns.columns
+        size = len(columns)
+        values, expected = np.zeros((2, count, size, self.grid.size))
+        value, expectation = self.flow[:, columns], self.gaps_by_mass.T
+        for k in range(count):
+            value, expectation = backward.solve(value), forward.solve(expectation)
+            values[k], expected[k] = value.T, expectation.T
+            value, expectation = value / step, expectation / step
+        news = values.reshape(count * size, -1).T
+        sources = self.masses_by_value @ news
+        sources[:, :size] += self.masses_by_input[:, columns]
+        matrix = expected.reshape(count * size, -1) @ sources
+        matrix[:size] += self.gaps_by_value @ news
+        matrix[:size, :size] += self.gaps_by_input[:, columns]
+        matrix = matrix.reshape(count, size, count, size)
+        for k in range(1, count):
+            matrix[k, :, 1:] += matrix[k - 1, :, :-1]
+        return matrix
+
+    def uneven_jacobian(self, steps: np.ndarray) -> np.ndarray:
+        """Return the same for steps of any lengths, by following a change in each unknown at each date."""
+        columns, count = self.unknowns.columns, len(steps)
+        size = len(columns)
+        values, matrix = np.zeros((count + 1, self.grid.size, count * size)), np.zeros((count, size, count * size))
+        for k in reversed(range(count)):
+            right = values[k + 1, :, k * size :] / steps[k]
+            right[:, :size] += self.flow[:, columns]
+            values[k, :, k * size :] = Resolvent(self.agent, self.discount + 1 / steps[k]).solve(right)
+        masses = values[-1]
+        for k, step in enumerate(steps):
+            right, now = masses / step + self.masses_by_value @ values[k], slice(k * size, (k + 1) * size)
+            right[:, now] += self.masses_by_input[:, columns]
+            masses = Resolvent(self.population, 1 / step).solve(right, forward=True)
+            matrix[k] = self.gaps_by_mass @ masses + self.gaps_by_value @ values[k]
+            matrix[k, :, now] += self.gaps_by_input[:, columns]
+        return matrix.reshape(count, size, count, size)
+
+    def symbol(self, step: float, shift: complex) -> np.ndarray:
+        """Return the gaps less their drifts, [gap, unknown], when the unknowns grow by the factor `shift` each step."""
+        unknowns, ahead, behind = self.unknowns, (shift - 1) / step, (1 - 1 / shift) / step
+        values = Resolvent(self.agent, self.discount - ahead).solve(self.flow[:, unknowns.columns] + 0j)
+        sources = self.masses_by_value @ values + self.masses_by_input[:, unknowns.columns]
+        gaps = self.gaps_by_mass @ Resolvent(self.population, behind).solve(sources, forward=True)
+        gaps += self.gaps_by_value @ values + self.gaps_by_input[:, unknowns.columns]
+        return gaps - np.diag(unknowns.forward * ahead + unknowns.stock * behind)

@@ -1,0 +1,175 @@
+"""How far aggregate risk moves an economy at rest, to first order in its variance.
+
+A shock z with the volatility sigma adds sigma^2 V_zz / 2 to the payoff, and the same term to the expected drift of
+each forward-looking variable. V_zz is a second difference of the values at the start of perfect-foresight paths. A
+regime adds its rates times the changes in those values, expanded to second order in the size of its jumps.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgsolve.classical.dynamics.determinacy import require_unique
+from mfgsolve.classical.dynamics.disturbances import Deviation, Disturbance, DisturbedPath
+from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.stationary.market_clearing import stock_volatility
+from mfgsolve.classical.dynamics.linear_response import RESOLUTION, fastest_rate
+from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.stationary.solver import StationarySolver
+from mfgsolve.classical.dynamics.transition import HORIZONS, Transition
+from mfgsolve.economies.base import Economy
+from mfgsolve.equations.shocks import ShockProcess, arrival_rates, growing_steps, neighbours
+from mfgsolve.grids.results import Shift
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ConvergenceError, warn_user
+from mfgsolve.support.runtime import solver_settings
+
+#: The first step of a path, over the time in which the fastest shock or switch plays out, and the steps' growth.
+FIRST_STEP, GROWTH = 0.1, 1.15
+#: A diffusion jumps by its standard deviation, kept between these shares of its trained half range.
+JUMP = (0.1, 0.25)
+#: A regime's jumps are scaled down to this share.
+SCALED = 0.25
+#: The expansion is tested on jumps of so many standard deviations. Their error is `FAR`^2 / 3 times a normal shock's.
+FAR = 3.4
+#: The tolerance of the paths, as a share of a transition's. Second differences need more digits.
+PRECISION = 0.01
+#: The estimated relative error up to which the expansion is reliable, and the relative shift that counts as none.
+RELIABLE, NO_SHIFT = 0.05, 1e-5
+
+
+class Move(NamedTuple):
+    """A jump in the exogenous vector, of which the share `size` is followed, and its weight in the risk term."""
+
+    jump: np.ndarray
+    size: float
+    weight: float
+
+
+class Source(NamedTuple):
+    """One shock or stock: the moves of its expansion, those that test it, and how much their gap counts."""
+
+    name: str
+    moves: list[Move]
+    tests: list[Move]
+    counts: float
+
+
+class Risk:
+    """The effect of risk on one grid. `pieces` divides the steps in time, and `growth` makes them grow."""
+
+    def __init__(self, linear: Linearisation, pieces: int = 1, growth: float = GROWTH) -> None:
+        self.linear, self.at, self.primitives = linear, linear.at, linear.compiled.primitives
+        self.shocks, self.permanent = ShockProcess(self.primitives), DisturbedPath.permanent(linear)
+        horizon = HORIZONS / min(self.primitives.rho, self.shocks.slowest)
+        steps = growing_steps(FIRST_STEP / fastest_rate(self.at, self.shocks), np.inf, horizon, growth)
+        self.steps, self.sources = np.repeat(steps / pieces, pieces), self._sources()
+        self._shifts = [self._shift(each.moves) for each in self.sources]
+
+    def _sources(self) -> list[Source]:
+        centre, found = self.at.exogenous, []
+        _, volatility, reversion = (part[0] for part in self.shocks.local(centre[None]))
+        stocks = stock_volatility(self.linear.compiled, self.at.snapshot)
+        halves = np.ptp(self.primitives.bounds(), axis=0) / 2
+        for i, (name, sigma, half) in enumerate(zip(self.primitives.moving, np.append(volatility, stocks), halves)):
+            unit = np.eye(len(centre))[i]
+            if i in self.shocks.chains:
+                values, chain = self.shocks.chains[i]
+                jumps = list(
+                    zip((values - centre[i])[:, None] * unit, neighbours(values, centre[i]) @ arrival_rates(chain))
+                )
+                sizes = (SCALED, -SCALED)
+                moves = [Move(jump, size, rate * (size + 1) / (2 * size**2)) for jump, rate in jumps for size in sizes]
+                found.append(Source(name, moves, [Move(jump, 1.0, rate) for jump, rate in jumps], 1.0))
+            elif sigma:
+                reverts = i < len(reversion) and reversion[i] > 0
+                spread = abs(sigma) / np.sqrt(2 * reversion[i]) if reverts else JUMP[0] * half
+                near, far = np.clip(spread, JUMP[0] * half, JUMP[1] * half), min(FAR * spread, half)
+                moves, tests = (
+                    [Move(side * size * unit, 1.0, sigma**2 / (2 * size**2)) for side in (1, -1)]
+                    for size in (near, far)
+                )
+                found.append(Source(name, moves, tests if far > near else [], 3 / FAR**2))
+        return found
+
+    def _shift(self, moves: list[Move]) -> Deviation:
+        """Return the shift at rest that the weighted values at the start of these paths cause."""
+        at, unknowns, centre = self.at, self.linear.unknowns, self.at.exogenous
+        flow, drifts = np.zeros(at.grid.size), np.zeros(len(unknowns.rows))
+        for jump, size, weight in moves:
+            jumped, calm = np.moveaxis(self.shocks.decay(centre + np.array([jump, 0 * jump]), self.steps).dates, 1, 0)
+            exogenous = centre + size * (jumped - calm)[:-1]
+            path = Transition(self.linear.compiled, at, exogenous[:, : self.shocks.count], self.steps)
+            path.solve(self.linear, at.mass, exogenous[0, self.primitives.stock_slice], precision=PRECISION)
+            flow += weight * (path.foresight.plan.value[0] - at.plan.value[0])
+            drifts += weight * unknowns.forward * (path.inputs[0, unknowns.columns] - path.last)
+        return self.permanent.solve(Disturbance(flow[None], 0 * flow[None], -drifts[None]))
+
+    def _total(self) -> Deviation:
+        return Deviation(*(sum(parts) for parts in zip(self._shift([]), *self._shifts)))
+
+    def results(self) -> dict[str, np.ndarray]:
+        """Return the shift in each result, [entry]."""
+        return {name: change[0] for name, change in self.permanent.results(self._total()).items()}
+
+    def _relative(self, shift: Deviation) -> np.ndarray:
+        """Return the shifts in the unknowns and in the means of the states, over their sizes."""
+        grid, mass = self.at.grid, self.at.mass
+        means = shift.masses[0] @ grid.x / (mass @ np.abs(grid.x) + 1e-3 * grid.spans)
+        return np.concatenate([shift.unknowns[0] / self.linear.unknowns.scale, means, shift.masses[0] @ grid.indicator])
+
+    def doubt(self) -> str:
+        """Return why the expansion is unreliable, or nothing if jumps of a realistic size confirm it."""
+        size = np.abs(self._relative(self._total())).max() + NO_SHIFT
+        for source, shift in zip(self.sources, self._shifts):
+            if not source.tests:
+                continue
+            cause = f"{source.name} makes large jumps, or reaches a floor or another kink"
+            try:
+                gap = np.abs(self._relative(self._shift(source.tests)) - self._relative(shift)).max()
+            except ConvergenceError:
+                return f"{cause}: after one of a realistic size, no perfect-foresight path was found"
+            if not source.counts * gap / size < RELIABLE:
+                return f"{cause}: moves of a realistic size change the effect by {gap / size:.0%}"
+        return ""
+
+
+@solver_settings
+def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
+    """Return how far aggregate risk moves each result at rest, to first order in its variance, without a network.
+
+    It is the stochastic steady state less the stationary equilibrium. A floor that shocks reach, or a regime with large
+    jumps, makes that expansion unreliable, and then this warns.
+
+    Parameters
+    ----------
+    resolution
+        Multiplies the nodes of the grids.
+
+    Returns
+    -------
+    Shift
+        The shifts by name, in each result's own units. Its `reliable` is false if there was a warning.
+
+    Examples
+    --------
+    >>> effect = mfg.risk_effect(mfg.Huggett(sigma=0.02))
+    >>> print(f"Precaution lowers the interest rate by {-1e4 * effect['r']:.0f} basis points.")
+    Precaution lowers the interest rate by 6 basis points.
+    """
+    compiled = check_primitives(economy)
+    primitives = compiled.primitives
+    check.require(check.positive("resolution", resolution) >= 0.25, "resolution", resolution, "give at least 0.25")
+    share = RESOLUTION[len(compiled.structure.controlled) > 1]
+    stationary = StationarySolver(compiled, primitives.centre).verified(share * resolution)
+    linear = Linearisation(compiled, stationary.nested[0])
+    require_unique(linear, fastest_rate(linear.at, ShockProcess(primitives)))
+    coarse = Risk(linear)
+    # Halving the steps in time and state together halves the error.
+    rough, fine = coarse.results(), Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2).results()
+    if doubt := coarse.doubt():
+        warn_user(f"The first-order effect of risk is unreliable, as {doubt}. Use solve for this economy.", UserWarning)
+    results = {name: 2 * fine[name] - rough[name] for name in fine}
+    return Shift(primitives, results, stationary.grid, reliable=not doubt)

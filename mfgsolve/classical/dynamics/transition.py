@@ -1,0 +1,229 @@
+"""Perfect-foresight transitions by finite differences."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.dynamics.determinacy import require_unique
+from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.dynamics.foresight import Foresight
+from mfgsolve.classical.dynamics.jacobians import Linearisation, Unknowns
+from mfgsolve.classical.dynamics.sequence_space import newton_matrix
+from mfgsolve.classical.dynamics.starts import Balances, Start, starting_state, warn_of_shares
+from mfgsolve.classical.stationary.solver import StationarySolver
+from mfgsolve.economies.base import Economy
+from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.queries import Table, shock_paths
+from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.results import Path
+from mfgsolve.support import validation as check
+from mfgsolve.support.anderson import fixed_point
+from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.support.runtime import solver_settings
+
+#: The grids of a transition, as a share of those of a stationary equilibrium.
+RESOLUTION = 0.3
+#: After the given dates, steps grow by this factor, and carry the economy on for so many of the agents' horizons.
+GROWTH, HORIZONS = 1.2, 4.0
+#: Newton's method stops when its step is below this share of the path's largest move.
+PRECISION = 2e-4
+
+
+def dated_results(
+    compiled: CompiledEconomy,
+    grid: Grid,
+    exogenous: np.ndarray,
+    assumed: np.ndarray,
+    masses: np.ndarray,
+    control: np.ndarray,
+) -> tuple[dict[str, np.ndarray], AgentState]:
+    """Return results, and the agents' states, at the start of each step.
+
+    Prices read the masses there, not at its end.
+    """
+    count, primitives, assumed = compiled.moment_count, compiled.primitives, assumed.copy()
+    settled = np.repeat(
+        [i not in compiled.structure.endogenous for i in range(len(primitives.moment_widths))], primitives.moment_widths
+    )
+    assumed[:, :count] += settled * compiled.gaps(grid, exogenous, assumed, masses, control)[:, :count]
+    agents = compiled.agents(grid, exogenous, compiled.prices(exogenous, assumed))
+    return compiled.results(agents, masses, control), agents
+
+
+class Transition:
+    """The equilibrium path on one grid, by quasi-Newton steps with the Jacobian at its end."""
+
+    def __init__(self, compiled: CompiledEconomy, end: GridEquilibrium, shocks: np.ndarray, steps: np.ndarray) -> None:
+        self.compiled, self.end, self.steps = compiled, end, steps
+        self.foresight, self.unknowns = Foresight(compiled, end, steps), Unknowns(compiled, end)
+        self.inputs = np.tile(np.append(end.assumed, end.exogenous), (len(steps), 1))
+        self.assumed, self.exogenous = np.split(self.inputs, [len(end.assumed)], 1)
+        self.exogenous[:, : shocks.shape[1]] = shocks
+        #: The unknowns at the end, and the masses [date, node] of the latest trial.
+        self.last, self.masses = self.inputs[-1, self.unknowns.columns], end.mass[None]
+
+    def gaps(self, path: np.ndarray, mass: np.ndarray, stocks: np.ndarray, tolerance: float) -> np.ndarray:
+        """Return the gaps less their drifts along a path of the unknowns, from a start. NaN where it has no value."""
+        compiled, unknowns, foresight = self.compiled, self.unknowns, self.foresight
+        self.inputs[:, unknowns.columns], first = path, np.zeros(path.shape[1])
+        first[unknowns.stock] = stocks
+        prices = compiled.prices(self.exogenous, self.assumed)
+        responses = foresight.backward(self.exogenous, prices, tolerance) if np.isfinite(prices).all() else None
+        if responses is None:
+            return np.full_like(path, np.nan)
+        self.masses = foresight.forward(responses, mass)
+        gaps = compiled.gaps(self.end.grid, self.exogenous, self.assumed, self.masses[1:], foresight.plan.control)
+        return gaps[:, unknowns.rows] - unknowns.drifts(path, self.steps, first, self.last)
+
+    def solve(
+        self,
+        linear: Linearisation,
+        mass: np.ndarray,
+        stocks: np.ndarray,
+        coarser: Transition | None = None,
+        precision: float = 1.0,
+    ) -> None:
+        """Find the path, from that on a coarser grid if there is one. `linear` may be on either grid."""
+        unknowns, path = self.unknowns, np.tile(self.last, (len(self.steps), 1))
+        newton = newton_matrix(linear, self.steps)
+        if coarser is not None:
+            pieces = len(self.steps) // len(coarser.steps)
+            path += np.repeat(coarser.inputs[:, unknowns.columns] - coarser.last, pieces, 0)
+            moves = coarser.end.grid.sample((coarser.foresight.plan.value - coarser.end.plan.value).T, self.end.grid)
+            self.foresight.plan.value += np.repeat(moves.T, pieces, 0)
+        size = [np.abs((path - self.last) / unknowns.scale).max(initial=0)]
+
+        def update(scaled: np.ndarray) -> np.ndarray:
+            gaps = self.gaps(self.last + scaled * unknowns.scale, mass, stocks, 2e-2 if len(size) == 1 else 1e-3)
+            moved = scaled + (newton.solve(gaps) if newton else gaps) / unknowns.scale
+            size.append(np.abs(moved).max(initial=0))
+            return moved
+
+        def tolerance() -> float:
+            return precision * float(np.clip(PRECISION * np.nan_to_num(size[-1]), 1e-8, 1e-5)) * (len(size) > 2)
+
+        with np.errstate(all="ignore"):
+            _, gap = fixed_point(
+                update,
+                (path - self.last) / unknowns.scale,
+                tolerance=tolerance,
+                damping=1.0 if newton else 0.2,
+                steps=60 if newton else 300,
+            )
+        if not gap < tolerance() and len(self.last):
+            raise ConvergenceError(
+                f"No perfect-foresight path was found: the transition's markets stay {gap:.2g} (relative) from "
+                f"clearing. "
+                "After so large a shock there may be no equilibrium. Try a smaller shock or a smaller dt."
+            )
+
+    def results(self, stocks: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Return the results and the exogenous vector at the start of each step."""
+        exogenous, where = self.exogenous.copy(), self.compiled.primitives.stock_slice
+        exogenous[:, where] = np.vstack([stocks, exogenous[:-1, where]])
+        control = self.foresight.plan.control
+        return dated_results(self.compiled, self.end.grid, exogenous, self.assumed, self.masses[:-1], control)[
+            0
+        ], exogenous
+
+
+def _halved(shocks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return the shocks over half steps, as means of a path that is smooth wherever the given one does not jump.
+
+    A rate that clears a bond market follows the growth of income, which along a staircase is zero or infinite.
+    """
+    slopes = np.diff(shocks, axis=0) / (steps[1:] + steps[:-1])[:, None] * 2
+    before, after = np.vstack([slopes[1:2], slopes]), np.vstack([slopes, 0 * slopes[:1]])
+    least = np.minimum(np.abs(before + after) / 2, 2 * np.minimum(np.abs(before), np.abs(after)))
+    change = (before * after > 0) * np.sign(after) * least * steps[:, None] / 4
+    return np.stack([shocks - change, shocks + change], 1).reshape(2 * len(shocks), -1)
+
+
+def perfect_foresight(
+    first: Extrapolation,
+    last: Extrapolation,
+    shocks: np.ndarray,
+    steps: np.ndarray,
+    start: Start = None,
+    precision: float = 1.0,
+    *,
+    halves: np.ndarray | None = None,
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """Return results, exogenous vectors and masses at the start of each step and at the end of the last.
+
+    The path is solved twice, the second time with half the steps in time and state, and extrapolated to the limit.
+    `shocks` holds during the steps, and `halves` during the half steps if that is known; afterwards they are those of
+    `last`. `precision` multiplies the tolerance.
+    """
+    compiled, grid, count = first.compiled, first.grid, len(steps) + 1
+    reach = HORIZONS / compiled.primitives.rho
+    tail = steps[-1] * GROWTH ** np.arange(
+        max(np.ceil(np.log(1 + (GROWTH - 1) * reach / steps[-1]) / np.log(GROWTH)), 2)
+    )
+    steps, shocks = (
+        np.append(steps, tail),
+        np.vstack([shocks, np.tile(last.exogenous[: shocks.shape[1]], (len(tail), 1))]),
+    )
+    linear, parts = Linearisation(compiled, last.nested[0]), []
+    path: Transition | None = None
+    if compiled.primitives.defined:
+        require_unique(linear, 1 / steps[0])
+    if halves is None:
+        halves = _halved(shocks, steps) if compiled.primitives.jumping else np.repeat(shocks, 2, 0)
+    halves = np.vstack([halves, np.repeat(shocks, 2, 0)[len(halves) :]])
+    for pieces, before, end in ((1, first.nested[0], last.nested[0]), (2, first.nested[-1], last.nested[-1])):
+        mass, exogenous = starting_state(compiled.primitives, end.grid, start, before.mass, before.exogenous)
+        mass = Balances(compiled, before.snapshot).required(exogenous, mass, "start")
+        stocks = exogenous[compiled.primitives.stock_slice]
+        coarser, path = (
+            path,
+            Transition(compiled, end, shocks if pieces == 1 else halves, np.repeat(steps / pieces, pieces)),
+        )
+        path.solve(linear, mass, stocks, coarser, precision)
+        (results, exogenous), dates = path.results(stocks), slice(0, pieces * count, pieces)
+        parts.append(
+            ({k: v[dates] for k, v in results.items()}, exogenous[dates], grid.gather(path.masses[dates], end.grid))
+        )
+    coarse, fine = parts
+    masses = np.maximum(2 * fine[2] - coarse[2], 0)
+    results = {name: 2 * fine[0][name] - value for name, value in coarse[0].items()}
+    return results, 2 * fine[1] - coarse[1], masses / masses.sum(-1, keepdims=True)
+
+
+@solver_settings
+def finite_difference_transition(
+    economy: Economy, z_values: Table, *, dt: float = 0.1, start: Start = None, resolution: float = 1.0
+) -> Path:
+    """Solve for the path of an economy whose agents foresee the shocks exactly, without a network.
+
+    Parameters
+    ----------
+    z_values, dt
+        `z_values[k]` holds from k dt to (k + 1) dt, and the last one forever after. Where conditions define
+        prices, they are read as the means over those steps of a smooth path.
+    start
+        The state at t = 0: a distribution, an equilibrium, or a dict of "distribution" and stocks by name. The default
+        is the stationary equilibrium at the shocks' means.
+    resolution
+        Multiplies the nodes of the grids.
+    """
+    compiled = check_primitives(economy)
+    primitives, dt = compiled.primitives, check.positive("dt", dt)
+    given, batch = shock_paths(primitives, z_values)
+    check.require(not batch, "z_values.shape", given.shape[:2], "give one path")
+    solver = StationarySolver(compiled, primitives.centre)
+    first = solver.verified(RESOLUTION * check.positive("resolution", resolution))
+    last = solver.shifted(first, np.append(given[-1, 0], first.exogenous[len(primitives.shocks) :]))
+    if last is None:
+        raise ConvergenceError(
+            f"z_values ends at {given[-1, 0].tolist()}, which then holds forever, and no stationary equilibrium "
+            f"was found "
+            "there. End the path nearer to the shocks' means."
+        )
+    results, exogenous, masses = perfect_foresight(first, last, given[:, 0], np.full(len(given), dt), start)
+    exogenous[:, : len(primitives.shocks)] = np.vstack([given[:, 0], given[-1]])
+    warn_of_shares(compiled, first.nested[0].snapshot, masses[0])
+    return Path(primitives, dt * np.arange(len(given) + 1), exogenous, results, first.grid, masses)

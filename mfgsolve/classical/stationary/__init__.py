@@ -1,0 +1,1 @@
+"""The equilibrium without aggregate risk: the agent's problem, market clearing, extrapolation and calibration."""

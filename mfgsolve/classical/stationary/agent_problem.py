@@ -1,0 +1,168 @@
+"""The agent's problem on a grid, at given prices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
+
+from mfgsolve.classical.compiled_economy import CompiledEconomy, joined
+from mfgsolve.classical.stationary.upwind import Problem, Upwind
+from mfgsolve.equations.primitives import AgentState, Flow
+from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.grid import Grid
+
+#: Policy iteration has converged when no choice moves by more than this share. It converges quadratically, so the
+#: next move would be far smaller.
+CONVERGED = 1e-6
+#: Below this, moves that have stopped shrinking are rounding error.
+ROUNDING = 1e-4
+#: A region in which agents change direction may grow by only one node in an iteration.
+MOST_ITERATIONS = 300
+#: Where a trial value slopes the wrong way, agents would run down their state at once. They do so at this many paces.
+HASTE = 20.0
+#: With two controlled states, one marginal value is the price of the other state, and near zero it sets off boundless
+#: trades. So an iteration keeps at least this share of it.
+KEPT = 0.6
+#: While their policy still moves much, steps back in time are no longer than the agents' horizon over this.
+CAUTION = 15.0
+
+
+@dataclass
+class Plan:
+    """A value [aggregate state, node], with the control and the marginal values that start the next solve."""
+
+    value: np.ndarray
+    control: np.ndarray
+    slope: np.ndarray
+
+    def moved(self, source: Grid, target: Grid) -> Plan:
+        """Return the plan, for one aggregate state, on another grid."""
+        value = source.sample(self.value[0], target)
+        if source.axes and (target.ends == source.ends).all():
+            # A linear interpolant has no curvature between the old nodes, and a spike of it at each.
+            table = self.value.reshape(source.shape)
+            for d, (old, new) in enumerate(zip(source.axes, target.axes)):
+                table = (PchipInterpolator if len(source.axes) == 1 else CubicSpline)(old, table, axis=d)(new)
+            value = table.ravel()
+        return Plan(value[None], *(source.sample(part[0], target)[None] for part in (self.control, self.slope)))
+
+
+def policy_change(before: Dynamics, after: Dynamics) -> float:
+    """Return the largest relative move in a control or a rate of switching."""
+    pairs = ((before.control, after.control), (before.rates, after.rates))
+    moves = [np.abs(new - old) / (np.abs(new) + np.abs(new).mean() + 1e-300) for old, new in pairs]
+    return float(np.max([move.max() for move in moves]))
+
+
+class Bellman:
+    """Policy iteration with upwind differences, for a batch of aggregate states."""
+
+    def __init__(self, compiled: CompiledEconomy, grid: Grid) -> None:
+        self.compiled, self.grid, self.upwind = compiled, grid, Upwind(compiled)
+        self.controlled = compiled.structure.controlled
+        steered = np.isin(np.arange(len(grid.axes)), self.controlled)
+        held = steered[:, None] & ~np.array(grid.reflecting, bool).reshape(-1, 2)
+        #: The nodes at which a controlled state may not fall, and may not rise.
+        self.floor, self.ceiling = np.isinf(grid.below) & held[:, 0], np.isinf(grid.above) & held[:, 1]
+
+    def _problem(self, agent: AgentState, plan: Plan) -> Problem:
+        forward, backward, second = self.grid.differences(plan.value)
+        forward, backward = np.where(self.ceiling, backward, forward), np.where(self.floor, forward, backward)
+        if self.compiled.structure.curvature:
+            # Nothing diffuses at an edge, so agents there must be kept from taking its risks for free.
+            steep = -2 * np.abs(forward) / np.minimum(self.grid.above, self.grid.below)
+            second = np.where(self.floor | self.ceiling, steep, second)
+        return Problem(*agent, forward, backward, second, self.floor[None], self.ceiling[None], plan.slope)
+
+    def first_plan(self, agent: AgentState) -> Plan:
+        """Return the value of drifting towards the lower limit, or towards the middle where there is none."""
+        grid, primitives, signs = self.grid, self.compiled.primitives, self.compiled.structure.signs
+        anchor = np.array([s.low if s.lower == "limit" else (s.low + s.high) / 2 for s in primitives.states])
+        slope = np.ones((1, *grid.x.shape)) * [sign or 1.0 for sign in signs]
+        problem = self._problem(agent, Plan(np.zeros((1, grid.size)), slope, slope))._replace(second=-np.abs(slope))
+        problem, slope = problem.where(np.nonzero(np.ones((1, grid.size)))), slope[0, :, None]
+        for d in sorted(self.controlled, key=lambda d: abs(signs[d])) * len(self.controlled):
+            # A state that shrinks by itself, as wealth does at a negative return, cannot be made to shrink more slowly.
+            for rate in primitives.rho * 4.0 ** np.arange(4):
+                wanted = rate * (anchor[d] - grid.x[:, d]) - 1e-4 * self.upwind.pace[d] * self.floor[:, d]
+                choice, found = self.upwind.steered(problem, slope, d, wanted)
+                if found[~self.floor[:, d]].all():
+                    break
+            slope = choice.slope
+        slope = slope.swapaxes(0, 1)
+        control = self.compiled.respond(agent, slope, -np.abs(slope))[0]
+        dynamics = self.compiled.dynamics(agent, control, np.zeros((1, *grid.indicator.shape)))
+        return Plan(
+            self.evaluate(dynamics), control, slope if len(self.controlled) > 1 else np.full_like(slope, np.nan)
+        )
+
+    def improve(self, agent: AgentState, plan: Plan, kept: float = 0.0) -> tuple[Dynamics, np.ndarray]:
+        """Return the best response to a value, and the marginal values behind it.
+
+        Those of known sign keep at least the share `kept` of the plan's.
+        """
+        problem = self._problem(agent, plan)
+        for d in self.controlled:
+            sign = self.compiled.structure.signs[d]
+            for side in problem[4:6] if sign else ():
+                if kept:
+                    side[..., d] = sign * np.fmax(sign * side[..., d], kept * sign * plan.slope[..., d])
+                wrong = np.nonzero(sign * side[..., d] <= 0)
+                if wrong[0].size:
+                    start = side[wrong][:, None].copy()
+                    start[..., d] = sign * np.median(np.abs(side[..., d]))
+                    haste = np.full(len(start), -sign * HASTE * self.upwind.pace[d])
+                    side[wrong[0], wrong[1], d] = self.upwind.steered(problem.where(wrong), start, d, haste)[0].slope[
+                        :, 0, d
+                    ]
+        choice = self.upwind.best(problem, (problem.forward + problem.backward) / 2, self.controlled)
+        values = self.grid.by_state(plan.value)
+        dynamics = joined(choice.control, Flow(*choice[1:4]), self.compiled.events(agent, values))
+        if self.compiled.structure.curvature and plan.control.shape == choice.control.shape:
+            dynamics = self._unless_worse(problem, dynamics, self.compiled.dynamics(agent, plan.control, values))
+        return dynamics, choice.slope
+
+    @staticmethod
+    def _unless_worse(problem: Problem, new: Dynamics, old: Dynamics) -> Dynamics:
+        """Keep the old control where a trial value is convex, and the first-order condition gives no maximum."""
+
+        def score(each: Dynamics) -> np.ndarray:
+            terms = each.drift * np.where(each.drift > 0, problem.forward, problem.backward)
+            return each.payoff + np.sum(terms + 0.5 * each.variance * problem.second, -1, keepdims=True)
+
+        convex = ((problem.second > 0) & ~problem.floor & ~problem.ceiling).any(-1, keepdims=True)
+        keep = convex & ~(score(new) >= score(old))
+        return Dynamics._make([*(np.where(keep, *parts) for parts in zip(old[:4], new[:4])), *new[4:]])
+
+    def evaluate(self, dynamics: Dynamics, source: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the value of behaving in one way forever."""
+        generator = Generator(self.grid, dynamics, births=False)
+        return generator.solve(dynamics.discount[..., 0], dynamics.payoff[..., 0] + source)
+
+    def solve(self, agent: AgentState, plan: Plan, source: np.ndarray | float = 0.0) -> tuple[Plan, Dynamics] | None:
+        """Return the stationary plan and its dynamics, with `source` added to the payoff.
+
+        None if it does not settle.
+        """
+        kept = KEPT * (len(self.controlled) > 1)
+        (dynamics, slope), changes = self.improve(agent, plan, kept), [np.inf]
+        value, rate, usual = plan.value, 0.0, CAUTION * self.compiled.primitives.rho
+        if kept and not policy_change(dynamics._replace(control=plan.control), dynamics) < 0.3:
+            rate = 2 * usual
+        for _ in range(MOST_ITERATIONS // (4 if kept else 1)):
+            value = self.evaluate(dynamics._replace(discount=dynamics.discount + rate), source + rate * value)
+            if not np.isfinite(value).all():
+                return None
+            before, (dynamics, slope) = dynamics, self.improve(agent, Plan(value, dynamics.control, slope), kept)
+            changes.append(policy_change(before, dynamics))
+            calm = rate < 1e-2 * usual
+            rate = (
+                np.clip(1.3 * rate, usual, 16 * usual)
+                if kept and changes[-1] > 0.5
+                else rate * np.clip(10 * changes[-1], 0.2, 0.75)
+            )
+            if calm and (changes[-1] < CONVERGED or min(changes[:-4], default=np.inf) <= changes[-1] < ROUNDING):
+                return Plan(self.evaluate(dynamics, source), dynamics.control, slope), dynamics
+        return None

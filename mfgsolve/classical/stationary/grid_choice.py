@@ -1,0 +1,180 @@
+"""Chooses where, and how densely, to lay a grid, from a pilot solution."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from mfgsolve.classical.stationary.agent_problem import Bellman
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.stationary.diagnosis import accepted
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, solve_cold, solve_near
+from mfgsolve.classical.stationary.kinks import find_kinks
+from mfgsolve.grids.grid import Grid
+
+#: An edge that has been moved out stays there once less than this mass lies in the last tenth of the range.
+NEGLIGIBLE_MASS = 2e-5
+#: Nodes of the pilot grid: on a single axis, and on the main and the other one of two.
+PILOT_NODES = (200, 60, 15)
+#: Above a limit, nodes are even in log(distance + offset). This is the offset, as a share of the mean distance.
+OFFSET_SHARE = 0.05
+#: The weights of an even spacing and of the root of the density, which minimises the mean error of a first-order
+#: scheme.
+EVEN_WEIGHT, DENSITY_WEIGHT = 0.35, 0.65
+#: Values bend most at a reflecting edge, however few agents are there, so such an axis is kept nearly even.
+REFLECTING_WEIGHT = 2.0
+#: Trades between two accounts magnify an error in the ratio of their marginal values, most of all among the few rich.
+TRADING_WEIGHT = 1.0
+#: The kink of a penalty gets as large a share of the nodes as of the agents, up to this, over a width of so many of
+#: the pilot's cells.
+KINK_SHARE, KINK_WIDTH = 0.25, 0.3
+
+
+def node_counts(compiled: CompiledEconomy, one: int, main: int, other: int) -> list[int]:
+    """Return nodes for each axis: `one` for a single axis; of two, more for an axis that agents control."""
+    controlled, axes = compiled.structure.controlled, len(compiled.primitives.states)
+    if axes == 2 and len(controlled) == 1:
+        return [main if d in controlled else other for d in range(2)]
+    return [one if axes == 1 else round((main * other) ** 0.5)] * axes
+
+
+def make_grid(compiled: CompiledEconomy, axes: Sequence[np.ndarray]) -> Grid:
+    """Return a grid with the economy's discrete states and edges."""
+    reflecting = [(state.lower == "reflecting", state.upper == "reflecting") for state in compiled.primitives.states]
+    return Grid(axes, compiled.primitives.size, reflecting)
+
+
+def _pilot_grid(compiled: CompiledEconomy, ends: np.ndarray) -> Grid:
+    axes = []
+    for state, (low, high), count in zip(compiled.primitives.states, ends, node_counts(compiled, *PILOT_NODES)):
+        offset = 0.02 * (state.high - state.low) if state.lower == "limit" else 1e3 * (high - low)
+        axes.append(low + offset * np.expm1(np.linspace(0, np.log1p((high - low) / offset), count)))
+    return make_grid(compiled, axes)
+
+
+def _leaks(compiled: CompiledEconomy, pilot: GridEquilibrium, axis: int, side: int, padded: bool) -> bool:
+    """Whether agents cross an edge. Once it has been moved out, only a visible mass near it counts."""
+    grid, dynamics, inward = pilot.grid, pilot.dynamics, 1 - 2 * side
+    nodes = grid.axes[axis]
+    distance = inward * (grid.x[:, axis] - nodes[-side])
+    if padded:
+        return bool(pilot.mass[distance < 0.1 * (nodes[-1] - nodes[0])].sum() > NEGLIGIBLE_MASS)
+    edge = distance == 0
+    jumps_out = inward * (dynamics.jump_targets[0, ..., axis] - nodes[-side]) < 0
+    held = inward * dynamics.drift[0, edge, axis] < 1e-9
+    born_out = dynamics.births.size and (inward * (dynamics.birthplace[0, :, axis] - nodes[-side]) < 0).any()
+    return bool(held.any() or dynamics.variance[0, edge, axis].any() or jumps_out.any() or born_out)
+
+
+def _defined(compiled: CompiledEconomy, pilot: GridEquilibrium, ends: np.ndarray) -> bool:
+    """Whether the primitives are finite on a larger range."""
+    grid = _pilot_grid(compiled, ends)
+    agent = compiled.agents(grid, pilot.exogenous[None], pilot.prices[None])
+    dynamics = compiled.dynamics(agent, pilot.plan.moved(pilot.grid, grid).control, np.zeros((1, *grid.indicator.shape)))
+    return all(np.isfinite(part).all() for part in dynamics)
+
+
+def _replanned(compiled: CompiledEconomy, pilot: GridEquilibrium, grid: Grid) -> GridEquilibrium:
+    """Return an equilibrium's prices with a first plan on a wider grid, about which its own value says nothing."""
+    with np.errstate(all="ignore"):
+        plan = Bellman(compiled, grid).first_plan(compiled.agents(grid, pilot.exogenous[None], pilot.prices[None]))
+    return dataclasses.replace(pilot, grid=grid, plan=plan)
+
+
+def pilot_solution(compiled: CompiledEconomy, exogenous: np.ndarray) -> GridEquilibrium:
+    """Solve on a coarse grid, moving open edges outwards until nobody reaches them."""
+    states = compiled.primitives.states
+    declared = np.array([[state.low, state.high] for state in states])
+    ends = declared.copy()
+    pilot = solve_cold(compiled, _pilot_grid(compiled, ends), exogenous)
+    for _ in range(5):
+        if pilot is None:
+            break
+        before = ends.copy()
+        for d, state in enumerate(states):
+            for side, kind in enumerate((state.lower, state.upper)):
+                if kind == "open" and _leaks(compiled, pilot, d, side, ends[d, side] != declared[d, side]):
+                    # Tails are long above a limit, as wealth's is, and short around a centre. Trades between
+                    # two accounts grow with them, and would outrun the cells of a far wider grid.
+                    growth = 0.25 if state.lower != "limit" else 1 / max(len(compiled.structure.controlled), 1)
+                    move = (2 * side - 1) * np.ptp(before[d]) * growth
+                    for share in (1, 0.5, 0.25, 0.1, 0):
+                        ends[d, side] = before[d, side] + share * move
+                        if _defined(compiled, pilot, ends):
+                            break
+        if np.array_equal(before, ends):
+            break
+        grid = _pilot_grid(compiled, ends)
+        wider = None
+        if pilot.cleared:
+            wider = solve_near(compiled, grid, pilot.exogenous, _replanned(compiled, pilot, grid))
+        pilot = wider if wider is not None and wider.cleared else solve_cold(compiled, grid, exogenous)
+    return accepted(compiled, pilot)
+
+
+def headroom(compiled: CompiledEconomy, at: GridEquilibrium) -> np.ndarray:
+    """Return, for each state, how far the poorest agents could climb from its lower limit before their luck changes.
+
+    Values bend over that distance. It is zero at a natural limit, and infinite where there is no limit.
+    """
+    grid, distances = at.grid, np.full(len(at.grid.axes), np.inf)
+    for d, (state, sign) in enumerate(zip(compiled.primitives.states, compiled.structure.signs)):
+        if state.lower == "limit" and sign > 0:
+            slope, edge = np.abs(at.plan.slope) * 1e30 ** np.eye(len(grid.axes))[d], np.isinf(grid.below[:, d])
+            drift = compiled.respond(at.agents, slope, -1e30 * slope)[1].drift[0, edge, d]
+            rate = (at.dynamics.discount[0, :, 0] + at.dynamics.rates[0].sum(-1))[edge]
+            distances[d] = np.nan_to_num(np.maximum(drift / rate, 0), nan=np.inf).min()
+    return distances
+
+
+def stretch(grid: Grid, mass: np.ndarray, axis: int, room: np.ndarray) -> float:
+    """Return the s of the coordinate log(x - limit + s), in which values are smooth above a lower limit."""
+    nodes = grid.axes[axis]
+    usual = max(OFFSET_SHARE * grid.marginal(mass, axis) @ (nodes - nodes[0]), 1e-4 * (nodes[-1] - nodes[0]))
+    return float(np.clip(room[axis], usual / 50, usual))
+
+
+def adapted_grid(
+    compiled: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndarray, counts: Sequence[int], rooted: float = 0.0
+) -> Grid:
+    """Return a smooth grid whose nodes crowd where masses on the pilot's grid are, and above a limit.
+
+    About the share `rooted` of them is even in the square root of the distance from a limit, as the policy is there.
+    """
+    axes, source, room = [], pilot.grid, headroom(compiled, pilot)
+    for d, (nodes, state, count) in enumerate(zip(source.axes, compiled.primitives.states, counts)):
+        offset = stretch(source, mass, d, room) if state.lower == "limit" else 1e3 * (nodes[-1] - nodes[0])
+        coordinate = np.log1p((nodes - nodes[0]) / offset)
+        fine = np.linspace(0, coordinate[-1], 1001)
+        cumulative = np.interp(fine, coordinate, np.cumsum(source.marginal(mass, d)))
+        density = gaussian_filter1d(np.sqrt(np.maximum(np.diff(cumulative), 0)), 30, mode="nearest")
+        even = REFLECTING_WEIGHT if any(source.reflecting[d]) else EVEN_WEIGHT
+        even = max(even, TRADING_WEIGHT * (len(compiled.structure.controlled) > 1))
+        position = np.append(0, np.cumsum(even + DENSITY_WEIGHT * density / max(density.mean(), 1e-300)))
+        points, position = nodes[0] + offset * np.expm1(fine), position / position[-1]
+        if len(counts) == 1:
+            points, position = _drawn_to_kink(compiled, pilot, points, position)
+        ranks = np.linspace(0, 1, count)
+        if rooted and state.lower == "limit":
+            ranks = (1 + rooted) * ranks**2 / (ranks + rooted)
+        axis = np.interp(ranks, position, points)
+        axes.append(np.append(axis[:-1], nodes[-1]))
+    return make_grid(compiled, axes)
+
+
+def _drawn_to_kink(
+    compiled: CompiledEconomy, pilot: GridEquilibrium, points: np.ndarray, position: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return points and their positions from 0 to 1, with more room for a kink in the payoff where agents gather."""
+    grid, control = pilot.grid, pilot.mass @ pilot.dynamics.control[0]
+    for place in list(find_kinks(compiled, grid, pilot.exogenous, pilot.prices, control).payoff.values())[:1]:
+        cell = np.interp(place, grid.axes[0], np.gradient(grid.axes[0]))
+        share = min(KINK_SHARE, pilot.mass @ np.exp(-(((grid.x[:, 0] - place) / (2 * cell)) ** 2)))
+        ends, width = np.arcsinh((points[[0, -1]] - place) / (KINK_WIDTH * cell)), KINK_WIDTH * cell
+        more = np.union1d(points, place + width * np.sinh(np.linspace(ends[0], ends[1], len(points))[1:-1]))
+        drawn = (np.arcsinh((more - place) / width) - ends[0]) / np.ptp(ends)
+        return more, (1 - share) * np.interp(more, points, position) + share * drawn
+    return points, position

@@ -1,0 +1,167 @@
+"""Translates what earlier releases saved into today's format. No other code knows of their formats.
+
+Formats 1 and 2 held the trial function as a dict of arrays, whose keys said which parts it had. A checkpoint holds only
+weights, so a run that resumes from one, or starts from such a solution, lays out its networks as that release did.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.classical.baseline import Arrays, Baseline
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.networks.base import Network
+from mfgsolve.saving.description import pack, unpack
+from mfgsolve.trial import features as seen
+from mfgsolve.trial.aggregate_variables import AggregateVariables, Kinks, VariableParts
+from mfgsolve.trial.corner import Corner
+from mfgsolve.trial.features import Coordinate, Features
+from mfgsolve.trial.forms import CorrectedFit, CorrectedLinearisation, Plain
+from mfgsolve.trial.function import TrialParts
+from mfgsolve.trial.layout import Layout, axis_coordinates, joined_limits, usual_offsets
+from mfgsolve.trial.limits import Limit, RoundedLimit, reachable_limits
+from mfgsolve.trial.natural_limit import natural_limits
+from mfgsolve.trial.parts import described
+from mfgsolve.trial.reflection import reflections
+from mfgsolve.trial.unknowns import own_signs, unknown_signs
+
+EARLIER_CHECKS = (
+    "These checks are those of an earlier release, which could pass a wrong answer in a rare regime or at a floor. "
+    "Run today's with solution.check()."
+)
+
+
+class ParabolicLimit(RoundedLimit):
+    """The rounded limit of format 1, whose second derivative jumps."""
+
+    def blend(self, ramp: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return (ramp + 1) ** 2 / 4, (1 - ramp) ** 2
+
+
+class SmoothKinks(Kinks):
+    """The kinks of format 2, which lie where the variables' network would put them without their own terms."""
+
+    def locator(self, inputs: int) -> None:
+        return None
+
+    def located(self, variables: AggregateVariables, *state: tf.Tensor) -> tf.Tensor:
+        exogenous, code, moments = state
+        smooth = variables(exogenous, tf.pad(code, [[0, 0], [0, 0], [0, len(self.switches)]]))
+        return variables.beyond(exogenous, moments, smooth)
+
+
+class SecondLayout(Layout):
+    """That of format 2."""
+
+    number, exact_shares, kinks = 2, False, SmoothKinks
+
+    def slopes(self, baseline: Baseline) -> int:
+        return 0
+
+    def products(self, baseline: Baseline, last: Coordinate, count: int) -> tuple[tuple[int, int], ...]:
+        return ()
+
+
+def _first_limit(limit: Limit) -> Limit:
+    return (ParabolicLimit if isinstance(limit, RoundedLimit) else Limit)(**vars(limit) | {"halt": None})
+
+
+def _first_coordinates(coordinates: list[Coordinate]) -> list[Coordinate]:
+    kept = [each for each in coordinates if not isinstance(each, seen.Knee | seen.Bends)]
+    return [dataclasses.replace(each, powers=()) if isinstance(each, seen.ReflectingCorner) else each for each in kept]
+
+
+class FirstLayout(SecondLayout):
+    """That of format 1."""
+
+    number = 1
+
+    def corner(self, baseline: Baseline, signs: tuple[int, ...]) -> None:
+        return None
+
+    def offsets(self, baseline: Baseline) -> np.ndarray:
+        return usual_offsets(baseline)
+
+    def coordinates(self, baseline: Baseline, corner: Corner | None) -> list[Coordinate]:
+        return _first_coordinates(super().coordinates(baseline, corner))
+
+    def limits(self, baseline: Baseline, signs: tuple[int, ...]) -> list[Limit]:
+        return list(map(_first_limit, super().limits(baseline, signs)))
+
+
+LAYOUTS = {each.number: each for each in (FirstLayout(), SecondLayout(), Layout())}
+
+
+def _coordinates(baseline: Baseline, old: Arrays) -> list[Coordinate]:
+    offsets, usual = old["offsets"], old["offsets"].copy()
+    for d, offset in old.get("outer", ()):
+        usual[int(d)] = offset
+    found = axis_coordinates(baseline, offsets, usual)
+    found += [seen.ReflectingCorner(int(d), float(edge), float(offsets[int(d)])) for d, edge in old["corners"]]
+    found += [seen.Knee(*old["knee"].tolist())] if "knee" in old else []
+    found += [seen.TotalDistance(old["worths"], float(offsets @ old["worths"]))] if "worths" in old else []
+    found += [seen.Payoff(int(state)) for state in old["kinked"]]
+    return found + ([seen.Bends(tuple(map(tuple, old["bends"].tolist())), old["trends"])] if "trends" in old else [])
+
+
+def _limits(baseline: Baseline, old: Arrays, signs: tuple[int, ...]) -> list[Limit]:
+    found, halts = list[Limit](), {(d, 1): (edge, width) for d, edge, width in np.array(old.get("halts", ())).tolist()}
+    for (d, edge, inward), start, width, rounding in zip(
+        reachable_limits(baseline), old["starts"], old["widths"], old["roundings"].tolist()
+    ):
+        k = baseline.structure.unknowns.index(d)
+        fields = (d, edge, inward, k, signs[k], start, width, float(old["offsets"][d]), halts.get((d, inward)))
+        found.append(RoundedLimit(*fields, rounding) if rounding else Limit(*fields))
+    return found
+
+
+def _parts(baseline: Baseline, old: Arrays, signs: tuple[int, ...], network: Network) -> TrialParts:
+    axes, standard = range(len(baseline.grid.axes)), (old["mean"], old["spread"])
+    if network.form == "plain":
+        features = Features(tuple(map(seen.Level, axes)), *standard, float(old.get("gain", 1.0)))
+        return TrialParts(features, Plain(signs, old["scales"]), tuple(natural_limits(baseline)))
+    if not axes:
+        linear = old["linear"] if "linear" in old else baseline.arrays["linear"]
+        form = CorrectedLinearisation(signs, old["scales"], linear, old["own"])
+        return TrialParts(Features((), *standard, components=old["components"]), form, ())
+    coordinates, limits = _coordinates(baseline, old), _limits(baseline, old, signs)
+    if "halts" not in old:
+        coordinates, limits = _first_coordinates(coordinates), list(map(_first_limit, limits))
+    corner = Corner(old["binding"], old["worths"], old["corner_widths"]) if "binding" in old else None
+    joined = joined_limits(baseline, limits, signs, network.spillover, corner)
+    form = CorrectedFit(signs, old["scales"], old["guess"], 0)
+    boundaries = (*joined, *natural_limits(baseline), *reflections(baseline))
+    return TrialParts(Features(tuple(coordinates), *standard), form, boundaries)
+
+
+def saved_methods(config: dict[str, Any]) -> frozenset[str] | None:
+    """Return the optional methods of a file's economy, or None if it began in format 1, which knew none."""
+    if config["format_version"] < 3 and "headroom" not in unpack(config["arrays"]["baseline"]):
+        return None
+    return None if config["methods"] is None else frozenset(config["methods"])
+
+
+def translated(config: dict[str, Any], compiled: CompiledEconomy, network: Network) -> dict[str, Any]:
+    """Return the config of a solution as today's release would have saved it."""
+    if config["format_version"] >= 3:
+        return config
+    arrays = {name: unpack(text) for name, text in config["arrays"].items()}
+    first = "headroom" not in arrays["baseline"]
+    missing = {"centre": compiled.primitives.centre, "headroom": np.full(len(compiled.primitives.states), np.inf)}
+    baseline, old = Baseline(compiled, missing | arrays["baseline"]), arrays["field"]
+    parts, variables = _parts(baseline, old, (own_signs if first else unknown_signs)(baseline), network), VariableParts()
+    if known := arrays.get("variables"):
+        kinks = SmoothKinks(tuple(known["kinked"].tolist()), known["depths"])
+        variables = VariableParts(known["linear"], known["spreads"], known["sizes"], kinks)
+    record = {"exogenous": baseline.calibrated({name: value for name, *_, value in config["ranges"]})} | arrays["record"]
+    return config | {
+        "layout": 2 if "bends" in old else 1,
+        "parts": described((parts, variables)),
+        "digest": config.get("digest", ""),
+        "accuracy": config["accuracy"] | {"notes": [EARLIER_CHECKS]},
+        "arrays": config["arrays"] | {"baseline": pack(dict(baseline.arrays)), "record": pack(record)},
+    }

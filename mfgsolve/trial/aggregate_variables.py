@@ -1,0 +1,140 @@
+"""The prices that conditions define, and the forward-looking variables, as functions of the aggregate state."""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.classical.baseline import Arrays, Baseline
+from mfgsolve.economies.variables import Forward
+from mfgsolve.equations.primitives import Primitives
+from mfgsolve.equations.tensors import leading, zero_column
+from mfgsolve.equations.switches import switches
+from mfgsolve.trial.locator import Locator
+from mfgsolve.trial.function import CODE_GAIN
+from mfgsolve.equations.tensors import times
+from mfgsolve.networks.mlp import MLP
+
+#: The hidden layers. These functions have no individual state, and are near their linear guess.
+WIDTHS = (12, 12)
+
+
+def price_switches(primitives: Primitives, exogenous: tf.Tensor, moments: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
+    """Return the differences that decide each maximum, minimum or comparison in the prices, on the last axis."""
+    found = switches(lambda: primitives.prices(exogenous, None, None, primitives.split_moments(moments), solved))
+    zero = zero_column(exogenous, moments, solved)
+    return tf.concat([zero[..., :0], *(each + zero for each in found)], -1)
+
+
+class AggregateVariables:
+    """A small network that corrects the linear solution. The constants follow the calibrated parameters alone.
+
+    A kink in the prices, such as a floor on the interest rate, is built in. A `Locator` says how
+    far it is passed, and the variables gain powers of that distance: from the first for a price, and from the second for a
+    forward-looking variable, which has the kink in its drift.
+
+    Attributes
+    ----------
+    spreads
+        How much each variable moves over the trained range.
+    sizes
+        The error in each condition that matters as much as an error of one in the agents' equation.
+    """
+
+    TRACED = (
+        "baseline",
+        "count",
+        "network",
+        "forward",
+        "powers",
+        "solved",
+        "linear",
+        "spreads",
+        "sizes",
+        "kinked",
+        "depths",
+        "code",
+        "locator",
+    )
+
+    def __init__(self, baseline: Baseline, constants: Arrays, code: int, seed: int) -> None:
+        primitives = baseline.primitives
+        self.baseline, self.count, self.code = baseline, primitives.jumping, code
+        self.forward = [isinstance(each, Forward) for each in primitives.solved[: self.count]]
+        self.powers, self.solved = baseline.arrays.get("powers"), baseline.arrays.get("solved")
+        self.linear, self.spreads, self.sizes = (
+            constants.get(name, np.zeros(0)) for name in ("linear", "spreads", "sizes")
+        )
+        #: Which switches in the prices are passed in the trained range, and by how much at most, with a sign.
+        self.kinked, self.depths = [int(i) for i in constants.get("kinked", ())], constants.get("depths", np.zeros(0))
+        self.network = None
+        self.locator = (
+            Locator(len(baseline.low) + code, len(self.kinked)) if self.kinked and "located" in constants else None
+        )
+        if self.count:
+            self.network = MLP(WIDTHS).adapted(outputs=self.count * (1 + 3 * len(self.kinked)), seed=seed + 2)
+            self.network.build([None, len(baseline.low) + code])
+
+    def at_rest(self, exogenous: tf.Tensor) -> tf.Tensor:
+        """Return all the solved variables in the stationary equilibrium of the calibrated parameters."""
+        baseline, zero = self.baseline, tf.zeros_like(exogenous[..., :1])
+        if self.solved is None or self.powers is None:
+            return zero[..., :0]
+        standard = baseline.standardised(exogenous)[..., len(baseline.primitives.moving) :]
+        terms = [
+            zero + tf.reduce_prod(tf.repeat(standard, powers, -1), -1, keepdims=True) if powers.any() else zero + 1
+            for powers in self.powers
+        ]
+        return times(tf.concat(terms, -1), self.solved)
+
+    def features(self, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
+        """Return the network's inputs."""
+        zero = zero_column(exogenous, code)
+        return tf.concat([self.baseline.standardised(exogenous) + zero, CODE_GAIN * code[..., : self.code] + zero], -1)
+
+    def correction(self, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
+        """Return the network's part of the variables that move, over their spreads."""
+        assert self.network is not None
+        features = self.features(exogenous, code)
+        outputs = self.network(tf.reshape(features, [-1, features.shape[-1]]))
+        total, *heads = tf.split(
+            tf.reshape(outputs, [*leading(features), outputs.shape[-1]]), 1 + 3 * len(self.kinked), -1
+        )
+        for i in range(len(self.kinked)):
+            passed = code[..., self.code + i : self.code + i + 1]
+            first, second, third = heads[3 * i : 3 * i + 3]
+            total += passed * (first * (1.0 - np.array(self.forward)) + passed * (second + passed * third))
+        return total
+
+    def __call__(self, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
+        """Return all the solved variables, given the code and then how far each kink is passed."""
+        if not self.count:
+            return self.at_rest(exogenous)
+        return self._corrected(exogenous, code, self.spreads * self.correction(exogenous, code))
+
+    def _corrected(self, exogenous: tf.Tensor, code: tf.Tensor, correction: tf.Tensor | float) -> tf.Tensor:
+        shocks = exogenous.shape[-1]
+        linear = times(exogenous - self.baseline.centre, self.linear[:shocks]) + times(
+            code[..., : self.code], self.linear[shocks:]
+        )
+        moves, rest = linear + correction, self.at_rest(exogenous)
+        return rest + tf.pad(moves, [[0, 0], [0, 0], [0, rest.shape[-1] - self.count]])
+
+    def passed(self, exogenous: tf.Tensor, code: tf.Tensor, moments: tf.Tensor) -> tf.Tensor:
+        """Return how far each kink is passed, from 0 to about 1."""
+        if not self.kinked:
+            return code[..., :0]
+        return tf.nn.relu(self.located(exogenous, code, moments))
+
+    def located(self, exogenous: tf.Tensor, code: tf.Tensor, moments: tf.Tensor) -> tf.Tensor:
+        """Return the same, negative on the side of rest."""
+        if self.locator is None:
+            smooth = self(exogenous, tf.pad(code, [[0, 0], [0, 0], [0, len(self.kinked)]]))
+            return self.beyond(exogenous, moments, smooth)
+        linear = self.beyond(exogenous, moments, self._corrected(exogenous, code, 0.0))
+        return linear + self.locator.correction(self.features(exogenous, code))
+
+    def beyond(self, exogenous: tf.Tensor, moments: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
+        """Return how far some values of the variables are beyond each kink, in the same units and with a sign."""
+        gaps = price_switches(self.baseline.primitives, exogenous, moments, solved)
+        return tf.gather(gaps, self.kinked, axis=-1) / self.depths

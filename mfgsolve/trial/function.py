@@ -1,0 +1,153 @@
+"""The unknowns of the master equation: features, a network, a form and boundaries, in that order."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.classical.baseline import Baseline
+from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.tensors import leading
+from mfgsolve.networks.base import Network
+from mfgsolve.networks.layers import record
+from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth
+from mfgsolve.trial.corner import PairedLimits
+from mfgsolve.trial.features import Features, Point
+from mfgsolve.trial.forms import Form, Heads
+from mfgsolve.trial.parts import Part
+
+#: Residuals are judged against a faster local rate where it is more than this many times the typical one.
+STIFF = 3.0
+
+
+class Inputs(NamedTuple):
+    """What the unknowns depend on, each [aggregate state, point, entry].
+
+    `levels` are those of the boundaries. The code of the distribution is followed by how far each kink in the prices is
+    passed and, if a feature reads them, by the prices.
+    """
+
+    x: tf.Tensor
+    exogenous: tf.Tensor
+    code: tf.Tensor
+    levels: tf.Tensor
+
+
+class TrialParts(Part):
+    """All that makes a trial function, besides its network."""
+
+    features: Features
+    form: Form
+    boundaries: tuple[Boundary, ...]
+
+
+def _slices(counts: list[int], start: int = 0) -> list[slice]:
+    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate(counts, initial=start))))
+
+
+class TrialFunction:
+    """Evaluates the unknowns, as a list of tensors [aggregate state, point, discrete state].
+
+    It builds an untrained copy of `network`, for a code of length `code` and so many `kinks` in the prices.
+    """
+
+    TRACED = (
+        *("baseline", "features", "form", "boundaries", "limits", "signs", "scales", "count", "states"),
+        *("heads", "width", "network", "code", "kinks"),
+    )
+
+    def __init__(self, baseline: Baseline, parts: TrialParts, network: Network, code: int, kinks: int, seed: int) -> None:
+        self.baseline, self.code, self.kinks = baseline, code, kinks
+        self.features, self.form, self.boundaries = parts.features, parts.form, parts.boundaries
+        self.signs, self.scales = self.form.signs, self.form.scales
+        self.count, self.states = len(self.signs), baseline.grid.states
+        self.limits = [limit for each in self.boundaries for limit in each.layers()]
+        self.heads = self.form.heads + sum(each.heads for each in self.boundaries)
+        seen = code if self.features.components is None else self.features.components.shape[1]
+        self.width = len(self.features.mean) + len(baseline.low) + len(self.features.products) + 2 * kinks + seen
+        origin, unit = (float(np.append(each, 1.0)[0]) for each in (self.features.mean, self.features.spread))
+        self.layout = {"outputs": self.heads * self.states, "code": seen, "origin": origin, "unit": unit}
+        self.network = network.adapted(**self.layout, seed=seed)
+        self.network.build([None, self.width])
+
+    def inputs(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
+        """Return what the network sees."""
+        end = self.code + self.kinks
+        at = Point(x, exogenous, code[..., end:])
+        return self.features(self.baseline, at, code[..., self.code : end], code[..., : self.code])
+
+    def _smooth(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor) -> Heads:
+        """Return the unknowns as the form gives them, and then the boundaries' own outputs."""
+        features = self.inputs(x, exogenous, code)
+        rows = tf.reshape(features, [-1, self.width])
+        outputs = record(self.network, rows, self.network(rows))
+        heads = tf.split(tf.reshape(outputs, [*leading(features), self.heads * self.states]), self.heads, -1)
+        moves, own = exogenous - self.baseline.centre, self.form.heads
+        return self.form.smooth(self.baseline, heads[:own], features, moves, code[..., : self.code]) + heads[own:]
+
+    def _smooth_at(self, points: list[tf.Tensor], exogenous: tf.Tensor, code: tf.Tensor) -> list[Heads]:
+        """Return the same at several sets of points. Where shapes allow that is one call, for a far smaller graph."""
+        shape = points[0].shape[:2]
+        if len(points) == 1 or not (shape.is_fully_defined() and shape == exogenous.shape[:2] == code.shape[:2]):
+            return [self._smooth(x, exogenous, code) for x in points]
+        x = tf.concat([tf.broadcast_to(each, points[0].shape) for each in points], 0)
+        heads = self._smooth(x, *(tf.concat([part] * len(points), 0) for part in (exogenous, code)))
+        return [list(each) for each in zip(*(tf.split(head, len(points)) for head in heads))]
+
+    def _seen_by(self, i: int, x: tf.Tensor, heads: Heads) -> Smooth:
+        own = _slices([each.heads for each in self.boundaries], self.count)[i]
+        return Smooth(x, heads[: self.count], heads[own])
+
+    def _evaluator(self, i: int, exogenous: tf.Tensor, code: tf.Tensor) -> Evaluate:
+        return lambda xs: list(map(functools.partial(self._seen_by, i), xs, self._smooth_at(xs, exogenous, code)))
+
+    def _own_levels(self, levels: tf.Tensor) -> list[Heads]:
+        """Return each boundary's levels."""
+        tables = [levels[..., k : k + self.states] for k in range(0, levels.shape[-1], self.states)]
+        return [tables[own] for own in _slices([each.level_count for each in self.boundaries])]
+
+    def levels(self, agent: AgentState, code: tf.Tensor, lattice: Lattice = None, shift: float = 0.0) -> tf.Tensor:
+        """Return the `levels` of the inputs."""
+        levels = [
+            level
+            for i, each in enumerate(self.boundaries)
+            for level in each.levels(self.baseline, self._evaluator(i, agent.exogenous, code), agent, lattice, shift)
+        ]
+        return tf.concat(levels, -1) if levels else agent.exogenous[..., :0]
+
+    def beside(self, inputs: Inputs) -> tf.Tensor | None:
+        """Return, laid out as the levels are, the unknowns on which they depend, if they depend on any."""
+        for i, each in enumerate(self.boundaries):
+            if isinstance(each, PairedLimits):
+                x, exogenous, code, levels = (part + tf.zeros_like(inputs.x[..., :1]) for part in inputs)
+                evaluate = self._evaluator(i, exogenous, code)
+                return tf.concat(each.beside(self.baseline, evaluate, x, self._own_levels(levels)[i]), -1)
+        return None
+
+    def __call__(self, inputs: Inputs, lattice: Lattice = None) -> Heads:
+        points = [each.points(inputs.x, lattice) for each in self.boundaries]
+        heads, *elsewhere = self._smooth_at([inputs.x, *itertools.chain(*points)], inputs.exogenous, inputs.code)
+        places, levels = _slices(list(map(len, points))), self._own_levels(inputs.levels)
+        for i, each in enumerate(self.boundaries):
+            there = list(map(functools.partial(self._seen_by, i), points[i], elsewhere[places[i]]))
+            heads[: self.count] = each.lifted(self.baseline, self._seen_by(i, inputs.x, heads), there, levels[i], lattice)
+        return self.form.unknowns(heads[: self.count])
+
+    def relative(self, unknowns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return unknowns [..., unknown] in the units in which errors are judged, and the size of one such unit."""
+        columns = tf.unstack(unknowns, axis=-1)
+        sizes = [tf.abs(u) + 1e-300 if self.signs[k] else self.scales[k] + 0 * u for k, u in enumerate(columns)]
+        levels = [sign * tf.math.log(size) if sign else u / size for u, sign, size in zip(columns, self.signs, sizes)]
+        return tf.stack(levels, -1), tf.stack(sizes, -1)
+
+    def stiffness(self, tables: tf.Tensor, rates: tf.Tensor, own: tf.Tensor) -> tf.Tensor:
+        """Return how much faster than usual an error in each unknown [..., unknown] corrects itself, and at least one.
+
+        An agent who may switch to a far higher marginal value, as beside a natural limit, has its own pinned by that.
+        """
+        pull = tf.reduce_sum(rates[..., None] * tf.abs(tables), -2) / (tf.abs(own) + 1e-300)
+        return tf.maximum(np.abs(self.signs).astype(float) * pull / (STIFF * self.baseline.speed), 1.0)

@@ -1,0 +1,171 @@
+"""Chooses the parts of the trial function for an economy. This is the only place that does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mfgsolve.classical.baseline import Baseline
+from mfgsolve.classical.stationary.grid_choice import stretch
+from mfgsolve.classical.stationary.kinks import find_kinks
+from mfgsolve.networks.base import Network
+from mfgsolve.trial import features as seen
+from mfgsolve.trial.aggregate_variables import Kinks
+from mfgsolve.trial.boundary import Boundary
+from mfgsolve.trial.corner import Corner, PairedLimits, binding_corner
+from mfgsolve.trial.features import Coordinate, Features
+from mfgsolve.trial.forms import CorrectedFit, CorrectedLinearisation, Plain
+from mfgsolve.trial.function import TrialParts
+from mfgsolve.trial.limits import Limit, Limits, RoundedLimit, at_rest, reachable_limits
+from mfgsolve.trial.natural_limit import least_room, natural_limits
+from mfgsolve.trial.reflection import reflections
+from mfgsolve.trial.unknowns import fitted_guess, resting_point, unknown_scales, unknown_signs
+
+#: A plain network has no feature that resolves a limit, so it sees each state on the paper's scale of 0 to this. It
+#: starts as a random function, which should barely depend on the aggregate state.
+PAPERS_SCALE, PLAIN_GAIN = 20, 0.15
+#: The most discrete states whose drift is shown to the network because it has a kink.
+MOST_BENDS = 3
+#: The width of the turn at a kink in the payoff, in cells of the grid, which is finer the more agents gather there.
+KNEE = 0.5
+#: A rounded limit is rounded by this share of the spread of its level, and by at least the second.
+ROUNDING = (0.5, 1e-3)
+#: Without a continuous state: the draws that give the components of the masses, and the most states of which a network
+#: sees them all.
+DRAWS, FEW_STATES = 1000, 6
+
+
+def usual_offsets(baseline: Baseline) -> np.ndarray:
+    """Return the distance over which values bend above each state's lower end, if agents there have an income."""
+    return np.array([stretch(baseline.grid, baseline.mass, d, np.full(2, np.inf)) for d in range(len(baseline.grid.axes))])
+
+
+def axis_coordinates(baseline: Baseline, offsets: np.ndarray, usual: np.ndarray) -> list[Coordinate]:
+    """Return the coordinates of each state alone."""
+    found: list[Coordinate] = []
+    for d, state in enumerate(baseline.primitives.states):
+        lower, upper = (side and d not in baseline.structure.unknowns for side in baseline.grid.reflecting[d])
+        found.append(seen.Reflected(d) if lower or upper else seen.Level(d))
+        if state.lower == "limit" and not upper:
+            found.append(seen.AboveLimit(d, float(offsets[d])))
+            found += [seen.Logarithm(d, float(usual[d]))] * bool(offsets[d] < usual[d])
+    return found
+
+
+def joined_limits(
+    baseline: Baseline, limits: list[Limit], signs: tuple[int, ...], spillover: bool, corner: Corner | None
+) -> list[Boundary]:
+    """Return the boundary that holds some limits, if there are any."""
+    if len(baseline.structure.controlled) > 1:
+        return [PairedLimits(tuple(limits), spillover, signs, corner)] * bool(limits)
+    return [Limits(tuple(limits), spillover)] * bool(limits)
+
+
+def _tight_corners(baseline: Baseline) -> dict[int, float]:
+    """Return, by the axis of each lower limit, the reflecting edge at which agents leave it most slowly."""
+    grid, found = baseline.grid, {}
+    for d, state in enumerate(baseline.primitives.states):
+        if state.lower == "limit" and len(grid.axes) == 2:
+            drift = np.take(baseline.dynamics(grid).drift[0, :, d].reshape(grid.shape), 0, d).min(-1)
+            side = -int(drift[-1] < drift[0])
+            if grid.reflecting[1 - d][side]:
+                found[d] = float(grid.axes[1 - d][side])
+    return found
+
+
+class Layout:
+    """Fits the parts to a stationary equilibrium. Weights carry over between economies only within one `number`."""
+
+    number = 3
+    #: Whether shares of discrete states that no shock moves are the same in all the distributions that are trained on.
+    exact_shares = True
+    #: What locates kinks in the prices.
+    kinks = Kinks
+
+    def parts(self, baseline: Baseline, network: Network, linear: np.ndarray | None) -> TrialParts:
+        """Return them. Without a continuous state, they need the `linear` solution for the values."""
+        signs, axes = unknown_signs(baseline), range(len(baseline.grid.axes))
+        scales = unknown_scales(baseline, signs)
+        if network.form == "plain":
+            low, high = baseline.primitives.ranges
+            features = Features(tuple(map(seen.Level, axes)), low, (high - low) / PAPERS_SCALE, PLAIN_GAIN if axes else 1.0)
+            return TrialParts(features, Plain(signs, scales), tuple(natural_limits(baseline)))
+        if not axes:
+            assert linear is not None
+            components, own = _components(baseline)
+            features = Features((), np.zeros(0), np.zeros(0), components=components)
+            return TrialParts(features, CorrectedLinearisation(signs, scales, linear, own), ())
+        corner = self.corner(baseline, signs)
+        coordinates = tuple(self.coordinates(baseline, corner))
+        values = seen.evaluated(coordinates, baseline, resting_point(baseline))[0].numpy()
+        products = self.products(baseline, coordinates[-1], values.shape[1])
+        features = Features(coordinates, values.mean(0), values.std(0), products=products)
+        form = CorrectedFit(signs, scales, fitted_guess(baseline, features, signs), self.slopes(baseline))
+        boundaries = (
+            *joined_limits(baseline, self.limits(baseline, signs), signs, network.spillover, corner),
+            *natural_limits(baseline),
+            *reflections(baseline),
+        )
+        return TrialParts(features, form, boundaries)
+
+    def slopes(self, baseline: Baseline) -> int:
+        """Return the number of exogenous variables whose slope is an output of the network."""
+        return len(baseline.low)
+
+    def corner(self, baseline: Baseline, signs: tuple[int, ...]) -> Corner | None:
+        """Return the corner at which two limits bind."""
+        return binding_corner(baseline, signs)
+
+    def offsets(self, baseline: Baseline) -> np.ndarray:
+        """Return the distance over which values bend above each lower end, which incomes near zero shorten."""
+        room, usual = np.maximum(baseline.arrays["headroom"], least_room(baseline)), usual_offsets(baseline)
+        return np.where(room < usual / 2, room, usual)
+
+    def coordinates(self, baseline: Baseline, corner: Corner | None) -> list[Coordinate]:
+        """Return functions of the states in which the solution is smooth."""
+        grid, offsets = baseline.grid, self.offsets(baseline)
+        kinks = find_kinks(baseline.compiled, grid, baseline.centre, baseline.prices, baseline.mean_control)
+        found = axis_coordinates(baseline, offsets, usual_offsets(baseline))
+        found += [seen.ReflectingCorner(d, edge, float(offsets[d])) for d, edge in _tight_corners(baseline).items()]
+        for place in list(kinks.payoff.values())[: len(grid.axes) == 1]:
+            found.append(seen.Knee(place, KNEE * float(np.interp(place, grid.axes[0], np.gradient(grid.axes[0])))))
+        if corner:
+            found.append(seen.TotalDistance(corner.worths, float(offsets @ corner.worths)))
+        found += map(seen.Payoff, list(kinks.payoff)[:1])
+        if drifts := tuple(kinks.drift[:MOST_BENDS]):
+            at = resting_point(baseline)
+            earlier = seen.evaluated(tuple(found), baseline, at)[0]
+            bent = np.concatenate(seen.Bends(drifts, np.zeros(0)).columns(baseline, at), -1)[0]
+            trends = np.linalg.lstsq(np.column_stack([earlier, np.ones(len(bent))]), bent)[0][:-1]
+            found.append(seen.Bends(drifts, trends))
+        return found
+
+    def products(self, baseline: Baseline, last: Coordinate, count: int) -> tuple[tuple[int, int], ...]:
+        """Return the products among so many coordinates and the shocks. Prices change how sharp a drift's kink is."""
+        if not isinstance(last, seen.Bends):
+            return ()
+        by_shock = [(j, count + i) for j in range(count) for i in range(len(baseline.primitives.shocks))]
+        return (*by_shock, *((count - 1 - j, 0) for j in range(len(last.drifts))))
+
+    def limits(self, baseline: Baseline, signs: tuple[int, ...]) -> list[Limit]:
+        """Return the limits, each with its typical level and width."""
+        found, offsets, corners = list[Limit](), self.offsets(baseline), _tight_corners(baseline)
+        for d, edge, inward in reachable_limits(baseline):
+            k, halt = baseline.structure.unknowns.index(d), None
+            level, width = at_rest(baseline, d, edge, inward, signs[k])
+            if d in corners and inward > 0:
+                halt = (corners[d], float(0.5 * baseline.grid.spans[1 - d] / (seen.CORNER * offsets[d]) ** (1 / 3)))
+            fields = (d, edge, inward, k, signs[k], np.median(level, 0), np.median(width, 0), float(offsets[d]), halt)
+            rounding = ROUNDING[0] * np.std(np.clip(level, *np.quantile(level, [0.1, 0.9]))) + ROUNDING[1]
+            diffuses_along = set(baseline.structure.diffusing) - {d}
+            found.append(RoundedLimit(*fields, float(rounding)) if diffuses_along else Limit(*fields))
+        return found
+
+
+def _components(baseline: Baseline) -> tuple[np.ndarray, np.ndarray]:
+    """Return the principal components of the log masses that are trained on, and the typical size of each mass's."""
+    size = baseline.grid.size
+    codes = np.log(baseline.draw(np.random.default_rng(0), DRAWS)[1] / baseline.mass)
+    _, spreads, directions = np.linalg.svd(codes / len(codes) ** 0.5, full_matrices=False)
+    kept = min(size - 1 if size <= FEW_STATES else 1 + len(baseline.low), size - 1, int(np.sum(spreads > 1e-8)))
+    directions *= np.where(directions @ np.log(baseline.ladders[0, -1] / baseline.mass) < 0, -1, 1)[:, None]
+    return directions[:kept].T / spreads[:kept], np.sqrt(np.mean(codes**2, 0))

@@ -1,0 +1,105 @@
+"""The linear equilibrium as a function of the exogenous vector and the code, which is where the networks start."""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.approximations.base import Representation
+from mfgsolve.economies.variables import Forward
+from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.structure import VALUE
+from mfgsolve.trial.aggregate_variables import price_switches
+from mfgsolve.trial.layout import unknown_signs
+
+#: Linear paths are solved from this many more aggregate states than there are inputs.
+SPARE_DRAWS = 3
+#: A policy rule multiplies the error in a forward-looking variable, so it is wanted this much more exactly.
+FORWARD_WEIGHT = 3.0
+#: The unknowns are taken to move by at least this share, so that the conditions keep their weight where agents barely
+#: react.
+LEAST_RESPONSE = 0.01
+
+
+class LinearGuess:
+    """Regresses the start of linear paths on the inputs.
+
+    Attributes
+    ----------
+    unknowns
+        The derivative of the unknowns, or of their logarithms, [input, node, unknown].
+    solved
+        That of the variables that move, [input, variable].
+    """
+
+    def __init__(self, representation: Representation) -> None:
+        self.representation, self.baseline = representation, representation.baseline
+        baseline, rng = self.baseline, np.random.default_rng(1)
+        primitives, grid, count = baseline.primitives, baseline.grid, baseline.compiled.moment_count
+        draws = AggregateState(
+            *baseline.draw(rng, len(primitives.moving) + representation.size + SPARE_DRAWS, calibrated=False)
+        )
+        paths = [baseline.linear_equilibrium.path(e - baseline.centre, m - baseline.mass) for e, m in zip(*draws)]
+        inverse = np.linalg.pinv(self.inputs(draws.exogenous, representation.represent(draws.population)), rcond=1e-7)
+        self.solved = inverse @ np.array([path.inputs[0, count : count + primitives.jumping] for path in paths])
+        values, level = inverse @ np.array([path.values[0] for path in paths]), baseline.upwind.plan.value[0]
+        columns = []
+        for k, sign in zip(baseline.structure.unknowns, unknown_signs(baseline)):
+            change = values if k == VALUE else grid.slopes(values)[..., k]
+            columns.append(change / (np.abs(grid.slopes(level)[:, k]) + 1e-300) if sign else change)
+        self.unknowns = np.stack(columns, -1)
+
+    def inputs(self, exogenous: np.ndarray, population: np.ndarray) -> np.ndarray:
+        """Return the exogenous vector's distance from rest, and the code, [aggregate state, input]."""
+        return np.hstack([exogenous - self.baseline.centre, self.representation.code(tf.constant(population))[:, 0]])
+
+    def constants(self, scales: np.ndarray, largest: np.ndarray | float = 0.0) -> dict[str, np.ndarray]:
+        """Return the constants of `AggregateVariables`, given the scales of the unknowns.
+
+        `largest` is how far large shocks move each variable, which behind a kink may be far more than linearly.
+        """
+        baseline, primitives, count = self.baseline, self.baseline.primitives, self.baseline.compiled.moment_count
+        exogenous, masses = baseline.draw(np.random.default_rng(0), 400, calibrated=False)
+        inputs = self.inputs(exogenous, self.representation.represent(masses))
+        moves = inputs @ self.solved
+        spreads = np.maximum(np.sqrt(np.mean(moves**2, 0)), 1e-3 * baseline.upwind.scale[count:][: primitives.jumping])
+        spreads = np.maximum(spreads, largest / 3)
+        usual = np.sqrt(np.mean(baseline.mass @ np.tensordot(inputs, self.unknowns / scales, 1)[..., 0].T ** 2))
+        usual = max(usual, LEAST_RESPONSE)
+        forward = [isinstance(each, Forward) for each in primitives.solved[: primitives.jumping]]
+        sizes = np.where(
+            forward, spreads / usual / FORWARD_WEIGHT, self._sensitivity(spreads / usual, scales) / baseline.speed
+        )
+
+        assumed = baseline.assumed + np.zeros((1 + len(moves), 1))
+        assumed[1:, count : count + primitives.jumping] += moves
+        exogenous, masses = np.vstack([baseline.centre, exogenous]), np.vstack([baseline.mass, masses])
+        control = np.broadcast_to(baseline.control, (len(masses), *baseline.control.shape))
+        assumed[:, :count] += baseline.compiled.gaps(baseline.grid, exogenous, assumed, masses, control)[:, :count]
+        arrays = (exogenous, assumed[:, :count], assumed[:, count:])
+        gaps = price_switches(primitives, *(tf.constant(part[:, None]) for part in arrays)).numpy()[:, 0]
+        sides = np.where(gaps[0] > 0, -1.0, 1.0)
+        depths = np.nanmax(sides * gaps, 0)
+        kinked = np.flatnonzero(depths > 1e-3 * np.ptp(gaps, axis=0))
+        return {
+            "linear": self.solved,
+            "spreads": spreads,
+            "sizes": sizes,
+            "kinked": kinked,
+            "depths": (sides * depths)[kinked],
+        }
+
+    def _sensitivity(self, moves: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Return how much each condition moves with a unit of the first unknown, plus with `moves` of the variables."""
+        baseline, compiled, count, small = self.baseline, self.baseline.compiled, len(moves), 1e-5
+        at = AggregateState(*(np.tile(part, (count + 2, 1)) for part in (baseline.centre, baseline.mass)))
+        assumed, slopes = np.tile(baseline.assumed, (count + 2, 1)), np.tile(baseline.slopes, (count + 2, 1, 1))
+        assumed[2:, compiled.moment_count : compiled.moment_count + count] += small * np.diag(moves)
+        slopes[1] += small * (slopes[1] if any(unknown_signs(baseline)) else scales[0])
+        prices = compiled.prices(at.exogenous, assumed)
+        agents, grid = compiled.agents(baseline.grid, at.exogenous, prices), baseline.grid
+        control = compiled.respond(agents, slopes, grid.differences(baseline.value[None])[2])[0]
+        dynamics = compiled.dynamics(agents, control, grid.by_state(baseline.value[None]))
+        conditions = baseline.balances.conditions(at, prices, dynamics)[:, :count]
+        found = np.abs(conditions[1:] - conditions[0]).sum(0) / small
+        return np.maximum(found, 1e-2 * baseline.speed * baseline.upwind.gap_scale[compiled.moment_count :][:count])

@@ -5,12 +5,12 @@ from mfgsolve.approximations.base import Approximation, Motion, Representation
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.approximations.finite_agent import FiniteAgent
 from mfgsolve.approximations.projection import Projection
-from mfgsolve.classical.stationary.calibration import calibrate
-from mfgsolve.classical.krusell_smith.algorithm import krusell_smith_algorithm
 from mfgsolve.classical.dynamics.linear_response import linear_response
 from mfgsolve.classical.dynamics.risk import risk_effect
-from mfgsolve.classical.stationary.solver import stationary_equilibrium
 from mfgsolve.classical.dynamics.transition import finite_difference_transition
+from mfgsolve.classical.krusell_smith.algorithm import krusell_smith_algorithm
+from mfgsolve.classical.stationary.calibration import calibrate
+from mfgsolve.classical.stationary.solver import stationary_equilibrium
 from mfgsolve.economies.base import Economy
 from mfgsolve.economies.chains import rates_from_probabilities
 from mfgsolve.economies.financial_frictions import FinancialFrictions

@@ -11,15 +11,14 @@ import pandas as pd
 
 from mfgsolve.analysis.experiments import Experiments
 from mfgsolve.analysis.welfare import value_on_grid
-from mfgsolve.classical.stationary.calibration import Moments, hit_targets
 from mfgsolve.classical.dynamics.starts import Start
+from mfgsolve.classical.stationary.calibration import Moments, hit_targets
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.queries import Labels, Levels, Table, state_points
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.results import Equilibrium
 from mfgsolve.saving import archive
-from mfgsolve.saving.description import fingerprint
 from mfgsolve.saving.policy_model import PolicyModel, digest_of
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
@@ -27,6 +26,7 @@ from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.verification.accuracy import assess
 from mfgsolve.verification.advice import Trained, advised
+from mfgsolve.verification.fingerprint import fingerprint
 from mfgsolve.verification.report import Accuracy
 from mfgsolve.verification.yardstick import Yardstick
 
@@ -225,7 +225,9 @@ class Solution(Experiments):
             raise ConvergenceError(
                 f"The policy has no steady state at {values}. Train longer, or over narrower ranges.", self
             )
-        return Solution(PolicyModel(self._equilibrium, dataclasses.replace(self.model.record, values=values, rest=rest)))
+        return Solution(
+            PolicyModel(self._equilibrium, dataclasses.replace(self.model.record, values=values, rest=rest))
+        )
 
     def calibrate(self, targets: Mapping[str, float], *, moments: Moments = None) -> Solution:
         """Return the solution at the parameters whose steady state hits the targets. Read them from its `economy`.

@@ -11,30 +11,33 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.approximations.base import Approximation
-from mfgsolve.classical.baseline import Arrays, build_baseline
-from mfgsolve.classical.stationary.calibration import Ranges, checked_ranges
+from mfgsolve.classical.baseline import build_baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
+from mfgsolve.classical.stationary.calibration import Ranges, checked_ranges
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
-from mfgsolve.trial.linear_guess import LinearGuess
-from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.trial.layout import fit_unknowns
+from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
 from mfgsolve.samplers.base import Sampler
-from mfgsolve.saving.description import describe, fingerprint
+from mfgsolve.saving.description import describe
+from mfgsolve.saving.formats import LAYOUTS
 from mfgsolve.saving.policy_model import PolicyModel, Record, digest_of
 from mfgsolve.solution import Solution
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
-from mfgsolve.training.checkpoint import FORMAT_VERSION, Checkpoint
+from mfgsolve.training.checkpoint import Checkpoint
 from mfgsolve.training.options import Training
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.request import Request, checked_request
 from mfgsolve.training.run import Run, is_chief, options_of
+from mfgsolve.trial.aggregate_variables import NO_VARIABLES
+from mfgsolve.trial.layout import Layout
+from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.verification.accuracy import UNDEFINED, assess
 from mfgsolve.verification.advice import Trained, advised, announce, summary
+from mfgsolve.verification.fingerprint import fingerprint, require_followed
 from mfgsolve.verification.recovery import FAR, Lookout, next_request
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.responses import large_shocks
@@ -128,25 +131,27 @@ def solve(
     chosen, ranges = _choices(given, preset, start), checked_ranges(economy, parameters)
     middle = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
     compiled = check_primitives(middle, list(ranges))
+    require_followed(middle, ranges)
     request, equations = checked_request(compiled, chosen), fingerprint(compiled)
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
+    layout = LAYOUTS[start.model.equilibrium.design.layout if start else saved.version if saved else Layout.number]
     yardstick = Yardstick.build(
-        compiled, list(ranges.values()), request.approximation.nodes(), request.resolution, _version(start, saved) > 2
+        compiled, list(ranges.values()), request.approximation.nodes(), request.resolution, layout.exact_shares
     )
-    attempt = _attempt(yardstick, request, start, saved, verbose)
+    attempt = _attempt(yardstick, request, layout, start, saved, verbose)
     while not attempt.accuracy.passed and (
         retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)
     ):
         request, remedy = retry
         announce(attempt.accuracy, remedy, verbose and is_chief(request.strategy))
-        attempt = _attempt(yardstick, request, None, None, verbose, again=True)
+        attempt = _attempt(yardstick, request, Layout(), None, None, verbose, again=True)
 
     solution = _solution(attempt, economy, ranges, equations)
     if not attempt.accuracy.passed:
         raise ConvergenceError(
-            f"The solution failed its checks: {summary(attempt.accuracy)}.\n\n{attempt.accuracy} This error's `solution` holds "
-            f"what training reached.",
+            f"The solution failed its checks: {summary(attempt.accuracy)}.\n\n{attempt.accuracy} "
+            "This error's `solution` holds what training reached.",
             solution,
         )
     return solution
@@ -177,46 +182,36 @@ def _checkpoint(
     return saved
 
 
-def _version(start: Solution | None, saved: Checkpoint | None) -> int:
-    """Return the format whose layout the networks must have."""
-    if start is None:
-        return saved.version if saved else FORMAT_VERSION
-    equilibrium = start.model.equilibrium
-    return 1 if "bends" not in equilibrium.constants["field"] else 3 if equilibrium.baseline.arrays.get("exact_shares") else 2
-
-
 def _untrained(
-    yardstick: Yardstick, request: Request, version: int, warm: bool
+    yardstick: Yardstick, request: Request, layout: Layout, warm: bool
 ) -> tuple[RecursiveEquilibrium, LinearGuess | None]:
     """Return networks that are sized for the economy, and the linear equilibrium if they should start from it."""
-    baseline, large = yardstick.baseline, yardstick.large
-    approximation, plain = request.approximation, request.network.output_activation is not None
-    field = fit_unknowns(baseline, plain, version)
-    constants: dict[str, Arrays] = {"approximation": approximation.fit(baseline), "field": field}
-    representation, linear = approximation.bind(baseline, constants["approximation"]), None
-    needed = baseline.primitives.jumping or not (baseline.grid.axes or "linear" in baseline.arrays)
-    if needed or (baseline.grid.axes and representation.size <= SHORT_CODE and not (plain or warm)):
-        linear = LinearGuess(representation)
-        if baseline.primitives.jumping:
-            constants["variables"] = linear.constants(
-                field["scales"], np.abs(large.moves).max((0, 1)) if large else 0.0
-            ) | ({"located": np.array(True)} if version > 2 else {})
-        if not baseline.grid.axes:
-            field["linear"] = linear.unknowns[..., -1]
-    return RecursiveEquilibrium(baseline, approximation, constants, request.network, request.seed), linear
+    baseline, approximation, network = yardstick.baseline, request.approximation, request.network
+    fitted = approximation.fit(baseline)
+    representation = approximation.bind(baseline, fitted)
+    needed = baseline.primitives.jumping or not baseline.grid.axes
+    useful = representation.size <= SHORT_CODE and network.form == "corrected" and not warm
+    linear = LinearGuess(representation) if needed or useful else None
+    parts = layout.parts(baseline, network, linear.unknowns[..., -1] if linear else None)
+    variables = NO_VARIABLES
+    if linear and baseline.primitives.jumping:
+        largest = np.abs(yardstick.large.moves).max((0, 1)) if yardstick.large else 0.0
+        variables = linear.variable_parts(parts.form.scales, largest, layout.kinks)
+    design = Design(fitted, parts, variables, layout.number)
+    return RecursiveEquilibrium(baseline, approximation, design, network, request.seed), linear
 
 
 def _attempt(
     yardstick: Yardstick,
     request: Request,
+    layout: Layout,
     start: Solution | None,
     saved: Checkpoint | None,
     verbose: bool,
     again: bool = False,
 ) -> Attempt:
     """Train and check, for further rounds too if the first falls short."""
-    version = _version(start, saved)
-    equilibrium, linear = _untrained(yardstick, request, version, start is not None)
+    equilibrium, linear = _untrained(yardstick, request, layout, start is not None)
     run = Run(equilibrium, request.sampler, request.optimizer, request.training, request.seed, request.strategy, linear)
     lookout = Lookout(equilibrium, active=request.ours and not again)
     callbacks = [*request.callbacks, lookout]
@@ -248,5 +243,6 @@ def _solution(attempt: Attempt, economy: Economy, ranges: Ranges, equations: dic
     equilibrium = attempt.equilibrium
     values = {name: float(np.clip(getattr(economy, name), *ends)) for name, ends in ranges.items()}
     rest = equilibrium.rests(equilibrium.baseline.calibrated(values))[0].state
-    record = Record(ranges, values, attempt.accuracy, attempt.history, equations, rest, digest_of(equilibrium))
+    digest, methods = digest_of(equilibrium), equilibrium.primitives.methods
+    record = Record(ranges, values, attempt.accuracy, attempt.history, equations, rest, digest, methods)
     return Solution(PolicyModel(equilibrium, record))

@@ -40,7 +40,10 @@ def test_a_run_that_strays_is_stopped_and_restarted_with_shorter_steps():
         checked_request(equilibrium.baseline.compiled, {"seed": 0}),
         Accuracy((Check("residual", "", 1.0, 0.0),)),
     )
-    assert next_request(request, equilibrium.baseline, failure, True).optimizer.longest_step < request.optimizer.longest_step
+    assert (
+        next_request(request, equilibrium.baseline, failure, True).optimizer.longest_step
+        < request.optimizer.longest_step
+    )
 
 
 def test_a_near_miss_gets_a_larger_network_once_and_only_by_default():
@@ -50,7 +53,8 @@ def test_a_near_miss_gets_a_larger_network_once_and_only_by_default():
     assert second.network.widths > first.network.widths and second.approximation.features > first.approximation.features
     assert next_request(second, baseline, failure, False) is None
     assert (
-        next_request(checked_request(baseline.compiled, {"seed": 0, "network": "mlp"}), baseline, failure, False) is None
+        next_request(checked_request(baseline.compiled, {"seed": 0, "network": "mlp"}), baseline, failure, False)
+        is None
     )
 
 

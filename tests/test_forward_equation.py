@@ -162,7 +162,9 @@ def test_rotation_isolates_the_chosen_moment_and_matches_it():
 def test_job_finding_limits_the_step_only_where_shocks_move_unemployment():
     def longest(economy):
         equilibrium = untrained(economy)
-        return equilibrium.simulator.longest_step(AggregateState(equilibrium.baseline.centre, equilibrium.baseline.mass))
+        return equilibrium.simulator.longest_step(
+            AggregateState(equilibrium.baseline.centre, equilibrium.baseline.mass)
+        )
 
     assert longest(Jobs()) == pytest.approx(LONGEST_STEP / 2.0)
     assert longest(Jobs(cyclical=0.0)) > 1.5 * LONGEST_STEP / 2.0

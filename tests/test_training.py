@@ -9,13 +9,13 @@ import tensorflow as tf
 
 import mfgsolve as mfg
 from mfgsolve.equations.compilation import using
-from mfgsolve.trial.limits import Limit
 from mfgsolve.master_equation.residual import master_equation
 from mfgsolve.master_equation.stencil import Batch, build_stencil
 from mfgsolve.training.jacobian import jacobian
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.run import Run
+from mfgsolve.trial.limits import Limit
 from tests.conftest import attempt, extended, untrained
 from tests.economies import LinearQuadratic
 from tests.references import gap
@@ -24,7 +24,9 @@ TINY = mfg.Training(steps=30, states=16, points=16, epoch_steps=5)
 
 
 def batch_for(equilibrium, shape=(3, 4)):
-    return Batch(*map(tf.constant, mfg.Sampler().bound(equilibrium.representation).draw(np.random.default_rng(0), shape)))
+    return Batch(
+        *map(tf.constant, mfg.Sampler().bound(equilibrium.representation).draw(np.random.default_rng(0), shape))
+    )
 
 
 def shaken(equilibrium):
@@ -43,7 +45,11 @@ def test_residual_is_the_papers_equation():
     def marginal(a=a, state=0, z=z, mass=mass):
         return equilibrium.policy(a[:, None], np.full(3, state), np.array([z]), mass)[:, 0] ** -2.1
 
-    flow, h, here = equilibrium.simulator.generator(np.array([[z]]), mass[None]).forward(mass[None])[0], 1e-4, marginal()
+    flow, h, here = (
+        equilibrium.simulator.generator(np.array([[z]]), mass[None]).forward(mass[None])[0],
+        1e-4,
+        marginal(),
+    )
     expected = (r - 0.05) * here + 3 * np.maximum(1 - a, 0) + 0.4 * (marginal(state=1) - here)
     expected += (0.3 * w + r * a - here ** (-1 / 2.1)) * (marginal(a + h) - marginal(a - h)) / (2 * h)
     expected += (
@@ -52,15 +58,20 @@ def test_residual_is_the_papers_equation():
     )
     distribution = (marginal(mass=mass + h * flow) - marginal(mass=mass - h * flow)) / (2 * h)
     batch = Batch(*map(tf.constant, (np.array([[[z]]]), mass[None, :, None], a[None, :, None], np.eye(2)[[[0, 0, 0]]])))
-    residual = master_equation(equilibrium.temporary, build_stencil(equilibrium.temporary, batch)).residual[0, :, 0].numpy()
+    residual = (
+        master_equation(equilibrium.temporary, build_stencil(equilibrium.temporary, batch)).residual[0, :, 0].numpy()
+    )
     assert residual - expected == pytest.approx(distribution, rel=0.02)
 
 
 def test_holding_the_agents_noise_fixed_leaves_the_residual_as_it_is():
     equilibrium = shaken(untrained(mfg.KrusellSmith(), mfg.FiniteAgent(11)))
-    whole, held = (build_stencil(equilibrium.temporary, batch_for(equilibrium), hold_luck=hold) for hold in (False, True))
+    whole, held = (
+        build_stencil(equilibrium.temporary, batch_for(equilibrium), hold_luck=hold) for hold in (False, True)
+    )
     expected, found, without = (
-        master_equation(equilibrium.temporary, each).residual.numpy() for each in (whole, held, held._replace(luck=None))
+        master_equation(equilibrium.temporary, each).residual.numpy()
+        for each in (whole, held, held._replace(luck=None))
     )
     assert found == pytest.approx(expected, rel=1e-10)
     assert without != pytest.approx(expected, rel=1e-3)
@@ -101,7 +112,9 @@ def test_jacobian_matches_differences_in_the_weights(make):
             return master_equation(equilibrium.temporary, stencil).residual.numpy().ravel()
 
     matrix = jacobian(
-        [network], weights, lambda: tf.reshape(master_equation(equilibrium.temporary, stencil, exact=False).residual, [-1, 1])
+        [network],
+        weights,
+        lambda: tf.reshape(master_equation(equilibrium.temporary, stencil, exact=False).residual, [-1, 1]),
     )
     assert matrix.numpy() @ np.concatenate([c.ravel() for c in changes]) == pytest.approx(
         (rows(1) - rows(-1)) / 2, rel=2e-3

@@ -30,7 +30,9 @@ class Experiments:
     def _state(self, start: Start, z: Levels = None, name: str = "start") -> AggregateState:
         """Return a user's aggregate state. What it leaves out is that of the steady state."""
         equilibrium, rest = self._equilibrium, self._rest
-        mass, exogenous = starting_state(equilibrium.primitives, equilibrium.grid, start, rest.population, rest.exogenous, name)
+        mass, exogenous = starting_state(
+            equilibrium.primitives, equilibrium.grid, start, rest.population, rest.exogenous, name
+        )
         exogenous = exogenous_values(equilibrium.primitives, z, exogenous)
         for i, regime in equilibrium.primitives.regimes():
             low, high = regime.bounds()
@@ -48,17 +50,25 @@ class Experiments:
             )
         return AggregateState(exogenous, balances.required(exogenous, mass, name))
 
-    def _steps(self, horizon: float | None, dt: float, paths: int = 1) -> np.ndarray:
+    def _steps(self, horizon: float | None, dt: float, paths: int = 1, keep: bool = False) -> np.ndarray:
         count = np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt) - 1e-9)
         require_memory(
-            {f"horizon={horizon} with dt={dt} and paths={paths}": 30.0 * count * paths},
+            {
+                f"horizon={horizon} with dt={dt} and paths={paths}": (30.0 + 3 * keep * self._equilibrium.grid.size)
+                * count
+                * paths
+            },
             "Lower horizon or paths, or raise dt.",
         )
         return np.full(max(int(count), 1), float(dt))
 
     @solver_settings
     def _path(self, mass: np.ndarray, path: ShockPath, batch: bool, keep: bool | None, fine: bool = False) -> Path:
-        equilibrium, keep, simulator = self._equilibrium, not batch if keep is None else keep, self._equilibrium.simulator
+        equilibrium, keep, simulator = (
+            self._equilibrium,
+            not batch if keep is None else keep,
+            self._equilibrium.simulator,
+        )
         width = 20 + 3 * sum(equilibrium.primitives.price_widths.values()) + 3 * keep * equilibrium.grid.size
         needs = {f"{path.dates.shape[1]} paths of {len(path.steps)} steps": float(width) * path.dates[..., 0].size}
         require_memory(needs, "Use fewer, or distributions=False.")
@@ -152,12 +162,12 @@ class Experiments:
         primitives, before = self._equilibrium.primitives, self._state(start, z)
         jumped = before.exogenous + exogenous_values(primitives, size, 0 * before.exogenous, "size")
         after = self._state(start, dict(zip(primitives.moving, jumped)))
-        path = self._equilibrium.simulator.shocks.decay(after.exogenous[None], self._steps(horizon, dt))
+        path = self._equilibrium.simulator.shocks.decay(after.exogenous[None], self._steps(horizon, dt, keep=True))
         return self._path(after.population, path, False, True, fine=True)
 
     def transition(self, start: Start, horizon: float = 30.0, *, dt: float = 0.1) -> Path:
         """Return the path from a start while the shocks stay at their means, as after an MIT shock."""
-        (exogenous, mass), steps = self._state(start), self._steps(horizon, dt)
+        (exogenous, mass), steps = self._state(start), self._steps(horizon, dt, keep=True)
         dates = np.tile(exogenous, (len(steps) + 1, 1, 1))
         return self._path(mass, ShockPath(dates, dates[:-1], steps), False, True, fine=True)
 
@@ -216,7 +226,9 @@ class Experiments:
         equilibrium, grid, primitives = self._equilibrium, self._equilibrium.grid, self._equilibrium.primitives
         counts, seed = (check.count("paths", paths), check.count("dates", dates)), check.count("seed", seed, 0)
         visited, rng = visited_states(equilibrium, [self._rest], *counts, 10, seed), np.random.default_rng(seed)
-        errors, nodes = map(np.array, zip(*(euler_errors(equilibrium, AggregateState(*at), rng) for at in zip(*visited))))
+        errors, nodes = map(
+            np.array, zip(*(euler_errors(equilibrium, AggregateState(*at), rng) for at in zip(*visited)))
+        )
         errors = np.take_along_axis(errors, np.abs(errors).argmax(-1)[..., None], -1)[..., 0]
         if not states:
             return errors.reshape(-1, errors.shape[-1])

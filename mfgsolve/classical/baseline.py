@@ -9,12 +9,12 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
+from mfgsolve.classical.dynamics.starts import Balances
+from mfgsolve.classical.ladders import RUNGS, linear_ladders, solved_by_parameters, stationary_ladders
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.grid_choice import adapted_grid, headroom, make_grid, node_counts
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, Snapshot, stock_volatility
-from mfgsolve.classical.stationary.extrapolation import Extrapolation
-from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
-from mfgsolve.classical.ladders import RUNGS, linear_ladders, solved_by_parameters, stationary_ladders
-from mfgsolve.classical.dynamics.starts import Balances
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.spaces import Shock
 from mfgsolve.equations.shocks import ShockProcess
@@ -75,13 +75,14 @@ class Baseline:
     upwind: GridEquilibrium
 
     def __init__(self, compiled: CompiledEconomy, arrays: Arrays) -> None:
-        self.compiled, self.arrays = compiled, arrays
+        self.compiled = self.kernels = compiled
+        self.arrays = arrays
         self.primitives, self.structure = compiled.primitives, compiled.structure
         self.grid = make_grid(compiled, [arrays[f"axis{d}"] for d in range(len(self.primitives.states))])
         self.low, self.high, self.ladders = arrays["low"], arrays["high"], arrays["ladders"]
         self.mass, self.control, self.value = arrays["mass"], arrays["control"], arrays["value"]
         self.prices, self.moments, self.unknowns = arrays["prices"], arrays["moments"], arrays["unknowns"]
-        self.centre, self.mean_control = arrays.get("centre", self.primitives.centre), self.mass @ self.control
+        self.centre, self.mean_control = arrays["centre"], self.mass @ self.control
         self.assumed = np.append(self.moments, self.primitives.solved_in(self.prices))
         self.speed = self._speed()
 
@@ -313,7 +314,6 @@ def build_baseline(
         "prices": rest.prices,
         "moments": rest.assumed[: compiled.moment_count],
         "headroom": headroom(compiled, pilot),
-        "exact_shares": np.array(exact_shares),
     }
     if primitives.solved:
         arrays |= solved_by_parameters(solver, rest, reach[1, len(primitives.moving) :])

@@ -31,7 +31,11 @@ class CompiledEconomy:
         self.structure = find_structure(self.primitives)
         self._transcribe_the_rest()
         #: The share of agents in each discrete state, if the economy gives it.
-        self.shares = call(economy, "discrete_shares") if any(self.structure.types) and "discrete_shares" in self.primitives.methods else None
+        self.shares = (
+            call(economy, "discrete_shares")
+            if any(self.structure.types) and "discrete_shares" in self.primitives.methods
+            else None
+        )
         #: How many entries of the assumed vector are moments.
         self.moment_count = sum(self.primitives.moment_widths)
         self._prices, self._gaps = on_arrays(self._prices_graph), on_arrays(self.gaps_graph)

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries
-from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.support.errors import ParameterError
 

@@ -315,7 +315,10 @@ class Primitives(Declarations):
         economy, arguments = self.arguments(agent)
         dv = self.derivatives(slope, curvature)
         returned = call(economy, "outcomes", self.unpack(control), dv, value, *arguments)
-        return {name: result + tf.zeros_like(control[..., :1]) for name, result in self._named(economy, "outcomes", returned).items()}
+        return {
+            name: result + tf.zeros_like(control[..., :1])
+            for name, result in self._named(economy, "outcomes", returned).items()
+        }
 
     def known_slopes(self) -> tuple[list[str], list[tuple[int, int]]]:
         """Return the entries of `shape` that are not states, and each entry's place after the states and its sign."""

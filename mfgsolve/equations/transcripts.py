@@ -74,7 +74,7 @@ class Transcript:
             raise OpaqueError("a variable")
         captured = {inner.name: outer for outer, inner in graph.captures}
         places = {each.name: Place(i) for i, each in enumerate(graph.inputs[: len(specs)])}
-        steps, scalars, self.arrays = list[Step](), [], list[np.ndarray]()
+        steps, scalars, self.arrays = list[Step](), list[np.ndarray](), list[np.ndarray]()
         for op in graph.get_operations():
             if not op.outputs or op.outputs[0].name in places:
                 continue
@@ -89,12 +89,15 @@ class Transcript:
             places |= {each.name: Place(len(places) + i) for i, each in enumerate(op.outputs)}
             steps[-1][2]["outputs"] = len(op.outputs)
         result = tf.nest.map_structure(lambda each: places[each.name] if tf.is_tensor(each) else each, results[-1])
-        self.program, self.scalars = Program(steps, result), np.array(scalars, float)
+        self.program, self.scalars = Program(steps, result), np.array(scalars, np.float64)
 
     def __call__(self, arguments: list[tf.Tensor | None], answers: Mapping[int, tf.Tensor]) -> Any:
         """Replay it. What needs an argument that is None is None. `answers` replace the population's means."""
         values = [each if each is None else tf.convert_to_tensor(each) for each in arguments]
-        numbers = {"scalar": iter(tf.unstack(self.scalars) if self.scalars.shape[0] else ()), "array": iter(self.arrays)}
+        numbers = {
+            "scalar": iter(tf.unstack(self.scalars) if self.scalars.shape[0] else ()),
+            "array": iter(self.arrays),
+        }
         asked = 0
         for kind, places, options in self.program.steps:
             options = dict(options)

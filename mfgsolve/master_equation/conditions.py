@@ -14,9 +14,9 @@ import tensorflow as tf
 
 from mfgsolve.equations.primitives import AgentState
 from mfgsolve.master_equation.derivatives import STEP, Curves
-from mfgsolve.trial.limits import Lattice
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium, moment_vector
 from mfgsolve.trial.function import Inputs
+from mfgsolve.trial.limits import Lattice
 
 
 class Markets(NamedTuple):
@@ -37,7 +37,9 @@ class Markets(NamedTuple):
 
 def prices_at(temporary: TemporaryEquilibrium, markets: Markets, exogenous: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
     """Return the prices at other values of the solved variables."""
-    return temporary.primitives.prices(exogenous, None, None, temporary.primitives.split_moments(markets.moments), solved)[0]
+    return temporary.primitives.prices(
+        exogenous, None, None, temporary.primitives.split_moments(markets.moments), solved
+    )[0]
 
 
 def level_slopes(
@@ -65,7 +67,11 @@ def levels_at(markets: Markets, levels: tf.Tensor, slopes: tf.Tensor, solved: tf
 
 def build_markets(temporary: TemporaryEquilibrium, state: Cleared) -> Markets:
     """Return what the conditions hold fixed."""
-    primitives, grid, solved = temporary.primitives, temporary.member_grid(), temporary.primitives.solved_in(state.prices)
+    primitives, grid, solved = (
+        temporary.primitives,
+        temporary.member_grid(),
+        temporary.primitives.solved_in(state.prices),
+    )
     x, indicator, mass = temporary.representation.crowd(state.population)
     exogenous, control = tf.identity(state.exogenous), tf.convert_to_tensor(temporary.baseline.mean_control[None, None])
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:

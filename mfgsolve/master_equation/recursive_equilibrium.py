@@ -12,13 +12,13 @@ from mfgsolve.approximations.base import Approximation
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.primitives import AgentState, AggregateState
-from mfgsolve.trial.aggregate_variables import AggregateVariables
 from mfgsolve.master_equation.resting import Rest, resting_points
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
-from mfgsolve.trial.function import Inputs, TrialFunction
 from mfgsolve.networks.base import Network
 from mfgsolve.support.errors import ExtrapolationWarning, warn_user
+from mfgsolve.trial.aggregate_variables import AggregateVariables, VariableParts
+from mfgsolve.trial.function import Inputs, TrialFunction, TrialParts
 
 
 class Reading(NamedTuple):
@@ -32,28 +32,29 @@ class Reading(NamedTuple):
     prices: np.ndarray
 
 
-class RecursiveEquilibrium:
-    """Builds an untrained copy of `network` for an economy.
+class Design(NamedTuple):
+    """All that is chosen before training: the approximation's arrays, the parts, and the number of their `Layout`."""
 
-    `constants` are those of the "approximation", of the value function ("field"), and of the aggregate "variables".
-    """
+    approximation: Arrays
+    trial: TrialParts
+    variables: VariableParts
+    layout: int
+
+
+class RecursiveEquilibrium:
+    """Builds an untrained copy of `network` for an economy."""
 
     TRACED = ("temporary", "primitives")
 
     def __init__(
-        self,
-        baseline: Baseline,
-        approximation: Approximation,
-        constants: dict[str, Arrays],
-        network: Network,
-        seed: int = 0,
+        self, baseline: Baseline, approximation: Approximation, design: Design, network: Network, seed: int = 0
     ) -> None:
-        self.baseline, self.approximation, self.constants = baseline, approximation, constants
+        self.baseline, self.approximation, self.design = baseline, approximation, design
         self.primitives, self.grid = baseline.primitives, baseline.grid
-        self.representation = approximation.bind(baseline, constants["approximation"])
+        self.representation = approximation.bind(baseline, design.approximation)
         size = self.representation.size
-        variables = AggregateVariables(baseline, constants.get("variables", {}), size, seed)
-        self.trial = TrialFunction(baseline, constants["field"], network, size, seed, len(variables.kinked))
+        variables = AggregateVariables(baseline, design.variables, size, seed)
+        self.trial = TrialFunction(baseline, design.trial, network, size, len(variables.kinked), seed)
         self.temporary = TemporaryEquilibrium(self.representation, self.trial, variables)
         self.simulator = Simulator(self.temporary)
         self._read, self._outcomes = on_arrays(self.reading), on_arrays(self._outcomes_graph)

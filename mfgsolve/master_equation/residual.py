@@ -18,8 +18,8 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from mfgsolve.equations.control import hamiltonian, optimal_control
-from mfgsolve.equations.tensors import expected_change, own
 from mfgsolve.equations.structure import VALUE
+from mfgsolve.equations.tensors import expected_change, own
 from mfgsolve.master_equation.conditions import levels_at, prices_at
 from mfgsolve.master_equation.derivatives import STEP, Jet, by_differences, by_tape, stacked
 from mfgsolve.master_equation.stencil import Stencil
@@ -44,7 +44,12 @@ class Terms(NamedTuple):
 
 
 def master_equation(
-    temporary: TemporaryEquilibrium, stencil: Stencil, *, probes: int = 0, exact: bool = True, policy: Policy | None = None
+    temporary: TemporaryEquilibrium,
+    stencil: Stencil,
+    *,
+    probes: int = 0,
+    exact: bool = True,
+    policy: Policy | None = None,
 ) -> Terms:
     """Return the residual at a stencil's points. With `exact=False`, derivatives are taken by differences."""
     stencil = _at_current_prices(temporary, stencil)
@@ -133,7 +138,7 @@ def _jet(temporary: TemporaryEquilibrium, stencil: Stencil, probes: int, exact: 
     steps += [zero + STEP] * (stencil.curves.first.x.shape[0] - axes)
     for d, state in enumerate(temporary.primitives.states):
         for kind, edge in ((state.lower, state.low), (state.upper, state.high)):
-            if kind == "limit" and not trial.plain:
+            if kind == "limit" and trial.form.has_limits:
                 steps[d] = tf.minimum(steps[d], 1e-2 * tf.abs(x[..., d : d + 1] - edge) + 1e-9)
     curved = [d in temporary.structure.diffusing for d in range(axes)] + [False] * probes
     return by_differences(
@@ -151,7 +156,9 @@ def _choice(temporary: TemporaryEquilibrium, stencil: Stencil, jet: Jet, unknown
             curvatures.append(jet.first[d, ..., names.index(d), None])
         else:
             slopes.append(jet.first[d, ..., -1:] if VALUE in names else zero)
-            curvatures.append(jet.second[d, ..., -1:] if VALUE in names and d in temporary.structure.diffusing else zero)
+            curvatures.append(
+                jet.second[d, ..., -1:] if VALUE in names and d in temporary.structure.diffusing else zero
+            )
     slope, curvature = tf.concat(slopes, -1), tf.concat(curvatures, -1)
     values = jet.tables[-1] if VALUE in names else tf.zeros_like(jet.tables[0])
     return Choice(optimal_control(temporary.primitives, slope, curvature, stencil.agent), slope, curvature, values)

@@ -9,11 +9,11 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.equations.primitives import AgentState, AggregateState
+from mfgsolve.equations.tensors import times
 from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes
 from mfgsolve.master_equation.derivatives import STEP, Curves, by_tape
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium
 from mfgsolve.trial.function import Inputs
-from mfgsolve.equations.tensors import times
 
 #: Noise that crosses a kink is followed for this share of the time in which a typical agent forgets its state.
 CROSSING = 0.25
@@ -129,17 +129,15 @@ def build_stencil(
                 AggregateState(exogenous * (1 - units[i]) + value * units[i], population), deciding, policy
             )
             arrivals.append(
-                Inputs(
-                    x, after.exogenous, after.code, temporary.trial.levels(after.agents(x, indicator), after.code)
-                )
+                Inputs(x, after.exogenous, after.code, temporary.trial.levels(after.agents(x, indicator), after.code))
             )
     landings, switches = _stack(arrivals[: len(targets)], base), _stack(arrivals[len(targets) :], base)
     trial, markets, slopes, coupling = temporary.trial, None, None, None
     if temporary.variables.count:
         markets = build_markets(temporary, state)
         slopes = level_slopes(temporary, markets, agent, state.code, base.levels)
-    if trial.limits and len(temporary.structure.controlled) > 1:
-        coupling = Coupling(trial.beside(base), (trial.levels(agent, state.code, shift=1e-4) - base.levels) / 1e-4)
+    if (beside := trial.beside(base)) is not None:
+        coupling = Coupling(beside, (trial.levels(agent, state.code, shift=1e-4) - base.levels) / 1e-4)
     return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes, coupling, luck)
 
 
@@ -178,8 +176,10 @@ def _curves(
     if not temporary.trial.limits and base.code.shape[-1] == size:
         return Curves(base, _stack(firsts, base), _stack(seconds, base))
     steps = [1e-3 * grid.spans[d] for d in range(axes)] + [STEP] * (len(firsts) - axes)
-    for axis, edge, *_ in temporary.trial.limits:
-        steps[axis] = tf.minimum(steps[axis], 2e-2 * tf.abs(base.x[..., axis : axis + 1] - edge) + 1e-9)
+    for limit in temporary.trial.limits:
+        steps[limit.axis] = tf.minimum(
+            steps[limit.axis], 2e-2 * tf.abs(base.x[..., limit.axis, None] - limit.edge) + 1e-9
+        )
     # With one state, nothing that follows from prices moves with it.
     curved = range(1 if axes == 1 else 0, len(firsts))
     sides = (1, -1, 2, -2) if temporary.variables.kinked else (1, -1)

@@ -15,9 +15,9 @@ from mfgsolve.economies.population import Moment
 from mfgsolve.equations.clearing import clear
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.primitives import AgentState, AggregateState, Conditions
-from mfgsolve.equations.tensors import own, zero_column
 from mfgsolve.equations.shocks import arrival_rates
 from mfgsolve.equations.structure import VALUE
+from mfgsolve.equations.tensors import own, zero_column
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 from mfgsolve.trial.aggregate_variables import AggregateVariables
@@ -64,9 +64,7 @@ class TemporaryEquilibrium:
 
     TRACED = ("representation", "trial", "variables", "baseline", "primitives", "structure", "regimes")
 
-    def __init__(
-        self, representation: Representation, trial: TrialFunction, variables: AggregateVariables
-    ) -> None:
+    def __init__(self, representation: Representation, trial: TrialFunction, variables: AggregateVariables) -> None:
         self.representation, self.trial, self.variables = representation, trial, variables
         self.baseline = trial.baseline
         self.primitives, self.structure = self.baseline.primitives, self.baseline.structure
@@ -89,7 +87,7 @@ class TemporaryEquilibrium:
 
     def extended(self, code: tf.Tensor, passed: tf.Tensor, prices: tf.Tensor) -> tf.Tensor:
         """Return a code with all else that the network sees of the aggregate state."""
-        parts = [code] + [passed] * bool(self.variables.kinked) + [prices] * bool(self.trial.coordinates.bends)
+        parts = [code] + [passed] * bool(self.variables.kinked) + [prices] * bool(self.trial.features.reads_prices)
         return tf.concat([part + zero_column(*parts) for part in parts], -1) if parts[1:] else code
 
     def choose(
@@ -157,7 +155,7 @@ class TemporaryEquilibrium:
             return self.choose(agents, self._member_codes(start, prices, deciding), self.member_grid(), policy)
 
         # Without limits or kinks the marginal values do not depend on prices, so the network runs once.
-        first = None if trial.limits or trial.coordinates.bends or policy else choice(start.prices)
+        first = None if trial.limits or trial.features.reads_prices or policy else choice(start.prices)
 
         def respond(prices: tf.Tensor) -> tf.Tensor:
             if first is None:
@@ -170,7 +168,7 @@ class TemporaryEquilibrium:
             self.primitives, self.structure.endogenous, state.exogenous, members, (start.prices, start.moments), respond
         )
         size = self.representation.size + len(self.variables.kinked)
-        code = tf.concat([start.code[..., :size], prices], -1) if trial.coordinates.bends else start.code
+        code = tf.concat([start.code[..., :size], prices], -1) if trial.features.reads_prices else start.code
         return start._replace(prices=prices, moments=moments, code=code)
 
     def members(self, state: Cleared, deciding: tf.Tensor | None = None, policy: Policy | None = None) -> Dynamics:

@@ -27,9 +27,11 @@ class Network(keras.Model):
         The name of a smooth Keras activation.
     embedding
         Widths of a network that the code passes through first; the last is the length of the embedding.
+    form
+        "corrected" makes the network a correction to a guess, with the limits built in. "plain" makes it the unknown
+        itself, as in the paper, and leaves the limits to a penalty. Only a plain network has an output activation.
     output_activation
-        None makes the network a correction to a guess, with limits built in. "softplus", "elu+1" or "linear" makes it
-        the unknown itself, as in the paper.
+        "softplus", "elu+1" or "linear".
     power_law
         A pair (shift, power) multiplies the output by (shift + x)^-power. It needs an `output_activation`.
     spillover
@@ -43,6 +45,7 @@ class Network(keras.Model):
         *,
         activation: str = "tanh",
         embedding: Sequence[int] = (),
+        form: str | None = None,
         output_activation: str | None = None,
         power_law: Sequence[float] | None = None,
         spillover: bool = False,
@@ -53,6 +56,11 @@ class Network(keras.Model):
         check.choose("activation", activation, dict.fromkeys(("tanh", "sigmoid", "softplus", "silu", "swish", "gelu")))
         if output_activation is not None:
             check.choose("output_activation", output_activation, OUTPUT_ACTIVATIONS)
+            check.require(form != "corrected", "output_activation", output_activation, "give form='plain' with it")
+        self.form = form or ("plain" if output_activation else "corrected")
+        check.choose("form", self.form, dict.fromkeys(("corrected", "plain")))
+        #: Whether it was left to the activation to imply a plain form.
+        self.implied = form is None and output_activation is not None
         if power_law is not None:
             check.require(
                 check.array("power_law", power_law).shape == (2,), "power_law", power_law, "give (shift, power)"
@@ -65,7 +73,7 @@ class Network(keras.Model):
         self._seeds = np.random.default_rng(self.layout["seed"])
         last = len(self.embedding) - 1
         self.embedder = [self.dense(width, None if i == last else activation) for i, width in enumerate(self.embedding)]
-        self.head = self.dense(self.layout["outputs"], scale=1.0 if output_activation else 0.01)
+        self.head = self.dense(self.layout["outputs"], scale=1.0 if self.form == "plain" else 0.01)
 
     def dense(self, units: int, activation: str | None = None, scale: float = 1.0, **options: Any) -> Affine:
         """Return a new, seeded layer."""
@@ -120,6 +128,7 @@ class Network(keras.Model):
             "name": self.name,
             "activation": self.activation,
             "embedding": list(self.embedding),
+            "form": self.form,
             "output_activation": self.output_activation,
             "power_law": self.power_law and list(self.power_law),
             "spillover": self.spillover,

@@ -20,7 +20,7 @@ class DGM(Network):
     units, depth
         The width of h, and the number of gated layers.
     **options
-        `activation`, `embedding`, `output_activation`, `power_law` and `spillover`, as for `Network`.
+        `activation`, `embedding`, `form`, `output_activation`, `power_law` and `spillover`, as for `Network`.
     """
 
     #: Networks of this very class and one structure share their graphs.

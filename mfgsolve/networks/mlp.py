@@ -24,7 +24,7 @@ class MLP(Network):
     skip
         Whether the last layer also reads the inputs, which makes the linear part of a solution easy to learn.
     **options
-        `activation`, `embedding`, `output_activation`, `power_law` and `spillover`, as for `Network`.
+        `activation`, `embedding`, `form`, `output_activation`, `power_law` and `spillover`, as for `Network`.
     """
 
     #: Networks of this very class and one structure share their graphs.

@@ -9,18 +9,9 @@ import keras
 import tensorflow as tf
 
 from mfgsolve.networks.base import Network
+from mfgsolve.networks.vetting import vetted
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ParameterError, warn_user
-
-
-def without_modules(config: Any) -> Any:
-    """Return a Keras config in which only Keras's own modules are named. Other classes must be registered."""
-    if isinstance(config, list):
-        return [without_modules(item) for item in config]
-    if not isinstance(config, dict):
-        return config
-    foreign = isinstance(config.get("module"), str) and config["module"].split(".")[0] not in ("keras", "builtins")
-    return {key: None if foreign and key == "module" else without_modules(value) for key, value in config.items()}
+from mfgsolve.support.errors import FileFormatError, ParameterError, warn_user
 
 
 @keras.saving.register_keras_serializable("mfgsolve")
@@ -29,7 +20,7 @@ class Wrapped(Network):
 
     def __init__(self, body: keras.Model | dict[str, object], **options: Any) -> None:
         super().__init__(**options)
-        self.body = keras.saving.deserialize_keras_object(body) if isinstance(body, dict) else body
+        self.body = keras.saving.deserialize_keras_object(vetted(body)) if isinstance(body, dict) else body
 
     def _copy(self) -> keras.Model:
         """Return an untrained copy of the body, whether or not its classes and functions are registered."""
@@ -52,8 +43,8 @@ class Wrapped(Network):
         """Say, before training, if a saved solution with this network could not be opened as it is."""
         self._copy()
         try:
-            keras.saving.deserialize_keras_object(without_modules(keras.saving.serialize_keras_object(self.body)))
-        except (TypeError, ValueError, NotImplementedError):
+            keras.saving.deserialize_keras_object(vetted(keras.saving.serialize_keras_object(self.body)))
+        except (TypeError, ValueError, NotImplementedError, FileFormatError):
             warn_user(
                 f"network={type(self.body).__name__} will train, but Keras does not know all of its classes and "
                 "functions, so a saved solution cannot be opened again. Name activations as text, and put "

@@ -17,7 +17,7 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.networks.base import Network
 from mfgsolve.saving.description import pack, unpack
 from mfgsolve.trial import features as seen
-from mfgsolve.trial.aggregate_variables import AggregateVariables, Kinks, VariableParts
+from mfgsolve.trial.aggregate_variables import NO_VARIABLES, AggregateVariables, Kinks, VariableParts
 from mfgsolve.trial.corner import Corner
 from mfgsolve.trial.features import Coordinate, Features
 from mfgsolve.trial.forms import CorrectedFit, CorrectedLinearisation, Plain
@@ -67,7 +67,7 @@ class SecondLayout(Layout):
 
 
 def _first_limit(limit: Limit) -> Limit:
-    return (ParabolicLimit if isinstance(limit, RoundedLimit) else Limit)(**vars(limit) | {"halt": None})
+    return dataclasses.replace(ParabolicLimit(**vars(limit)) if isinstance(limit, RoundedLimit) else limit, halt=None)
 
 
 def _first_coordinates(coordinates: list[Coordinate]) -> list[Coordinate]:
@@ -126,8 +126,8 @@ def _parts(baseline: Baseline, old: Arrays, signs: tuple[int, ...], network: Net
         return TrialParts(features, Plain(signs, old["scales"]), tuple(natural_limits(baseline)))
     if not axes:
         linear = old["linear"] if "linear" in old else baseline.arrays["linear"]
-        form = CorrectedLinearisation(signs, old["scales"], linear, old["own"])
-        return TrialParts(Features((), *standard, components=old["components"]), form, ())
+        features = Features((), *standard, components=old["components"])
+        return TrialParts(features, CorrectedLinearisation(signs, old["scales"], linear, old["own"]), ())
     coordinates, limits = _coordinates(baseline, old), _limits(baseline, old, signs)
     if "halts" not in old:
         coordinates, limits = _first_coordinates(coordinates), list(map(_first_limit, limits))
@@ -145,6 +145,12 @@ def saved_methods(config: dict[str, Any]) -> frozenset[str] | None:
     return None if config["methods"] is None else frozenset(config["methods"])
 
 
+def drop_overlooked_unknowns(config: dict[str, Any], compiled: CompiledEconomy) -> None:
+    """Format 1 could overlook that an economy needs its value too, and then saved a network without it."""
+    count = unpack(config["arrays"]["baseline"])["unknowns"].shape[1]
+    compiled.structure = dataclasses.replace(compiled.structure, unknowns=compiled.structure.unknowns[:count])
+
+
 def translated(config: dict[str, Any], compiled: CompiledEconomy, network: Network) -> dict[str, Any]:
     """Return the config of a solution as today's release would have saved it."""
     if config["format_version"] >= 3:
@@ -153,11 +159,13 @@ def translated(config: dict[str, Any], compiled: CompiledEconomy, network: Netwo
     first = "headroom" not in arrays["baseline"]
     missing = {"centre": compiled.primitives.centre, "headroom": np.full(len(compiled.primitives.states), np.inf)}
     baseline, old = Baseline(compiled, missing | arrays["baseline"]), arrays["field"]
-    parts, variables = _parts(baseline, old, (own_signs if first else unknown_signs)(baseline), network), VariableParts()
+    parts, variables = _parts(baseline, old, (own_signs if first else unknown_signs)(baseline), network), NO_VARIABLES
     if known := arrays.get("variables"):
         kinks = SmoothKinks(tuple(known["kinked"].tolist()), known["depths"])
         variables = VariableParts(known["linear"], known["spreads"], known["sizes"], kinks)
-    record = {"exogenous": baseline.calibrated({name: value for name, *_, value in config["ranges"]})} | arrays["record"]
+    record = {"exogenous": baseline.calibrated({name: value for name, *_, value in config["ranges"]})} | arrays[
+        "record"
+    ]
     return config | {
         "layout": 2 if "bends" in old else 1,
         "parts": described((parts, variables)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
 import dataclasses
 import hashlib
@@ -18,26 +19,23 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.economies.base import SUBCLASSES, Economy
 from mfgsolve.equations.declarations import optional_methods
 from mfgsolve.equations.primitives import AggregateState
-from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
 from mfgsolve.networks.base import Network
-from mfgsolve.networks.wrapped import without_modules
+from mfgsolve.networks.dgm import DGM
+from mfgsolve.networks.mlp import MLP
+from mfgsolve.networks.vetting import counting_weights, require_few
 from mfgsolve.saving import description as described
+from mfgsolve.saving.formats import drop_overlooked_unknowns, saved_methods, translated
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import EquationsChangedWarning, FileFormatError, warn_user
 from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
-from mfgsolve.training.checkpoint import same
+from mfgsolve.trial import parts
+from mfgsolve.verification.fingerprint import differing
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.version import __version__
 
-#: Format 2 added aggregate variables, regimes, death, and a digest of the weights that were checked.
 FORMAT_VERSION = 3
-EARLIER_CHECKS = (
-    "These checks are those of an earlier release, which could pass a wrong answer in a rare regime or at a floor. "
-    "Run today's with solution.check()."
-)
-#: The most weights of a network in a file.
-MOST_WEIGHTS = 10_000_000
 #: The class or economy that the user passed to `load`.
 GIVEN_ECONOMY: contextvars.ContextVar[Economy | type[Economy] | None] = contextvars.ContextVar("economy", default=None)
 
@@ -47,6 +45,7 @@ class Record:
     """What is known about a trained network. `values` are those of the calibrated parameters at which it is read.
 
     `rest` is its first stochastic steady state, and `digest` identifies the weights that `accuracy` speaks of.
+    `methods` are the economy's optional ones, or None if whatever has one of their names is its own business.
     """
 
     ranges: dict[str, tuple[float, float]]
@@ -55,7 +54,8 @@ class Record:
     history: dict[str, np.ndarray]
     equations: dict[str, list[float]]
     rest: AggregateState
-    digest: str = ""
+    digest: str
+    methods: frozenset[str] | None
 
 
 def digest_of(equilibrium: RecursiveEquilibrium) -> str:
@@ -87,6 +87,8 @@ class PolicyModel(keras.Model):
     def equilibrium(self) -> RecursiveEquilibrium:
         """The machinery that reads the network."""
         return self._parts()[0]
+
+    engine = equilibrium
 
     @property
     def record(self) -> Record:
@@ -137,7 +139,9 @@ class PolicyModel(keras.Model):
             "state" in inputs and ("x" in inputs or not axes), "inputs", list(inputs), "give at least 'x' and 'state'"
         )
         (exogenous, mass), moving = self.record.rest, len(equilibrium.primitives.moving)
-        indicator = tf.one_hot(_known_states(inputs["state"], equilibrium.grid.states), equilibrium.grid.states, dtype=tf.float64)
+        indicator = tf.one_hot(
+            _known_states(inputs["state"], equilibrium.grid.states), equilibrium.grid.states, dtype=tf.float64
+        )
         zero = tf.zeros_like(indicator[..., :1])
 
         def given(name: str, width: int) -> tf.Tensor:
@@ -146,16 +150,18 @@ class PolicyModel(keras.Model):
         shocks = given("z", moving) if "z" in inputs else exogenous[:moving] + zero
         population = tf.cast(inputs.get("population", equilibrium.representation.represent(mass[None])), tf.float64)
         x = tf.clip_by_value(given("x", axes), *equilibrium.primitives.hard_ends()) if axes else zero[..., :0]
-        reading = equilibrium.reading(x, indicator, tf.concat([shocks, exogenous[moving:] + zero], -1), population + zero)
+        reading = equilibrium.reading(
+            x, indicator, tf.concat([shocks, exogenous[moving:] + zero], -1), population + zero
+        )
         return (reading.control if axes else reading.rates)[:, 0]
 
     def get_config(self) -> dict[str, Any]:
-        equilibrium, record = self.equilibrium, self.record
+        equilibrium, record, design = self.equilibrium, self.record, self.equilibrium.design
         return {
             "format_version": FORMAT_VERSION,
             "mfgsolve_version": __version__,
             "economy": described.describe(equilibrium.primitives.economy),
-            "methods": sorted(equilibrium.primitives.methods),
+            "methods": None if record.methods is None else sorted(record.methods),
             "digest": record.digest,
             "equations": record.equations,
             "ranges": [[name, *ends, record.values[name]] for name, ends in record.ranges.items()],
@@ -165,13 +171,15 @@ class PolicyModel(keras.Model):
                 "defined_in": type(self.network).__module__,
                 "options": self.network.get_config(),
             },
+            "layout": design.layout,
+            "parts": parts.described((design.trial, design.variables)),
             "accuracy": record.accuracy.to_dict(),
             "arrays": {
                 "baseline": described.pack(dict(equilibrium.baseline.arrays)),
                 "record": described.pack(
                     {**record.history, "rest": record.rest.population, "exogenous": record.rest.exogenous}
                 ),
-                **{name: described.pack(dict(arrays)) for name, arrays in equilibrium.constants.items()},
+                "approximation": described.pack(dict(design.approximation)),
             },
         }
 
@@ -194,51 +202,48 @@ class PolicyModel(keras.Model):
             )
         ranges = {name: (low, high) for name, low, high, _ in config["ranges"]}
         economy = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
-        # Format 1 knew no optional methods, so whatever has one of their names there is the economy's own business.
-        compiled = CompiledEconomy(economy, list(ranges), None if config.get("methods") else frozenset())
-        accuracy = Accuracy.from_dict(config["accuracy"])
-        if config["format_version"] < 3:
-            accuracy = dataclasses.replace(accuracy, notes=(EARLIER_CHECKS,))
-        now = described.fingerprint(compiled)
-        changed = [name for name, values in config["equations"].items() if not same(values, now.get(name))]
-        if "headroom" in described.unpack(config["arrays"]["baseline"]):
-            changed += sorted(optional_methods(economy) ^ set(config["methods"]))
-        if changed:
-            problem = f"{type(economy).__name__}'s equations have changed since saving: {', '.join(changed)} differ."
-            if {"states", "discrete_states"} & set(changed):
-                raise FileFormatError(f"{problem} Restore the class as it was, or solve again.")
-            advice = "The saved network does not solve them. Restore the class as it was, or solve again."
-            warn_user(f"{problem} {advice}", EquationsChangedWarning)
-            accuracy = accuracy.with_check(Check("equations", "Equations changed since saving", 1.0, 0.0, advice))
-        arrays = {name: described.unpack(text) for name, text in config["arrays"].items()}
-        approximation = described.find_class(config["approximation"], described.subclasses(Approximation))(
-            **config["approximation"]["fields"]
+        methods = saved_methods(config)
+        compiled = CompiledEconomy(economy, list(ranges), None if methods else frozenset())
+        changed = _changed_equations(config["equations"], methods, compiled)
+        drop_overlooked_unknowns(config, compiled)
+        approximation = described.find_class(config["approximation"], described.subclasses(Approximation))
+        kind = described.find_class(config["network"], described.subclasses(Network))
+        # The size of our own networks follows from their options. That of others shows only as they are built.
+        with contextlib.nullcontext() if kind in (MLP, DGM) else counting_weights():
+            network = kind.from_config(config["network"]["options"])
+        require_few(network.estimated_weights(network.layout["code"] + 8, network.layout["outputs"]))
+        config = translated(config, compiled, network)
+        arrays = {name: described.unpack(config["arrays"][name]) for name in ("baseline", "approximation", "record")}
+        design = Design(arrays["approximation"], *parts.restored(config["parts"]), config["layout"])  # type: ignore[call-arg]
+        baseline, approximation = (
+            Baseline(compiled, arrays["baseline"]),
+            approximation(**config["approximation"]["fields"]),
         )
-        network = described.find_class(config["network"], described.subclasses(Network)).from_config(
-            without_modules(config["network"]["options"])
+        with contextlib.nullcontext() if kind in (MLP, DGM) else counting_weights():
+            equilibrium = RecursiveEquilibrium(baseline, approximation, design, network)
+        accuracy, history = Accuracy.from_dict(config["accuracy"]), arrays["record"]
+        accuracy = accuracy.with_check(changed) if changed else accuracy
+        rest = AggregateState(history.pop("exogenous"), history.pop("rest"))
+        values = {name: value for name, _, _, value in config["ranges"]}
+        return cls(
+            equilibrium, Record(ranges, values, accuracy, history, config["equations"], rest, config["digest"], methods)
         )
-        weights = network.estimated_weights(network.layout["code"] + 8, network.layout["outputs"])
-        if weights > MOST_WEIGHTS:
-            raise FileFormatError(
-                f"Its network has {weights:,} weights, and the limit is {MOST_WEIGHTS:,}. It is damaged."
-            )
-        # Format 1 could overlook that an economy needs its value too, and then saved a network without it.
-        unknowns = compiled.structure.unknowns[: arrays["baseline"]["unknowns"].shape[1]]
-        compiled.structure = dataclasses.replace(compiled.structure, unknowns=unknowns)
-        history = arrays.pop("record")
-        equilibrium = RecursiveEquilibrium(Baseline(compiled, arrays.pop("baseline")), approximation, dict(arrays), network)
-        values, rest = {name: value for name, _, _, value in config["ranges"]}, history.pop("rest")
-        exogenous = history.pop("exogenous", equilibrium.baseline.calibrated(values))
-        record = Record(
-            ranges,
-            values,
-            accuracy,
-            history,
-            config["equations"],
-            AggregateState(exogenous, rest),
-            config.get("digest", ""),
-        )
-        return cls(equilibrium, record)
+
+
+def _changed_equations(
+    saved: Mapping[str, list[float]], methods: frozenset[str] | None, compiled: CompiledEconomy
+) -> Check | None:
+    """Return a failed check, with a warning, if the economy's methods no longer give what they gave when saved."""
+    economy, changed = compiled.primitives.economy, differing(saved, compiled)
+    changed += [] if methods is None else sorted(optional_methods(economy) ^ methods)
+    if not changed:
+        return None
+    problem = f"{type(economy).__name__}'s equations have changed since saving: {', '.join(changed)} differ."
+    if {"states", "discrete_states"} & set(changed):
+        raise FileFormatError(f"{problem} Restore the class as it was, or solve again.")
+    advice = "The saved network does not solve them. Restore the class as it was, or solve again."
+    warn_user(f"{problem} {advice}", EquationsChangedWarning)
+    return Check("equations", "Equations changed since saving", 1.0, 0.0, advice)
 
 
 def _known_states(state: tf.Tensor, count: int) -> tf.Tensor:

@@ -32,8 +32,11 @@ def cgroup_limit(root: Path = Path("/")) -> float:
 
 
 def available() -> float:
-    """Return the bytes that this process may still take, within a container's or a batch job's limit."""
-    return float(min(psutil.virtual_memory().available, cgroup_limit() - psutil.Process().memory_info().rss))
+    """Return the bytes that this process may still take, within the limits of a container, a batch job or `ulimit`."""
+    process = psutil.Process()
+    used, addresses = process.memory_info(), process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else -1
+    unmapped = addresses - used.vms if addresses > 0 else math.inf
+    return float(max(0, min(psutil.virtual_memory().available, cgroup_limit() - used.rss, unmapped)))
 
 
 def require_memory(needs: dict[str, float], fix: str) -> None:

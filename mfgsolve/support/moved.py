@@ -1,4 +1,4 @@
-"""Keeps the import paths that subclasses of `Sampler` and `Approximation` have used."""
+"""Keeps the import paths of public names, and those that subclasses of `Sampler` and `Approximation` have used."""
 
 from __future__ import annotations
 
@@ -14,7 +14,15 @@ MOVED: dict[str, tuple[list[str], dict[str, str]]] = {
     "distribution": (["grids.distribution"], {}),
     "results": (["grids.results"], {}),
     "classical.generator": (["grids.generator"], {}),
-    "classical.kernels": (["classical.compiled_economy", "equations.compilation"], {"Kernels": "CompiledEconomy"}),
+    "classical.kernels": (
+        ["classical.compiled_economy", "equations.compilation"],
+        {"Kernels": "CompiledEconomy", "compiled": "on_arrays"},
+    ),
+    "classical.stationary": (["classical.stationary.solver"], {}),
+    "classical.calibration": (["classical.stationary.calibration"], {}),
+    "classical.transition": (["classical.dynamics.transition"], {}),
+    "classical.linear_response": (["classical.dynamics.linear_response"], {}),
+    "classical.krusell_smith_algorithm": (["classical.krusell_smith.algorithm"], {}),
     "training.frame": (["master_equation.stencil"], {}),
     "analysis.simulator": (["master_equation.simulator"], {}),
     "analysis.shocks": (["equations.shocks"], {}),
@@ -25,9 +33,8 @@ MOVED: dict[str, tuple[list[str], dict[str, str]]] = {
 def install_earlier_paths() -> None:
     """Make each earlier module importable."""
     for path, (sources, renamed) in MOVED.items():
-        module = sys.modules[f"mfgsolve.{path}"] = types.ModuleType(
-            f"mfgsolve.{path}", f"Now in mfgsolve.{sources[0]}."
-        )
+        stand_in = types.ModuleType(f"mfgsolve.{path}", f"Now in mfgsolve.{sources[0]}.")
+        module = sys.modules.setdefault(stand_in.__name__, stand_in)
         for source in sources:
             names = vars(importlib.import_module(f"mfgsolve.{source}"))
             vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})

@@ -9,13 +9,12 @@ import tensorflow as tf
 
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.master_equation.conditions import aggregate_equations, expected_drifts
-from mfgsolve.trial.limits import natural_limits
-from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.master_equation.residual import Terms, master_equation
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil, build_stencil
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
-from mfgsolve.trial.layout import as_levels
 from mfgsolve.training.options import Training
+from mfgsolve.trial.linear_guess import LinearGuess
+from mfgsolve.trial.unknowns import as_levels
 
 #: The share of agents that is put on each edge that has a penalty.
 ON_EDGE = 0.04
@@ -73,13 +72,13 @@ class Objective:
         baseline, x, signs = self.temporary.baseline, batch.x, np.array(self.temporary.trial.signs)
         for d, edge, inward, _ in self.edges:
             x[rng.random(x.shape[:2]) < ON_EDGE, d] = edge + inward * 1e-9
-        for d in np.flatnonzero(natural_limits(baseline)).tolist():
-            x[..., d] = np.maximum(x[..., d], baseline.grid.axes[d][1])
+        for boundary in self.temporary.trial.boundaries:
+            boundary.keep_off(baseline, x)
         if self.options.guess is not None:
             guess = np.asarray(self.options.guess(*np.moveaxis(x, -1, 0)), dtype=float)
             return batch, guess.reshape(*guess.shape[:2], -1) + np.zeros((*x.shape[:2], baseline.unknowns.shape[1]))
         nodes, weights = baseline.grid.corners(x, batch.indicator.argmax(-1))
-        levels = as_levels(baseline.unknowns, list(signs))[nodes]
+        levels = as_levels(baseline.unknowns, self.temporary.trial.signs)[nodes]
         if self.linear is not None and fitting:
             inputs = self.linear.inputs(batch.exogenous[:, 0], batch.population)
             levels = levels + np.einsum("bi,ibpck->bpck", inputs, self.linear.unknowns[:, nodes])
@@ -131,10 +130,10 @@ class Objective:
         distance. At full weight they would bend the aggregate variables.
         """
         trial, x, squared = self.temporary.trial, stencil.agent.x, 1.0
-        for limit, rounded in zip(trial.limits, trial.rounded):
-            if reach := BESIDE_KINKS if self.temporary.variables.kinked else BESIDE_DIFFUSION * rounded:
+        for limit in trial.limits:
+            if reach := BESIDE_KINKS if self.temporary.variables.kinked else BESIDE_DIFFUSION * limit.approximate:
                 distance = tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12
-                squared += reach * trial.coordinates.offsets[limit.axis] / distance
+                squared += reach * limit.offset / distance
         return squared**-0.5
 
     def scaled(self, stencil: Stencil, terms: Terms) -> tf.Tensor:

@@ -6,8 +6,8 @@ import keras
 import tensorflow as tf
 
 from mfgsolve.equations.primitives import AgentState
-from mfgsolve.trial.function import TrialFunction
 from mfgsolve.networks.base import Network
+from mfgsolve.trial.function import TrialFunction
 
 
 class PolicyNetwork:
@@ -26,7 +26,7 @@ class PolicyNetwork:
         self.mean, self.spread = baseline.mass @ baseline.control, baseline.control.std(0) + 1e-12
 
     def __call__(self, agent: AgentState, code: tf.Tensor) -> tf.Tensor:
-        features = self.trial.features(agent.x, agent.exogenous, code)
+        features = self.trial.inputs(agent.x, agent.exogenous, code)
         outputs = self.network(tf.reshape(features, [-1, self.trial.width]))
         table = tf.reshape(outputs, [*features.shape[:2], self.trial.states, self.controls])
         chosen = tf.reduce_sum(table * agent.indicator[..., None], 2)

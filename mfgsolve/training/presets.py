@@ -26,7 +26,7 @@ def _falling_adam(steps: int) -> keras.optimizers.Optimizer:
 
 
 def _dgm(embedding: tuple[int, ...]) -> DGM:
-    return DGM(100, 3, embedding=embedding, output_activation="elu+1", power_law=(10, 0.5))
+    return DGM(100, 3, embedding=embedding, form="plain", output_activation="elu+1", power_law=(10, 0.5))
 
 
 def _dgm_training(steps: int) -> Training:
@@ -46,7 +46,7 @@ def _dgm_training(steps: int) -> Training:
 def _finite_agent(steps: int = PAPER_STEPS["paper_finite_agent"]) -> dict[str, Any]:
     return {
         "approximation": FiniteAgent(41, pooled=False),
-        "network": MLP((64,) * 5, skip=False, output_activation="softplus"),
+        "network": MLP((64,) * 5, skip=False, form="plain", output_activation="softplus"),
         "sampler": Active(Moment(), share=0.2, bins=16, start=0.3),
         "optimizer": keras.optimizers.Adam(1e-4),
         "training": Training(

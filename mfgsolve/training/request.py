@@ -49,6 +49,12 @@ def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object]) -> 
     optimizer = defaults.optimizer_from(chosen.get("optimizer"))
     approximation.check(compiled)
     network = defaults.network_from(chosen.get("network"), compiled, approximation)
+    if network.implied:
+        warn_user(
+            f"output_activation={network.output_activation!r} needs a plain network, which has no guess and no limits "
+            "built in, and is far less accurate. Give form='plain' if you mean that, or leave the activation out.",
+            UserWarning,
+        )
     defaults.check_size(compiled, approximation, network, optimizer, training)
     ours = not {"network", "training", "optimizer", "strategy", "checkpoint"} & set(chosen)
     seed, callbacks = check.count("seed", chosen.get("seed"), 0), _checked_callbacks(chosen.get("callbacks", ()))

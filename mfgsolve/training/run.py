@@ -9,7 +9,6 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.samplers.base import Sampler
@@ -23,6 +22,7 @@ from mfgsolve.training.objective import Objective
 from mfgsolve.training.options import Training
 from mfgsolve.training.policy_network import PolicyNetwork
 from mfgsolve.training.steps import CompiledSteps
+from mfgsolve.trial.linear_guess import LinearGuess
 
 #: A run that starts from a solution goes on as one of this age and damping would, for this share of the usual steps.
 WARM_AGE, WARM_DAMPING, WARM_SHARE = 35.0, 1e-5, 0.15
@@ -67,8 +67,13 @@ class Run:
     ) -> None:
         self._short_rounds = int(len(equilibrium.grid.axes) > 1)
         self.equilibrium, self.twin, self.chief, self.given = equilibrium, equilibrium, is_chief(strategy), training
-        network, weights = equilibrium.trial.network, sum(each.count_params() for each in equilibrium.temporary.networks)
-        options = defaults.completed(training, optimizer, weights, equilibrium.baseline.compiled, equilibrium.approximation)
+        network, weights = (
+            equilibrium.trial.network,
+            sum(each.count_params() for each in equilibrium.temporary.networks),
+        )
+        options = defaults.completed(
+            training, optimizer, weights, equilibrium.baseline.compiled, equilibrium.approximation
+        )
         helper = options.policy_network
         if helper is not None:
             check.require(
@@ -80,9 +85,14 @@ class Run:
             helper = defaults.network_from(helper, equilibrium.baseline.compiled, equilibrium.approximation)
         with (strategy or tf.distribute.get_strategy()).scope():
             if strategy is not None:
-                self.twin = RecursiveEquilibrium(equilibrium.baseline, equilibrium.approximation, equilibrium.constants, network, seed)
+                self.twin = RecursiveEquilibrium(
+                    equilibrium.baseline, equilibrium.approximation, equilibrium.design, network, seed
+                )
             replicas = tf.distribute.get_strategy().num_replicas_in_sync
-            objective, continuum = Objective(self.twin.temporary, options, linear), not equilibrium.representation.others
+            objective, continuum = (
+                Objective(self.twin.temporary, options, linear),
+                not equilibrium.representation.others,
+            )
             steadied = isinstance(optimizer, GaussNewton) and continuum and bool(equilibrium.grid.axes)
             schedule = Schedule(objective, sampler.bound(equilibrium.representation), seed, replicas, steadied)
             self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.trial, helper, seed))

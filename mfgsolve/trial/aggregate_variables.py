@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.classical.baseline import Arrays, Baseline
+from mfgsolve.classical.baseline import Baseline
 from mfgsolve.economies.variables import Forward
 from mfgsolve.equations.primitives import Primitives
-from mfgsolve.equations.tensors import leading, zero_column
 from mfgsolve.equations.switches import switches
-from mfgsolve.trial.locator import Locator
-from mfgsolve.trial.function import CODE_GAIN
-from mfgsolve.equations.tensors import times
+from mfgsolve.equations.tensors import leading, times, zero_column
 from mfgsolve.networks.mlp import MLP
+from mfgsolve.trial.features import CODE_GAIN
+from mfgsolve.trial.locator import Locator
+from mfgsolve.trial.parts import Part
 
 #: The hidden layers. These functions have no individual state, and are near their linear guess.
 WIDTHS = (12, 12)
@@ -26,51 +26,67 @@ def price_switches(primitives: Primitives, exogenous: tf.Tensor, moments: tf.Ten
     return tf.concat([zero[..., :0], *(each + zero for each in found)], -1)
 
 
-class AggregateVariables:
-    """A small network that corrects the linear solution. The constants follow the calibrated parameters alone.
+class Kinks(Part):
+    """The `switches` in the prices that are passed in the trained range, and their `depths` at most, with a sign."""
 
-    A kink in the prices, such as a floor on the interest rate, is built in. A `Locator` says how
-    far it is passed, and the variables gain powers of that distance: from the first for a price, and from the second for a
-    forward-looking variable, which has the kink in its drift.
+    switches: tuple[int, ...]
+    depths: np.ndarray
+
+    def locator(self, inputs: int) -> Locator | None:
+        """Return what training refits to keep them in place."""
+        return Locator(inputs, len(self.switches)) if self.switches else None
+
+    def located(self, variables: AggregateVariables, *state: tf.Tensor) -> tf.Tensor:
+        """Return how far each is passed, given the exogenous vector, the code and the moments."""
+        exogenous, code, moments = state
+        assert variables.locator is not None
+        linear = variables.beyond(exogenous, moments, variables.corrected(exogenous, code, 0.0))
+        return linear + variables.locator.correction(variables.features(exogenous, code))
+
+
+class VariableParts(Part):
+    """All that makes the variables that move, besides their network.
 
     Attributes
     ----------
+    linear
+        Their linear solution, [exogenous variable and then code, variable].
     spreads
-        How much each variable moves over the trained range.
+        How much each moves over the trained range.
     sizes
         The error in each condition that matters as much as an error of one in the agents' equation.
     """
 
+    linear: np.ndarray
+    spreads: np.ndarray
+    sizes: np.ndarray
+    kinks: Kinks
+
+
+NO_VARIABLES = VariableParts(np.zeros(0), np.zeros(0), np.zeros(0), Kinks((), np.zeros(0)))
+
+
+class AggregateVariables:
+    """A small network that corrects the linear solution. The constants follow the calibrated parameters alone.
+
+    A kink in the prices, such as a floor on the interest rate, is built in. The variables gain powers of how far it is
+    passed: from the first for a price, and from the second for a forward-looking variable, whose drift has the kink.
+    """
+
     TRACED = (
-        "baseline",
-        "count",
-        "network",
-        "forward",
-        "powers",
-        "solved",
-        "linear",
-        "spreads",
-        "sizes",
-        "kinked",
-        "depths",
-        "code",
-        "locator",
+        *("baseline", "count", "network", "forward", "powers", "solved", "linear", "spreads", "sizes"),
+        *("kinks", "kinked", "code", "locator"),
     )
 
-    def __init__(self, baseline: Baseline, constants: Arrays, code: int, seed: int) -> None:
+    def __init__(self, baseline: Baseline, parts: VariableParts, code: int, seed: int) -> None:
         primitives = baseline.primitives
         self.baseline, self.count, self.code = baseline, primitives.jumping, code
         self.forward = [isinstance(each, Forward) for each in primitives.solved[: self.count]]
         self.powers, self.solved = baseline.arrays.get("powers"), baseline.arrays.get("solved")
-        self.linear, self.spreads, self.sizes = (
-            constants.get(name, np.zeros(0)) for name in ("linear", "spreads", "sizes")
-        )
-        #: Which switches in the prices are passed in the trained range, and by how much at most, with a sign.
-        self.kinked, self.depths = [int(i) for i in constants.get("kinked", ())], constants.get("depths", np.zeros(0))
+        self.linear, self.spreads, self.sizes, self.kinks = parts.linear, parts.spreads, parts.sizes, parts.kinks
+        self.kinked = list(self.kinks.switches)
+        self.locator = self.kinks.locator(len(baseline.low) + code)
         self.network = None
-        self.locator = (
-            Locator(len(baseline.low) + code, len(self.kinked)) if self.kinked and "located" in constants else None
-        )
         if self.count:
             self.network = MLP(WIDTHS).adapted(outputs=self.count * (1 + 3 * len(self.kinked)), seed=seed + 2)
             self.network.build([None, len(baseline.low) + code])
@@ -110,9 +126,10 @@ class AggregateVariables:
         """Return all the solved variables, given the code and then how far each kink is passed."""
         if not self.count:
             return self.at_rest(exogenous)
-        return self._corrected(exogenous, code, self.spreads * self.correction(exogenous, code))
+        return self.corrected(exogenous, code, self.spreads * self.correction(exogenous, code))
 
-    def _corrected(self, exogenous: tf.Tensor, code: tf.Tensor, correction: tf.Tensor | float) -> tf.Tensor:
+    def corrected(self, exogenous: tf.Tensor, code: tf.Tensor, correction: tf.Tensor | float) -> tf.Tensor:
+        """Return the linear solution plus a correction."""
         shocks = exogenous.shape[-1]
         linear = times(exogenous - self.baseline.centre, self.linear[:shocks]) + times(
             code[..., : self.code], self.linear[shocks:]
@@ -128,13 +145,9 @@ class AggregateVariables:
 
     def located(self, exogenous: tf.Tensor, code: tf.Tensor, moments: tf.Tensor) -> tf.Tensor:
         """Return the same, negative on the side of rest."""
-        if self.locator is None:
-            smooth = self(exogenous, tf.pad(code, [[0, 0], [0, 0], [0, len(self.kinked)]]))
-            return self.beyond(exogenous, moments, smooth)
-        linear = self.beyond(exogenous, moments, self._corrected(exogenous, code, 0.0))
-        return linear + self.locator.correction(self.features(exogenous, code))
+        return self.kinks.located(self, exogenous, code, moments)
 
     def beyond(self, exogenous: tf.Tensor, moments: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
         """Return how far some values of the variables are beyond each kink, in the same units and with a sign."""
         gaps = price_switches(self.baseline.primitives, exogenous, moments, solved)
-        return tf.gather(gaps, self.kinked, axis=-1) / self.depths
+        return tf.gather(gaps, self.kinked, axis=-1) / self.kinks.depths

@@ -49,7 +49,9 @@ class Boundary(Part):
         """Return the limits beside which the unknowns have no finite slope."""
         return ()
 
-    def levels(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float) -> Heads:
+    def levels(
+        self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float
+    ) -> Heads:
         """Return what it needs that takes the economy's equations to find. A training step holds that fixed."""
         return []
 

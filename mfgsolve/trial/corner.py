@@ -75,7 +75,7 @@ def binding_corner(baseline: Baseline, signs: tuple[int, ...]) -> Corner | None:
     if not binding.any():
         return None
     worths = np.abs(resting[binding] / resting[binding, :1]).mean(0)
-    widths = [worths[d] * at_rest(baseline, d, *rest, signs[d])[1][0] for d, *rest in lower]  # type: ignore[call-arg]
+    widths = [worths[d] * at_rest(baseline, d, edge, inward, signs[d])[1][0] for d, edge, inward in lower]
     return Corner(1.0 * binding, worths, np.array(widths))
 
 
@@ -108,7 +108,9 @@ class PairedLimits(Limits):
     def _meeting_point(self, pair: tuple[int, int]) -> tf.Tensor:
         return tf.add_n([self.limits[i].edge * tf.constant(np.eye(2)[self.limits[i].axis][None, None]) for i in pair])
 
-    def _level(self, baseline: Baseline, i: int, at: AgentState, other: tf.Tensor, start: tf.Tensor = None) -> tf.Tensor:
+    def _level(
+        self, baseline: Baseline, i: int, at: AgentState, other: tf.Tensor, start: tf.Tensor = None
+    ) -> tf.Tensor:
         limit = self.limits[i]
         return limit.level(baseline, at, to_marginal(other, self.signs[1 - limit.unknown]), start)
 
@@ -152,10 +154,14 @@ class PairedLimits(Limits):
                 other += self.layer(baseline, pair[side], at, left * short[m][side])
         return other
 
-    def levels(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float) -> Heads:
+    def levels(
+        self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float
+    ) -> Heads:
         """Return them, with `shift` added to the unknown of the other controlled state."""
         met = [evaluate([self._meeting_point(pair)])[0] for pair in self.meetings]
-        settled = [level for each in zip(self.meetings, met) for level in self._settled(baseline, each[0], agent, each[1])]
+        settled = [
+            level for each in zip(self.meetings, met) for level in self._settled(baseline, each[0], agent, each[1])
+        ]
         short, levels = self._shortfalls(met, settled), []
         for i, limit in enumerate(self.limits):
             (at,) = evaluate([limit.project(agent.x, lattice)])

@@ -1,4 +1,4 @@
-"""What a network sees: coordinates in which a solution is smooth, the exogenous vector, kinks in prices and the code."""
+"""What a network sees: coordinates that make a solution smooth, the exogenous vector, kinks in prices and the code."""
 
 from __future__ import annotations
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 import tensorflow as tf
 
@@ -19,6 +21,8 @@ SLOPE_GAIN, CORRECTION_GAIN = 0.3, 0.1
 class Form(Part):
     """`scales` has the size of each unknown, or of its logarithm where that is learnt, as `signs` says."""
 
+    #: Whether the limits are built into it.
+    has_limits: ClassVar[bool] = True
     signs: tuple[int, ...]
     scales: np.ndarray
 
@@ -38,6 +42,8 @@ class Form(Part):
 
 class Plain(Form):
     """The paper's form, in which the network is the unknown itself."""
+
+    has_limits = False
 
     def unknowns(self, learnt: Heads) -> Heads:
         return [(sign or 1) * each for sign, each in zip(self.signs, learnt)]

@@ -60,7 +60,9 @@ class TrialFunction:
         *("heads", "width", "network", "code", "kinks"),
     )
 
-    def __init__(self, baseline: Baseline, parts: TrialParts, network: Network, code: int, kinks: int, seed: int) -> None:
+    def __init__(
+        self, baseline: Baseline, parts: TrialParts, network: Network, code: int, kinks: int, seed: int
+    ) -> None:
         self.baseline, self.code, self.kinks = baseline, code, kinks
         self.features, self.form, self.boundaries = parts.features, parts.form, parts.boundaries
         self.signs, self.scales = self.form.signs, self.form.scales
@@ -134,7 +136,9 @@ class TrialFunction:
         places, levels = _slices(list(map(len, points))), self._own_levels(inputs.levels)
         for i, each in enumerate(self.boundaries):
             there = list(map(functools.partial(self._seen_by, i), points[i], elsewhere[places[i]]))
-            heads[: self.count] = each.lifted(self.baseline, self._seen_by(i, inputs.x, heads), there, levels[i], lattice)
+            heads[: self.count] = each.lifted(
+                self.baseline, self._seen_by(i, inputs.x, heads), there, levels[i], lattice
+            )
         return self.form.unknowns(heads[: self.count])
 
     def relative(self, unknowns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

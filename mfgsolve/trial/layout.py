@@ -36,7 +36,9 @@ DRAWS, FEW_STATES = 1000, 6
 
 def usual_offsets(baseline: Baseline) -> np.ndarray:
     """Return the distance over which values bend above each state's lower end, if agents there have an income."""
-    return np.array([stretch(baseline.grid, baseline.mass, d, np.full(2, np.inf)) for d in range(len(baseline.grid.axes))])
+    return np.array(
+        [stretch(baseline.grid, baseline.mass, d, np.full(2, np.inf)) for d in range(len(baseline.grid.axes))]
+    )
 
 
 def axis_coordinates(baseline: Baseline, offsets: np.ndarray, usual: np.ndarray) -> list[Coordinate]:
@@ -87,7 +89,9 @@ class Layout:
         scales = unknown_scales(baseline, signs)
         if network.form == "plain":
             low, high = baseline.primitives.ranges
-            features = Features(tuple(map(seen.Level, axes)), low, (high - low) / PAPERS_SCALE, PLAIN_GAIN if axes else 1.0)
+            features = Features(
+                tuple(map(seen.Level, axes)), low, (high - low) / PAPERS_SCALE, PLAIN_GAIN if axes else 1.0
+            )
             return TrialParts(features, Plain(signs, scales), tuple(natural_limits(baseline)))
         if not axes:
             assert linear is not None

@@ -183,7 +183,9 @@ class Limits(Boundary):
         felt = at.own[len(self.limits) + i] * tails / limit.width
         return limit.layer(at.x, shortfall, width) + tf.nn.relu(-limit.inward * shortfall) * tf.tanh(felt)
 
-    def levels(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float) -> Heads:
+    def levels(
+        self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float
+    ) -> Heads:
         on_limits = (agent._replace(x=x) for x in self.points(agent.x, lattice))
         return [limit.spread(limit.level(baseline, at), lattice) for limit, at in zip(self.limits, on_limits)]
 

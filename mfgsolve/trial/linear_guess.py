@@ -9,8 +9,8 @@ from mfgsolve.approximations.base import Representation
 from mfgsolve.economies.variables import Forward
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.trial.aggregate_variables import price_switches
-from mfgsolve.trial.layout import unknown_signs
+from mfgsolve.trial.aggregate_variables import Kinks, VariableParts, price_switches
+from mfgsolve.trial.unknowns import unknown_signs
 
 #: Linear paths are solved from this many more aggregate states than there are inputs.
 SPARE_DRAWS = 3
@@ -53,8 +53,8 @@ class LinearGuess:
         """Return the exogenous vector's distance from rest, and the code, [aggregate state, input]."""
         return np.hstack([exogenous - self.baseline.centre, self.representation.code(tf.constant(population))[:, 0]])
 
-    def constants(self, scales: np.ndarray, largest: np.ndarray | float = 0.0) -> dict[str, np.ndarray]:
-        """Return the constants of `AggregateVariables`, given the scales of the unknowns.
+    def variable_parts(self, scales: np.ndarray, largest: np.ndarray | float, kinks: type[Kinks]) -> VariableParts:
+        """Return the parts of `AggregateVariables`, given the scales of the unknowns.
 
         `largest` is how far large shocks move each variable, which behind a kink may be far more than linearly.
         """
@@ -81,13 +81,7 @@ class LinearGuess:
         sides = np.where(gaps[0] > 0, -1.0, 1.0)
         depths = np.nanmax(sides * gaps, 0)
         kinked = np.flatnonzero(depths > 1e-3 * np.ptp(gaps, axis=0))
-        return {
-            "linear": self.solved,
-            "spreads": spreads,
-            "sizes": sizes,
-            "kinked": kinked,
-            "depths": (sides * depths)[kinked],
-        }
+        return VariableParts(self.solved, spreads, sizes, kinks(tuple(kinked.tolist()), (sides * depths)[kinked]))
 
     def _sensitivity(self, moves: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Return how much each condition moves with a unit of the first unknown, plus with `moves` of the variables."""

@@ -1,4 +1,4 @@
-"""A lower limit at which some agents have no income. They never reach it, and their marginal value there is infinite."""
+"""A lower limit at which some agents have no income. They never reach it, as their marginal value there is infinite."""
 
 from __future__ import annotations
 

@@ -48,10 +48,17 @@ def _rms(errors: np.ndarray) -> float:
 
 
 def _conditions_check(
-    equilibrium: RecursiveEquilibrium, name: str, label: str, errors: np.ndarray, exogenous: np.ndarray, tolerance: float
+    equilibrium: RecursiveEquilibrium,
+    name: str,
+    label: str,
+    errors: np.ndarray,
+    exogenous: np.ndarray,
+    tolerance: float,
 ) -> Check:
     row, j = worst(errors)
-    where = f"the condition of {equilibrium.primitives.defined[j]}, {economy_at(equilibrium.primitives, exogenous[row])}"
+    where = (
+        f"the condition of {equilibrium.primitives.defined[j]}, {economy_at(equilibrium.primitives, exogenous[row])}"
+    )
     return Check(name, label, _rms(errors), tolerance, where=where)
 
 
@@ -134,7 +141,9 @@ def _with_risk(
     for each in (rest, *ends):
         for state, _ in equilibrium.rests(baseline.centre if each is rest else each.exogenous):
             aggregate, drifts = residuals.risk_at(state)
-            found.append((state, with_premium(equilibrium, solver, each, state, risk_premium(equilibrium, aggregate), drifts)))
+            found.append(
+                (state, with_premium(equilibrium, solver, each, state, risk_premium(equilibrium, aggregate), drifts))
+            )
     return found
 
 
@@ -180,7 +189,9 @@ def _large_shock_check(equilibrium: RecursiveEquilibrium, at: AggregateState, sh
     return Check(name, label, float(gaps.max()), AFTER_A_SHOCK + float(rooms[usable].max()), where=where)
 
 
-def _random_path_checks(equilibrium: RecursiveEquilibrium, rests: list[AggregateState], tolerance: float) -> list[Check]:
+def _random_path_checks(
+    equilibrium: RecursiveEquilibrium, rests: list[AggregateState], tolerance: float
+) -> list[Check]:
     visited = visited_states(equilibrium, rests, 32 if equilibrium.primitives.stocks else 8, 3, 8, 0)
     visited = AggregateState(*(part.reshape(-1, part.shape[-1]) for part in visited))
     (errors, nodes), grid, primitives = (
@@ -194,7 +205,9 @@ def _random_path_checks(equilibrium: RecursiveEquilibrium, rests: list[Aggregate
     checks = [Check("euler", "Euler errors along simulated paths (RMS)", _rms(errors), tolerance, where=where)]
     if primitives.jumping:
         label, errors = "Aggregate conditions along simulated paths (RMS)", condition_errors(equilibrium, visited)
-        checks.append(_conditions_check(equilibrium, "simulated_conditions", label, errors, visited.exogenous, tolerance))
+        checks.append(
+            _conditions_check(equilibrium, "simulated_conditions", label, errors, visited.exogenous, tolerance)
+        )
     return checks
 
 
@@ -205,7 +218,10 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
     tolerance, still = TOLERANCE + room, 1e-6 + room / 5
     with np.errstate(all="ignore"):
         residuals = Residuals(equilibrium, evaluator)
-        checks, found = _residual_checks(equilibrium, residuals, tolerance), equilibrium.rests(equilibrium.baseline.centre)
+        checks, found = (
+            _residual_checks(equilibrium, residuals, tolerance),
+            equilibrium.rests(equilibrium.baseline.centre),
+        )
         if not (change := float(np.max([each.change for each in found]))) < still:
             advice = ""
             if stocks and change == np.inf:
@@ -227,7 +243,10 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
         theirs = with_risk[0][1]
         if theirs is None or not max(each.value for each in at_rest[:2]) < HOPELESS:
             return Accuracy(own_grid_checks(equilibrium, tuple(checks)))
-        checks += [_response_check(equilibrium, rests[0], plain, tolerance), *_random_path_checks(equilibrium, rests, tolerance)]
+        checks += [
+            _response_check(equilibrium, rests[0], plain, tolerance),
+            *_random_path_checks(equilibrium, rests, tolerance),
+        ]
         if yardstick.large is not None:
             checks.append(_large_shock_check(equilibrium, rests[0], plain, yardstick.large))
         paths = PathChecks(PathErrors(Probe(equilibrium, yardstick.linear), ForcedPaths(equilibrium, rests[0])), room)

@@ -52,7 +52,7 @@ def _departures(trained: Trained) -> list[str]:
     """Return the user's own choices that are known to lead to spurious solutions."""
     optimizer = trained.request and trained.request.optimizer
     stepped = optimizer is None or (isinstance(optimizer, GaussNewton) and optimizer.pseudo_time)
-    return ["optimiser"] * (not stepped) + ["network"] * trained.equilibrium.trial.plain
+    return ["optimiser"] * (not stepped) + ["network"] * (trained.equilibrium.trial.network.form == "plain")
 
 
 def _more_training(trained: Trained) -> str:

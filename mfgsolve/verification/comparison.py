@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from mfgsolve.classical.stationary.market_clearing import free_entries, guessed_moments
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.market_clearing import free_entries, guessed_moments
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
-from mfgsolve.trial.limits import natural_limits
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.trial.natural_limit import natural_limits
 from mfgsolve.verification.places import agent_at, economy_at, worst
 
 #: The relative error up to which finite differences are taken as exact.
@@ -115,13 +115,13 @@ def gaps_at_rest(equilibrium: RecursiveEquilibrium, at: AggregateState, rest: Ex
             if kind == "limit" or held:
                 inside &= inward * (grid.x[:, d] - axis[::inward][len(axis) // 20]) >= 0
     count, flows, variables = compiled.moment_count, equilibrium.simulator.flows(here), equilibrium.temporary.variables
-    misses = compiled.gaps(equilibrium.grid, here.exogenous, rest.assumed[None], here.population, flows.dynamics.control)[
-        0, :count
-    ]
+    misses = compiled.gaps(
+        equilibrium.grid, here.exogenous, rest.assumed[None], here.population, flows.dynamics.control
+    )[0, :count]
     scale = np.maximum(np.abs(rest.assumed[:count]), guessed_moments(compiled, grid, at.exogenous, rest.mass)[1])
     size = relative_to(equilibrium, theirs[inside])
     policy = np.abs(ours - theirs)[inside] / size
-    if len(compiled.structure.controlled) > 1 or natural_limits(equilibrium.baseline).any():
+    if len(compiled.structure.controlled) > 1 or natural_limits(equilibrium.baseline):
         # The yardstick is the less accurate of the two beside a natural limit, and where trades between two accounts
         # magnify its errors in the wide cells of the rich. There, only a gap beyond its own error is the network's.
         doubt = rest.doubt()[inside] / size

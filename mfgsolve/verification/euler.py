@@ -108,7 +108,7 @@ def errors_at_nodes(
     inner = np.array([axis[[1, -2]] for axis in equilibrium.grid.axes]).reshape(-1, 2).T
     # Noise moves a kink in the drift, which shows as a spike in a sliver of a cell that agents cross in days. So there
     # each agent is read at three points of its cell, and the middle error stands.
-    shifts = (-0.4, 0.0, 0.4) if equilibrium.trial.coordinates.bends else (0.0,)
+    shifts = (-0.4, 0.0, 0.4) if equilibrium.trial.features.reads_prices else (0.0,)
     points = (np.clip(grid.x[nodes] + shift * np.minimum(grid.above, grid.below)[nodes], *inner) for shift in shifts)
     return Errors(*np.median([_errors_at(equilibrium, at, x, grid.state[nodes], risk) for x in points], 0))
 
@@ -116,7 +116,12 @@ def errors_at_nodes(
 def _errors_at(
     equilibrium: RecursiveEquilibrium, at: AggregateState, x: np.ndarray, state: np.ndarray, risk: bool
 ) -> Errors:
-    baseline, grid, compiled, exogenous = equilibrium.baseline, equilibrium.grid, equilibrium.baseline.compiled, at.exogenous
+    baseline, grid, compiled, exogenous = (
+        equilibrium.baseline,
+        equilibrium.grid,
+        equilibrium.baseline.compiled,
+        at.exogenous,
+    )
     names, dt = baseline.structure.unknowns, STEP / baseline.speed
     indicator, now = np.eye(grid.states)[state], equilibrium.read(x, state, at)
     values = now.tables[..., -1] * (VALUE in names)

@@ -31,7 +31,11 @@ def _grid_at_fault(equilibrium: RecursiveEquilibrium, grid: Grid, checks: dict[s
 def own_grid_checks(equilibrium: RecursiveEquilibrium, checks: tuple[Check, ...]) -> tuple[Check, ...]:
     """Add that score, and blame the grid for a failure if its own error explains the gap."""
     grid, baseline = equilibrium.temporary.member_grid(), equilibrium.baseline
-    if not isinstance(equilibrium.approximation, DiscreteState) or equilibrium.approximation.pooled or not (grid and grid.axes):
+    if (
+        not isinstance(equilibrium.approximation, DiscreteState)
+        or equilibrium.approximation.pooled
+        or not (grid and grid.axes)
+    ):
         return checks
     theirs = solve_cold(baseline.compiled, grid, baseline.centre)
     if theirs is None or not theirs.cleared:

@@ -59,7 +59,8 @@ class PathChecks:
         primitives, found = self.equilibrium.primitives, []
         least = LEAST_MOVE * np.max([each.main_terms for each in self.followed], 0)
         least = np.maximum(
-            least, NEGLIGIBLE / CONDITION_ERROR * self.equilibrium.temporary.variables.sizes * self.equilibrium.baseline.speed
+            least,
+            NEGLIGIBLE / CONDITION_ERROR * self.equilibrium.temporary.variables.sizes * self.equilibrium.baseline.speed,
         )
         for each in self.followed:
             shares = each.misses.conditions / np.maximum(each.main_terms, least)

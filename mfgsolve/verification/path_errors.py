@@ -16,9 +16,9 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from mfgsolve.approximations.features import pooled_features
 from mfgsolve.classical.dynamics.disturbances import Deviation, Disturbance, DisturbedPath
-from mfgsolve.classical.stationary.market_clearing import Snapshot
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.sequence_space import MOST_UNKNOWNS
+from mfgsolve.classical.stationary.market_clearing import Snapshot
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.verification.forced_paths import ForcedPath, ForcedPaths, Held
 from mfgsolve.verification.probe import Misses, Probe
@@ -52,7 +52,8 @@ class PathErrors:
 
     def __init__(self, probe: Probe, forced: ForcedPaths) -> None:
         self.probe, self.forced, self.equilibrium, self.linear = probe, forced, probe.equilibrium, probe.linear
-        self.unknowns, self._at_rest = self.linear.unknowns, {}
+        self.unknowns = self.linear.unknowns
+        self._at_rest: dict[float, DisturbedPath] = {}
         families = dict.fromkeys(path.family for path in forced.paths)
         self.followed = [
             each for name in families for each in self._family([path for path in forced.paths if path.family == name])
@@ -162,7 +163,7 @@ class PathErrors:
         )
         exogenous[:, : simulator.shocks.count] = baseline.centre[: simulator.shocks.count]
         features = pooled_features(baseline, grid, masses - baseline.mass, 2)[0] if grid.axes else np.eye(grid.size)
-        causes, effects = np.hstack([masses @ features, exogenous[:, simulator.stocks]]), {}
+        causes, effects = np.hstack([masses @ features, exogenous[:, simulator.stocks]]), dict[Held, np.ndarray]()
         inverse = np.linalg.pinv(causes - causes.mean(0), 1e-6)
         for i, (values, _) in simulator.shocks.chains.items():
             for j, value in enumerate(values):

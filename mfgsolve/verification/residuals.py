@@ -25,7 +25,10 @@ class Residuals:
         self.equilibrium, self.sampler = equilibrium, Uniform().bound(equilibrium.representation)
         # Fewer agents at a time where each brings many jumps of the others with it.
         shape = (32, 64) if equilibrium.representation.size < 50 else (4, 64)
-        self.graphs, self.shape = evaluator or (CompiledSteps(Objective(equilibrium.temporary, Training()), xla=False), shape)
+        self.graphs, self.shape = evaluator or (
+            CompiledSteps(Objective(equilibrium.temporary, Training()), xla=False),
+            shape,
+        )
 
     def _terms(self, batch: Batch, pace: float) -> dict[str, np.ndarray]:
         baseline, variables, (stencil, rows) = (
@@ -89,7 +92,11 @@ class Residuals:
         A continuum does not drift there. Any drift that the approximation sees is its own error, and is left out so
         that it cannot pass for risk. Among finitely many agents, the drift offsets their jumps, and stays.
         """
-        grid, size, representation = self.equilibrium.grid, self.shape[0] * self.shape[1], self.equilibrium.representation
+        grid, size, representation = (
+            self.equilibrium.grid,
+            self.shape[0] * self.shape[1],
+            self.equilibrium.representation,
+        )
         inner = (
             np.array([axis[[0, -1]] + 0.2 * np.diff(axis)[[0, -1]] * [1, -1] for axis in grid.axes]).reshape(-1, 2).T
         )

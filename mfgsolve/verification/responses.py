@@ -9,9 +9,9 @@ import numpy as np
 
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.dynamics.foresight import Foresight
+from mfgsolve.classical.dynamics.transition import perfect_foresight
 from mfgsolve.classical.stationary.corrected_slopes import corrected_plan
 from mfgsolve.classical.stationary.solver import StationarySolver
-from mfgsolve.classical.dynamics.transition import perfect_foresight
 from mfgsolve.economies.spaces import Shock
 from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess, growing_steps
@@ -47,7 +47,11 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
         return None
     jumps = LARGE * np.vstack([np.diag(end - baseline.centre)[: shocks.count] for end in (baseline.low, baseline.high)])
     path = shocks.decay(baseline.centre + jumps, growing_steps(0.04 / shocks.fastest, np.inf, 8 / shocks.slowest))
-    rest, names, moves = solver.converged(solver.grid(RESOLUTION[len(primitives.states) > 1])), primitives.defined[: primitives.jumping], []
+    rest, names, moves = (
+        solver.converged(solver.grid(RESOLUTION[len(primitives.states) > 1])),
+        primitives.defined[: primitives.jumping],
+        [],
+    )
     calm = rest.assumed[baseline.compiled.moment_count :][: primitives.jumping]
     # A rate follows the growth of income over each step, so on uneven steps the shocks are read where they begin.
     dated = shocks.decay(baseline.centre + jumps, np.repeat(path.steps / 2, 2)).dates[:-1, :, : shocks.count]
@@ -74,7 +78,11 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
 
 def large_shock_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState, theirs: LargeShocks) -> np.ndarray:
     """Return the largest gaps [path, variable] to the paths under perfect foresight, as shares of their peaks."""
-    simulator, variables, shift = equilibrium.simulator, equilibrium.temporary.variables, at.exogenous - equilibrium.baseline.centre
+    simulator, variables, shift = (
+        equilibrium.simulator,
+        equilibrium.temporary.variables,
+        at.exogenous - equilibrium.baseline.centre,
+    )
     path = theirs.path._replace(dates=theirs.path.dates + shift, during=theirs.path.during + shift)
     states = simulator.history(at.population, path, simulator.longest_step(at))
     flat = AggregateState(*(np.vstack([part.reshape(-1, part.shape[-1]), rest]) for part, rest in zip(states, at)))
@@ -90,7 +98,12 @@ def response_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState) -> tupl
     A network can satisfy the master equation and still expect a bubble. Solving backwards along the simulated prices,
     from the stationary equilibrium, rules that out. Both numbers are root mean squares over agents.
     """
-    simulator, baseline, grid, shocks = equilibrium.simulator, equilibrium.baseline, equilibrium.grid, equilibrium.simulator.shocks
+    simulator, baseline, grid, shocks = (
+        equilibrium.simulator,
+        equilibrium.baseline,
+        equilibrium.grid,
+        equilibrium.simulator.shocks,
+    )
     compiled, (exogenous, mass) = baseline.compiled, at
     moves = 0.25 * np.diag(baseline.high - baseline.low)[: shocks.count]
     if not shocks.count:
@@ -120,7 +133,9 @@ def response_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState) -> tupl
             agent, first = compiled.agents(grid, during[:1, i], prices[:1, i]), responses[0]
             choices.append(
                 behaviour(
-                    equilibrium, compiled.centred(grid, agent, foresight.plan.value[:1], first.control[:1]), first.rates[:1]
+                    equilibrium,
+                    compiled.centred(grid, agent, foresight.plan.value[:1], first.control[:1]),
+                    first.rates[:1],
                 )
             )
         return np.concatenate(choices)

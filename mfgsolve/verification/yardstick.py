@@ -7,9 +7,9 @@ from functools import cached_property
 
 from mfgsolve.classical.baseline import Baseline, build_baseline, converged_rest
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.risk import Risk
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.verification.responses import large_shocks

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 import mfgsolve as mfg
-from mfgsolve.classical.economy_checks import check_primitives
-from mfgsolve.classical.stationary.market_clearing import stock_volatility
-from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.dynamics.jacobians import Linearisation
-from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.classical.dynamics.transition import Transition
+from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.market_clearing import stock_volatility
+from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.equations.shocks import growing_steps
 from scripts.studies.store import Store
 

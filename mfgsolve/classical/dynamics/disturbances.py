@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from mfgsolve.classical.stationary.market_clearing import Snapshot
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.transition import dated_results
+from mfgsolve.classical.stationary.market_clearing import Snapshot
 from mfgsolve.grids.generator import Resolvent
 
 #: A step of so many of the agents' horizons ends where a permanent change does.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.stationary.agent_problem import Bellman, Plan, policy_change
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.stationary.agent_problem import Bellman, Plan, policy_change
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.grids.generator import Dynamics, Generator, Resolvent
 

@@ -15,8 +15,8 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, gap_slopes
 from mfgsolve.economies.variables import Forward
 from mfgsolve.grids.generator import Generator, Resolvent

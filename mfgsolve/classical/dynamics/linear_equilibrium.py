@@ -6,10 +6,10 @@ import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.determinacy import require_unique
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
-from mfgsolve.classical.dynamics.linear_response import fastest_rate, shock_path
 from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.dynamics.linear_response import fastest_rate, shock_path
 from mfgsolve.classical.dynamics.sequence_space import LinearPath, SequenceSpace
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.support.errors import ParameterError
 

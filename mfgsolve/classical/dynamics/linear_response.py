@@ -9,13 +9,13 @@ from scipy.interpolate import CubicSpline
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.determinacy import require_unique
-from mfgsolve.classical.economy_checks import check_primitives
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
-from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.sequence_space import MOST_UNKNOWNS, LinearPath, SequenceSpace
-from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.classical.dynamics.transition import dated_results
+from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
+from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.queries import exogenous_values
 from mfgsolve.equations.shocks import ShockProcess

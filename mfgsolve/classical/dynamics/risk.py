@@ -13,12 +13,12 @@ import numpy as np
 
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.disturbances import Deviation, Disturbance, DisturbedPath
+from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.dynamics.linear_response import RESOLUTION, fastest_rate
+from mfgsolve.classical.dynamics.transition import HORIZONS, Transition
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.market_clearing import stock_volatility
-from mfgsolve.classical.dynamics.linear_response import RESOLUTION, fastest_rate
-from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.stationary.solver import StationarySolver
-from mfgsolve.classical.dynamics.transition import HORIZONS, Transition
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.shocks import ShockProcess, arrival_rates, growing_steps, neighbours
 from mfgsolve.grids.results import Shift
@@ -38,6 +38,8 @@ FAR = 3.4
 PRECISION = 0.01
 #: The estimated relative error up to which the expansion is reliable, and the relative shift that counts as none.
 RELIABLE, NO_SHIFT = 0.05, 1e-5
+#: Terms in the square of a jump's rate are left out. They matter once it changes marginal values by this share.
+LARGE = 0.1
 
 
 class Move(NamedTuple):
@@ -94,21 +96,27 @@ class Risk:
                 found.append(Source(name, moves, tests if far > near else [], 3 / FAR**2))
         return found
 
-    def _shift(self, moves: list[Move]) -> Deviation:
-        """Return the shift at rest that the weighted values at the start of these paths cause."""
-        at, unknowns, centre = self.at, self.linear.unknowns, self.at.exogenous
+    def _path(self, move: Move) -> Transition:
+        """Return the perfect-foresight path after a move."""
+        centre = self.at.exogenous
+        starts = centre + np.array([move.jump, 0 * move.jump])
+        jumped, calm = np.moveaxis(self.shocks.decay(starts, self.steps).dates, 1, 0)
+        exogenous = centre + move.size * (jumped - calm)[:-1]
+        path = Transition(self.linear.compiled, self.at, exogenous[:, : self.shocks.count], self.steps)
+        path.solve(self.linear, self.at.mass, exogenous[0, self.primitives.stock_slice], precision=PRECISION)
+        return path
+
+    def _shift(self, moves: list[Move], paths: list[Transition] | None = None) -> Deviation:
+        """Return the shift at rest that the weighted values at the start of the moves' paths cause."""
+        at, unknowns = self.at, self.linear.unknowns
         flow, drifts = np.zeros(at.grid.size), np.zeros(len(unknowns.rows))
-        for jump, size, weight in moves:
-            jumped, calm = np.moveaxis(self.shocks.decay(centre + np.array([jump, 0 * jump]), self.steps).dates, 1, 0)
-            exogenous = centre + size * (jumped - calm)[:-1]
-            path = Transition(self.linear.compiled, at, exogenous[:, : self.shocks.count], self.steps)
-            path.solve(self.linear, at.mass, exogenous[0, self.primitives.stock_slice], precision=PRECISION)
-            flow += weight * (path.foresight.plan.value[0] - at.plan.value[0])
-            drifts += weight * unknowns.forward * (path.inputs[0, unknowns.columns] - path.last)
+        for move, path in zip(moves, paths or map(self._path, moves)):
+            flow += move.weight * (path.foresight.plan.value[0] - at.plan.value[0])
+            drifts += move.weight * unknowns.forward * (path.inputs[0, unknowns.columns] - path.last)
         return self.permanent.solve(Disturbance(flow[None], 0 * flow[None], -drifts[None]))
 
     def _total(self) -> Deviation:
-        return Deviation(*(sum(parts) for parts in zip(self._shift([]), *self._shifts)))
+        return Deviation(*(np.sum(parts, 0) for parts in zip(self._shift([]), *self._shifts)))
 
     def results(self) -> dict[str, np.ndarray]:
         """Return the shift in each result, [entry]."""
@@ -128,9 +136,16 @@ class Risk:
                 continue
             cause = f"{source.name} makes large jumps, or reaches a floor or another kink"
             try:
-                gap = np.abs(self._relative(self._shift(source.tests)) - self._relative(shift)).max()
+                paths = list(map(self._path, source.tests))
             except ConvergenceError:
                 return f"{cause}: after one of a realistic size, no perfect-foresight path was found"
+            gap = np.abs(self._relative(self._shift(source.tests, paths)) - self._relative(shift)).max()
+            before = self.at.mass @ np.abs(self.at.plan.slope[0]).sum(-1)
+            moved = max(
+                self.at.mass @ np.abs(path.foresight.plan.slope[0] - self.at.plan.slope[0]).sum(-1) for path in paths
+            )
+            if source.counts * moved > LARGE * before:
+                return f"{cause}: one move changes agents' marginal values by {moved / before:.0%}"
             if not source.counts * gap / size < RELIABLE:
                 return f"{cause}: moves of a realistic size change the effect by {gap / size:.0%}"
         return ""

@@ -6,13 +6,13 @@ import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.determinacy import require_unique
-from mfgsolve.classical.economy_checks import check_primitives
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
-from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.dynamics.foresight import Foresight
 from mfgsolve.classical.dynamics.jacobians import Linearisation, Unknowns
 from mfgsolve.classical.dynamics.sequence_space import newton_matrix
 from mfgsolve.classical.dynamics.starts import Balances, Start, starting_state, warn_of_shares
+from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.primitives import AgentState
@@ -22,6 +22,7 @@ from mfgsolve.grids.results import Path
 from mfgsolve.support import validation as check
 from mfgsolve.support.anderson import fixed_point
 from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.support.memory import require_memory
 from mfgsolve.support.runtime import solver_settings
 
 #: The grids of a transition, as a share of those of a stationary equilibrium.
@@ -214,6 +215,7 @@ def finite_difference_transition(
     primitives, dt = compiled.primitives, check.positive("dt", dt)
     given, batch = shock_paths(primitives, z_values)
     check.require(not batch, "z_values.shape", given.shape[:2], "give one path")
+    require_memory({f"z_values of {len(given):,} steps": 4.0 * len(given) ** 2}, "Raise dt, or shorten the path.")
     solver = StationarySolver(compiled, primitives.centre)
     first = solver.verified(RESOLUTION * check.positive("resolution", resolution))
     last = solver.shifted(first, np.append(given[-1, 0], first.exogenous[len(primitives.shocks) :]))

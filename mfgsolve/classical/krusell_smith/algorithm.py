@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.krusell_smith.forecasting_agents import ForecastingAgents
-from mfgsolve.classical.economy_checks import check_primitives
-from mfgsolve.classical.krusell_smith.laws_of_motion import LAWS
 from mfgsolve.classical.dynamics.starts import Start, starting_state
+from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.krusell_smith.forecasting_agents import ForecastingAgents
+from mfgsolve.classical.krusell_smith.laws_of_motion import LAWS
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
 from mfgsolve.economies.spaces import Regime

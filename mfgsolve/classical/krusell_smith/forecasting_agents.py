@@ -10,10 +10,10 @@ import numpy as np
 import tensorflow as tf
 from numpy.polynomial import chebyshev
 
-from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.krusell_smith.laws_of_motion import LinearLaw
+from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.economies.spaces import Regime
 from mfgsolve.equations.shocks import neighbours
 from mfgsolve.grids.generator import Dynamics, Generator

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.stationary.agent_problem import KEPT, Bellman, Plan
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.stationary.agent_problem import KEPT, Bellman, Plan
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.upwind import Problem
 from mfgsolve.equations.primitives import AgentState

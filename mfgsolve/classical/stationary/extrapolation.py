@@ -10,8 +10,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.corrected_slopes import corrected_plan
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.results import Equilibrium
 

@@ -8,17 +8,20 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from mfgsolve.classical.stationary.agent_problem import Bellman
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.stationary.agent_problem import Bellman
 from mfgsolve.classical.stationary.diagnosis import accepted
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, solve_cold, solve_near
 from mfgsolve.classical.stationary.kinks import find_kinks
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, solve_cold, solve_near
 from mfgsolve.grids.grid import Grid
+from mfgsolve.support.memory import require_memory
 
 #: An edge that has been moved out stays there once less than this mass lies in the last tenth of the range.
 NEGLIGIBLE_MASS = 2e-5
 #: Nodes of the pilot grid: on a single axis, and on the main and the other one of two.
 PILOT_NODES = (200, 60, 15)
+#: The numbers in memory for each node of a grid with one axis, its factorised generator included.
+NODE_NUMBERS = 150
 #: Above a limit, nodes are even in log(distance + offset). This is the offset, as a share of the mean distance.
 OFFSET_SHARE = 0.05
 #: The weights of an even spacing and of the root of the density, which minimises the mean error of a first-order
@@ -39,6 +42,13 @@ def node_counts(compiled: CompiledEconomy, one: int, main: int, other: int) -> l
     if axes == 2 and len(controlled) == 1:
         return [main if d in controlled else other for d in range(2)]
     return [one if axes == 1 else round((main * other) ** 0.5)] * axes
+
+
+def require_room(compiled: CompiledEconomy, counts: Sequence[int], fix: str) -> None:
+    """Refuse a grid with so many nodes on each axis, unless its equations fit in memory."""
+    states, shape = compiled.primitives.size, " by ".join(f"{count:,}" for count in counts)
+    needs = np.prod(counts, dtype=float) * states * (NODE_NUMBERS * len(counts) ** 2 + 6 * states)
+    require_memory({f"A grid of {shape} nodes in {states} discrete states": float(needs)}, fix)
 
 
 def make_grid(compiled: CompiledEconomy, axes: Sequence[np.ndarray]) -> Grid:
@@ -73,7 +83,9 @@ def _defined(compiled: CompiledEconomy, pilot: GridEquilibrium, ends: np.ndarray
     """Whether the primitives are finite on a larger range."""
     grid = _pilot_grid(compiled, ends)
     agent = compiled.agents(grid, pilot.exogenous[None], pilot.prices[None])
-    dynamics = compiled.dynamics(agent, pilot.plan.moved(pilot.grid, grid).control, np.zeros((1, *grid.indicator.shape)))
+    dynamics = compiled.dynamics(
+        agent, pilot.plan.moved(pilot.grid, grid).control, np.zeros((1, *grid.indicator.shape))
+    )
     return all(np.isfinite(part).all() for part in dynamics)
 
 

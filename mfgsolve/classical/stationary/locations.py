@@ -8,15 +8,15 @@ import numpy as np
 import tensorflow as tf
 from scipy import linalg
 
-from mfgsolve.classical.stationary.agent_problem import Plan
 from mfgsolve.classical.compiled_economy import CompiledEconomy, dynamics_of
+from mfgsolve.classical.stationary.agent_problem import Plan
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.equations.clearing import clear
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.primitives import AgentState
-from mfgsolve.equations.tensors import expected_change
 from mfgsolve.equations.shocks import ShockProcess
+from mfgsolve.equations.tensors import expected_change
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 from mfgsolve.support.errors import EconomyError

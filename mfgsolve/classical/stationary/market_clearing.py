@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 from scipy.optimize import least_squares
 
-from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
 from mfgsolve.equations.primitives import AgentState
 from mfgsolve.equations.structure import first_prices
 from mfgsolve.grids.generator import Dynamics, Generator

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.stationary.diagnosis import accepted
-from mfgsolve.classical.stationary.grid_choice import adapted_grid, make_grid, node_counts, pilot_solution
 from mfgsolve.classical.economy_checks import check_primitives
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, respond, solve_cold, solve_near
+from mfgsolve.classical.stationary.diagnosis import accepted
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.grid_choice import adapted_grid, make_grid, node_counts, pilot_solution, require_room
 from mfgsolve.classical.stationary.locations import Locations
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, respond, solve_cold, solve_near
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.queries import Levels, exogenous_values, named_in
 from mfgsolve.grids.grid import Grid
@@ -38,7 +38,9 @@ class StationarySolver:
         self.compiled = compiled
         self.locations = Locations(compiled) if Locations.serves(compiled) else None
         self.pilot = (
-            accepted(compiled, self.locations.solve(exogenous)) if self.locations else pilot_solution(compiled, exogenous)
+            accepted(compiled, self.locations.solve(exogenous))
+            if self.locations
+            else pilot_solution(compiled, exogenous)
         )
 
     def near(
@@ -65,6 +67,7 @@ class StationarySolver:
         other = NODES[2] * (2 if np.any(self.pilot.grid.reflecting) else 1)
         wanted = (NODES[0] * resolution, NODES[1] * resolution**0.5, other * resolution**0.5)
         counts = [count | 1 for count in node_counts(self.compiled, *map(round, wanted))]
+        require_room(self.compiled, [2 * count for count in counts], "Lower resolution.")
         return adapted_grid(self.compiled, self.pilot, self.pilot.mass, counts, rooted)
 
     def on(
@@ -192,7 +195,9 @@ def _uniform(compiled: CompiledEconomy, nodes: int | Sequence[int] | None) -> Gr
     check.require(states, "grid", nodes, "this economy has no continuous state; leave it out")
     counts = list(np.ravel(nodes)) if np.ndim(nodes) else [nodes] * len(states)  # type: ignore[arg-type]
     check.require(len(counts) == len(states), "grid", nodes, f"give one number for each of {compiled.primitives.names}")
-    return make_grid(compiled, [np.linspace(s.low, s.high, check.count("grid", n, 5)) for s, n in zip(states, counts)])
+    counts = [check.count("grid", count, 5) for count in counts]
+    require_room(compiled, counts, f"Lower grid={nodes}.")
+    return make_grid(compiled, [np.linspace(state.low, state.high, count) for state, count in zip(states, counts)])
 
 
 def _on_plain_grid(compiled: CompiledEconomy, grid: Grid, exogenous: np.ndarray) -> GridEquilibrium:

@@ -17,6 +17,7 @@ from mfgsolve.classical.economy_checks import check_primitives, require_economy
 from mfgsolve.classical.stationary.calibration import Ranges, checked_ranges
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
+from mfgsolve.equations.declarations import Declarations
 from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.saving.description import describe
@@ -28,6 +29,7 @@ from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.training.checkpoint import Checkpoint
+from mfgsolve.training.defaults import check_states
 from mfgsolve.training.options import Training
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.request import Request, checked_request
@@ -130,6 +132,7 @@ def solve(
     require_economy(economy)
     chosen, ranges = _choices(given, preset, start), checked_ranges(economy, parameters)
     middle = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
+    check_states(Declarations(middle))
     compiled = check_primitives(middle, list(ranges))
     require_followed(middle, ranges)
     request, equations = checked_request(compiled, chosen), fingerprint(compiled)

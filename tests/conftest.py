@@ -10,8 +10,9 @@ import mfgsolve as mfg
 from mfgsolve.classical.baseline import build_baseline
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.solver import StationarySolver
-from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.trial.layout import fit_unknowns
+from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
+from mfgsolve.trial.aggregate_variables import NO_VARIABLES
+from mfgsolve.trial.layout import Layout
 from tests.references import DATA
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -38,16 +39,10 @@ def stationary(economy):
 
 
 def untrained(economy, approximation=None, network=None):
-    baseline, approximation, network = (
-        stationary(economy)[1],
-        approximation or mfg.DiscreteState(),
-        network or mfg.MLP((6, 6)),
-    )
-    constants = {
-        "approximation": approximation.fit(baseline),
-        "field": fit_unknowns(baseline, network.output_activation is not None),
-    }
-    return RecursiveEquilibrium(baseline, approximation, constants, network)
+    baseline, approximation = stationary(economy)[1], approximation or mfg.DiscreteState()
+    network = network or mfg.MLP((6, 6))
+    design = Design(approximation.fit(baseline), Layout().parts(baseline, network, None), NO_VARIABLES, Layout.number)
+    return RecursiveEquilibrium(baseline, approximation, design, network)
 
 
 def attempt(economy, *arguments, **options):

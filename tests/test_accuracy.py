@@ -1,12 +1,12 @@
 """The verdict must reject wrong answers, however small their loss."""
 
-import collections
-
 import numpy as np
 import pytest
 
 import mfgsolve as mfg
 from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.trial.features import Level
+from mfgsolve.trial.layout import Layout
 from mfgsolve.verification.euler import euler_errors
 from mfgsolve.verification.own_grid import own_grid_checks
 from mfgsolve.verification.report import Accuracy, Check
@@ -31,12 +31,8 @@ def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
 
 @pytest.mark.extended
 def test_rejects_a_solution_that_ignores_a_binding_limit(monkeypatch):
-    monkeypatch.setattr("mfgsolve.equations.compilation._GRAPHS", collections.OrderedDict())
-    monkeypatch.setattr("mfgsolve.trial.function.find_limits", lambda baseline: [])
-    monkeypatch.setattr(
-        "mfgsolve.trial.features.Coordinates.__call__",
-        lambda self, x, *_: (x - self.mean) / self.spread,
-    )
+    monkeypatch.setattr(Layout, "limits", lambda *_: [])
+    monkeypatch.setattr(Layout, "coordinates", lambda *_: [Level(0)])
     solution = attempt(mfg.KrusellSmith(kappa=0), training=mfg.Training(steps=120, states=32))
     assert solution.history["loss"].tail(10).median() < 1e-6
     assert consumption_gap(solution, HARD) > 0.5

@@ -2,9 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import mfgsolve as mfg
+from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.support.memory import available
+from mfgsolve.training.request import checked_request
 
 NAN = float("nan")
 THREE = dict(beta=[-2, -2.2, -2.4], chi=[1, 0.5, 0], tau=0.1 * (1 - np.eye(3)))
@@ -107,3 +111,42 @@ def test_pandas_labels_are_matched_and_carried():
     assert table["population"].to_numpy() == pytest.approx(
         mfg.stationary_equilibrium(mfg.Spatial(**{**THREE, "tau": tau}), z=0.02)["population"]
     )
+
+
+def many_states(count):
+    return mfg.KrusellSmith(
+        labor=np.linspace(0.3, 1.7, count), switching_rates=np.eye(count, k=1) + np.eye(count, k=-1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("request_", "cause"),
+    [
+        (lambda _: mfg.stationary_equilibrium(mfg.TwoAssets(), grid=100_000), "100,000 by 100,000 nodes"),
+        (lambda _: mfg.stationary_equilibrium(mfg.KrusellSmith(), resolution=1e7), "Lower resolution"),
+        (lambda _: mfg.solve(mfg.KrusellSmith(), resolution=1e7), "Lower resolution"),
+        (lambda _: mfg.finite_difference_transition(mfg.KrusellSmith(), np.zeros(10**6)), "1,000,000 steps"),
+        (lambda _: mfg.solve(many_states(600)), "discrete_states=600"),
+        (lambda saved: saved.impulse_response(0.01, 1e7), "horizon=1"),
+        (lambda saved: saved.transition(None, 1e7), "horizon=1"),
+    ],
+)
+def test_a_request_that_is_too_large_is_refused_with_its_size(saved, request_, cause):
+    with pytest.raises(mfg.ParameterError, match=cause) as error:
+        request_(saved)
+    assert "GB of memory" in str(error.value)
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="the system has no limit on addresses")
+def test_a_limit_on_addresses_counts(monkeypatch):
+    limit = psutil.Process().memory_info().vms + 10**8
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (limit, limit))
+    assert available() < 2e8
+
+
+def test_an_activation_does_not_silently_take_the_limits_out():
+    with pytest.raises(mfg.ParameterError, match="form='plain'"):
+        mfg.MLP(form="corrected", output_activation="softplus")
+    with pytest.warns(UserWarning, match="no limits built in"):
+        chosen = {"network": mfg.MLP(output_activation="softplus"), "seed": 0}
+        assert checked_request(check_primitives(mfg.KrusellSmith()), chosen).network.form == "plain"

@@ -12,10 +12,8 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
-from mfgsolve.equations import compilation
 from tests.conftest import attempt
 from tests.economies import LinearQuadratic
-from tests.gallery import Savers
 from tests.references import DATA
 from tests.test_training import TINY
 
@@ -97,24 +95,15 @@ def test_earlier_import_paths():
     from mfgsolve.classical.kernels import Kernels
     from mfgsolve.training.frame import Batch
 
+    from mfgsolve.classical.stationary import stationary_equilibrium
+
+    assert stationary_equilibrium is mfg.stationary_equilibrium
+
     assert (
         Batch is mfg.Batch
         and Dynamics is mfg.grids.generator.Dynamics
         and Kernels(mfg.KrusellSmith()).primitives.size == 2
     )
-
-
-def test_calibrations_share_graphs_unless_they_branch_on_a_parameter():
-    class Branching(Savers):
-        def earnings(self, x, z, q):
-            return super().earnings(x, z, q) * (2.0 if self.gamma > 3 else 1.0)
-
-    mfg.stationary_equilibrium(Savers(), grid=60)
-    before = len(compilation._GRAPHS)
-    plain = mfg.stationary_equilibrium(Savers(gamma=4.0, levels=(0.8, 3.2)), grid=60)
-    assert len(compilation._GRAPHS) == before
-    mfg.stationary_equilibrium(Branching(), grid=60)
-    assert mfg.stationary_equilibrium(Branching(gamma=4.0), grid=60)["K"] == pytest.approx(plain["K"])
 
 
 @pytest.mark.slow

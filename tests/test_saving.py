@@ -9,6 +9,9 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.networks.wrapped import Wrapped
+from mfgsolve.saving.policy_model import PolicyModel
 from tests.conftest import attempt
 from tests.economies import LinearQuadratic
 from tests.references import DATA, KS, consumption_gap
@@ -30,6 +33,62 @@ def test_format_1_opens_whole(saved):
     assert saved.economy == mfg.KrusellSmith() and saved.approximation == mfg.DiscreteState()
     assert saved.accuracy.passed and len(saved.history) > 50
     assert consumption_gap(saved, KS) < 5e-4
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_each_format_gives_the_policy_that_it_was_saved_with_and_saves_again(tmp_path, version):
+    known = json.loads((DATA / "policies.json").read_text())[str(version)]
+    mfg.load(DATA / f"solution-format-{version}.keras").save(tmp_path / "again.keras")
+    policy = mfg.load(tmp_path / "again.keras").policy(known["x"], known["state"], z=known["z"])
+    assert policy == pytest.approx(known["policy"], rel=1e-9)
+
+
+def with_body(saved, path, *layers):
+    old, body = saved.model.equilibrium, Wrapped(keras.Sequential(list(layers)))
+    equilibrium = RecursiveEquilibrium(old.baseline, old.approximation, old.design, body)
+    mfg.Solution(PolicyModel(equilibrium, saved.model.record)).save(path)
+    return path
+
+
+def dense(units, activation="tanh"):
+    return keras.layers.Dense(units, activation, dtype="float64")
+
+
+def test_a_saved_lambda_is_never_run(saved, tmp_path, capsys):
+    layer = keras.layers.Lambda(lambda h: print("ran") or h, dtype="float64")
+    path = with_body(saved, tmp_path / "own.keras", dense(4), layer)
+    capsys.readouterr()
+    with pytest.raises(mfg.FileFormatError, match="needs a lambda"):
+        keras.models.load_model(path, safe_mode=False)
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "named",
+    [
+        {"module": "keras.src.utils.timeseries_dataset_utils_test"},
+        {"module": "keras.layers", "class_name": "TFSMLayer"},
+        {"module": "keras.layers", "class_name": "StringLookup"},
+        {"module": "keras.utils", "class_name": "function", "config": "get_file"},
+        {"module": "builtins", "class_name": "function", "config": "print"},
+    ],
+)
+def test_a_body_may_name_only_what_computes(saved, tmp_path, named):
+    source = with_body(saved, tmp_path / "own.keras", dense(4))
+    path = rewritten(tmp_path / "edited.keras", lambda c: c["network"]["options"]["body"].update(named), source)
+    with pytest.raises(mfg.FileFormatError, match="never runs or imports"):
+        mfg.load(path)
+
+
+def test_a_bodys_weights_count_towards_the_limit(saved, tmp_path):
+    def widen(config):
+        for layer in config["network"]["options"]["body"]["config"]["layers"][1:]:
+            layer["config"]["units"] = 10**6
+
+    source = with_body(saved, tmp_path / "own.keras", dense(4), dense(4))
+    assert mfg.load(source).model.network.count_params() < 200
+    with pytest.raises(mfg.FileFormatError, match="limit is 10,000,000"):
+        mfg.load(rewritten(tmp_path / "wide.keras", widen, source))
 
 
 def test_keras_opens_it_in_a_fresh_process(saved, tmp_path):

@@ -152,14 +152,17 @@ def test_no_weights_can_break_the_limit(spillover):
 
 @pytest.mark.parametrize("inward", [1, -1])
 def test_the_tail_is_the_integral_of_the_layer(inward):
-    limit, shortfall, width = Limit(0, 2.0, inward), tf.constant(0.3 * inward, tf.float64), 0.5
+    limit = Limit(0, 2.0, inward, 0, 0, np.zeros(1), np.ones(1), 1.0, None)
+    shortfall, width = tf.constant(0.3 * inward, tf.float64), 0.5
     x = 2.0 + inward * np.linspace(0.1, 4, 4001)[:, None] ** 2
     area = inward * np.trapezoid(limit.layer(x, shortfall, width)[:, 0], x[:, 0])
     assert float(limit.tail(x[:1], shortfall, width)[0, 0]) == pytest.approx(area, rel=1e-5)
 
 
 def test_penalties_are_the_weighted_violations():
-    equilibrium = shaken(untrained(mfg.KrusellSmith(kappa=0), network=mfg.MLP((5,), output_activation="softplus")))
+    equilibrium = shaken(
+        untrained(mfg.KrusellSmith(kappa=0), network=mfg.MLP((5,), form="plain", output_activation="softplus"))
+    )
     objective = Objective(equilibrium.temporary, mfg.Training(loss="plain", shape_weight=4, boundary_weight=9))
     batch = mfg.Uniform().bound(equilibrium.representation).draw(np.random.default_rng(0), (1, 200))
     batch, guess = objective.complete(batch, np.random.default_rng(0))

@@ -52,12 +52,9 @@ class Experiments:
 
     def _steps(self, horizon: float | None, dt: float, paths: int = 1, keep: bool = False) -> np.ndarray:
         count = np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt) - 1e-9)
+        width = 30.0 + 3 * keep * self._equilibrium.grid.size
         require_memory(
-            {
-                f"horizon={horizon} with dt={dt} and paths={paths}": (30.0 + 3 * keep * self._equilibrium.grid.size)
-                * count
-                * paths
-            },
+            {f"horizon={horizon} with dt={dt} and paths={paths}": width * count * paths},
             "Lower horizon or paths, or raise dt.",
         )
         return np.full(max(int(count), 1), float(dt))

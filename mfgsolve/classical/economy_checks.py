@@ -11,11 +11,16 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.grid_choice import make_grid
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.control import hamiltonian, optimal_control
+from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.guard import call, fault
 from mfgsolve.equations.primitives import AgentState
 from mfgsolve.equations.structure import probe_agents
 from mfgsolve.equations.tensors import expected_change
 from mfgsolve.support import validation as check
+from mfgsolve.support.memory import require_memory
+
+#: The nodes of a single state at which methods are tried, and the tables of switching rates that are then in memory.
+NODES, RATE_TABLES = 60, 12.0
 
 
 def require_economy(economy: Economy) -> None:
@@ -28,10 +33,13 @@ def require_economy(economy: Economy) -> None:
 def check_primitives(economy: Economy, parameters: Sequence[str] = ()) -> CompiledEconomy:
     """Run the checks that need no equilibrium, and return the compiled primitives."""
     require_economy(economy)
+    declared = Declarations(economy)
+    needs = RATE_TABLES * (NODES if declared.states else 1) * declared.size**2
+    require_memory({f"discrete_states={declared.size}": needs}, "Use fewer, or make the state a continuous one.")
     compiled = CompiledEconomy(economy, parameters)
     primitives = compiled.primitives
     grid = make_grid(
-        compiled, [np.linspace(s.low, s.high, 60 // len(primitives.states) ** 2) for s in primitives.states]
+        compiled, [np.linspace(s.low, s.high, NODES // len(primitives.states) ** 2) for s in primitives.states]
     )
     probe = probe_agents(primitives)[0]
     agent = AgentState(tf.constant(grid.x[None]), tf.constant(grid.indicator[None]), probe.exogenous, probe.prices)

@@ -24,7 +24,7 @@ def rate_matrix(switching_rates: ArrayLike, states: int, name: str = "switching_
 
     The diagonal of a matrix may be zero, or minus the sum of its row as in a generator.
     """
-    if any(map(tf.is_tensor, tf.nest.flatten(switching_rates))):
+    if any(isinstance(each, tf.Tensor) for each in tf.nest.flatten(switching_rates)):
         # Inside a graph the numbers are tensors, and have been checked already.
         given = tf.convert_to_tensor(tf.nest.map_structure(as_tensor, switching_rates))
         return tf.nn.relu(given[:, None] if given.shape.rank == 1 else given) * (1 - np.eye(states))

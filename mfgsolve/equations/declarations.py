@@ -14,12 +14,9 @@ from mfgsolve.economies.variables import Constant, Forward, Price, Stock, Variab
 from mfgsolve.equations.guard import call, fault
 from mfgsolve.support.errors import warn_user
 from mfgsolve.support.labels import Label
-from mfgsolve.support.memory import require_memory
 
 T = TypeVar("T", State, Shock | Regime, Variable)
 
-#: The tables of switching rates in memory at once. With a continuous state, each has 200 nodes or more.
-RATE_TABLES = 12.0
 #: The arguments of the optional methods.
 SIGNATURES = {
     "discount": ("x", "z", "q"),
@@ -74,8 +71,6 @@ class Declarations:
         self.size = len(self.labels)
         if self.size < (1 if self.states else 2):
             raise fault(economy, "discrete_states", "agents do not differ. Define `states`, or two discrete states.")
-        rates = RATE_TABLES * self.size**2 * (200 if self.states else 1)
-        require_memory({f"discrete_states={self.size}": rates}, "Use fewer, or make the state a continuous one.")
 
         variables = self._variables()
         self.stocks = [each for each in variables if isinstance(each, Stock)]

@@ -13,6 +13,7 @@ from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.approximations.finite_agent import FiniteAgent
 from mfgsolve.approximations.projection import Projection
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.equations.declarations import Declarations
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
@@ -124,6 +125,12 @@ def completed(
         defaults = {"steps": 20_000, "states": 16, "points": 16, "epoch_steps": 100, "pretrain_steps": 500}
     missing: dict[str, Any] = {name: value for name, value in defaults.items() if getattr(training, name) is None}
     return dataclasses.replace(training, **missing)
+
+
+def check_states(declared: Declarations) -> None:
+    """Refuse more discrete states than any training could hold, before the economy's methods are run on them."""
+    needs = 10.0 * 64 * (160 if declared.states else 1) * declared.size**2
+    require_memory({f"discrete_states={declared.size}": needs}, "Use fewer, or make the state a continuous one.")
 
 
 def check_size(

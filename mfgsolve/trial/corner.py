@@ -21,7 +21,7 @@ from mfgsolve.trial.forms import Heads
 from mfgsolve.trial.limits import LEAST_DISTANCE, Limits, at_rest, fading, reachable_limits, stretched
 from mfgsolve.trial.parts import Part
 
-#: Two limits settle their levels at their corner by answering each other this often. Each turn at least halves the error.
+#: Two limits settle their levels at their corner by answering each other this often. Each turn halves the error.
 TURNS = 14
 #: The network's outputs for a corner: for each unknown, the log width along each limit.
 CORNER_HEADS = 4

@@ -185,7 +185,8 @@ def _large_shock_check(equilibrium: RecursiveEquilibrium, at: AggregateState, sh
         return Check.not_applicable(name, label, f"risk is too large for perfect foresight to be near. {COVERED}")
     gaps = large_shock_gaps(equilibrium, at, large)[usable]
     path, j = worst(gaps)
-    where = f"{equilibrium.primitives.defined[j]}, from {economy_at(equilibrium.primitives, large.path.dates[0, usable[path]])}"
+    start = economy_at(equilibrium.primitives, large.path.dates[0, usable[path]])
+    where = f"{equilibrium.primitives.defined[j]}, from {start}"
     return Check(name, label, float(gaps.max()), AFTER_A_SHOCK + float(rooms[usable].max()), where=where)
 
 

@@ -79,7 +79,8 @@ def _advice(check: Check, accuracy: Accuracy, trained: Trained) -> str:
     if check.name == "result_error":
         return (
             "The residuals are small, but the economy magnifies them there, as it does near the point at which an "
-            f"equilibrium ceases to exist. Make that shock smaller or shorter. Or ask for more: {_more_training(trained)}"
+            f"equilibrium ceases to exist. Make that shock smaller or shorter. Or ask for more: "
+            f"{_more_training(trained)}"
         )
     if check.name in GAPS and (check.value < FAR_OFF or check.name in ("risk_gap", "large_shock_gap")):
         return (

@@ -15,7 +15,7 @@ NAME, LABEL = "risk_gap", "Effect of risk at rest against an independent one"
 LIMIT = 0.2
 #: A gap below the first share of a result's level, or the second of its largest move, is no failure.
 OF_LEVEL, OF_MOVE = 1e-3, 2e-3
-#: Where risk has less than a fifth of that effect on a result, there is none to confirm, and it has this much more room.
+#: Where risk has less than a fifth of that effect on a result, there is none to confirm, and it has this much room.
 UNMOVED = 5.0
 COVERED = "The forced paths cover it"
 

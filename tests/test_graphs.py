@@ -1,0 +1,122 @@
+"""Economies share compiled graphs, and never each other's equations."""
+
+import dataclasses
+import functools
+import sys
+import types
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import mfgsolve as mfg
+from mfgsolve.equations import compilation
+from mfgsolve.verification.fingerprint import require_followed
+from tests.gallery import Savers
+from tests.references import DATA
+
+SETTINGS = types.ModuleType("tax_settings")
+
+
+def taxed(tax):
+    """A class whose tax is `tax(economy)` at the time that its drift is called."""
+
+    @dataclasses.dataclass(frozen=True)
+    class Taxed(mfg.KrusellSmith):
+        rate: float = 0.1
+
+        def __post_init__(self):
+            super().__post_init__()
+            object.__setattr__(self, "copied", 1.0 * self.rate)
+
+        @functools.cached_property
+        def cached(self):
+            return 1.0 * self.rate
+
+        def drift(self, c, x, z, q):
+            return super().drift(c, x, z, q) - tax(self) * q.w * x.pick(self.labor)
+
+    return Taxed
+
+
+def capital(economy):
+    return float(mfg.stationary_equilibrium(economy, grid=40)["K"])
+
+
+@functools.cache
+def right():
+    return capital(taxed(lambda economy: economy.rate)(rate=0.2))
+
+
+class Government:
+    def __init__(self):
+        self.tax = SETTINGS.tax
+
+
+def imported(_):
+    from tax_settings import tax
+
+    return tax
+
+
+@pytest.mark.parametrize(
+    "tax",
+    [
+        lambda _: Government().tax,
+        imported,
+        lambda _: float(np.loadtxt(SETTINGS.file)),
+        lambda _: 0.2 if SETTINGS.tax else 0.0,
+        lambda _: tf.cond(tf.constant(SETTINGS.tax > 0), *(lambda v=v: tf.constant(v, tf.float64) for v in (0.2, 0.0))),
+    ],
+)
+def test_a_change_reaches_the_answer_however_it_is_read(tax, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "tax_settings", SETTINGS)
+    kind, found, SETTINGS.file = taxed(tax), [], tmp_path / "tax.txt"
+    for SETTINGS.tax in (0.0, 0.2):
+        np.savetxt(SETTINGS.file, [SETTINGS.tax])
+        found.append(capital(kind()))
+    assert found[1] == pytest.approx(right(), rel=1e-8) and found[0] > 1.05 * right()
+
+
+def test_methods_see_parameters_as_plain_numbers():
+    kind = taxed(lambda economy: economy.rate if isinstance(economy.rate, float) else 0.0)
+    assert capital(kind(rate=0.2)) == pytest.approx(right(), rel=1e-8)
+
+
+def test_calibrations_share_graphs():
+    mfg.stationary_equilibrium(Savers(), grid=60)
+    before = set(compilation._GRAPHS)
+    mfg.stationary_equilibrium(Savers(gamma=4.0, levels=(0.8, 3.2)), grid=60)
+    assert set(compilation._GRAPHS) == before
+
+
+def test_graphs_run_without_tensorflows_private_call(monkeypatch):
+    monkeypatch.setattr(compilation, "FLAT_CALL", "missing")
+    assert capital(taxed(lambda _: 0.2)()) == pytest.approx(right(), rel=1e-8)
+
+
+def test_a_solution_keeps_the_equations_that_it_was_checked_with():
+    SETTINGS.tax = 0.0
+    kind = taxed(lambda _: SETTINGS.tax)
+    first, second = (mfg.load(DATA / "solution-format-1.keras", economy=kind) for _ in range(2))
+    before = first.transition(None, horizon=2)["K"]
+    SETTINGS.tax = 0.02
+    assert np.array_equal(second.transition(None, horizon=2)["K"], before)
+
+
+@pytest.mark.parametrize(
+    ("tax", "cause"),
+    [
+        (lambda economy: economy.copied, "copied is worked out from it only once"),
+        (lambda economy: economy.rate if isinstance(economy.rate, float) else 0.0, "drift does not follow rate"),
+    ],
+)
+def test_what_does_not_follow_a_parameter_is_refused_by_name(tax, cause):
+    with pytest.raises(mfg.ParameterError, match=cause):
+        mfg.solve(taxed(tax)(), parameters={"rate": (0.05, 0.2)})
+
+
+def test_a_cached_property_follows_its_parameter():
+    economy = taxed(lambda economy: economy.cached)()
+    assert economy.cached == 0.1
+    require_followed(economy, {"rate": (0.05, 0.2)})

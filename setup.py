@@ -8,6 +8,7 @@ from setuptools import find_packages, setup
 HERE = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "mfgsolve" / "version.py").read_text())[0]
 NOTEBOOKS = ["ipykernel", "nbconvert", "nbformat"]
+SITE = ["furo", "myst-nb", "sphinx>=7.3"]
 
 setup(
     name="mfgsolve",
@@ -34,7 +35,7 @@ setup(
     extras_require={
         "tutorials": NOTEBOOKS,
         "benchmarks": ["numba", "sequence-jacobian"],
-        "dev": ["hypothesis", "import-linter", "joblib", "mypy", "pytest", "pytest-xdist", "ruff", *NOTEBOOKS],
+        "dev": ["hypothesis", "import-linter", "joblib", "mypy", "pytest", "pytest-xdist", "ruff", *NOTEBOOKS, *SITE],
     },
     entry_points={"console_scripts": ["mfgsolve = mfgsolve.cli:main"]},
 )

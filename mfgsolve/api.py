@@ -8,7 +8,7 @@ from mfgsolve.approximations.projection import Projection
 from mfgsolve.classical.dynamics.linear_response import linear_response
 from mfgsolve.classical.dynamics.risk import risk_effect
 from mfgsolve.classical.dynamics.transition import finite_difference_transition
-from mfgsolve.classical.krusell_smith.algorithm import krusell_smith_algorithm
+from mfgsolve.classical.krusell_smith.algorithm import KrusellSmithSolution, krusell_smith_algorithm
 from mfgsolve.classical.stationary.calibration import calibrate
 from mfgsolve.classical.stationary.solver import stationary_equilibrium
 from mfgsolve.economies.base import Economy
@@ -24,6 +24,8 @@ from mfgsolve.economies.spatial import Spatial
 from mfgsolve.economies.two_assets import TwoAssets
 from mfgsolve.economies.variables import Constant, Forward, Price, Stock
 from mfgsolve.grids.distribution import Distribution
+from mfgsolve.grids.forecasts import DenHaan
+from mfgsolve.grids.results import Equilibrium, Path, Response, Shift
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
@@ -59,11 +61,13 @@ __all__ = [
     "Birth",
     "Constant",
     "ConvergenceError",
+    "DenHaan",
     "DiscreteState",
     "Distribution",
     "Economy",
     "EconomyError",
     "EquationsChangedWarning",
+    "Equilibrium",
     "Ergodic",
     "ExtrapolationWarning",
     "Feedback",
@@ -77,16 +81,20 @@ __all__ = [
     "Huggett",
     "Jump",
     "KrusellSmith",
+    "KrusellSmithSolution",
     "MixedSteadyState",
     "Mixture",
     "Moment",
     "Motion",
     "ParameterError",
+    "Path",
     "Price",
     "Projection",
     "Regime",
     "Representation",
+    "Response",
     "Sampler",
+    "Shift",
     "Shock",
     "Solution",
     "Spatial",

@@ -47,6 +47,11 @@ class Solution(Experiments):
         The range of each parameter that is an input of the network.
     model
         The policy as a Keras model.
+
+    Examples
+    --------
+    >>> solution.economy.gamma
+    2.1
     """
 
     def __init__(self, model: PolicyModel) -> None:
@@ -73,6 +78,16 @@ class Solution(Experiments):
 
         A file keeps the verdict that it was saved with, so use this on one from an earlier release, or after changing
         the weights. It takes up to a minute, raises nothing if a check fails, and leaves the file as it is.
+
+        Returns
+        -------
+        Accuracy
+            The new verdict. A failure raises no error.
+
+        Examples
+        --------
+        >>> solution.check().passed
+        True
         """
         equilibrium, record = self._equilibrium, self.model.record
         equilibrium.adopt(equilibrium.weights())
@@ -110,6 +125,16 @@ class Solution(Experiments):
         z, distribution
             The aggregate state. The default is the stochastic steady state. Several shocks, and the stocks, are
             a list or a dict by name.
+
+        Returns
+        -------
+        ndarray
+            One entry for each agent. Several controls, or the rates, are on a last axis.
+
+        Examples
+        --------
+        >>> solution.policy([1.0, 5.0], state=0, z=0.01).round(2)
+        array([0.55, 1.18])
         """
         query, shape = self._query(x, state, z, distribution)
         values = self._equilibrium.policy(*query)
@@ -131,6 +156,16 @@ class Solution(Experiments):
         """Return the value function, aggregate risk included. The arguments are those of `policy`.
 
         Where the network holds only marginal values, each new aggregate state takes a few seconds of simulation.
+
+        Returns
+        -------
+        ndarray
+            One entry for each agent.
+
+        Examples
+        --------
+        >>> solution.value([1.0, 5.0], state=0).round(1)
+        array([-21.9, -16.6])
         """
         query, shape = self._query(x, state, z, distribution)
         return self._value(*query).reshape(shape)[()]
@@ -139,7 +174,18 @@ class Solution(Experiments):
     def outcome(
         self, name: str, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None
     ) -> np.ndarray:
-        """Return one of the economy's `outcomes`, such as "tobins_q". The other arguments are those of `policy`."""
+        """Return one of the economy's `outcomes`, such as "tobins_q". The other arguments are those of `policy`.
+
+        Returns
+        -------
+        ndarray
+            One entry for each agent.
+
+        Examples
+        --------
+        >>> firms = mfg.solve(mfg.FirmDynamics())
+        >>> q = firms.outcome("tobins_q", [1.0, 2.0], state=0)
+        """
         query, shape = self._query(x, state, z, distribution)
         # The value is slow to find, so it is computed only for an outcome that turns out to read it.
         values = check.choose("name", name, self._equilibrium.outcomes(*query, np.full(len(query[1]), np.nan)))
@@ -150,7 +196,18 @@ class Solution(Experiments):
     def inputs(
         self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None
     ) -> dict[str, np.ndarray]:
-        """Return the arguments of `policy` as the input of the Keras `model`, with one row for each agent."""
+        """Return the arguments of `policy` as the input of the Keras `model`, with one row for each agent.
+
+        Returns
+        -------
+        dict
+            The arrays "x", "state", "z" and "population".
+
+        Examples
+        --------
+        >>> solution.model(solution.inputs([1.0, 5.0], state=0)).shape
+        TensorShape([2, 1])
+        """
         (points, index, exogenous, mass), _ = self._query(x, state, z, distribution)
         shocks, population = (
             exogenous[None, : len(self._equilibrium.primitives.moving)],
@@ -188,12 +245,33 @@ class Solution(Experiments):
         """Return the stochastic steady state: where the economy settles when agents fear shocks but none arrive.
 
         If there are several, it is the one that the economy reaches from its stationary equilibrium.
+
+        Returns
+        -------
+        Equilibrium
+            Results by name, the distribution, and the policy at rest.
+
+        Examples
+        --------
+        >>> print(f"{solution.steady_state()['K']:.2f}")
+        5.05
         """
         return self._steady_state(self._rest)
 
     @solver_settings
     def steady_states(self) -> list[Equilibrium]:
-        """Return every stable stochastic steady state in the trained range, with the first stock rising."""
+        """Return every stable stochastic steady state in the trained range, with the first stock rising.
+
+        Returns
+        -------
+        list of Equilibrium
+            One, unless a stock can rest at several levels.
+
+        Examples
+        --------
+        >>> len(solution.steady_states())
+        1
+        """
         centre = self._equilibrium.baseline.calibrated(self.model.record.values)
         rests = self._equilibrium.rests(centre) if self._equilibrium.primitives.stocks else [(self._rest, 0.0)]
         return [
@@ -204,7 +282,18 @@ class Solution(Experiments):
 
     @solver_settings
     def at(self, **values: float) -> Solution:
-        """Return the solution at other values of the parameters that `solve(..., parameters=...)` trained over."""
+        """Return the solution at other values of the parameters that `solve(..., parameters=...)` trained over.
+
+        Returns
+        -------
+        Solution
+            The same networks, read at those values.
+
+        Examples
+        --------
+        >>> family = mfg.solve(mfg.KrusellSmith(), parameters={"gamma": (1.5, 3.0)})
+        >>> capital = family.at(gamma=2.5).steady_state()["K"]
+        """
         for name, value in values.items():
             check.require(
                 self.parameters,
@@ -238,6 +327,16 @@ class Solution(Experiments):
             Wanted values by name. A name is a result such as "K", a ratio such as "K/L", or a key of `moments`.
         moments
             Further functions of the steady state, such as `{"gini": lambda rest: rest.distribution.gini()}`.
+
+        Returns
+        -------
+        Solution
+            The same networks, read at the parameters that were found.
+
+        Examples
+        --------
+        >>> family = mfg.solve(mfg.KrusellSmith(), parameters={"gamma": (1.5, 3.0)})
+        >>> gamma = family.calibrate({"K": 5.5}).economy.gamma
         """
         check.require(
             self.parameters,
@@ -250,7 +349,12 @@ class Solution(Experiments):
         )
 
     def save(self, path: FilePath) -> None:
-        """Write a Keras archive, whose name must end in ".keras". A failed save leaves any earlier file whole."""
+        """Write a Keras archive, whose name must end in ".keras". A failed save leaves any earlier file whole.
+
+        Examples
+        --------
+        >>> solution.save("results/baseline.keras")
+        """
         archive.write(self.model, path)
 
 
@@ -266,5 +370,16 @@ def load(path: FilePath, *, economy: Economy | type[Economy] | None = None) -> S
     ----------
     economy
         The class of the economy, or an instance. It is needed only if the class has not been imported.
+
+    Returns
+    -------
+    Solution
+        As it was saved, with the verdict that it had then.
+
+    Examples
+    --------
+    >>> solution.save("baseline.keras")
+    >>> mfg.load("baseline.keras").economy == solution.economy
+    True
     """
     return Solution(archive.read(path, economy))

@@ -60,7 +60,12 @@ class Attempt(NamedTuple):
 
 @solver_settings
 def check_economy(economy: Economy) -> None:
-    """Raise an error that names the method or parameter at fault, if there is one. `solve` runs this first."""
+    """Raise an error that names the method or parameter at fault, if there is one. `solve` runs this first.
+
+    Examples
+    --------
+    >>> mfg.check_economy(mfg.KrusellSmith())
+    """
     compiled = check_primitives(economy)
     solver = StationarySolver(compiled, compiled.primitives.centre)
     if compiled.primitives.defined:
@@ -119,10 +124,21 @@ def solve(
     strategy
         A `MirroredStrategy` or `MultiWorkerMirroredStrategy`.
 
+    Returns
+    -------
+    Solution
+        The trained networks, with their `accuracy`.
+
     Raises
     ------
     ConvergenceError
         If a check fails. It carries the solution.
+
+    Examples
+    --------
+    >>> solution = mfg.solve(mfg.KrusellSmith())
+    >>> solution.accuracy.passed
+    True
     """
     given = {
         **{"approximation": approximation, "network": network, "sampler": sampler, "optimizer": optimizer},

@@ -121,6 +121,16 @@ class Experiments:
             In place of `z_values`, draw one path, or a batch of `paths`, that starts at `z`.
         distributions
             Whether to keep the distribution at each date. The default keeps it for a single path.
+
+        Returns
+        -------
+        Path
+            Results in levels by name: [time], or [time, path] for a batch.
+
+        Examples
+        --------
+        >>> solution.simulate(horizon=10, dt=0.5, paths=3)["K"].shape
+        (21, 3)
         """
         dt = check.positive("dt", dt)
         check.require(
@@ -155,6 +165,17 @@ class Experiments:
         any other state, subtract the path with `size=0` to isolate the response. Several shocks, and stocks, take
         a dict by name. A regime follows its expected path: switch it with `z` at one value and `size` the way to
         another.
+
+        Returns
+        -------
+        Path
+            Results in levels by name, and the distribution at each date.
+
+        Examples
+        --------
+        >>> path = solution.impulse_response(0.01, horizon=10)
+        >>> print(f"Capital rises by {path['K'].max() / path['K'][0] - 1:.2%}.")
+        Capital rises by 0.39%.
         """
         primitives, before = self._equilibrium.primitives, self._state(start, z)
         jumped = before.exogenous + exogenous_values(primitives, size, 0 * before.exogenous, "size")
@@ -163,7 +184,19 @@ class Experiments:
         return self._path(after.population, path, False, True, fine=True)
 
     def transition(self, start: Start, horizon: float = 30.0, *, dt: float = 0.1) -> Path:
-        """Return the path from a start while the shocks stay at their means, as after an MIT shock."""
+        """Return the path from a start while the shocks stay at their means, as after an MIT shock.
+
+        Returns
+        -------
+        Path
+            Results in levels by name, and the distribution at each date.
+
+        Examples
+        --------
+        >>> poorer = mfg.stationary_equilibrium(solution.economy, z=-0.02)
+        >>> solution.transition(poorer, horizon=10)["K"][[0, -1]].round(1)
+        array([4.9, 5. ])
+        """
         (exogenous, mass), steps = self._state(start), self._steps(horizon, dt, keep=True)
         dates = np.tile(exogenous, (len(steps) + 1, 1, 1))
         return self._path(mass, ShockPath(dates, dates[:-1], steps), False, True, fine=True)
@@ -174,6 +207,16 @@ class Experiments:
         """Return each result's mean, standard deviation, correlation with the first shock, and autocorrelation.
 
         The autocorrelation is at a lag of one unit of time. The first third of each path is discarded.
+
+        Returns
+        -------
+        DataFrame
+            A row for each result.
+
+        Examples
+        --------
+        >>> list(solution.ergodic_moments(horizon=30, paths=4))
+        ['mean', 'std', 'correlation', 'autocorrelation']
         """
         table = self.simulate(dt=dt, horizon=horizon, paths=paths, seed=seed).to_pandas()
         table = table[table.index.get_level_values("t") >= horizon / 3]
@@ -197,6 +240,16 @@ class Experiments:
 
         The forecast moves the network's few moments by their perceived drift, evaluated on the distribution that is
         rebuilt from those moments alone. It never looks at the simulated distribution after t = 0.
+
+        Returns
+        -------
+        DenHaan
+            The two series, and their relative gaps.
+
+        Examples
+        --------
+        >>> solution.den_haan("K", horizon=20).largest < 1e-3
+        True
         """
         equilibrium = self._equilibrium
         fix = "its code is the whole distribution, so there is nothing to forecast; use a pooled approximation"
@@ -219,6 +272,16 @@ class Experiments:
 
         With `states=True` they are the column "error" of a table with a row for each agent. Its other columns are the
         date's and the path's number, the agent's states, the shocks and the stocks.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The errors, as shares of the policy.
+
+        Examples
+        --------
+        >>> list(solution.euler_errors(paths=2, dates=2, states=True))
+        ['date', 'path', 'a', 'state', 'z', 'error']
         """
         equilibrium, grid, primitives = self._equilibrium, self._equilibrium.grid, self._equilibrium.primitives
         counts, seed = (check.count("paths", paths), check.count("dates", dates)), check.count("seed", seed, 0)

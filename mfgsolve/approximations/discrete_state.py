@@ -30,6 +30,10 @@ class DiscreteState(Approximation):
         uniform grid (93 points by default), moved by the upwind forward equation less its drift at rest.
     features
         How many moments a pooled network sees beyond those in the prices.
+
+    Examples
+    --------
+    >>> approximation = mfg.DiscreteState(features=6)
     """
 
     points: int | None = None

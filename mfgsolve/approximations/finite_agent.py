@@ -32,6 +32,10 @@ class FiniteAgent(Approximation):
         How many means a pooled network sees beyond those in the prices.
     draws
         The populations over which a simulation averages at each step. The default is 32 up to 200 agents, then 4.
+
+    Examples
+    --------
+    >>> approximation = mfg.FiniteAgent(1000)
     """
 
     agents: int = 41

@@ -37,6 +37,10 @@ class Projection(Approximation):
         is forecasts of the moments in the prices.
     weights
         One for each test function.
+
+    Examples
+    --------
+    >>> approximation = mfg.Projection(5)
     """
 
     modes: int = 5

@@ -34,6 +34,14 @@ class Economy:
     The methods receive float64 tensors and must use TensorFlow operations on them. `c` is the control, `x` the
     idiosyncratic state, `z` the aggregate shock and `q` the prices. Several shocks, and the aggregate `variables`, are
     read by name, as `z.tfp`.
+
+    Examples
+    --------
+    >>> class Taxed(mfg.KrusellSmith):
+    ...     def drift(self, c, x, z, q):
+    ...         return 0.8 * q.w * x.pick(self.labor) + q.r * x.a - c
+    >>> print(f"{mfg.stationary_equilibrium(Taxed())['K']:.2f}")
+    4.56
     """
 
     if TYPE_CHECKING:

@@ -74,6 +74,17 @@ def rates_from_probabilities(probabilities: ArrayLike, period: float = 1.0) -> n
         A matrix [from, to] whose rows sum to one. A DataFrame keeps its labels.
     period
         Its length in the economy's unit of time: 0.25 for a quarterly matrix in a yearly economy.
+
+    Returns
+    -------
+    ndarray
+        Poisson rates [from, to].
+
+    Examples
+    --------
+    >>> mfg.rates_from_probabilities([[0.9, 0.1], [0.2, 0.8]], period=0.25).round(3)
+    array([[0.   , 0.476],
+           [0.951, 0.   ]])
     """
     name, period = "probabilities", check.positive("period", period)
     labels = probabilities.index.tolist() if isinstance(probabilities, pd.DataFrame) else None

@@ -30,6 +30,10 @@ class FinancialFrictions(Households):
         The labour endowment l of each income state, and the rates between them: a pair, or a matrix [from, to].
     N_min, N_max
         The range of equity on which the solution is wanted.
+
+    Examples
+    --------
+    >>> economy = mfg.FinancialFrictions(sigma=0.02)
     """
 
     alpha: float = 0.35

@@ -22,7 +22,10 @@ class FirmDynamics(Economy):
 
     A firm produces exp(z) e k^theta l^nu, and invests n at the extra cost chi1 n^2 / (2 k). Dividends are valued at
     the household's marginal utility, Lambda = (C - chi L^(1 + phi) / (1 + phi))^-gamma. Values are therefore in
-    units of utility, and the drift of Lambda never appears. The outcomes "tobins_q" and "equity" are in goods.
+    units of utility, and the drift of Lambda never appears. The outcomes "tobins_q" and "equity" are in goods. With
+    the wage w = chi L^phi, the firm's problem is
+
+        payoff = Lambda (exp(z) e k^theta l^nu - w l - n - chi1 n^2 / (2 k)),    dk = (n - delta k) dt.
 
     Parameters
     ----------
@@ -40,6 +43,10 @@ class FirmDynamics(Economy):
         The range of capital on which the solution is wanted.
     labels
         Names of the levels of productivity. By default those of the pandas arguments, whose order they set.
+
+    Examples
+    --------
+    >>> economy = mfg.FirmDynamics(chi1=1.0)
     """
 
     theta: float = 0.21

@@ -35,6 +35,10 @@ class Hank(Households):
         Mean reversion and volatilities of the shocks "monetary" and "patience".
     endowment, switching_rates
         The levels e, and the rates between them: a pair, or a matrix [from, to].
+
+    Examples
+    --------
+    >>> economy = mfg.Hank(floor=0.0, taylor=2.0)
     """
 
     INCOMES = "endowment"

@@ -22,6 +22,11 @@ def crra(c: tf.Tensor, gamma: float | tf.Tensor) -> tf.Tensor:
     """Return c^(1 - gamma) / (1 - gamma), or log c at gamma = 1. `gamma` may be a calibrated parameter.
 
     Within 5e-6 of one, the constant 1 / (1 - gamma) is left out.
+
+    Examples
+    --------
+    >>> float(mfg.crra(np.float64(2.0), gamma=2.0))
+    -0.5
     """
     near = abs(gamma - 1) < NEARLY_LOGARITHMIC
     if not tf.is_tensor(gamma) and not near:

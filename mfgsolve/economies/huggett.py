@@ -28,6 +28,10 @@ class Huggett(Households):
         Mean reversion and volatility of log income, z.
     endowment, switching_rates
         The levels e, and the rates between them: a pair, or a matrix [from, to].
+
+    Examples
+    --------
+    >>> economy = mfg.Huggett(debt=2.0, a_min=0.0)
     """
 
     INCOMES = "endowment"

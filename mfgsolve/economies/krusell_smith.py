@@ -20,7 +20,10 @@ from mfgsolve.support.labels import Label
 class KrusellSmith(Economy):
     """The Krusell-Smith economy. The policy is consumption; the results are K, Y, C, L, r and w.
 
-    Households hold wealth a >= a_min, with da = (w l + r a - c) dt. Output is exp(z) K^alpha L^(1 - alpha).
+    Households hold wealth a >= a_min, with da = (w l + r a - c) dt. Output is exp(z) K^alpha L^(1 - alpha),
+    where K is mean wealth and L the mean of l, and
+
+        r = alpha Y / K - delta,    w = (1 - alpha) Y / L.
 
     Parameters
     ----------
@@ -38,6 +41,10 @@ class KrusellSmith(Economy):
         The hard borrowing limit, and the top of the range of wealth on which the solution is wanted.
     labels
         Names of the income states. By default those of the pandas arguments, whose order they set.
+
+    Examples
+    --------
+    >>> economy = mfg.KrusellSmith(gamma=3.0, kappa=0.0)
     """
 
     alpha: float = 1 / 3
@@ -134,7 +141,13 @@ class KrusellSmith(Economy):
 
 @dataclass(frozen=True)
 class Aiyagari(KrusellSmith):
-    """`KrusellSmith` without aggregate risk. TFP moves only by surprise, and then returns at the rate `eta`."""
+    """`KrusellSmith` without aggregate risk. TFP moves only by surprise, and then returns at the rate `eta`.
+
+    Examples
+    --------
+    >>> mfg.Aiyagari().sigma
+    0.0
+    """
 
     sigma: float = 0.0
 

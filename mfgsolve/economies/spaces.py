@@ -34,6 +34,10 @@ class State:
         What each edge is. "limit": a constraint that the control must respect, such as a borrowing limit.
         "reflecting": a barrier for a diffusion. "open": no economic meaning; the solver extends the range wherever
         agents cross it.
+
+    Examples
+    --------
+    >>> wealth = mfg.State("a", 0.0, 20.0, lower="limit")
     """
 
     name: str
@@ -72,6 +76,12 @@ class Shock:
     reach
         Training covers the distributions that a permanent shock of this size would lead to, or of size `width` if
         that is larger.
+
+    Examples
+    --------
+    >>> mfg.Shock("tfp", reversion=0.5, volatility=0.01).bounds()
+    (-0.04, 0.04)
+    >>> uncertain = mfg.Shock("tfp", 0.5, lambda z: 0.01 * tf.exp(-10 * z), width=0.05)
     """
 
     name: str
@@ -110,6 +120,11 @@ class Regime:
         Two or more different numbers.
     rates
         The Poisson rates: a matrix [from, to] or, for two values, the pair (first to second, second to first).
+
+    Examples
+    --------
+    >>> round(mfg.Regime("tfp", values=(-0.1, 0.0), rates=(0.3, 0.1)).mean, 3)
+    -0.025
     """
 
     name: str
@@ -151,14 +166,26 @@ class Regime:
 
 
 class Jump(NamedTuple):
-    """A Poisson jump that arrives at `rate` and moves the continuous states `to` (a tuple when there are two)."""
+    """A Poisson jump that arrives at `rate` and moves the continuous states `to` (a tuple when there are two).
+
+    Examples
+    --------
+    >>> def jumps(self, x, z, q):
+    ...     return [mfg.Jump(rate=0.1, to=0.5 * x.a)]
+    """
 
     rate: Value
     to: PerState
 
 
 class Birth(NamedTuple):
-    """A newborn's continuous states `at`, and its discrete `state`: a label, or a probability for each."""
+    """A newborn's continuous states `at`, and its discrete `state`: a label, or a probability for each.
+
+    Examples
+    --------
+    >>> def birth(self, x, z, q):
+    ...     return mfg.Birth(at=0.0, state="young")
+    """
 
     at: PerState
     state: Label | Sequence[Value] | tf.Tensor

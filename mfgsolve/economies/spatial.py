@@ -26,7 +26,9 @@ class Spatial(Economy):
     """A dynamic spatial economy. The results are `population` and `wage`, one column a location, and Y.
 
     Workers consume the wage (1 - alpha) exp(beta + chi z) population^-alpha. Chances to move arrive at the rate mu,
-    with Gumbel taste shocks of scale 1 / nu. The policy is the rate of moving to each location.
+    with Gumbel taste shocks of scale 1 / nu. The policy is the rate of moving to each location. With the values V,
+
+        rate[i, j] = mu exp(nu (V[j] - tau[i, j])) / sum over k of exp(nu (V[k] - tau[i, k])).
 
     Parameters
     ----------
@@ -39,6 +41,10 @@ class Spatial(Economy):
         Names of the locations. By default those of the pandas arguments, or 0, 1, ...
     cost_seed
         Seeds the random factors in the default `tau`. None leaves them out.
+
+    Examples
+    --------
+    >>> economy = mfg.Spatial(beta=[0.0, 0.2], chi=[1.0, 0.5], tau=[[0.0, 1.0], [1.0, 0.0]])
     """
 
     beta: Sequence[float] = BETA

@@ -24,12 +24,18 @@ class TwoAssets(Households):
         db = (w l + liquid_rate b - d - cost - c) dt,    da = (r a + d) dt,
         cost = kink |d| + convex d^2 / (2 (a + 0.5)).
 
+    K is the mean of a, and r and w are its and labour's net marginal products, as in `KrusellSmith`.
+
     Parameters
     ----------
     eta, sigma
         Mean reversion and volatility of log TFP, z.
     labor, switching_rates
         The labour endowment l of each income state, and the rates between them: a pair, or a matrix [from, to].
+
+    Examples
+    --------
+    >>> economy = mfg.TwoAssets(kink=0.03)
     """
 
     alpha: float = 0.36

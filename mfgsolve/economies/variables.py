@@ -22,15 +22,30 @@ class Variable:
 
 
 class Price(Variable):
-    """A variable that moves at once so that its condition is zero, such as the rate that clears a bond market."""
+    """A variable that moves at once so that its condition is zero, such as the rate that clears a bond market.
+
+    Examples
+    --------
+    >>> rate = mfg.Price("r", guess=0.01)
+    """
 
 
 class Forward(Variable):
-    """A variable whose condition is its expected drift, and which jumps so as not to explode, such as inflation."""
+    """A variable whose condition is its expected drift, and which jumps so as not to explode, such as inflation.
+
+    Examples
+    --------
+    >>> inflation = mfg.Forward("inflation")
+    """
 
 
 class Constant(Variable):
-    """A number that makes its condition zero in the stationary equilibrium, and never moves, such as r*."""
+    """A number that makes its condition zero in the stationary equilibrium, and never moves, such as r*.
+
+    Examples
+    --------
+    >>> natural = mfg.Constant("r_star", guess=0.02)
+    """
 
 
 @dataclass(frozen=True, init=False)
@@ -45,6 +60,10 @@ class Stock(Variable):
         The range on which the solution is wanted and checked.
     guess
         The default is the middle of the range.
+
+    Examples
+    --------
+    >>> debt = mfg.Stock("debt", low=1.0, high=3.0)
     """
 
     low: float = 0.0

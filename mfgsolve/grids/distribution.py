@@ -38,6 +38,12 @@ class Distribution:
         Shares of agents that sum to one, with an axis for each continuous state and a last one for the discrete states.
     names, labels
         Names of the continuous states, and labels of the discrete ones.
+
+    Examples
+    --------
+    >>> wealth = mfg.Distribution([0.0, 1.0, 4.0], [[0.5], [0.25], [0.25]])
+    >>> wealth.mean(), wealth.share_at_limit()
+    (1.25, 0.5)
     """
 
     def __init__(
@@ -108,6 +114,16 @@ class Distribution:
             Sampling weights, on any scale.
         state
             Each agent's discrete state, by label or position. A start needs it, if the economy has several.
+
+        Returns
+        -------
+        Distribution
+            With a node at each value in the sample.
+
+        Examples
+        --------
+        >>> round(mfg.Distribution.from_sample([0.0, 1.0, 5.0], weights=[2, 1, 1]).mean(), 2)
+        1.5
         """
         table = pd.DataFrame(x)
         named = [str(name) for name in table.columns] if all(isinstance(name, str) for name in table.columns) else []

@@ -9,7 +9,13 @@ import numpy as np
 
 @dataclass(frozen=True, repr=False)
 class DenHaan:
-    """A result along a simulated path, and its forecast from the shocks alone, at the times `t`."""
+    """A result along a simulated path, and its forecast from the shocks alone, at the times `t`.
+
+    Examples
+    --------
+    >>> solution.den_haan(horizon=5, dt=0.5).errors.shape
+    (11,)
+    """
 
     t: np.ndarray
     actual: np.ndarray

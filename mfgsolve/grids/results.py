@@ -80,7 +80,13 @@ class Instant(Results):
 
 
 class Shift(Instant):
-    """How far risk moves each result at rest: `effect["K"]`. `reliable` says whether a first-order effect holds."""
+    """How far risk moves each result at rest: `effect["K"]`. `reliable` says whether a first-order effect holds.
+
+    Examples
+    --------
+    >>> mfg.risk_effect(mfg.Aiyagari()).reliable
+    True
+    """
 
     def __init__(self, primitives: Declarations, results: Mapping[str, np.ndarray], grid: Grid, reliable: bool) -> None:
         super().__init__(primitives, 0 * primitives.centre, results, grid)
@@ -92,6 +98,11 @@ class Equilibrium(Instant):
 
     `error` is the estimated relative error of finite differences on converged grids, and None for any other
     equilibrium.
+
+    Examples
+    --------
+    >>> round(solution.steady_state().distribution.gini(), 2)
+    0.3
     """
 
     def __init__(
@@ -125,7 +136,13 @@ class Equilibrium(Instant):
 
 
 class Path(Results):
-    """Results in levels at the times `t`. Arrays are [time], or [time, path] for a batch of paths."""
+    """Results in levels at the times `t`. Arrays are [time], or [time, path] for a batch of paths.
+
+    Examples
+    --------
+    >>> solution.simulate([0.01, 0.01, 0.0], dt=0.5).t
+    array([0. , 0.5, 1. , 1.5])
+    """
 
     def __init__(
         self,
@@ -210,6 +227,11 @@ class Response(Path):
     """Derivatives of the results in the size of a shock, at the times `t`.
 
     `error` estimates the largest error, as a share of a result's peak.
+
+    Examples
+    --------
+    >>> mfg.linear_response(mfg.KrusellSmith(), horizon=1, dt=0.5).policy([1.0, 5.0], state=0).shape
+    (3, 2)
     """
 
     def __init__(

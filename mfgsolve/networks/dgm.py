@@ -21,6 +21,10 @@ class DGM(Network):
         The width of h, and the number of gated layers.
     **options
         `activation`, `embedding`, `form`, `output_activation`, `power_law` and `spillover`, as for `Network`.
+
+    Examples
+    --------
+    >>> network = mfg.DGM(16, 2)
     """
 
     #: Networks of this very class and one structure share their graphs.

@@ -25,6 +25,10 @@ class MLP(Network):
         Whether the last layer also reads the inputs, which makes the linear part of a solution easy to learn.
     **options
         `activation`, `embedding`, `form`, `output_activation`, `power_law` and `spillover`, as for `Network`.
+
+    Examples
+    --------
+    >>> network = mfg.MLP((24, 24, 24), activation="tanh")
     """
 
     #: Networks of this very class and one structure share their graphs.

@@ -85,6 +85,15 @@ def policy(
     """Plot the policy of solutions or equilibria, or one `control` of several.
 
     `z` and `distribution` go to `policy`.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.policy(solution, z=0.02)
     """
 
     def read(source: Solution | Equilibrium, points: np.ndarray, state: Label) -> np.ndarray:
@@ -101,7 +110,17 @@ def policy_map(
     ax: Axes | None = None,
     **aggregate_state: object,
 ) -> Axes:
-    """Plot one control over two continuous states, where agents are, in one discrete state."""
+    """Plot one control over two continuous states, where agents are, in one discrete state.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.policy_map(mfg.solve(mfg.TwoAssets()), state=0, control=1)
+    """
     source = labelled(source, Solution, Equilibrium)[0][1]
     states, where = Declarations(source.economy).states, at_rest(source).distribution
     check.require(
@@ -117,7 +136,17 @@ def policy_map(
 
 
 def value(sources: Sources, *, x: ArrayLike | None = None, ax: Axes | None = None, **aggregate_state: object) -> Axes:
-    """Plot the value function."""
+    """Plot the value function.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.value(solution)
+    """
     return _by_state(
         sources, ax, "value (utility)", lambda source, *point: _reader(source, "value", aggregate_state)(*point), x
     )
@@ -131,7 +160,18 @@ def outcome(
     ax: Axes | None = None,
     **aggregate_state: object,
 ) -> Axes:
-    """Plot one of the economy's outcomes, such as "tobins_q"."""
+    """Plot one of the economy's outcomes, such as "tobins_q".
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> firms = mfg.solve(mfg.FirmDynamics())
+    >>> ax = mfg.plots.outcome(firms, "tobins_q")
+    """
     label = unit(labelled(sources, Solution)[0][1], name)
     return _by_state(
         sources, ax, label, lambda source, *point: _reader(source, "outcome", aggregate_state)(name, *point), x
@@ -139,7 +179,18 @@ def outcome(
 
 
 def investment(sources: Sources, *, x: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """Plot the policy against the outcome "depreciation". A firm's capital stands still where they cross."""
+    """Plot the policy against the outcome "depreciation". A firm's capital stands still where they cross.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> firms = mfg.solve(mfg.FirmDynamics())
+    >>> ax = mfg.plots.investment(firms)
+    """
     first = labelled(sources, Solution, Equilibrium)[0][1]
     if not isinstance(first, Solution):
         raise check.refusal("sources", type(first).__name__, "give a Solution first; only it has outcomes")

@@ -43,7 +43,17 @@ def _distributions(sources: Several[Source]) -> list[tuple[str, Source, Distribu
 def distribution(
     sources: Several[Source], *, cumulative: bool = False, of: int | str = 0, ax: Axes | None = None
 ) -> Axes:
-    """Plot the density, or the cumulative mass, of a continuous state in each discrete state."""
+    """Plot the density, or the cumulative mass, of a continuous state in each discrete state.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.distribution(solution, cumulative=True)
+    """
     items, ends, tops = _distributions(sources), list[float](), []
     axis = items[0][2]._axis(of)
     ax = axes_for(
@@ -65,7 +75,17 @@ def distribution(
 
 
 def joint_distribution(source: Source, *, bins: int = 24, ax: Axes | None = None) -> Axes:
-    """Plot the share of agents in each cell of two continuous states. The first cells hold those at the limits."""
+    """Plot the share of agents in each cell of two continuous states. The first cells hold those at the limits.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.joint_distribution(mfg.solve(mfg.TwoAssets()))
+    """
     _, source, each = _distributions(source)[0]
     check.require(len(each.axes) == 2, "names", each.names, "it needs two continuous states; use plots.distribution")
     edges = [
@@ -84,7 +104,17 @@ def joint_distribution(source: Source, *, bins: int = 24, ax: Axes | None = None
 
 
 def lorenz(sources: Several[Source], *, ax: Axes | None = None) -> Axes:
-    """Plot Lorenz curves."""
+    """Plot Lorenz curves.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.lorenz(solution)
+    """
     items = _distributions(sources)
     ax = axes_for(ax, "share of agents, poorest first", "share of the total")
     ax.plot([0, 1], [0, 1], ":", color="grey")
@@ -105,6 +135,15 @@ def by_location(
     """Plot a result for each discrete state, by position or `against` one number for each, such as `economy.beta`.
 
     A source is a solution, an equilibrium or an array. With `relative_to`, an equilibrium, changes are in percent.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.by_location(mfg.stationary_equilibrium(mfg.Spatial()), "wage")
     """
     items = labelled(sources, Solution, Equilibrium, np.ndarray)
     ax = axes_for(ax, xlabel, unit(items[0][1], name) if relative_to is None else f"{name} (% deviation)")

@@ -48,7 +48,17 @@ def _lines(ax: Axes, each: Path, values: np.ndarray, i: int, label: str) -> None
 def path(
     paths: Several[Path], name: str | None = None, *, relative_to: Results | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot a result (by default the first) over time, in levels or in percent of another path or equilibrium."""
+    """Plot a result (by default the first) over time, in levels or in percent of another path or equilibrium.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.path(solution.simulate(horizon=10), "K")
+    """
     items = labelled(paths, Path)
     first = items[0][1]
     name = name or next(iter(first))
@@ -70,6 +80,15 @@ def impulse_response(
     """Plot the response to a shock, against the path without it. `options` go to `Solution.impulse_response`.
 
     Without a `horizon` it is drawn until it has faded. A path, or a linear response, is drawn as it is.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.impulse_response(solution, 0.01, "K", horizon=10)
     """
     items = labelled(solutions, Solution, Path)
     if all(isinstance(each, Path) for _, each in items):
@@ -101,7 +120,17 @@ def impulse_response(
 
 
 def fan_chart(paths: Several[Path], name: str | None = None, *, column: int = 0, ax: Axes | None = None) -> Axes:
-    """Plot the median of a batch of paths, with the 30-70% and 10-90% bands. `column` picks a discrete state."""
+    """Plot the median of a batch of paths, with the 30-70% and 10-90% bands. `column` picks a discrete state.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.fan_chart(solution.simulate(horizon=5, paths=10), "K")
+    """
     items = labelled(paths, Path)
     name = name or next(iter(items[0][1]))
     ax = axes_for(ax, time_label(items[0][1]), unit(items[0][1], name))
@@ -127,6 +156,15 @@ def phase_diagram(solution: Solution, x: str | None = None, y: str | None = None
 
     By default `y` is the first stock and `x` the first result that differs from it. Paths start across the trained
     range.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.phase_diagram(mfg.solve(mfg.FinancialFrictions()), "B", "N")
     """
     solution = labelled(solution, Solution)[0][1]
     equilibrium, rests, rng = solution.model.equilibrium, solution.steady_states(), np.random.default_rng(0)
@@ -158,7 +196,17 @@ def phase_diagram(solution: Solution, x: str | None = None, y: str | None = None
 
 
 def den_haan(tests: Several[DenHaan], *, ax: Axes | None = None) -> Axes:
-    """Plot the errors of Den Haan tests."""
+    """Plot the errors of Den Haan tests.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.den_haan(solution.den_haan(horizon=10))
+    """
     items = labelled(tests, DenHaan)
     ax = axes_for(ax, "time (the economy's unit)", "forecast error (%)")
     for label, test in items:

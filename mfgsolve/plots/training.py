@@ -22,7 +22,18 @@ if TYPE_CHECKING:
 
 
 def calibration(solutions: Several[Solution], parameter: str, name: str, *, ax: Axes | None = None) -> Axes:
-    """Plot a steady-state result over the trained range of a parameter."""
+    """Plot a steady-state result over the trained range of a parameter.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> family = mfg.solve(mfg.KrusellSmith(), parameters={"gamma": (1.5, 3.0)})
+    >>> ax = mfg.plots.calibration(family, "gamma", "K")
+    """
     items = labelled(solutions, Solution)
     first = items[0][1]
     ax = axes_for(ax, first.economy.units().get(parameter, parameter), unit(first, name))
@@ -38,7 +49,17 @@ def calibration(solutions: Several[Solution], parameter: str, name: str, *, ax: 
 
 
 def loss(solutions: Several[Solution], *, ax: Axes | None = None) -> Axes:
-    """Plot the loss of the equations, and shade the first steps, which fit a guess."""
+    """Plot the loss of the equations, and shade the first steps, which fit a guess.
+
+    Returns
+    -------
+    Axes
+        The Matplotlib axes that it drew on.
+
+    Examples
+    --------
+    >>> ax = mfg.plots.loss(solution)
+    """
     items = labelled(solutions, Solution)
     ax = axes_for(ax, "training step", "loss (mean squared residual)")
     for i, (label, solution) in enumerate(items):

@@ -27,6 +27,10 @@ class Active(Sampler):
         a continuous state the bins are the discrete states.
     start
         The progress of training, from 0 to 1, at which it begins.
+
+    Examples
+    --------
+    >>> sampler = mfg.Active(mfg.Uniform())
     """
 
     def __init__(self, base: Sampler | None = None, *, share: float = 0.2, bins: int = 16, start: float = 0.1) -> None:
@@ -83,6 +87,10 @@ class Ergodic(Sampler):
     ----------
     paths, steps
         How many economies run side by side, and the time steps that they take before each epoch.
+
+    Examples
+    --------
+    >>> sampler = mfg.Ergodic(paths=16)
     """
 
     def __init__(self, *, paths: int = 64, steps: int = 2) -> None:

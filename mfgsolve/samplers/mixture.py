@@ -25,6 +25,10 @@ class Mixture(Sampler):
     parts
         Pairs (sampler, share). A share is a number, a list of values that training passes through at an even pace, or a
         function of the progress from 0 to 1. Shares are scaled to sum to one.
+
+    Examples
+    --------
+    >>> sampler = mfg.Mixture([(mfg.MixedSteadyState(), 3), (mfg.Ergodic(), 1)])
     """
 
     def __init__(self, parts: Sequence[tuple[Sampler, Share]]) -> None:

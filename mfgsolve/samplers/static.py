@@ -22,6 +22,10 @@ class MixedSteadyState(Sampler):
         Multiplies each mass by its own factor from [1 - noise, 1 + noise], as the paper does on a grid.
     simplex
         The largest weight given to a uniform draw from the simplex. The paper's spatial sampler has 0.05.
+
+    Examples
+    --------
+    >>> sampler = mfg.MixedSteadyState()
     """
 
     def __init__(self, *, tilt: float = 0.1, noise: float = 0.0, simplex: float = 0.0) -> None:
@@ -43,7 +47,12 @@ class MixedSteadyState(Sampler):
 
 
 class Uniform(Sampler):
-    """Agents and shocks uniform on their declared ranges, around the default distributions."""
+    """Agents and shocks uniform on their declared ranges, around the default distributions.
+
+    Examples
+    --------
+    >>> sampler = mfg.Uniform()
+    """
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         baseline = self.representation.baseline
@@ -67,6 +76,10 @@ class Moment(Uniform):
     ----------
     spread
         Means are uniform within this many cross-sectional standard deviations of the stationary one.
+
+    Examples
+    --------
+    >>> sampler = mfg.Moment()
     """
 
     def __init__(self, *, spread: float = 0.3) -> None:

@@ -84,6 +84,10 @@ class GaussNewton(keras.optimizers.Optimizer):
     memory
         The share of each step's curvature that comes from earlier batches. One batch has too few aggregate states to
         pin down every weight, and without a memory each step undoes part of what the others learnt.
+
+    Examples
+    --------
+    >>> optimizer = mfg.GaussNewton()
     """
 
     def __init__(

@@ -41,6 +41,10 @@ class Training:
         An auxiliary network that supplies the control, and the steps between its updates.
     derivatives
         "tapes" takes the residual's derivatives exactly, by nested `GradientTape`s. "differences" compiles sooner.
+
+    Examples
+    --------
+    >>> training = mfg.Training(steps=600)
     """
 
     steps: int | None = None

@@ -57,6 +57,11 @@ class Accuracy:
 
     `accuracy["policy_gap"]` gives one check's value, which is NaN if it does not apply. `notes` say which equilibrium
     was found, where there may be several.
+
+    Examples
+    --------
+    >>> solution.accuracy.passed, solution.accuracy["policy_gap"] < 0.003
+    (True, True)
     """
 
     checks: tuple[Check, ...]

@@ -161,10 +161,21 @@ def linear_response(
     resolution
         Multiplies the nodes of the grids.
 
+    Returns
+    -------
+    Response
+        Derivatives by name at the times `t`, and their estimated `error`.
+
     Raises
     ------
     EconomyError
         If the linear solution is not unique, or does not exist.
+
+    Examples
+    --------
+    >>> response = mfg.linear_response(mfg.KrusellSmith(), horizon=10)
+    >>> print(f"{response['K'].max():.2f}")
+    1.97
     """
     compiled = check_primitives(economy)
     primitives, dt = compiled.primitives, check.positive("dt", dt)

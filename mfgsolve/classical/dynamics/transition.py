@@ -210,6 +210,17 @@ def finite_difference_transition(
         is the stationary equilibrium at the shocks' means.
     resolution
         Multiplies the nodes of the grids.
+
+    Returns
+    -------
+    Path
+        Results in levels by name, and the distribution at each date.
+
+    Examples
+    --------
+    >>> path = mfg.finite_difference_transition(mfg.KrusellSmith(), [0.02, 0.02, 0.0], dt=1.0)
+    >>> path["K"].round(2)
+    array([5.05, 5.08, 5.1 , 5.1 ])
     """
     compiled = check_primitives(economy)
     primitives, dt = compiled.primitives, check.positive("dt", dt)

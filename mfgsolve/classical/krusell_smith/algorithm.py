@@ -21,7 +21,10 @@ from mfgsolve.support.runtime import solver_settings
 
 
 class KrusellSmithSolution:
-    """The algorithm's answer on two nested grids, which results extrapolate to the limit."""
+    """The algorithm's answer on two nested grids, which results extrapolate to the limit.
+
+    `krusell_smith_algorithm` returns it.
+    """
 
     def __init__(self, levels: list[ForecastingAgents], shocks: ShockProcess) -> None:
         self._levels, self._shocks, self._compiled = levels, shocks, levels[0].compiled
@@ -102,6 +105,17 @@ def krusell_smith_algorithm(
         Seeds the simulation to which the law is fitted.
     resolution
         Multiplies the nodes of the own state.
+
+    Returns
+    -------
+    KrusellSmithSolution
+        It has `policy`, `simulate` and `den_haan`.
+
+    Examples
+    --------
+    >>> classical = mfg.krusell_smith_algorithm(mfg.KrusellSmith(), resolution=0.5)
+    >>> classical.policy([1.0, 5.0], state=0).round(2)
+    array([0.55, 1.18])
     """
     kind, compiled = check.choose("law", law, LAWS), check_primitives(economy)
     primitives, shock = compiled.primitives, compiled.primitives.shocks[:1]

@@ -128,6 +128,17 @@ def calibrate(
         The range (low, high) of each parameter that may move. A name alone may move from half to twice its value.
     moments
         Further functions of the equilibrium, such as `{"gini": lambda rest: rest.distribution.gini()}`.
+
+    Returns
+    -------
+    Economy
+        A copy with the parameters that were found.
+
+    Examples
+    --------
+    >>> economy = mfg.calibrate(mfg.KrusellSmith(), {"K/Y": 3}, {"rho": (0.02, 0.08)})
+    >>> round(economy.rho, 3)
+    0.046
     """
     require_economy(economy)
     if isinstance(parameters, Mapping):

@@ -160,10 +160,21 @@ def stationary_equilibrium(
     resolution
         Multiplies the nodes of the default grids.
 
+    Returns
+    -------
+    Equilibrium
+        Results by name, the distribution, the policy and the value.
+
     Raises
     ------
     ConvergenceError
         If refining the grids does not settle the answer.
+
+    Examples
+    --------
+    >>> rest = mfg.stationary_equilibrium(mfg.KrusellSmith())
+    >>> print(f"K = {rest['K']:.3f}, r = {rest['r']:.2%}")
+    K = 5.046, r = 1.33%
     """
     compiled = check_primitives(economy)
     primitives = compiled.primitives

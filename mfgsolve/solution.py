@@ -209,10 +209,8 @@ class Solution(Experiments):
         TensorShape([2, 1])
         """
         (points, index, exogenous, mass), _ = self._query(x, state, z, distribution)
-        shocks, population = (
-            exogenous[None, : len(self._equilibrium.primitives.moving)],
-            self._equilibrium.representation.represent(mass[None]),
-        )
+        shocks = exogenous[None, : len(self._equilibrium.primitives.moving)]
+        population = self._equilibrium.representation.represent(mass[None])
         return {
             "x": points,
             "state": index,

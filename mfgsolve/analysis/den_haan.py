@@ -31,10 +31,8 @@ class Forecast:
 
     def _results(self, exogenous: tf.Tensor, population: tf.Tensor) -> dict[str, tf.Tensor]:
         temporary = self.temporary
-        state, members = (
-            temporary.settle(AggregateState(exogenous, population)),
-            temporary.representation.crowd(population),
-        )
+        state = temporary.settle(AggregateState(exogenous, population))
+        members = temporary.representation.crowd(population)
         control = temporary.choose(state.agents(*members[:2]), state.code).control
         stocks = {name: exogenous[:, 0, i : i + 1] for i, name in enumerate(temporary.primitives.moving)}
         return stocks | temporary.primitives.results(exogenous, state.prices, members, control)

@@ -61,11 +61,9 @@ class Experiments:
 
     @solver_settings
     def _path(self, mass: np.ndarray, path: ShockPath, batch: bool, keep: bool | None, fine: bool = False) -> Path:
-        equilibrium, keep, simulator = (
-            self._equilibrium,
-            not batch if keep is None else keep,
-            self._equilibrium.simulator,
-        )
+        equilibrium = self._equilibrium
+        keep = not batch if keep is None else keep
+        simulator = self._equilibrium.simulator
         width = 20 + 3 * sum(equilibrium.primitives.price_widths.values()) + 3 * keep * equilibrium.grid.size
         needs = {f"{path.dates.shape[1]} paths of {len(path.steps)} steps": float(width) * path.dates[..., 0].size}
         require_memory(needs, "Use fewer, or distributions=False.")

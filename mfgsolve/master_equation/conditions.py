@@ -67,11 +67,9 @@ def levels_at(markets: Markets, levels: tf.Tensor, slopes: tf.Tensor, solved: tf
 
 def build_markets(temporary: TemporaryEquilibrium, state: Cleared) -> Markets:
     """Return what the conditions hold fixed."""
-    primitives, grid, solved = (
-        temporary.primitives,
-        temporary.member_grid(),
-        temporary.primitives.solved_in(state.prices),
-    )
+    primitives = temporary.primitives
+    grid = temporary.member_grid()
+    solved = temporary.primitives.solved_in(state.prices)
     x, indicator, mass = temporary.representation.crowd(state.population)
     exogenous, control = tf.identity(state.exogenous), tf.convert_to_tensor(temporary.baseline.mean_control[None, None])
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
@@ -82,10 +80,8 @@ def build_markets(temporary: TemporaryEquilibrium, state: Cleared) -> Markets:
     by_mass, by_exogenous = (
         [tape.gradient(b, part, unconnected_gradients="zero") for b in balances] for part in (mass, exogenous)
     )
-    agents, lattice = (
-        state.agents(x[:, :: primitives.size] if grid else x, indicator),
-        grid.shape[:-1] if grid else None,
-    )
+    agents = state.agents(x[:, :: primitives.size] if grid else x, indicator)
+    lattice = grid.shape[:-1] if grid else None
     levels = temporary.trial.levels(agents, state.code, lattice)
     markets = Markets(
         state.population, moment_vector(state.moments, exogenous), solved, levels, levels, by_mass, by_exogenous

@@ -84,10 +84,8 @@ class RecursiveEquilibrium:
         state, trial = self.temporary.settle(AggregateState(exogenous, population)), self.temporary.trial
         agent = state.agents(x, indicator)
         levels = trial.levels(agent, state.code)
-        choice, tables = (
-            self.temporary.choose(agent, state.code, levels=levels),
-            trial(Inputs(x, exogenous, state.code, levels)),
-        )
+        choice = self.temporary.choose(agent, state.code, levels=levels)
+        tables = trial(Inputs(x, exogenous, state.code, levels))
         rates = self.primitives.events(agent, choice.values).rates
         return Reading(choice.control, choice.slope, choice.curvature, tf.stack(tables, -1), rates, state.prices)
 

@@ -68,10 +68,8 @@ def master_equation(
         tape.watch(x)
         if temporary.structure.bounded and policy is None:
             control = optimal_control(primitives, choice.slope, choice.curvature, agent._replace(x=x))
-        flow, events = (
-            primitives.flow(control, agent._replace(x=x)),
-            primitives.events(agent._replace(x=x), choice.values),
-        )
+        flow = primitives.flow(control, agent._replace(x=x))
+        events = primitives.events(agent._replace(x=x), choice.values)
         own_terms = -events.discount * value + hamiltonian(flow, choice.slope, choice.curvature)
         own_terms += expected_change(events.rates, choice.values, agent.indicator) + events.surplus
         through_targets = tf.zeros_like(value)

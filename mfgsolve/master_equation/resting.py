@@ -31,10 +31,8 @@ def held_rest(
     """Return the masses that stay as they are while the whole exogenous vector is held, sought from those `near`."""
     baseline = simulator.baseline
     position = baseline.position(exogenous) * (np.arange(len(exogenous)) >= simulator.shocks.count)
-    start, dt = (
-        baseline.between(position[None]) if near is None else near[None],
-        (3 if baseline.grid.axes else 0.2) / baseline.speed,
-    )
+    start = baseline.between(position[None]) if near is None else near[None]
+    dt = (3 if baseline.grid.axes else 0.2) / baseline.speed
 
     def update(masses: np.ndarray) -> np.ndarray:
         return simulator.long_step(

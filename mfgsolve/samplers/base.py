@@ -54,7 +54,7 @@ class Sampler:
         return exogenous, self.representation.draw(masses, rng)
 
     def agents(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-        """Return continuous states [*shape, axis]: by default as dense as the grid, which crowds where agents are."""
+        """Return continuous states `[*shape, axis]`, by default as dense as the grid, which crowds where agents are."""
         baseline = self.representation.baseline
         ranks = stratified(rng, shape, len(baseline.grid.axes))
         for d, axis in enumerate(baseline.grid.axes):

@@ -215,10 +215,8 @@ class PolicyModel(keras.Model):
         config = translated(config, compiled, network)
         arrays = {name: described.unpack(config["arrays"][name]) for name in ("baseline", "approximation", "record")}
         design = Design(arrays["approximation"], *parts.restored(config["parts"]), config["layout"])  # type: ignore[call-arg]
-        baseline, approximation = (
-            Baseline(compiled, arrays["baseline"]),
-            approximation(**config["approximation"]["fields"]),
-        )
+        baseline = Baseline(compiled, arrays["baseline"])
+        approximation = approximation(**config["approximation"]["fields"])
         with contextlib.nullcontext() if kind in (MLP, DGM) else counting_weights():
             equilibrium = RecursiveEquilibrium(baseline, approximation, design, network)
         accuracy, history = Accuracy.from_dict(config["accuracy"]), arrays["record"]

@@ -70,8 +70,8 @@ def damped_step(
 class GaussNewton(keras.optimizers.Optimizer):
     """Treats the residual R as the time derivative of the unknown U, and takes implicit steps of length Δ.
 
-    Each step minimises |R(θ) - (U(θ) - U(θ_old)) / Δ|² on a fresh batch, by one damped Gauss-Newton step. Like the
-    implicit upwind scheme, this settles on the economic solution; minimising |R|² alone also finds spurious ones.
+    Each step minimises `|R(θ) - (U(θ) - U(θ_old)) / Δ|²` on a fresh batch, by one damped Gauss-Newton step. Like the
+    implicit upwind scheme, this settles on the economic solution; minimising `|R|²` alone also finds spurious ones.
 
     Parameters
     ----------

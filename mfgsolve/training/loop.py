@@ -55,11 +55,9 @@ class Supervisor(keras.callbacks.Callback):
             for i, variable in enumerate(self.state_variables):
                 if variable.name not in REMEMBERED or f"variable{i}" in saved:
                     variable.assign(saved[f"variable{i}"])
-            self.losses, self.seconds, self.last_step = (
-                saved["losses"].tolist(),
-                saved["seconds"].tolist(),
-                int(saved["last_step"]),
-            )
+            self.losses = saved["losses"].tolist()
+            self.seconds = saved["seconds"].tolist()
+            self.last_step = int(saved["last_step"])
             self.rounds = int(saved["rounds"])
             self.schedule.sampler.restore(unprefixed("sampler", saved))
             self.started -= self.seconds[-1]
@@ -125,10 +123,8 @@ class Supervisor(keras.callbacks.Callback):
             self.last_step = step
         if not isinstance(optimizer, GaussNewton) or optimizer.finish.numpy() < step:
             return
-        window, finish = (
-            self.options.patience * self.epoch_steps,
-            max(2, round(FINISH_SHARE * step / self.epoch_steps)) * self.epoch_steps,
-        )
+        window = self.options.patience * self.epoch_steps
+        finish = max(2, round(FINISH_SHARE * step / self.epoch_steps)) * self.epoch_steps
         recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
         settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
         others = self.trained.objective.temporary.representation.others

@@ -40,7 +40,7 @@ class Training:
     policy_network, policy_every
         An auxiliary network that supplies the control, and the steps between its updates.
     derivatives
-        "tapes" takes the residual's derivatives exactly, by nested `GradientTape`s. "differences" compiles sooner.
+        "tapes" takes the residual's derivatives exactly, by nested gradient tapes. "differences" compiles sooner.
 
     Examples
     --------

@@ -67,10 +67,8 @@ class Run:
     ) -> None:
         self._short_rounds = int(len(equilibrium.grid.axes) > 1)
         self.equilibrium, self.twin, self.chief, self.given = equilibrium, equilibrium, is_chief(strategy), training
-        network, weights = (
-            equilibrium.trial.network,
-            sum(each.count_params() for each in equilibrium.temporary.networks),
-        )
+        network = equilibrium.trial.network
+        weights = sum(each.count_params() for each in equilibrium.temporary.networks)
         options = defaults.completed(
             training, optimizer, weights, equilibrium.baseline.compiled, equilibrium.approximation
         )
@@ -89,10 +87,8 @@ class Run:
                     equilibrium.baseline, equilibrium.approximation, equilibrium.design, network, seed
                 )
             replicas = tf.distribute.get_strategy().num_replicas_in_sync
-            objective, continuum = (
-                Objective(self.twin.temporary, options, linear),
-                not equilibrium.representation.others,
-            )
+            objective = Objective(self.twin.temporary, options, linear)
+            continuum = not equilibrium.representation.others
             steadied = isinstance(optimizer, GaussNewton) and continuum and bool(equilibrium.grid.axes)
             schedule = Schedule(objective, sampler.bound(equilibrium.representation), seed, replicas, steadied)
             self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.trial, helper, seed))

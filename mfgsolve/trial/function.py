@@ -133,7 +133,8 @@ class TrialFunction:
     def __call__(self, inputs: Inputs, lattice: Lattice = None) -> Heads:
         points = [each.points(inputs.x, lattice) for each in self.boundaries]
         heads, *elsewhere = self._smooth_at([inputs.x, *itertools.chain(*points)], inputs.exogenous, inputs.code)
-        places, levels = _slices(list(map(len, points))), self._own_levels(inputs.levels)
+        places = _slices(list(map(len, points)))
+        levels = self._own_levels(inputs.levels)
         for i, each in enumerate(self.boundaries):
             there = list(map(functools.partial(self._seen_by, i), points[i], elsewhere[places[i]]))
             heads[: self.count] = each.lifted(

@@ -85,7 +85,8 @@ class Layout:
 
     def parts(self, baseline: Baseline, network: Network, linear: np.ndarray | None) -> TrialParts:
         """Return them. Without a continuous state, they need the `linear` solution for the values."""
-        signs, axes = unknown_signs(baseline), range(len(baseline.grid.axes))
+        signs = unknown_signs(baseline)
+        axes = range(len(baseline.grid.axes))
         scales = unknown_scales(baseline, signs)
         if network.form == "plain":
             low, high = baseline.primitives.ranges
@@ -121,7 +122,8 @@ class Layout:
 
     def offsets(self, baseline: Baseline) -> np.ndarray:
         """Return the distance over which values bend above each lower end, which incomes near zero shorten."""
-        room, usual = np.maximum(baseline.arrays["headroom"], least_room(baseline)), usual_offsets(baseline)
+        room = np.maximum(baseline.arrays["headroom"], least_room(baseline))
+        usual = usual_offsets(baseline)
         return np.where(room < usual / 2, room, usual)
 
     def coordinates(self, baseline: Baseline, corner: Corner | None) -> list[Coordinate]:
@@ -152,7 +154,9 @@ class Layout:
 
     def limits(self, baseline: Baseline, signs: tuple[int, ...]) -> list[Limit]:
         """Return the limits, each with its typical level and width."""
-        found, offsets, corners = list[Limit](), self.offsets(baseline), _tight_corners(baseline)
+        found = list[Limit]()
+        offsets = self.offsets(baseline)
+        corners = _tight_corners(baseline)
         for d, edge, inward in reachable_limits(baseline):
             k, halt = baseline.structure.unknowns.index(d), None
             level, width = at_rest(baseline, d, edge, inward, signs[k])

@@ -19,6 +19,14 @@ FORWARD_WEIGHT = 3.0
 #: The unknowns are taken to move by at least this share, so that the conditions keep their weight where agents barely
 #: react.
 LEAST_RESPONSE = 0.01
+#: The draws over which spreads are measured, and the relative size below which an input counts as not varying.
+DRAWS, NO_VARIATION = 400, 1e-7
+#: A spread is at least this share of a variable's scale, and its largest move is at most so many spreads.
+LEAST_SPREAD, MOST_SPREADS = 1e-3, 3
+#: A kink counts once it is passed by this share of the range of what decides it.
+PASSED = 1e-3
+#: The step of a condition's derivatives, and the least that they count as, beside its scale.
+NUDGE, LEAST_SENSITIVITY = 1e-5, 1e-2
 
 
 class LinearGuess:
@@ -40,7 +48,9 @@ class LinearGuess:
             *baseline.draw(rng, len(primitives.moving) + representation.size + SPARE_DRAWS, calibrated=False)
         )
         paths = [baseline.linear_equilibrium.path(e - baseline.centre, m - baseline.mass) for e, m in zip(*draws)]
-        inverse = np.linalg.pinv(self.inputs(draws.exogenous, representation.represent(draws.population)), rcond=1e-7)
+        inverse = np.linalg.pinv(
+            self.inputs(draws.exogenous, representation.represent(draws.population)), rcond=NO_VARIATION
+        )
         self.solved = inverse @ np.array([path.inputs[0, count : count + primitives.jumping] for path in paths])
         values, level = inverse @ np.array([path.values[0] for path in paths]), baseline.upwind.plan.value[0]
         columns = []
@@ -59,11 +69,13 @@ class LinearGuess:
         `largest` is how far large shocks move each variable, which behind a kink may be far more than linearly.
         """
         baseline, primitives, count = self.baseline, self.baseline.primitives, self.baseline.compiled.moment_count
-        exogenous, masses = baseline.draw(np.random.default_rng(0), 400, calibrated=False)
+        exogenous, masses = baseline.draw(np.random.default_rng(0), DRAWS, calibrated=False)
         inputs = self.inputs(exogenous, self.representation.represent(masses))
         moves = inputs @ self.solved
-        spreads = np.maximum(np.sqrt(np.mean(moves**2, 0)), 1e-3 * baseline.upwind.scale[count:][: primitives.jumping])
-        spreads = np.maximum(spreads, largest / 3)
+        spreads = np.maximum(
+            np.sqrt(np.mean(moves**2, 0)), LEAST_SPREAD * baseline.upwind.scale[count:][: primitives.jumping]
+        )
+        spreads = np.maximum(spreads, largest / MOST_SPREADS)
         usual = np.sqrt(np.mean(baseline.mass @ np.tensordot(inputs, self.unknowns / scales, 1)[..., 0].T ** 2))
         usual = max(usual, LEAST_RESPONSE)
         forward = [isinstance(each, Forward) for each in primitives.solved[: primitives.jumping]]
@@ -80,20 +92,21 @@ class LinearGuess:
         gaps = price_switches(primitives, *(tf.constant(part[:, None]) for part in arrays)).numpy()[:, 0]
         sides = np.where(gaps[0] > 0, -1.0, 1.0)
         depths = np.nanmax(sides * gaps, 0)
-        kinked = np.flatnonzero(depths > 1e-3 * np.ptp(gaps, axis=0))
+        kinked = np.flatnonzero(depths > PASSED * np.ptp(gaps, axis=0))
         return VariableParts(self.solved, spreads, sizes, kinks(tuple(kinked.tolist()), (sides * depths)[kinked]))
 
     def _sensitivity(self, moves: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Return how much each condition moves with a unit of the first unknown, plus with `moves` of the variables."""
-        baseline, compiled, count, small = self.baseline, self.baseline.compiled, len(moves), 1e-5
+        baseline, compiled, count = self.baseline, self.baseline.compiled, len(moves)
         at = AggregateState(*(np.tile(part, (count + 2, 1)) for part in (baseline.centre, baseline.mass)))
         assumed, slopes = np.tile(baseline.assumed, (count + 2, 1)), np.tile(baseline.slopes, (count + 2, 1, 1))
-        assumed[2:, compiled.moment_count : compiled.moment_count + count] += small * np.diag(moves)
-        slopes[1] += small * (slopes[1] if any(unknown_signs(baseline)) else scales[0])
+        assumed[2:, compiled.moment_count : compiled.moment_count + count] += NUDGE * np.diag(moves)
+        slopes[1] += NUDGE * (slopes[1] if any(unknown_signs(baseline)) else scales[0])
         prices = compiled.prices(at.exogenous, assumed)
         agents, grid = compiled.agents(baseline.grid, at.exogenous, prices), baseline.grid
         control = compiled.respond(agents, slopes, grid.differences(baseline.value[None])[2])[0]
         dynamics = compiled.dynamics(agents, control, grid.by_state(baseline.value[None]))
         conditions = baseline.balances.conditions(at, prices, dynamics)[:, :count]
-        found = np.abs(conditions[1:] - conditions[0]).sum(0) / small
-        return np.maximum(found, 1e-2 * baseline.speed * baseline.upwind.gap_scale[compiled.moment_count :][:count])
+        found = np.abs(conditions[1:] - conditions[0]).sum(0) / NUDGE
+        scale = baseline.upwind.gap_scale[compiled.moment_count :][:count]
+        return np.maximum(found, LEAST_SENSITIVITY * baseline.speed * scale)

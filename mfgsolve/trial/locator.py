@@ -37,7 +37,8 @@ class Locator(keras.Model):
 
     def refit(self, inputs: np.ndarray, located: np.ndarray, actual: np.ndarray) -> None:
         """Move to where the `actual` distances [state, kink] are zero, given those `located` now at these inputs."""
-        design, table = np.column_stack([inputs, np.ones(len(inputs))]), self.table.numpy()
+        design = np.column_stack([inputs, np.ones(len(inputs))])
+        table = self.table.numpy()
         for k, (ours, theirs) in enumerate(zip(located.T, actual.T)):
             known = np.isfinite(theirs) & np.isfinite(design).all(-1)
             # Beyond the kink the actual distance bends, which the last column takes up.

@@ -195,11 +195,9 @@ def _random_path_checks(
 ) -> list[Check]:
     visited = visited_states(equilibrium, rests, 32 if equilibrium.primitives.stocks else 8, 3, 8, 0)
     visited = AggregateState(*(part.reshape(-1, part.shape[-1]) for part in visited))
-    (errors, nodes), grid, primitives = (
-        euler_errors(equilibrium, visited, np.random.default_rng(0)),
-        equilibrium.grid,
-        equilibrium.primitives,
-    )
+    (errors, nodes) = euler_errors(equilibrium, visited, np.random.default_rng(0))
+    grid = equilibrium.grid
+    primitives = equilibrium.primitives
     row, agent = worst(errors)[:2]
     node = nodes[row, agent]
     where = f"{agent_at(primitives, grid.x[node], grid.state[node])}, {economy_at(primitives, visited.exogenous[row])}"
@@ -219,10 +217,8 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
     tolerance, still = TOLERANCE + room, 1e-6 + room / 5
     with np.errstate(all="ignore"):
         residuals = Residuals(equilibrium, evaluator)
-        checks, found = (
-            _residual_checks(equilibrium, residuals, tolerance),
-            equilibrium.rests(equilibrium.baseline.centre),
-        )
+        checks = _residual_checks(equilibrium, residuals, tolerance)
+        found = equilibrium.rests(equilibrium.baseline.centre)
         if not (change := float(np.max([each.change for each in found]))) < still:
             advice = ""
             if stocks and change == np.inf:

@@ -129,10 +129,8 @@ def gaps_at_rest(equilibrium: RecursiveEquilibrium, at: AggregateState, rest: Ex
     solved = (compiled.primitives.solved_in(flows.prices[0]) - rest.assumed[count:])[
         : variables.count
     ] / variables.spreads
-    node, rests = (
-        np.flatnonzero(inside)[worst(policy)[0]],
-        f"at rest with {economy_at(equilibrium.primitives, at.exogenous)}",
-    )
+    node = np.flatnonzero(inside)[worst(policy)[0]]
+    rests = f"at rest with {economy_at(equilibrium.primitives, at.exogenous)}"
     return Gaps(
         float(policy.max()),
         float(mse),

@@ -116,12 +116,10 @@ def errors_at_nodes(
 def _errors_at(
     equilibrium: RecursiveEquilibrium, at: AggregateState, x: np.ndarray, state: np.ndarray, risk: bool
 ) -> Errors:
-    baseline, grid, compiled, exogenous = (
-        equilibrium.baseline,
-        equilibrium.grid,
-        equilibrium.baseline.compiled,
-        at.exogenous,
-    )
+    baseline = equilibrium.baseline
+    grid = equilibrium.grid
+    compiled = equilibrium.baseline.compiled
+    exogenous = at.exogenous
     names, dt = baseline.structure.unknowns, STEP / baseline.speed
     indicator, now = np.eye(grid.states)[state], equilibrium.read(x, state, at)
     values = now.tables[..., -1] * (VALUE in names)

@@ -43,12 +43,10 @@ class ForcedPaths:
     """Simulates the paths from a steady state. The first of the `paths` stays there."""
 
     def __init__(self, equilibrium: RecursiveEquilibrium, rest: AggregateState) -> None:
-        self.equilibrium, self.rest, self.baseline, self.shocks = (
-            equilibrium,
-            rest,
-            equilibrium.baseline,
-            equilibrium.simulator.shocks,
-        )
+        self.equilibrium = equilibrium
+        self.rest = rest
+        self.baseline = equilibrium.baseline
+        self.shocks = equilibrium.simulator.shocks
         first = FIRST_STEP / max(self.shocks.fastest, self.baseline.speed)
         self.steps = growing_steps(first, np.inf, HORIZONS / equilibrium.primitives.rho, GROWTH)
         self.t = np.cumsum(self.steps) - self.steps

@@ -107,10 +107,8 @@ class PathChecks:
         at = AggregateState(
             np.clip(exogenous + np.array(moves), baseline.low, baseline.high), np.tile(mass, (len(moves), 1))
         )
-        added, permanent = (
-            self.probe.disturbance(self.probe.misses(at), at.population),
-            DisturbedPath.permanent(self.probe.linear),
-        )
+        added = self.probe.disturbance(self.probe.misses(at), at.population)
+        permanent = DisturbedPath.permanent(self.probe.linear)
         means = (
             Disturbance(*(np.array([mixture]) @ part for part in added)) for mixture in (np.eye(len(moves))[0], weights)
         )

@@ -31,16 +31,12 @@ class Residuals:
         )
 
     def _terms(self, batch: Batch, pace: float) -> dict[str, np.ndarray]:
-        baseline, variables, (stencil, rows) = (
-            self.equilibrium.baseline,
-            self.equilibrium.temporary.variables,
-            self.graphs.at(batch, pace),
-        )
+        baseline = self.equilibrium.baseline
+        variables = self.equilibrium.temporary.variables
+        (stencil, rows) = self.graphs.at(batch, pace)
         terms, names, axes = rows.terms, baseline.structure.unknowns, batch.x.shape[-1]
-        error, size = (
-            (terms.residual / baseline.speed / terms.stiffness).numpy(),
-            self.equilibrium.trial.relative(terms.unknowns)[1],
-        )
+        error = (terms.residual / baseline.speed / terms.stiffness).numpy()
+        size = self.equilibrium.trial.relative(terms.unknowns)[1]
         slope = terms.choice.slope + error @ (np.array(names)[:, None] == np.arange(axes))
         return {
             "x": batch.x,
@@ -92,11 +88,9 @@ class Residuals:
         A continuum does not drift there. Any drift that the approximation sees is its own error, and is left out so
         that it cannot pass for risk. Among finitely many agents, the drift offsets their jumps, and stays.
         """
-        grid, size, representation = (
-            self.equilibrium.grid,
-            self.shape[0] * self.shape[1],
-            self.equilibrium.representation,
-        )
+        grid = self.equilibrium.grid
+        size = self.shape[0] * self.shape[1]
+        representation = self.equilibrium.representation
         inner = (
             np.array([axis[[0, -1]] + 0.2 * np.diff(axis)[[0, -1]] * [1, -1] for axis in grid.axes]).reshape(-1, 2).T
         )

@@ -24,6 +24,12 @@ LARGE = 0.85
 #: The grids of their perfect-foresight paths, as a share of those of a stationary equilibrium: with at most one
 #: continuous state, and with two.
 RESOLUTION = (0.3, 0.12)
+#: Large shocks' first step, over the time in which the fastest plays out, and their horizon, over the slowest's.
+LARGE_STEP, LARGE_HORIZON = 0.04, 8
+#: A small shock and a small move in a stock, as shares of their ranges, and the first step that follows them.
+SMALL_SHOCK, SMALL_STOCK, SMALL_STEP = 0.25, 0.02, 0.01
+#: A peak counts as at least this share of a variable's spread.
+LEAST_PEAK = 0.5
 
 
 class LargeShocks(NamedTuple):
@@ -46,12 +52,12 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
     if not primitives.jumping or not shocks.count:
         return None
     jumps = LARGE * np.vstack([np.diag(end - baseline.centre)[: shocks.count] for end in (baseline.low, baseline.high)])
-    path = shocks.decay(baseline.centre + jumps, growing_steps(0.04 / shocks.fastest, np.inf, 8 / shocks.slowest))
-    rest, names, moves = (
-        solver.converged(solver.grid(RESOLUTION[len(primitives.states) > 1])),
-        primitives.defined[: primitives.jumping],
-        [],
+    path = shocks.decay(
+        baseline.centre + jumps, growing_steps(LARGE_STEP / shocks.fastest, np.inf, LARGE_HORIZON / shocks.slowest)
     )
+    rest = solver.converged(solver.grid(RESOLUTION[len(primitives.states) > 1]))
+    names = primitives.defined[: primitives.jumping]
+    moves = []
     calm = rest.assumed[baseline.compiled.moment_count :][: primitives.jumping]
     # A rate follows the growth of income over each step, so on uneven steps the shocks are read where they begin.
     dated = shocks.decay(baseline.centre + jumps, np.repeat(path.steps / 2, 2)).dates[:-1, :, : shocks.count]
@@ -78,17 +84,15 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
 
 def large_shock_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState, theirs: LargeShocks) -> np.ndarray:
     """Return the largest gaps [path, variable] to the paths under perfect foresight, as shares of their peaks."""
-    simulator, variables, shift = (
-        equilibrium.simulator,
-        equilibrium.temporary.variables,
-        at.exogenous - equilibrium.baseline.centre,
-    )
+    simulator = equilibrium.simulator
+    variables = equilibrium.temporary.variables
+    shift = at.exogenous - equilibrium.baseline.centre
     path = theirs.path._replace(dates=theirs.path.dates + shift, during=theirs.path.during + shift)
     states = simulator.history(at.population, path, simulator.longest_step(at))
     flat = AggregateState(*(np.vstack([part.reshape(-1, part.shape[-1]), rest]) for part, rest in zip(states, at)))
     solved = equilibrium.primitives.solved_in(simulator.flows(flat).prices)[:, : variables.count]
     ours = (solved[:-1] - solved[-1]).reshape(theirs.moves.shape)
-    peaks = np.maximum(np.abs(theirs.moves).max(0), 0.5 * variables.spreads)
+    peaks = np.maximum(np.abs(theirs.moves).max(0), LEAST_PEAK * variables.spreads)
     return np.max(np.abs(ours - theirs.moves) / peaks, 0)
 
 
@@ -98,19 +102,17 @@ def response_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState) -> tupl
     A network can satisfy the master equation and still expect a bubble. Solving backwards along the simulated prices,
     from the stationary equilibrium, rules that out. Both numbers are root mean squares over agents.
     """
-    simulator, baseline, grid, shocks = (
-        equilibrium.simulator,
-        equilibrium.baseline,
-        equilibrium.grid,
-        equilibrium.simulator.shocks,
-    )
+    simulator = equilibrium.simulator
+    baseline = equilibrium.baseline
+    grid = equilibrium.grid
+    shocks = equilibrium.simulator.shocks
     compiled, (exogenous, mass) = baseline.compiled, at
-    moves = 0.25 * np.diag(baseline.high - baseline.low)[: shocks.count]
+    moves = SMALL_SHOCK * np.diag(baseline.high - baseline.low)[: shocks.count]
     if not shocks.count:
-        moves = 0.02 * np.diag(baseline.high - baseline.low)[simulator.stocks]
+        moves = SMALL_STOCK * np.diag(baseline.high - baseline.low)[simulator.stocks]
     ends = np.clip(exogenous + np.vstack([moves, -moves]), baseline.low, baseline.high)
     horizon = min(3 / equilibrium.primitives.rho, 40 / min(shocks.slowest, baseline.speed))
-    coarse = growing_steps(0.01 / max(shocks.fastest, baseline.speed), np.inf, horizon, growth=1.3)
+    coarse = growing_steps(SMALL_STEP / max(shocks.fastest, baseline.speed), np.inf, horizon, growth=1.3)
     path = shocks.decay(ends, np.repeat(coarse / 2, 2))
     states = simulator.history(mass, path, simulator.longest_safe_step(at, horizon))
     during, masses = ((part[1:] + part[:-1]) / 2 for part in states)

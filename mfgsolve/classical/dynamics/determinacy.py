@@ -8,6 +8,9 @@ from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.economies.variables import Forward
 from mfgsolve.equations.guard import fault
 
+#: The step, over the time of the fastest motion; the lowest frequency, over rho; and a derivative that counts as none.
+STEP, LOWEST, NO_EFFECT = 1e-3, 1e-5, 1e-9
+
 
 def winding_number(linear: Linearisation, speed: float) -> int:
     """Return how often the determinant of the Jacobian's symbol circles zero, as its frequency goes round once.
@@ -15,7 +18,7 @@ def winding_number(linear: Linearisation, speed: float) -> int:
     Zero means one bounded solution. Each turn forward is a dimension of further ones; a turn back means that there is
     none.
     """
-    step, unknowns = 1e-3 / speed, linear.unknowns
+    step, unknowns = STEP / speed, linear.unknowns
 
     def phase(angle: float) -> complex:
         scaled = linear.symbol(step, np.exp(1j * angle)) * unknowns.scale / unknowns.gap_scale[:, None]
@@ -29,7 +32,7 @@ def winding_number(linear: Linearisation, speed: float) -> int:
         between = phase(middle)
         return turn(low, first, middle, between) + turn(middle, between, high, last)
 
-    angles = np.geomspace(1e-5 * linear.compiled.primitives.rho * step, np.pi, 25)
+    angles = np.geomspace(LOWEST * linear.compiled.primitives.rho * step, np.pi, 25)
     phases = [phase(angle) for angle in angles]
     total = sum(map(turn, angles, phases, angles[1:], phases[1:]))
     # The other half of the circle mirrors this one.
@@ -44,8 +47,8 @@ def require_unique(linear: Linearisation, speed: float) -> None:
     symbol = linear.symbol(0.1 / speed, np.exp(0.1j)) * unknowns.scale / unknowns.gap_scale[:, None]
     names = [*[""] * linear.compiled.moment_count, *primitives.defined]
     for row, moved, moves in zip(unknowns.rows, np.abs(symbol).max(1), np.abs(symbol).max(0)):
-        if names[row] and min(moved, moves) < 1e-9:
-            problem = "no variable moves the condition of {!r}" if moved < 1e-9 else "{!r} moves no condition"
+        if names[row] and min(moved, moves) < NO_EFFECT:
+            problem = "no variable moves the condition of {!r}" if moved < NO_EFFECT else "{!r} moves no condition"
             fix = "Each Price must reach agents through `prices`, or stand in a condition itself."
             raise fault(primitives.economy, "conditions", f"{problem.format(names[row])}. {fix}")
     turns, method = winding_number(linear, speed), "conditions" if primitives.defined else "prices"

@@ -35,10 +35,8 @@ class Unknowns:
         self.columns = np.where(self.rows < size, self.rows, self.rows + len(primitives.shocks))
         self.scale, self.gap_scale = (each[self.rows] for each in (at.scale, at.gap_scale))
         ahead = [False] * compiled.moment_count + [isinstance(each, Forward) for each in primitives.solved]
-        self.forward, self.stock = (
-            np.array(ahead + [False] * len(primitives.stocks), bool)[self.rows],
-            self.rows >= size,
-        )
+        self.forward = np.array(ahead + [False] * len(primitives.stocks), bool)[self.rows]
+        self.stock = self.rows >= size
 
     def drifts(
         self, path: np.ndarray, steps: np.ndarray, first: np.ndarray | float, last: np.ndarray | float
@@ -54,7 +52,8 @@ class Linearisation:
 
     def __init__(self, compiled: CompiledEconomy, at: GridEquilibrium) -> None:
         self.compiled, self.at, self.grid, self.unknowns = compiled, at, at.grid, Unknowns(compiled, at)
-        self.bellman, self.inputs = Bellman(compiled, at.grid), np.append(at.assumed, at.exogenous)
+        self.bellman = Bellman(compiled, at.grid)
+        self.inputs = np.append(at.assumed, at.exogenous)
         dynamics = self.bellman.improve(at.agents, at.plan)[0]
         self.agent, self.population = Generator(at.grid, dynamics, births=False), Generator(at.grid, dynamics)
         self.discount = dynamics.discount[..., 0]
@@ -125,7 +124,8 @@ class Linearisation:
         self, inputs: np.ndarray, step: float, start: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the changes in values [step, node], masses [date, node] and gaps [step, unknown] along a path."""
-        (backward, forward), count = self.resolvents(step), len(inputs)
+        (backward, forward) = self.resolvents(step)
+        count = len(inputs)
         values, masses = np.zeros((2, count + 1, self.grid.size))
         flows, masses[0] = inputs @ self.flow.T, start
         for k in reversed(range(count)):
@@ -147,7 +147,8 @@ class Linearisation:
         values, expected = np.zeros((2, count, size, self.grid.size))
         value, expectation = self.flow[:, columns], self.gaps_by_mass.T
         for k in range(count):
-            value, expectation = backward.solve(value), forward.solve(expectation)
+            value = backward.solve(value)
+            expectation = forward.solve(expectation)
             values[k], expected[k] = value.T, expectation.T
             value, expectation = value / step, expectation / step
         news = values.reshape(count * size, -1).T

@@ -22,7 +22,8 @@ class LinearEquilibrium:
 
     def __init__(self, compiled: CompiledEconomy, at: GridEquilibrium) -> None:
         self.compiled, self.at, self.shocks = compiled, at, ShockProcess(compiled.primitives)
-        linear, rate = Linearisation(compiled, at), fastest_rate(at, self.shocks)
+        linear = Linearisation(compiled, at)
+        rate = fastest_rate(at, self.shocks)
         if compiled.primitives.defined:
             require_unique(linear, rate)
         window = max(1.5 / compiled.primitives.rho, 3 / self.shocks.slowest)
@@ -36,7 +37,8 @@ class LinearEquilibrium:
     def reach(self, jump: np.ndarray) -> np.ndarray:
         """Return the change in masses that a history of shocks brings about, if their level is of the size `jump`."""
         path = self.path(jump)
-        sizes, shock = np.abs(path.masses).sum(-1), path.inputs[:, len(self.at.assumed) + np.argmax(np.abs(jump))]
+        sizes = np.abs(path.masses).sum(-1)
+        shock = path.inputs[:, len(self.at.assumed) + np.argmax(np.abs(jump))]
         # Variances add up over past shocks, for the distribution as for the shock itself.
         spread = np.sqrt(np.sum(sizes**2) / np.sum((shock / shock[0]) ** 2))
         return path.masses[np.argmax(sizes)] * max(1, spread / (sizes.max() + 1e-300))

@@ -36,6 +36,8 @@ MOST_ROWS = 4400
 IN_TIME = (1 / 3, -2.0, 8 / 3)
 #: The estimated error, as a share of a result's peak, above which a response is refused.
 LARGEST_ERROR = 0.05
+#: Below the first, a result moves by rounding alone if it does by less than the second share of its level.
+TINY, ROUNDING = 1e-7, 1e-12
 
 
 def fastest_rate(at: GridEquilibrium, shocks: ShockProcess) -> float:
@@ -75,7 +77,9 @@ class Responder:
     def _read(self, direction: np.ndarray, step: float, count: int, grid: int, t: np.ndarray) -> dict[str, np.ndarray]:
         """Return the response of each result, and under "" of the policy on the first grid, at the times t."""
         linear, path, compiled = self.linear[grid], self.path(direction, step, count, grid), self.compiled
-        at, kept, size = linear.at, min(int(t[-1] / step) + 4, count), len(linear.at.assumed)
+        at = linear.at
+        kept = min(int(t[-1] / step) + 4, count)
+        size = len(linear.at.assumed)
         inputs, values, masses = (part[:kept] for part in path)
         stocks = compiled.primitives.stock_slice
         exogenous = inputs[:, size:].copy()
@@ -105,16 +109,17 @@ class Responder:
             up, down = levels(small), levels(-small)
         changes = {name: np.nan_to_num(up[name] - down[name]) / (2 * small) for name in up}
         # A result that does not respond is left with the rounding error of its level, or of its terms.
-        sizes = {name: at.mass @ np.abs(at.grid.x).sum(-1) * (np.abs(each).max() < 1e-7) for name, each in up.items()}
+        sizes = {name: at.mass @ np.abs(at.grid.x).sum(-1) * (np.abs(each).max() < TINY) for name, each in up.items()}
         changes = {
-            name: each * (np.abs(each).max() * small > 1e-12 * max(np.abs(up[name]).max(), sizes.get(name, 0)))
+            name: each * (np.abs(each).max() * small > ROUNDING * max(np.abs(up[name]).max(), sizes.get(name, 0)))
             for name, each in changes.items()
         }
         return {name: CubicSpline(step * np.arange(kept), each)(t) for name, each in changes.items()}
 
     def response(self, direction: np.ndarray, t: np.ndarray) -> Response:
         """Return the response to a jump in the exogenous vector at the times t, extrapolated in time and state."""
-        window, unknowns = self.window(t[-1]), len(self.linear[0].unknowns.rows)
+        window = self.window(t[-1])
+        unknowns = len(self.linear[0].unknowns.rows)
         most = MOST_ROWS // (4 * (max(unknowns, 1) if unknowns <= MOST_UNKNOWNS else 4))
         count = int(np.clip(np.ceil(window * self.rate / LONGEST_STEP), 20, most))
         runs = [self._read(direction, window / count / k, count * k, 0, t) for k in (1, 2, 4)]

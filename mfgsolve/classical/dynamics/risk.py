@@ -64,10 +64,12 @@ class Risk:
 
     def __init__(self, linear: Linearisation, pieces: int = 1, growth: float = GROWTH) -> None:
         self.linear, self.at, self.primitives = linear, linear.at, linear.compiled.primitives
-        self.shocks, self.permanent = ShockProcess(self.primitives), DisturbedPath.permanent(linear)
+        self.shocks = ShockProcess(self.primitives)
+        self.permanent = DisturbedPath.permanent(linear)
         horizon = HORIZONS / min(self.primitives.rho, self.shocks.slowest)
         steps = growing_steps(FIRST_STEP / fastest_rate(self.at, self.shocks), np.inf, horizon, growth)
-        self.steps, self.sources = np.repeat(steps / pieces, pieces), self._sources()
+        self.steps = np.repeat(steps / pieces, pieces)
+        self.sources = self._sources()
         self._shifts = [self._shift(each.moves) for each in self.sources]
 
     def _sources(self) -> list[Source]:
@@ -88,7 +90,8 @@ class Risk:
             elif sigma:
                 reverts = i < len(reversion) and reversion[i] > 0
                 spread = abs(sigma) / np.sqrt(2 * reversion[i]) if reverts else JUMP[0] * half
-                near, far = np.clip(spread, JUMP[0] * half, JUMP[1] * half), min(FAR * spread, half)
+                near = np.clip(spread, JUMP[0] * half, JUMP[1] * half)
+                far = min(FAR * spread, half)
                 moves, tests = (
                     [Move(side * size * unit, 1.0, sigma**2 / (2 * size**2)) for side in (1, -1)]
                     for size in (near, far)
@@ -183,7 +186,8 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     require_unique(linear, fastest_rate(linear.at, ShockProcess(primitives)))
     coarse = Risk(linear)
     # Halving the steps in time and state together halves the error.
-    rough, fine = coarse.results(), Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2).results()
+    rough = coarse.results()
+    fine = Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2).results()
     if doubt := coarse.doubt():
         warn_user(f"The first-order effect of risk is unreliable, as {doubt}. Use solve for this economy.", UserWarning)
     results = {name: 2 * fine[name] - rough[name] for name in fine}

@@ -19,6 +19,8 @@ MOST_UNKNOWNS = 8
 COARSE_STEPS = 400
 #: The most values, over all dates and all changes in the unknowns, that an exact Jacobian for uneven steps may hold.
 FOLLOWED = 3e7
+#: The relative error to which Newton's steps are solved, and that to which two dates are the same.
+SOLVED, SAME_DATE = 1e-7, 1e-9
 
 
 class LinearPath(NamedTuple):
@@ -58,15 +60,17 @@ class NewtonMatrix:
 
     @staticmethod
     def _uneven(linear: Linearisation, steps: np.ndarray) -> np.ndarray:
-        edges, size, covered = np.append(0, np.cumsum(steps)), len(linear.unknowns.rows), len(steps)
+        edges = np.append(0, np.cumsum(steps))
+        size = len(linear.unknowns.rows)
+        covered = len(steps)
         if covered**2 * size * linear.grid.size <= FOLLOWED:
             return linear.uneven_jacobian(steps)
         matrix = np.zeros((covered, size, covered, size))
         while covered:
             step = max(edges[covered] / COARSE_STEPS, steps[0])
-            shorter = int(np.sum(steps[:covered] < step * (1 - 1e-9)))
+            shorter = int(np.sum(steps[:covered] < step * (1 - SAME_DATE)))
             step, shorter = (steps[0], 0) if shorter > covered - 3 else (step, shorter)
-            count = int(np.ceil(edges[covered] / step - 1e-9))
+            count = int(np.ceil(edges[covered] / step - SAME_DATE))
             shared = sparse.csr_array(_overlaps(edges[: covered + 1], step, count))
             spread = sparse.kron(shared, np.eye(size), "csr")
             block = spread @ (spread @ linear.jacobian(step, count).reshape(count * size, -1).T).T / step
@@ -125,7 +129,7 @@ class SequenceSpace:
             return (moved / unknowns.gap_scale).ravel()
 
         operator = LinearOperator((gaps.size, gaps.size), effect, dtype=float)
-        scaled, failed = gmres(operator, -(gaps / unknowns.gap_scale).ravel(), rtol=1e-7, restart=300, maxiter=3)
+        scaled, failed = gmres(operator, -(gaps / unknowns.gap_scale).ravel(), rtol=SOLVED, restart=300, maxiter=3)
         if failed:
             raise ConvergenceError("The linear response did not converge. Let prices read fewer moments.")
         return scaled.reshape(gaps.shape) * unknowns.scale

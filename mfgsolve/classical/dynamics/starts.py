@@ -24,6 +24,8 @@ from mfgsolve.support.errors import ParameterError, warn_user
 Start: TypeAlias = Distribution | Equilibrium | Mapping[str, object] | ArrayLike | None
 #: A distribution may miss a balance by this share of its terms, which is then made good.
 NEARLY_BALANCED = 2e-3
+#: The relative miss at which a balance holds, and the gap in a discrete state's share that earns a warning.
+BALANCED, OTHER_SHARES = 1e-12, 5e-3
 
 
 def starting_state(
@@ -93,7 +95,7 @@ class Balances:
         wanted, shares = masses @ self.table.T - gaps, masses @ self._within
         for _ in range(50):
             miss = wanted - masses @ self.table.T
-            if not np.abs(miss / self.sizes).max() > 1e-12:
+            if not np.abs(miss / self.sizes).max() > BALANCED:
                 return masses
             masses = masses * np.exp(np.minimum(self.tilt(masses, miss), 2))
             masses *= (shares / (masses @ self._within + 1e-300)) @ self._within.T
@@ -126,7 +128,7 @@ def warn_of_shares(compiled: CompiledEconomy, at: Snapshot, mass: np.ndarray) ->
     """Warn of a start whose shares of the discrete states are not the stationary ones, if no aggregate reads them."""
     grid = at.grid
     shares, usual = mass @ grid.indicator, at.mass @ grid.indicator
-    if not grid.axes or np.abs(shares - usual).max() < 5e-3 or not compiled.moment_count:
+    if not grid.axes or np.abs(shares - usual).max() < OTHER_SHARES or not compiled.moment_count:
         return
     tables = gap_slopes(compiled, at)[0].reshape(-1, grid.size // grid.states, grid.states)
     if not np.ptp(tables, axis=-1).any():

@@ -59,7 +59,8 @@ class Transition:
 
     def __init__(self, compiled: CompiledEconomy, end: GridEquilibrium, shocks: np.ndarray, steps: np.ndarray) -> None:
         self.compiled, self.end, self.steps = compiled, end, steps
-        self.foresight, self.unknowns = Foresight(compiled, end, steps), Unknowns(compiled, end)
+        self.foresight = Foresight(compiled, end, steps)
+        self.unknowns = Unknowns(compiled, end)
         self.inputs = np.tile(np.append(end.assumed, end.exogenous), (len(steps), 1))
         self.assumed, self.exogenous = np.split(self.inputs, [len(end.assumed)], 1)
         self.exogenous[:, : shocks.shape[1]] = shocks
@@ -164,10 +165,8 @@ def perfect_foresight(
     tail = steps[-1] * GROWTH ** np.arange(
         max(np.ceil(np.log(1 + (GROWTH - 1) * reach / steps[-1]) / np.log(GROWTH)), 2)
     )
-    steps, shocks = (
-        np.append(steps, tail),
-        np.vstack([shocks, np.tile(last.exogenous[: shocks.shape[1]], (len(tail), 1))]),
-    )
+    steps = np.append(steps, tail)
+    shocks = np.vstack([shocks, np.tile(last.exogenous[: shocks.shape[1]], (len(tail), 1))])
     linear, parts = Linearisation(compiled, last.nested[0]), []
     path: Transition | None = None
     if compiled.primitives.defined:
@@ -179,12 +178,11 @@ def perfect_foresight(
         mass, exogenous = starting_state(compiled.primitives, end.grid, start, before.mass, before.exogenous)
         mass = Balances(compiled, before.snapshot).required(exogenous, mass, "start")
         stocks = exogenous[compiled.primitives.stock_slice]
-        coarser, path = (
-            path,
-            Transition(compiled, end, shocks if pieces == 1 else halves, np.repeat(steps / pieces, pieces)),
-        )
+        coarser = path
+        path = Transition(compiled, end, shocks if pieces == 1 else halves, np.repeat(steps / pieces, pieces))
         path.solve(linear, mass, stocks, coarser, precision)
-        (results, exogenous), dates = path.results(stocks), slice(0, pieces * count, pieces)
+        (results, exogenous) = path.results(stocks)
+        dates = slice(0, pieces * count, pieces)
         parts.append(
             ({k: v[dates] for k, v in results.items()}, exogenous[dates], grid.gather(path.masses[dates], end.grid))
         )

@@ -73,15 +73,14 @@ class KrusellSmithSolution:
     @solver_settings
     def den_haan(self, *, horizon: float = 1000.0, dt: float = 0.25, seed: int = 0) -> DenHaan:
         """Compare the first moment along a fresh random path with the law of motion iterated on its own forecasts."""
-        level, steps = (
-            self._levels[-1],
-            np.full(int(np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt))), dt),
-        )
+        level = self._levels[-1]
+        steps = np.full(int(np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt))), dt)
         z = self._shocks.random(self._primitives.centre[None], steps, check.count("seed", seed, 0)).during[..., 0]
         actual = np.concatenate(
             [masses @ level.integrands[:, level.moving[0]] for masses in level.run(level.rest.mass, z, dt)]
         )
-        forecast, pieces = [np.zeros((1, len(level.moving)))], int(np.ceil(dt * level.pace / 0.4))
+        forecast = [np.zeros((1, len(level.moving)))]
+        pieces = int(np.ceil(dt * level.pace / 0.4))
         for value in (z[:, :, None] - level.centre[0]) / level.half[0]:
             moments = forecast[-1]
             for _ in range(pieces):
@@ -117,7 +116,8 @@ def krusell_smith_algorithm(
     >>> classical.policy([1.0, 5.0], state=0).round(2)
     array([0.55, 1.18])
     """
-    kind, compiled = check.choose("law", law, LAWS), check_primitives(economy)
+    kind = check.choose("law", law, LAWS)
+    compiled = check_primitives(economy)
     primitives, shock = compiled.primitives, compiled.primitives.shocks[:1]
     plain = primitives.states and compiled.moment_count and not (compiled.structure.endogenous or primitives.defined)
     regime = bool(primitives.regimes())
@@ -129,7 +129,8 @@ def krusell_smith_algorithm(
     )
     if not (plain and len(primitives.shocks) == 1 and (isinstance(shock[0], Regime) or shock[0].volatility)):
         raise refusal
-    solver, shocks = StationarySolver(compiled, primitives.centre), ShockProcess(primitives)
+    solver = StationarySolver(compiled, primitives.centre)
+    shocks = ShockProcess(primitives)
     # Permanent shocks of this share of the range move the moments about as far as any history does.
     pilot, reach = solver.pilot, 1.0 if regime else 0.6
     levels = [primitives.centre + reach * (end - primitives.centre) for end in primitives.bounds()]

@@ -23,6 +23,8 @@ from mfgsolve.support.errors import ConvergenceError
 #: Nodes for a diffusing shock and the first moment, and for a second moment. Values are smooth in them, so
 #: differences on Chebyshev nodes need few.
 NODES, FEWER_NODES = 5, 3
+#: A moment moves if its range is this share of its scale. Values have settled at this relative change.
+MOVES, SETTLED = 1e-6, 1e-7
 
 
 class Axis:
@@ -62,7 +64,7 @@ class ForecastingAgents:
         members = tuple(tf.constant(part[None]) for part in (grid.x, grid.indicator, rest.mass[:, None]))
         moments = primitives.prices(tf.constant(rest.exogenous[None, None]), members, tf.constant(rest.plan.control))[1]
         self.integrands = np.hstack([moment.integrand[0] for moment in moments])
-        self.moving = np.flatnonzero(np.ptp(ends, axis=0) > 1e-6 * rest.scale)
+        self.moving = np.flatnonzero(np.ptp(ends, axis=0) > MOVES * rest.scale)
         self.logs = ends[:, self.moving].min(0) > 0
         self.centre = np.append(np.mean(shock.bounds()), self._linked(rest.assumed[self.moving]))
         self.half = np.append(shock.half_range(), np.abs(self._linked(ends[:, self.moving]) - self.centre[1:]).max(0))
@@ -78,10 +80,8 @@ class ForecastingAgents:
             for _ in range(len(first.nodes) if isinstance(shock, Regime) else 1)
         ]
 
-        exogenous, assumed = (
-            self.centre[:1] + self.half[:1] * self.nodes[:, :1],
-            np.tile(rest.assumed, (len(self.nodes), 1)),
-        )
+        exogenous = self.centre[:1] + self.half[:1] * self.nodes[:, :1]
+        assumed = np.tile(rest.assumed, (len(self.nodes), 1))
         assumed[:, self.moving] = self.moments(self.nodes[:, 1:])
         self.agent = compiled.agents(grid, exogenous, compiled.prices(exogenous, assumed))
         if isinstance(shock, Regime):
@@ -149,8 +149,8 @@ class ForecastingAgents:
             solved = Generator(self.grid, dynamics, births=False).solve(dynamics.discount[..., 0] + 1 / step, right)
             return scaled + smoother @ (solved - value) / scale
 
-        _, gap = fixed_point(update, self.plan.value / scale, tolerance=1e-7, steps=400)
-        if not gap < 1e-7:
+        _, gap = fixed_point(update, self.plan.value / scale, tolerance=SETTLED, steps=400)
+        if not gap < SETTLED:
             raise ConvergenceError(
                 f"The agent's problem did not converge (gap {gap:.2g}). Try law='linear' or smaller shocks."
             )
@@ -164,7 +164,8 @@ class ForecastingAgents:
 
     def run(self, mass: np.ndarray, z: np.ndarray, dt: float) -> Iterator[np.ndarray]:
         """Yield the masses [path, node] at the start and after each of the values z [step, path]."""
-        masses, pieces = np.tile(mass, (z.shape[1], 1)), int(np.ceil(dt * self.pace / 0.4))
+        masses = np.tile(mass, (z.shape[1], 1))
+        pieces = int(np.ceil(dt * self.pace / 0.4))
         yield masses
         for values in z:
             for _ in range(pieces):

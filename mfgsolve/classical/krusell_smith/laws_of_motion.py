@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import least_squares
 
+#: The relative size below which a regressor counts as collinear, and the pull of the units towards their start.
+COLLINEAR, RIDGE = 1e-9, 3e-3
+
 
 class LinearLaw:
     """A linear regression."""
@@ -17,7 +20,7 @@ class LinearLaw:
 
     def fit(self, states: np.ndarray, drifts: np.ndarray) -> None:
         """Fit to simulated states [date, input] and drifts."""
-        self.weights = np.linalg.lstsq(np.column_stack([states, np.ones(len(states))]), drifts, rcond=1e-9)[0]
+        self.weights = np.linalg.lstsq(np.column_stack([states, np.ones(len(states))]), drifts, rcond=COLLINEAR)[0]
 
 
 class NetworkLaw(LinearLaw):
@@ -38,12 +41,13 @@ class NetworkLaw(LinearLaw):
         return super().__call__(states) + self.scale * self._layer(self.units, states)
 
     def fit(self, states: np.ndarray, drifts: np.ndarray) -> None:
-        design, self.scale = np.column_stack([states, np.ones(len(states))]), float(drifts.std())
-        inverse = np.linalg.pinv(design, rcond=1e-9)
+        design = np.column_stack([states, np.ones(len(states))])
+        self.scale = float(drifts.std())
+        inverse = np.linalg.pinv(design, rcond=COLLINEAR)
 
         def errors(units: np.ndarray) -> np.ndarray:
             left = drifts / self.scale - self._layer(units, states)
-            return np.append((left - design @ (inverse @ left)) / len(states) ** 0.5, 3e-3 * (units - self.start))
+            return np.append((left - design @ (inverse @ left)) / len(states) ** 0.5, RIDGE * (units - self.start))
 
         self.units = least_squares(errors, self.units, max_nfev=30).x
         self.weights = inverse @ (drifts - self.scale * self._layer(self.units, states))

@@ -65,7 +65,8 @@ class Bellman:
         steered = np.isin(np.arange(len(grid.axes)), self.controlled)
         held = steered[:, None] & ~np.array(grid.reflecting, bool).reshape(-1, 2)
         #: The nodes at which a controlled state may not fall, and may not rise.
-        self.floor, self.ceiling = np.isinf(grid.below) & held[:, 0], np.isinf(grid.above) & held[:, 1]
+        self.floor = np.isinf(grid.below) & held[:, 0]
+        self.ceiling = np.isinf(grid.above) & held[:, 1]
 
     def _problem(self, agent: AgentState, plan: Plan) -> Problem:
         forward, backward, second = self.grid.differences(plan.value)

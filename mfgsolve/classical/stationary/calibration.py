@@ -25,6 +25,8 @@ RESOLUTION = 0.5
 Ranges = dict[str, tuple[float, float]]
 #: Functions of a steady state, by name.
 Moments = Mapping[str, Callable[[Equilibrium], float]] | None
+#: The relative step of the derivatives, the move at which the search stops, and the miss that it accepts.
+NUDGE, SETTLED, HIT = 1e-3, 1e-7, 1e-4
 
 
 def checked_ranges(economy: Economy, parameters: Mapping[str, Sequence[float]] | None, inputs: bool = True) -> Ranges:
@@ -96,12 +98,12 @@ def hit_targets(
         lambda p: np.nan_to_num((measure(p) - wanted) / scale, nan=1e3),
         start,
         bounds=(1, 2),
-        diff_step=1e-3,
-        xtol=1e-7,
+        diff_step=NUDGE,
+        xtol=SETTLED,
         method="dogbox",
         max_nfev=40,
     )
-    if not np.abs(found.fun).max() < 1e-4:
+    if not np.abs(found.fun).max() < HIT:
         asked = ", ".join(f"{name}={value:g}" for name, value in targets.items())
         reach = ", ".join(f"{name} from {a:.5g} to {b:.5g}" for name, a, b in zip(targets, seen.min(0), seen.max(0)))
         raise ParameterError(

@@ -27,7 +27,8 @@ def missing_terms(grid: Grid, value: np.ndarray) -> np.ndarray:
 
     The curvature is van Leer's mean of those at a cell's two ends, which does not overshoot beside a kink.
     """
-    (forward, backward, _), terms = grid.differences(value), np.zeros((2, *grid.x.shape))
+    (forward, backward, _) = grid.differences(value)
+    terms = np.zeros((2, *grid.x.shape))
     above, below = (np.nan_to_num(cell, posinf=0) for cell in (grid.above, grid.below))
     for d, count in enumerate(grid.shape[:-1]):
         halves = ((forward - backward) / (above + below))[:, d].reshape(grid.shape)
@@ -58,8 +59,10 @@ def corrected_plan(compiled: CompiledEconomy, at: GridEquilibrium, agent: AgentS
     """Return the plan on an equilibrium's grid at the prices of `agent`, and its scheme. None if it does not settle."""
     grid, plan, rate = at.grid, at.plan, compiled.primitives.rho
     bellman, (low, high) = Corrected(compiled, grid), compiled.primitives.ranges
-    bellman.terms, slopes = np.zeros((2, *grid.x.shape)), grid.slopes(plan.value[0])
-    inside, free = np.all((grid.x >= low) & (grid.x <= high), -1), np.ones(grid.size, bool)
+    bellman.terms = np.zeros((2, *grid.x.shape))
+    slopes = grid.slopes(plan.value[0])
+    inside = np.all((grid.x >= low) & (grid.x <= high), -1)
+    free = np.ones(grid.size, bool)
     for _ in range(MOST_ITERATIONS):
         bellman.terms += RELAXATION * (missing_terms(grid, plan.value[0]) - bellman.terms)
         bellman.terms[:, ~free] = 0

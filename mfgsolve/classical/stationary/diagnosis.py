@@ -13,6 +13,8 @@ from mfgsolve.support.errors import EconomyError, ParameterError
 #: A range is refused as too short when more than this share of agents live beyond one of its ends, or are held back
 #: by the end of the grid.
 MOST_OUTSIDE, MOST_HELD = 0.25, 0.1
+#: A node is on an edge within this share of the range.
+ON_EDGE = 1e-12
 
 
 def accepted(compiled: CompiledEconomy, result: GridEquilibrium | None) -> GridEquilibrium:
@@ -41,7 +43,7 @@ def _check_edge(compiled: CompiledEconomy, result: GridEquilibrium, d: int, inwa
     kind, name, edge = (state.lower, "min", state.low) if inward > 0 else (state.upper, "max", state.high)
     x, drift, span = result.grid.x[:, d], result.dynamics.drift[0, :, d], state.high - state.low
     setting = f"{state.name}_{name}={edge:g}"
-    outward = -inward * drift[np.abs(x - edge) < 1e-12 * span]
+    outward = -inward * drift[np.abs(x - edge) < ON_EDGE * span]
     if kind == "limit" and outward.max(initial=0) > ROUNDED_LIMIT * economy.rho * span:
         if d not in compiled.structure.controlled:
             raise fault(economy, "drift", f"mass leaves the range at the limit {setting}. Make it reflecting.")
@@ -52,7 +54,7 @@ def _check_edge(compiled: CompiledEconomy, result: GridEquilibrium, d: int, inwa
             f"{setting} is beyond the natural limit{near}: no control keeps an agent there from falling "
             f"further. {'Raise' if inward > 0 else 'Lower'} {state.name}_{name}."
         )
-    outside = result.mass[inward * (x - edge) < 1e-12 * span].sum() if kind == "open" else 0.0
+    outside = result.mass[inward * (x - edge) < ON_EDGE * span].sum() if kind == "open" else 0.0
     # Where no price clears a market, a pile of agents at the edge is a symptom and not the cause.
     held = result.grid.marginal(result.mass, d)[0 if inward > 0 else -1] * (kind == "open")
     if (outside > MOST_OUTSIDE or held > MOST_HELD) and (result.cleared or not compiled.primitives.solved):

@@ -90,10 +90,8 @@ class Extrapolation:
             value = found[0].value[0]
             derivatives = np.hstack([each.grid.slopes(value), each.grid.differences(value)[2]])
             tables.append(each.grid.sample(derivatives, grid))
-        agent, states = (
-            self.compiled.agents(grid, self.exogenous[None], self.prices[None]),
-            self.compiled.primitives.states,
-        )
+        agent = self.compiled.agents(grid, self.exogenous[None], self.prices[None])
+        states = self.compiled.primitives.states
         held = np.isinf(grid.below) | (np.isinf(grid.above) & [state.upper != "open" for state in states])
         with np.errstate(all="ignore"):
             both = np.array([tables[1], (4 * tables[1] - tables[0]) / 3])

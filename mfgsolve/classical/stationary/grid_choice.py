@@ -135,7 +135,8 @@ def headroom(compiled: CompiledEconomy, at: GridEquilibrium) -> np.ndarray:
     grid, distances = at.grid, np.full(len(at.grid.axes), np.inf)
     for d, (state, sign) in enumerate(zip(compiled.primitives.states, compiled.structure.signs)):
         if state.lower == "limit" and sign > 0:
-            slope, edge = np.abs(at.plan.slope) * 1e30 ** np.eye(len(grid.axes))[d], np.isinf(grid.below[:, d])
+            slope = np.abs(at.plan.slope) * 1e30 ** np.eye(len(grid.axes))[d]
+            edge = np.isinf(grid.below[:, d])
             drift = compiled.respond(at.agents, slope, -1e30 * slope)[1].drift[0, edge, d]
             rate = (at.dynamics.discount[0, :, 0] + at.dynamics.rates[0].sum(-1))[edge]
             distances[d] = np.nan_to_num(np.maximum(drift / rate, 0), nan=np.inf).min()

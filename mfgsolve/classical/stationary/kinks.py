@@ -37,7 +37,9 @@ def find_kinks(
     """Return the kinks. Drifts that bend alike count once."""
     if not grid.axes:
         return Kinks({}, [])
-    line, payoffs, bends = np.linspace(grid.ends[0], grid.ends[1], POINTS), {}, dict[bytes, tuple[int, int]]()
+    line = np.linspace(grid.ends[0], grid.ends[1], POINTS)
+    payoffs = {}
+    bends = dict[bytes, tuple[int, int]]()
     for state, indicator in enumerate(np.eye(grid.states)):
         agent = AgentState(line[None], *(part[None, None] for part in (indicator, exogenous, prices)))
         flow = compiled.flow(agent, control[None, None])

@@ -21,6 +21,9 @@ from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 from mfgsolve.support.errors import EconomyError
 
+#: The gap at which the equations hold, and the step of their derivatives.
+SOLVED, NUDGE = 1e-10, 1e-5
+
 
 class Locations:
     """The equations of motion of the values and the log masses, which make up the vector of unknowns."""
@@ -43,7 +46,8 @@ class Locations:
     def _graph(self, unknowns: tf.Tensor, exogenous: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, Dynamics]:
         primitives, structure = self.compiled.primitives, self.compiled.structure
         values, mass = unknowns[..., : self.size], tf.nn.softmax(unknowns[..., self.size :])
-        x, indicator = tf.zeros([1, self.size, 0], tf.float64), tf.eye(self.size, dtype=tf.float64)[None]
+        x = tf.zeros([1, self.size, 0], tf.float64)
+        indicator = tf.eye(self.size, dtype=tf.float64)[None]
         members = (x, indicator, tf.transpose(mass, [0, 2, 1]))
 
         def respond(prices: tf.Tensor) -> tf.Tensor:
@@ -82,7 +86,7 @@ class Locations:
         gap, factors = equations(unknowns[None])[0], None
         with np.errstate(all="ignore"):
             for _ in range(100):
-                if not np.abs(gap).max() > 1e-10:
+                if not np.abs(gap).max() > SOLVED:
                     break
                 factors = factors or linalg.lu_factor(_jacobian(equations, unknowns), check_finite=False)
                 step = linalg.lu_solve(factors, gap, check_finite=False)
@@ -95,7 +99,8 @@ class Locations:
                 unknowns, gap = trials[best], gaps[best]
         _, prices, moments, dynamics = self._evaluate(unknowns[None, None], exogenous[None, None])
         plan = Plan(unknowns[None, : self.size], dynamics.control, self.grid.x[None])
-        mass, gap = np.exp(unknowns[self.size :]), np.nan_to_num(gap, nan=np.inf)
+        mass = np.exp(unknowns[self.size :])
+        gap = np.nan_to_num(gap, nan=np.inf)
         scale = np.where(moments[0, 0] != 0, np.abs(moments[0, 0]), 1.0)
         return GridEquilibrium(
             self.grid, exogenous, moments[0, 0], scale, scale, prices[0, 0], plan, dynamics, mass, gap
@@ -127,5 +132,5 @@ class Locations:
 
 def _jacobian(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
     """Return the Jacobian of a function of batches, by central differences."""
-    nudges = 1e-5 * np.eye(len(point))
-    return ((function(point + nudges) - function(point - nudges)) / 2e-5).T
+    nudges = NUDGE * np.eye(len(point))
+    return ((function(point + nudges) - function(point - nudges)) / (2 * NUDGE)).T

@@ -22,6 +22,8 @@ from mfgsolve.grids.grid import Grid
 CLEARED, EXACT = 1e-6, 1e-9
 #: What a trial counts as when prices, or the agent's problem, have no value there.
 UNDEFINED = 1e3
+#: The step of the markets' derivatives, and the relative size below which one counts as none.
+NUDGE, SINGULAR = 1e-5, 1e-10
 
 
 class Snapshot(NamedTuple):
@@ -106,7 +108,8 @@ def respond(
     source: np.ndarray | float = 0.0,
 ) -> GridEquilibrium | None:
     """Return what agents do at given prices, or None if their problem has no solution."""
-    bellman, agents = Bellman(compiled, grid), compiled.agents(grid, exogenous[None], prices[None])
+    bellman = Bellman(compiled, grid)
+    agents = compiled.agents(grid, exogenous[None], prices[None])
     solved = (plan and bellman.solve(agents, plan, source)) or bellman.solve(agents, bellman.first_plan(agents), source)
     if solved is None or not np.isfinite(mass := stationary_masses(compiled, grid, solved[1])).all():
         return None
@@ -155,7 +158,8 @@ def rescaled(compiled: CompiledEconomy, at: GridEquilibrium) -> GridEquilibrium:
     """Return a trial with its sizes measured afresh: a gap's is the sum of its terms, whatever their units are."""
     primitives, count = compiled.primitives, compiled.moment_count
     by_mass, by_exogenous, by_assumed, _ = gap_slopes(compiled, at.snapshot)
-    terms, solved = np.abs(by_mass) @ at.mass, np.abs(at.assumed[count:])
+    terms = np.abs(by_mass) @ at.mass
+    solved = np.abs(at.assumed[count:])
     moments = np.maximum(terms[:count], 1e-3 * np.abs(at.assumed[:count]))
     # A variable that rests near zero is taken for a rate.
     stocks = [stock.high - stock.low for stock in primitives.stocks]
@@ -189,7 +193,8 @@ class Search:
         """Return the scaled gaps at a position, which is one at the start and moves in units of the scales."""
         compiled, start, values = self.compiled, self.start, self.origin.copy()
         values[self.free] += (position - 1) * start.scale[self.free]
-        assumed, exogenous = values[: len(start.assumed)], start.exogenous.copy()
+        assumed = values[: len(start.assumed)]
+        exogenous = start.exogenous.copy()
         exogenous[compiled.primitives.stock_slice] = values[len(assumed) :]
         prices = compiled.prices(exogenous[None], assumed[None])[0]
         plan = (self.best or start).plan
@@ -207,7 +212,7 @@ class Search:
         return gaps[self.free]
 
     def _jacobian(self, position: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        return np.column_stack([(self.gaps(position + 1e-5 * unit) - gaps) / 1e-5 for unit in np.eye(len(position))])
+        return np.column_stack([(self.gaps(position + NUDGE * unit) - gaps) / NUDGE for unit in np.eye(len(position))])
 
     def broyden(self) -> np.ndarray | None:
         """Take quasi-Newton steps, shortened until they help, and return the last Jacobian."""
@@ -218,7 +223,7 @@ class Search:
                 break
             if jacobian is None or len(jacobian) != len(gaps):
                 jacobian, fresh = self._jacobian(position, gaps), True
-            step = -np.linalg.lstsq(jacobian, gaps, rcond=1e-10)[0]
+            step = -np.linalg.lstsq(jacobian, gaps, rcond=SINGULAR)[0]
             if not step @ step > 0:
                 break
             # Two controlled states are slow to solve far from the last trial, so their steps are shorter.
@@ -243,7 +248,7 @@ class Search:
             jacobian = self.broyden()
             if persistent and self.best is not None and not self.best.gap < max(CLEARED, self.enough):
                 start, jacobian = np.ones(self.free.sum()), None
-                least_squares(self.gaps, start, diff_step=1e-5, xtol=1e-10, ftol=1e-5, gtol=1e-12, max_nfev=30)
+                least_squares(self.gaps, start, diff_step=NUDGE, xtol=1e-10, ftol=1e-5, gtol=1e-12, max_nfev=30)
         return self.best and dataclasses.replace(self.best, jacobian=jacobian)
 
 

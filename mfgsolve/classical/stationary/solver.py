@@ -29,6 +29,8 @@ NODES = (800, 150, 31)
 WANTED_ERROR, LARGEST_ERROR = (1e-4, 5e-3), (1e-3, 2e-2)
 #: How often the grids may be doubled.
 REFINEMENTS = (3, 0)
+#: At given prices, a longer range is tried if this much mass is on the last node.
+AT_THE_END = 1e-4
 
 
 class StationarySolver:
@@ -118,7 +120,8 @@ class StationarySolver:
         grid = self.grid(resolution, rooted)
         if not grid.axes:
             return Extrapolation(self.compiled, [self.pilot], self.pilot.gap)
-        nested, kind = [self.on(grid.coarsened())], len(grid.axes) - 1
+        nested = [self.on(grid.coarsened())]
+        kind = len(grid.axes) - 1
         nested.append(self.on(grid, nested[0]))
         slack = max(1, resolution ** (kind - 2))
         for _ in range(1 + REFINEMENTS[kind]):
@@ -204,9 +207,9 @@ def stationary_equilibrium(
 def _uniform(compiled: CompiledEconomy, nodes: int | Sequence[int] | None) -> Grid:
     states = compiled.primitives.states
     check.require(states, "grid", nodes, "this economy has no continuous state; leave it out")
-    counts = list(np.ravel(nodes)) if np.ndim(nodes) else [nodes] * len(states)  # type: ignore[arg-type]
-    check.require(len(counts) == len(states), "grid", nodes, f"give one number for each of {compiled.primitives.names}")
-    counts = [check.count("grid", count, 5) for count in counts]
+    given = list(np.ravel(nodes)) if np.ndim(nodes) else [nodes] * len(states)  # type: ignore[arg-type]
+    check.require(len(given) == len(states), "grid", nodes, f"give one number for each of {compiled.primitives.names}")
+    counts = [check.count("grid", count, 5) for count in given]
     require_room(compiled, counts, f"Lower grid={nodes}.")
     return make_grid(compiled, [np.linspace(state.low, state.high, count) for state, count in zip(states, counts)])
 
@@ -235,7 +238,7 @@ def _at_given_prices(
 
     result = on(grid)
     for d, (state, axis) in enumerate(zip(primitives.states, grid.axes)):
-        if result is None or state.upper != "open" or grid.marginal(result.mass, d)[-1] < 1e-4:
+        if result is None or state.upper != "open" or grid.marginal(result.mass, d)[-1] < AT_THE_END:
             continue
         longer = [np.linspace(axis[0], axis[0] + k * np.ptp(axis), k * (len(axis) - 1) + 1) for k in (4, 8)]
         others = [on(make_grid(compiled, [*grid.axes[:d], each, *grid.axes[d + 1 :]])) for each in longer]

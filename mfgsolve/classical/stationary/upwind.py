@@ -18,6 +18,8 @@ SUBSISTENCE = 1e-8
 #: A limit that no control can hold, but by less than this share of the same, is a natural one that was rounded: wealth
 #: of 1e-6 for zero, without income and at a negative return.
 ROUNDED_LIMIT = 2e-5
+#: A state stands still once its drift is below this share of its usual pace.
+STILL = 1e-13
 
 
 class Problem(NamedTuple):
@@ -120,5 +122,5 @@ class Upwind:
         if sign:
             start = sign * np.log(np.where(sign * start > 0, sign * start, 1.0)).clip(1 - LOG_BOUND, LOG_BOUND - 1)
         step = np.full(len(start), 0.1) if sign else 0.01 * np.abs(start) + 1e-3 * np.abs(slope).mean() + 1e-12
-        found = increasing_roots(gap, start, step, LOG_BOUND if sign else 1e60, 1e-13 * self.pace[axis])[1]
+        found = increasing_roots(gap, start, step, LOG_BOUND if sign else 1e60, STILL * self.pace[axis])[1]
         return Choice(*latest), found

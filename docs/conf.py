@@ -10,6 +10,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc, include_patterns = "docs/index", ["README.md", "docs/*.md", "tutorials/*.ipynb"]
 html_theme, html_title, html_show_copyright = "furo", "mfgsolve", False
 default_role, myst_heading_anchors, myst_enable_extensions = "code", 3, ["dollarmath"]
+myst_dmath_double_inline = True
 nb_execution_mode, nb_output_stderr = "off", "remove"
 autodoc_typehints, autodoc_member_order, autodoc_inherit_docstrings = "none", "bysource", False
 napoleon_use_ivar = True

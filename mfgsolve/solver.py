@@ -208,10 +208,10 @@ def _untrained(
     baseline, approximation, network = yardstick.baseline, request.approximation, request.network
     fitted = approximation.fit(baseline)
     representation = approximation.bind(baseline, fitted)
-    needed = baseline.primitives.jumping or not baseline.grid.axes
-    useful = representation.size <= SHORT_CODE and network.form == "corrected" and not warm
+    needed = baseline.primitives.jumping or not (baseline.grid.axes or "linear" in baseline.arrays)
+    useful = baseline.grid.axes and representation.size <= SHORT_CODE and network.form == "corrected" and not warm
     linear = LinearGuess(representation) if needed or useful else None
-    parts = layout.parts(baseline, network, linear.unknowns[..., -1] if linear else None)
+    parts = layout.parts(baseline, network, baseline.arrays.get("linear", linear.unknowns[..., -1] if linear else None))
     variables = NO_VARIABLES
     if linear and baseline.primitives.jumping:
         largest = np.abs(yardstick.large.moves).max((0, 1)) if yardstick.large else 0.0

@@ -73,7 +73,7 @@ class Trap:
         self.solution, self.economy = solution, solution.economy
         self.calm, self.deep = self.economy.shocks()[1].values
         before = solution.simulate({"patience": np.full(4 * self.CALM, self.calm)}, 0.25)
-        self.path = self._follow(self.deep, round(self.YEARS / self.DT), before.state(self.CALM).distribution)
+        self.path = self._follow(self.deep, round(self.YEARS / self.DT), before.distribution(self.CALM))
 
     def _follow(self, patience, steps, start):
         return self.solution.simulate({"patience": np.full(steps, patience)}, self.DT, start=start)
@@ -87,7 +87,7 @@ class Trap:
         for age in ages:
             inflation, output = self.at("inflation", age), self.at("Y", age)
             drift = (self.at("inflation", age + self.DT) - self.at("inflation", age - self.DT)) / (2 * self.DT)
-            after = self._follow(self.calm, 1, self.path.state(age).distribution)["inflation"][0]
+            after = self._follow(self.calm, 1, self.path.distribution(age))["inflation"][0]
             pressure = economy.slope * (output ** (economy.gamma + 1 / economy.frisch) - 1)
             phillips.append((drift + economy.leaving * (after - inflation) - economy.rho * inflation) / pressure + 1)
             goods.append((self.at("C", age) - output) / (1 - output))

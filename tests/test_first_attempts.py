@@ -34,14 +34,14 @@ def test_a_run_that_strays_is_stopped_and_restarted_with_shorter_steps():
     for epoch in range(2, 5):
         assert not model.stop_training
         lookout.on_epoch_end(epoch)
-        equilibrium.trial.network.head.bias.assign_add(np.full(4, 0.1))
+        equilibrium.trial.network.head.bias.assign_add(np.full(equilibrium.trial.network.head.bias.shape, 0.1))
     assert model.stop_training and lookout.strayed
     request, failure = (
         checked_request(equilibrium.baseline.compiled, {"seed": 0}),
         Accuracy((Check("residual", "", 1.0, 0.0),)),
     )
     assert (
-        next_request(request, equilibrium.baseline, failure, True).optimizer.longest_step
+        next_request(request, equilibrium.baseline, failure, True)[0].optimizer.longest_step
         < request.optimizer.longest_step
     )
 
@@ -49,7 +49,8 @@ def test_a_run_that_strays_is_stopped_and_restarted_with_shorter_steps():
 def test_a_near_miss_gets_a_larger_network_once_and_only_by_default():
     baseline, failure = stationary(mfg.KrusellSmith())[1], Accuracy((Check("residual", "", 1.0, 0.0),))
     first = checked_request(baseline.compiled, {"seed": 0})
-    second = next_request(first, baseline, failure, False)
+    second, remedy = next_request(first, baseline, failure, False)
+    assert "wider network and more moments" in remedy
     assert second.network.widths > first.network.widths and second.approximation.features > first.approximation.features
     assert next_request(second, baseline, failure, False) is None
     assert (

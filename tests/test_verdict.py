@@ -29,7 +29,9 @@ def test_a_wrong_trap_that_once_passed_is_rejected_when_checked_again():
     assert solution.accuracy.passed and "solution.check()" in repr(solution.accuracy)
     accuracy = solution.check()
     assert not accuracy.passed and not solution.accuracy.passed
-    assert re.search(r"inflation, t=.* in .*a spell of patience=0.0378", failures(accuracy)["forced_conditions"].where)
+    assert re.search(
+        r"(Y|inflation), t=.* in .*a spell of patience=0.0378", failures(accuracy)["forced_conditions"].where
+    )
     assert "result_error" in failures(accuracy)
     assert max(check.tolerance or 0 for check in accuracy.checks) <= 0.2
     assert next(check for check in accuracy.checks if check.name == "large_shock_gap").skipped

@@ -57,6 +57,7 @@ class Source(NamedTuple):
     moves: list[Move]
     tests: list[Move]
     counts: float
+    regime: bool = False
 
 
 class Risk:
@@ -86,7 +87,7 @@ class Risk:
                 )
                 sizes = (SCALED, -SCALED)
                 moves = [Move(jump, size, rate * (size + 1) / (2 * size**2)) for jump, rate in jumps for size in sizes]
-                found.append(Source(name, moves, [Move(jump, 1.0, rate) for jump, rate in jumps], 1.0))
+                found.append(Source(name, moves, [Move(jump, 1.0, rate) for jump, rate in jumps], 1.0, True))
             elif sigma:
                 reverts = i < len(reversion) and reversion[i] > 0
                 spread = abs(sigma) / np.sqrt(2 * reversion[i]) if reverts else JUMP[0] * half
@@ -131,6 +132,12 @@ class Risk:
         means = shift.masses[0] @ grid.x / (mass @ np.abs(grid.x) + 1e-3 * grid.spans)
         return np.concatenate([shift.unknowns[0] / self.linear.unknowns.scale, means, shift.masses[0] @ grid.indicator])
 
+    def _moved(self, path: Transition) -> float:
+        """Return the mean relative change at the start of a path in the marginal values that keep their sign."""
+        signed = np.flatnonzero(self.linear.compiled.structure.signs)
+        before, after = (plan.slope[0][:, signed] for plan in (self.at.plan, path.foresight.plan))
+        return float(np.max(self.at.mass @ np.abs(after - before) / (self.at.mass @ np.abs(before)), initial=0))
+
     def doubt(self) -> str:
         """Return why the expansion is unreliable, or nothing if jumps of a realistic size confirm it."""
         size = np.abs(self._relative(self._total())).max() + NO_SHIFT
@@ -143,12 +150,8 @@ class Risk:
             except ConvergenceError:
                 return f"{cause}: after one of a realistic size, no perfect-foresight path was found"
             gap = np.abs(self._relative(self._shift(source.tests, paths)) - self._relative(shift)).max()
-            before = self.at.mass @ np.abs(self.at.plan.slope[0]).sum(-1)
-            moved = max(
-                self.at.mass @ np.abs(path.foresight.plan.slope[0] - self.at.plan.slope[0]).sum(-1) for path in paths
-            )
-            if source.counts * moved > LARGE * before:
-                return f"{cause}: one move changes agents' marginal values by {moved / before:.0%}"
+            if source.regime and (moved := max(map(self._moved, paths))) > LARGE:
+                return f"{cause}: one move changes agents' marginal values by {moved:.0%}"
             if not source.counts * gap / size < RELIABLE:
                 return f"{cause}: moves of a realistic size change the effect by {gap / size:.0%}"
         return ""

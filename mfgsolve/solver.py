@@ -155,9 +155,8 @@ def solve(
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
     layout = LAYOUTS[start.model.equilibrium.design.layout if start else saved.version if saved else Layout.number]
-    yardstick = Yardstick.build(
-        compiled, list(ranges.values()), request.approximation.nodes(), request.resolution, layout.exact_shares
-    )
+    grids = (request.approximation.nodes(), request.resolution)
+    yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, layout.exact_shares, layout.widens)
     attempt = _attempt(yardstick, request, layout, start, saved, verbose)
     while not attempt.accuracy.passed and (
         retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)

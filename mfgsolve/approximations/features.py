@@ -16,6 +16,10 @@ from mfgsolve.classical.stationary.market_clearing import Snapshot, gap_slopes
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid
 
+#: A feature whose mean moves over the draws by less than one part in so many of its spread among agents is faded out.
+#: It would show the network the errors of a simulation's steps, magnified.
+MOST_MAGNIFIED = 1.5e4
+
 
 def sample_deviations(baseline: Baseline, grid: Grid, agents: int = 0) -> np.ndarray:
     """Return training distributions on a grid, less the stationary one: [draw, node]."""
@@ -81,6 +85,8 @@ def pooled_features(baseline: Baseline, grid: Grid, deviations: np.ndarray, extr
     # A fixed sign makes the features continuous in the parameters, so that one solution can start another.
     directions *= np.where(directions[:, :1] < 0, -1, 1)
     features = whitened(np.hstack([moments, forecasts @ directions.T]), deviations)
+    mass, further = grid.gather(baseline.mass, baseline.grid), features[:, moments.shape[1] :]
+    further *= np.minimum(MOST_MAGNIFIED / np.sqrt(mass @ (further - mass @ further) ** 2), 1) ** 3
     return _unmoved_by_tilts(baseline, grid, features), moments.shape[1]
 
 

@@ -11,7 +11,7 @@ import tensorflow as tf
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
 from mfgsolve.classical.dynamics.starts import Balances
-from mfgsolve.classical.ladders import RUNGS, linear_ladders, solved_by_parameters, stationary_ladders
+from mfgsolve.classical.ladders import RUNGS, linear_ladders, solved_by_parameters, stationary_ladders, widenings
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.grid_choice import adapted_grid, headroom, make_grid, node_counts
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, Snapshot, stock_volatility
@@ -270,8 +270,12 @@ def build_baseline(
     points: int = 0,
     resolution: float = 1.0,
     exact_shares: bool = True,
+    widen: bool = False,
 ) -> tuple[Baseline, Extrapolation]:
-    """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium."""
+    """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium.
+
+    `widen` extends the range of shocks that barely move anything.
+    """
     compiled, pilot = solver.compiled, solver.pilot
     primitives, grid = compiled.primitives, pilot.grid
     rest = converged_rest(solver, resolution)
@@ -288,6 +292,10 @@ def build_baseline(
     linear = LinearEquilibrium(compiled, upwind) if primitives.defined else None
     ladders = stationary_ladders(solver, upwind, reach, [1, 2])
     if linear is not None and primitives.jumping:
+        if widen:
+            more = np.pad(widenings(linear), (0, len(low) - len(primitives.shocks))) * (high - low) / 2
+            low, high = low - more, high + more
+            reach = np.maximum(reach, [rest.exogenous - low, high - rest.exogenous])
         ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
     # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
     mass, control, value = (

@@ -38,23 +38,32 @@ def check_primitives(economy: Economy, parameters: Sequence[str] = ()) -> Compil
     require_memory({f"discrete_states={declared.size}": needs}, "Use fewer, or make the state a continuous one.")
     compiled = CompiledEconomy(economy, parameters)
     primitives = compiled.primitives
-    grid = make_grid(
-        compiled, [np.linspace(s.low, s.high, NODES // len(primitives.states) ** 2) for s in primitives.states]
-    )
-    probe = probe_agents(primitives)[0]
-    agent = AgentState(tf.constant(grid.x[None]), tf.constant(grid.indicator[None]), probe.exogenous, probe.prices)
+    agent = _agents(compiled)
     slope = tf.ones_like(agent.x) * [sign or 1.0 for sign in compiled.structure.signs]
     control = _check_control(compiled, agent, slope)
-    _check_events(compiled, agent)
+    _check_events(compiled, agent, primitives.bounds())
     _check_variables(compiled, agent, control)
     if any(compiled.structure.types):
         _check_shares(compiled)
-    results = compiled.results(agent, np.full((1, grid.size), 1 / grid.size), control)
+    results = compiled.results(agent, np.full(agent.x.shape[:2], 1 / agent.x.shape[1]), control)
     for name, value in results.items():
         if not np.isfinite(value).all():
             raise fault(economy, "aggregates", f"{name} is NaN or infinite for a population inside the state range.")
     primitives.known_slopes()
     return compiled
+
+
+def _agents(compiled: CompiledEconomy) -> AgentState:
+    """Return agents all over the range of the states, at the prices of a first guess."""
+    states = compiled.primitives.states
+    grid = make_grid(compiled, [np.linspace(s.low, s.high, NODES // len(states) ** 2) for s in states])
+    probe = probe_agents(compiled.primitives)[0]
+    return AgentState(tf.constant(grid.x[None]), tf.constant(grid.indicator[None]), probe.exogenous, probe.prices)
+
+
+def check_ends(compiled: CompiledEconomy, low: np.ndarray, high: np.ndarray) -> None:
+    """Raise unless rates and jumps make sense at the ends of a wider range of the exogenous vector."""
+    _check_events(compiled, _agents(compiled), np.array([low, high])[:, : len(compiled.primitives.moving)])
 
 
 def _refuse(compiled: CompiledEconomy, method: str, bad: np.ndarray, agent: AgentState, problem: str) -> None:
@@ -91,14 +100,12 @@ def _check_control(compiled: CompiledEconomy, agent: AgentState, slope: tf.Tenso
     return control
 
 
-def _check_events(compiled: CompiledEconomy, agent: AgentState) -> None:
+def _check_events(compiled: CompiledEconomy, agent: AgentState, bounds: np.ndarray) -> None:
     primitives = compiled.primitives
     values = tf.constant(0.1 * np.cos(np.arange(primitives.size)) + np.zeros(agent.indicator.shape))
     for move in (0.0, -1.0, 1.0):
         shift = np.zeros(len(primitives.centre))
-        shift[: len(primitives.moving)] = (
-            move and primitives.bounds()[int(move > 0)] - primitives.centre[: len(primitives.moving)]
-        )
+        shift[: len(primitives.moving)] = move and bounds[int(move > 0)] - primitives.centre[: len(primitives.moving)]
         with tf.GradientTape(persistent=True) as tape:
             tape.watch(values)
             events = primitives.events(agent._replace(exogenous=agent.exogenous + np.array(shift)), values)

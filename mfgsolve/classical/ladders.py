@@ -11,6 +11,7 @@ from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries
 from mfgsolve.classical.stationary.solver import StationarySolver
+from mfgsolve.economies.spaces import Shock
 from mfgsolve.support.errors import ParameterError
 
 #: Where distributions are found along each exogenous variable, as shares of the way from its centre to its ends.
@@ -19,6 +20,9 @@ RUNGS = np.linspace(-1, 1, 5)
 MARGIN = 1.5
 #: Rungs along a shock only span the distributions to train on, so their markets need clear no better than this.
 ROUGH = 2e-3
+#: A shock whose whole range moves marginal values by less than the first share is lost in a network's own error, which
+#: markets then magnify. Its range grows until it moves them by the second share, and at most by the factor.
+FAINT, VISIBLE, MOST_WIDENED = 0.005, 0.03, 10.0
 
 
 def stationary_ladders(
@@ -68,3 +72,17 @@ def solved_by_parameters(solver: StationarySolver, rest: Extrapolation, half: np
         found = solver.converged(rest.grid, rest.exogenous + shift) if np.abs(node).max(initial=0) > 1e-9 else rest
         values.append(found.assumed[compiled.moment_count :])
     return {"powers": powers, "solved": np.linalg.solve(np.prod(nodes[:, None] ** powers, -1), np.array(values))}
+
+
+def widenings(linear: LinearEquilibrium) -> np.ndarray:
+    """Return the half ranges to add on each side of each shock. A width that the user gave is kept."""
+    at, primitives = linear.at, linear.compiled.primitives
+    signed = np.flatnonzero(linear.compiled.structure.signs)
+    more = np.zeros(len(primitives.shocks))
+    for i, shock in enumerate(primitives.shocks):
+        if isinstance(shock, Shock) and shock.width is None and signed.size:
+            path = linear.path(shock.half_range() * np.eye(len(at.exogenous))[i], 0 * at.mass)
+            change, level = (at.grid.slopes(each[0])[:, signed] for each in (path.values, at.plan.value))
+            effect = np.sqrt(at.mass @ (change / level) ** 2).max()
+            more[i] = min(VISIBLE / effect, MOST_WIDENED) - 1 if 0 < effect < FAINT else 0
+    return more

@@ -80,6 +80,8 @@ class Layout:
     number = 3
     #: Whether shares of discrete states that no shock moves are the same in all the distributions that are trained on.
     exact_shares = True
+    #: Whether shocks that barely move anything are trained over a wider range.
+    widens = True
     #: What locates kinks in the prices.
     kinks = Kinks
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -9,9 +10,10 @@ from mfgsolve.classical.baseline import Baseline, build_baseline, converged_rest
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.risk import Risk
+from mfgsolve.classical.economy_checks import check_ends
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.solver import StationarySolver
-from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.support.errors import ConvergenceError, EconomyError, ParameterError
 from mfgsolve.verification.responses import large_shocks
 
 #: The growth of the steps in time along the paths that give the effect of risk. That leaves a few percent of error.
@@ -35,11 +37,19 @@ class Yardstick:
         points: int = 0,
         resolution: float = 1.0,
         exact_shares: bool = True,
+        widen: bool = True,
     ) -> Yardstick:
         """Return that of an economy, with a new baseline. The arguments are those of `build_baseline`."""
         try:
             solver = StationarySolver(compiled, compiled.primitives.centre)
-            return cls(solver, *build_baseline(solver, ranges, points, resolution, exact_shares))
+            baseline, rest = build_baseline(solver, ranges, points, resolution, exact_shares, widen)
+            if (baseline.high[: len(compiled.primitives.moving)] > compiled.primitives.bounds()[1]).any():
+                # The wider range is only a help, so the economy need not make sense on all of it.
+                with contextlib.suppress(ConvergenceError, EconomyError, ParameterError):
+                    check_ends(compiled, baseline.low, baseline.high)
+                    return cls(solver, baseline, rest)
+                baseline, rest = build_baseline(solver, ranges, points, resolution, exact_shares)
+            return cls(solver, baseline, rest)
         except ConvergenceError as error:
             raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error
 

@@ -19,12 +19,23 @@ def switching_flows(mass: tf.Tensor, rates: tf.Tensor) -> tf.Tensor:
     return tf.reshape(inflow, [tf.shape(flows)[0], -1]) - tf.reduce_sum(flows, -1)
 
 
+def _cells(axis: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """Return the cell of each point, by bisection. Compiled, `tf.searchsorted` compares it with every node."""
+    last = axis.shape[0] - 2
+
+    def halve(left: tf.Tensor, stride: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        further = tf.minimum(left + stride, last)
+        return tf.where(tf.gather(axis, further) < x, further, left), stride // 2
+
+    first = (tf.zeros_like(x, tf.int32), tf.constant(2 ** last.bit_length() // 2))
+    return tf.while_loop(lambda _, stride: stride > 0, halve, first)[0]
+
+
 def interpolate(grid: Grid, table: tf.Tensor, x: tf.Tensor, state: np.ndarray, batch_dims: int = 0) -> tf.Tensor:
     """Return a table [node, column] at the points x [batch, node, jump, axis], in the discrete states [node, jump]."""
     corners = [(state.astype(np.int32), tf.ones_like(x[..., 0]))]
     for d, axis in enumerate(grid.axes):
-        found = tf.reshape(tf.searchsorted(axis, tf.reshape(x[..., d], [-1])), tf.shape(x)[:-1])
-        left = tf.clip_by_value(found - 1, 0, grid.shape[d] - 2)
+        left = _cells(axis, x[..., d])
         share = tf.clip_by_value((x[..., d] - tf.gather(axis, left)) / tf.gather(axis[1:] - axis[:-1], left), 0, 1)
         sides = ((left, 1 - share), (left + 1, share))
         corners = [(node + side * grid.strides[d], weight * part) for node, weight in corners for side, part in sides]

@@ -22,7 +22,7 @@ MARGIN = 1.5
 ROUGH = 2e-3
 #: A shock whose whole range moves marginal values by less than the first share is lost in a network's own error, which
 #: markets then magnify. Its range grows until it moves them by the second share, and at most by the factor.
-FAINT, VISIBLE, MOST_WIDENED = 0.005, 0.03, 10.0
+FAINT, VISIBLE, MOST_WIDENED = 0.005, 0.04, 10.0
 
 
 def stationary_ladders(

@@ -9,14 +9,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from mfgsolve.analysis.experiments import Experiments
-from mfgsolve.analysis.welfare import value_on_grid
-from mfgsolve.classical.dynamics.starts import Start
+from mfgsolve.analysis.readings import Readings
 from mfgsolve.classical.stationary.calibration import Moments, hit_targets
 from mfgsolve.economies.base import Economy
-from mfgsolve.equations.primitives import AggregateState
-from mfgsolve.equations.queries import Labels, Levels, Table, state_points
-from mfgsolve.equations.structure import VALUE
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.results import Equilibrium
 from mfgsolve.saving import archive
 from mfgsolve.saving.policy_model import PolicyModel, digest_of
@@ -30,13 +26,11 @@ from mfgsolve.verification.fingerprint import fingerprint
 from mfgsolve.verification.report import Accuracy
 from mfgsolve.verification.yardstick import Yardstick
 
-#: Continuous states, discrete states, the exogenous vector and the masses.
-Query = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 #: The largest change at rest with which a state still counts as a steady state.
 AT_REST = 1e-3
 
 
-class Solution(Experiments):
+class Solution(Readings):
     """A global solution of an economy.
 
     Attributes
@@ -59,7 +53,6 @@ class Solution(Experiments):
         self.model, self.parameters = model, dict(model.record.ranges)
         self.economy = dataclasses.replace(model.equilibrium.primitives.economy, **model.record.values)
         self.approximation = model.equilibrium.approximation
-        self._values: dict[bytes, np.ndarray] = {}
 
     def __repr__(self) -> str:
         return f"Solution({type(self.economy).__name__}, {self.approximation!r}, passed={self.accuracy.passed})"
@@ -77,7 +70,7 @@ class Solution(Experiments):
         """Run today's checks on the network as it is now, and return the verdict, which becomes its `accuracy`.
 
         A file keeps the verdict that it was saved with, so use this on one from an earlier release, or after changing
-        the weights. It takes up to a minute, raises nothing if a check fails, and leaves the file as it is.
+        the weights. It takes up to a minute, and leaves the file as it is.
 
         Returns
         -------
@@ -103,120 +96,6 @@ class Solution(Experiments):
     def history(self) -> pd.DataFrame:
         """The loss at each step of training, the seconds since it began, and whether it still fitted the guess."""
         return pd.DataFrame(self.model.record.history).rename_axis("step")
-
-    def _query(self, x: Table, state: Labels, z: Levels, distribution: Start) -> tuple[Query, tuple[int, ...]]:
-        equilibrium = self._equilibrium
-        points, index, shape = state_points(equilibrium.primitives, x, state)
-        exogenous, mass = self._state(distribution, z, "distribution")
-        equilibrium.warn_if_outside(exogenous, mass[None], points)
-        return (np.clip(points, *equilibrium.primitives.hard_ends()), index, exogenous, mass), shape
-
-    @solver_settings
-    def policy(self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None) -> np.ndarray:
-        """Return the control. Without a continuous state, return the rates of moving to each discrete state.
-
-        Parameters
-        ----------
-        x
-            Continuous states, of any shape. With two, they are on the last axis, or in a dict by name.
-        state
-            Discrete states, by position or label, broadcast against `x`. The default is the first, or all of them when
-            there is no continuous state.
-        z, distribution
-            The aggregate state. The default is the stochastic steady state. Several shocks, and the stocks, are
-            a list or a dict by name.
-
-        Returns
-        -------
-        ndarray
-            One entry for each agent. Several controls, or the rates, are on a last axis.
-
-        Examples
-        --------
-        >>> solution.policy([1.0, 5.0], state=0, z=0.01).round(2)
-        array([0.55, 1.18])
-        """
-        query, shape = self._query(x, state, z, distribution)
-        values = self._equilibrium.policy(*query)
-        return values.reshape(shape if values.shape[-1] == 1 else (*shape, -1))[()]
-
-    @solver_settings
-    def _value(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        equilibrium = self._equilibrium
-        if VALUE in equilibrium.baseline.structure.unknowns:
-            return equilibrium.read(x[None], state[None], AggregateState(exogenous[None], mass[None])).tables[
-                0, np.arange(len(state)), state, -1
-            ]
-        key = exogenous.tobytes() + mass.tobytes()
-        if key not in self._values:
-            self._values = {**dict(list(self._values.items())[-7:]), key: value_on_grid(equilibrium, exogenous, mass)}
-        return equilibrium.grid.smooth(self._values[key], x, state)
-
-    def value(self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None) -> np.ndarray:
-        """Return the value function, aggregate risk included. The arguments are those of `policy`.
-
-        Where the network holds only marginal values, each new aggregate state takes a few seconds of simulation.
-
-        Returns
-        -------
-        ndarray
-            One entry for each agent.
-
-        Examples
-        --------
-        >>> solution.value([1.0, 5.0], state=0).round(1)
-        array([-21.9, -16.6])
-        """
-        query, shape = self._query(x, state, z, distribution)
-        return self._value(*query).reshape(shape)[()]
-
-    @solver_settings
-    def outcome(
-        self, name: str, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None
-    ) -> np.ndarray:
-        """Return one of the economy's `outcomes`, such as "tobins_q". The other arguments are those of `policy`.
-
-        Returns
-        -------
-        ndarray
-            One entry for each agent.
-
-        Examples
-        --------
-        >>> firms = mfg.solve(mfg.FirmDynamics())
-        >>> q = firms.outcome("tobins_q", [1.0, 2.0], state=0)
-        """
-        query, shape = self._query(x, state, z, distribution)
-        # The value is slow to find, so it is computed only for an outcome that turns out to read it.
-        values = check.choose("name", name, self._equilibrium.outcomes(*query, np.full(len(query[1]), np.nan)))
-        if np.isnan(values).any():
-            values = self._equilibrium.outcomes(*query, self._value(*query))[name]
-        return values.reshape(shape)[()]
-
-    def inputs(
-        self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None
-    ) -> dict[str, np.ndarray]:
-        """Return the arguments of `policy` as the input of the Keras `model`, with one row for each agent.
-
-        Returns
-        -------
-        dict
-            The arrays "x", "state", "z" and "population".
-
-        Examples
-        --------
-        >>> solution.model(solution.inputs([1.0, 5.0], state=0)).shape
-        TensorShape([2, 1])
-        """
-        (points, index, exogenous, mass), _ = self._query(x, state, z, distribution)
-        shocks = exogenous[None, : len(self._equilibrium.primitives.moving)]
-        population = self._equilibrium.representation.represent(mass[None])
-        return {
-            "x": points,
-            "state": index,
-            "z": shocks.repeat(len(index), 0),
-            "population": population.repeat(len(index), 0),
-        }
 
     @solver_settings
     def _policy(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mfgsolve as mfg
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.trial.features import Level
 from mfgsolve.trial.layout import Layout
 from mfgsolve.verification.euler import euler_errors

@@ -9,7 +9,7 @@ from scipy import linalg
 
 import mfgsolve as mfg
 from mfgsolve.approximations.projection import coefficients, slow_modes
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.simulator import LONGEST_STEP

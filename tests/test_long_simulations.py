@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.sweep import Sweep

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.equations.compilation import on_arrays
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from mfgsolve.analysis.den_haan import Forecast
 from mfgsolve.classical.dynamics.starts import Start, starting_state, warn_of_shares
-from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.queries import Levels, Table, exogenous_values, shock_paths
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.forecasts import DenHaan
 from mfgsolve.grids.results import Path

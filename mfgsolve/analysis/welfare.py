@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, growing_steps
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid

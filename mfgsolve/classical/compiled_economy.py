@@ -11,7 +11,8 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.guard import call
-from mfgsolve.equations.primitives import AgentState, Events, Flow, Primitives
+from mfgsolve.equations.primitives import Primitives
+from mfgsolve.equations.records import AgentState, Events, Flow
 from mfgsolve.equations.structure import find_structure, probe_agents
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid

@@ -13,7 +13,7 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.equations.control import hamiltonian, optimal_control
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.guard import call, fault
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.structure import probe_agents
 from mfgsolve.equations.tensors import expected_change
 from mfgsolve.support import validation as check

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import tensorflow as tf
 
-from mfgsolve.equations.primitives import AgentState, Flow, Primitives
+from mfgsolve.equations.primitives import Primitives
+from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.equations.tensors import zero_column
 
 #: Log marginal values stay within this bound, which they reach only where no control can hold the state still.

@@ -8,7 +8,6 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -18,6 +17,7 @@ from mfgsolve.economies.population import Control, Moment, Named, OneShock, Poin
 from mfgsolve.economies.spaces import Birth, Jump, Regime
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.guard import call, column, fault, per_state
+from mfgsolve.equations.records import AgentState, Conditions, Events, Flow
 from mfgsolve.equations.tensors import expected_change, zero_column
 from mfgsolve.equations.transcripts import OpaqueError, Transcript, transcribed
 from mfgsolve.support.labels import label_positions
@@ -26,58 +26,6 @@ from mfgsolve.support.labels import label_positions
 Members = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
 #: Moments that replace a population's own, by the order in which they are read.
 Given = Mapping[int, tf.Tensor] | None
-
-
-class AgentState(NamedTuple):
-    """All that an agent's primitives read. `prices` holds those of `Economy.prices`, and then the solved variables."""
-
-    x: tf.Tensor
-    indicator: tf.Tensor
-    exogenous: tf.Tensor
-    prices: tf.Tensor
-
-
-class AggregateState(NamedTuple):
-    """The shocks, stocks and calibrated parameters, and the distribution, for a batch of economies.
-
-    As tensors they are [aggregate state, 1, entry], and a population as its approximation holds it. In simulation they
-    are arrays [aggregate state, entry], and the masses [aggregate state, node].
-    """
-
-    exogenous: tf.Tensor | np.ndarray
-    population: tf.Tensor | np.ndarray
-
-
-class Flow(NamedTuple):
-    """What the control affects: the payoff, and each continuous state's drift and variance."""
-
-    payoff: tf.Tensor
-    drift: tf.Tensor
-    variance: tf.Tensor
-
-
-class Events(NamedTuple):
-    """What the control does not affect.
-
-    `surplus` is the part of the gain from switching that is not a rate times a change in value. `discount` includes the
-    rate of death. `births` has the rate at which the agent is replaced by one in each discrete state, at `birthplace`;
-    both are empty where nobody dies.
-    """
-
-    rates: tf.Tensor
-    surplus: tf.Tensor
-    jump_rates: tf.Tensor
-    jump_targets: tf.Tensor
-    discount: tf.Tensor
-    births: tf.Tensor
-    birthplace: tf.Tensor
-
-
-class Conditions(NamedTuple):
-    """The conditions of the solved variables and then the stocks, and the stocks' volatilities."""
-
-    values: tf.Tensor
-    volatility: tf.Tensor
 
 
 class Primitives(Declarations):

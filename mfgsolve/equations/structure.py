@@ -12,7 +12,8 @@ from mfgsolve.economies.population import Moment
 from mfgsolve.economies.variables import Price
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.guard import fault
-from mfgsolve.equations.primitives import AgentState, Members, Primitives
+from mfgsolve.equations.primitives import Members, Primitives
+from mfgsolve.equations.records import AgentState
 from mfgsolve.support.errors import ParameterError
 
 #: In a list of unknowns, the value itself. Any other entry is the marginal value of the state with that index.

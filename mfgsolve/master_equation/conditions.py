@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.master_equation.derivatives import STEP, Curves
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium, moment_vector
 from mfgsolve.trial.function import Inputs

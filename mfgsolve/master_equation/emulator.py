@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgsolve.approximations.linear import LinearCode
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.generator import Dynamics
 
 #: The most terms, the highest degree, and the states that are fitted for each term.

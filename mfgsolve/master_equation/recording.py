@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgsolve.approximations.linear import LinearCode
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.sweep import Sweep
 from mfgsolve.master_equation.emulator import Emulator

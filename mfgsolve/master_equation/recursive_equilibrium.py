@@ -11,7 +11,7 @@ import tensorflow as tf
 from mfgsolve.approximations.base import Approximation
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.equations.compilation import on_arrays
-from mfgsolve.equations.primitives import AgentState, AggregateState
+from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.master_equation.resting import Rest, resting_points
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium

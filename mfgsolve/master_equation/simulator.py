@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.equations.compilation import Graph, on_arrays
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.sweep import Sweep, paths_last

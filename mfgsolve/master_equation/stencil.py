@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.equations.primitives import AgentState, AggregateState
+from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.equations.tensors import times
 from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes
 from mfgsolve.master_equation.derivatives import STEP, Curves, by_tape

@@ -14,7 +14,7 @@ from mfgsolve.classical.compiled_economy import dynamics_of
 from mfgsolve.economies.population import Moment
 from mfgsolve.equations.clearing import clear
 from mfgsolve.equations.control import optimal_control
-from mfgsolve.equations.primitives import AgentState, AggregateState, Conditions
+from mfgsolve.equations.records import AgentState, AggregateState, Conditions
 from mfgsolve.equations.shocks import arrival_rates
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.equations.tensors import own, zero_column

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.queries import Levels
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.forecasts import DenHaan
 from mfgsolve.grids.results import Path, Response, Results
 from mfgsolve.plots.canvas import (

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from mfgsolve.approximations.base import Representation
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.samplers.base import Feedback, Sampler
 from mfgsolve.support import validation as check

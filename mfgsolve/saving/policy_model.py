@@ -18,7 +18,7 @@ from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.economies.base import SUBCLASSES, Economy
 from mfgsolve.equations.declarations import optional_methods
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.dgm import DGM

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.samplers.adaptive import prefixed, unprefixed
 from mfgsolve.samplers.base import Feedback

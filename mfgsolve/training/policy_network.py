@@ -5,7 +5,7 @@ from __future__ import annotations
 import keras
 import tensorflow as tf
 
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.networks.base import Network
 from mfgsolve.trial.function import TrialFunction
 

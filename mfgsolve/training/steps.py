@@ -10,7 +10,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from mfgsolve.equations.compilation import Graph, using
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.master_equation.residual import Terms
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil
 from mfgsolve.training.jacobian import jacobian

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.trial.forms import Heads
 from mfgsolve.trial.parts import Part
 

@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.equations.control import to_marginal
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.tensors import zero_column
 from mfgsolve.trial.boundary import Evaluate, Lattice, Smooth
 from mfgsolve.trial.forms import Heads

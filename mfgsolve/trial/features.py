@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.equations.primitives import AgentState, Flow
+from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.equations.tensors import side_by_side, times
 from mfgsolve.trial.parts import Part
 

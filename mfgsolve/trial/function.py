@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.tensors import leading
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.layers import record

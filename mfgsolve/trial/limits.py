@@ -20,7 +20,7 @@ import tensorflow as tf
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.stationary.upwind import Problem, Upwind
 from mfgsolve.equations.control import marginal_for_drift
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.tensors import leading, zero_column
 from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth
 from mfgsolve.trial.forms import Heads

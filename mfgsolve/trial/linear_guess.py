@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from mfgsolve.approximations.base import Representation
 from mfgsolve.economies.variables import Forward
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.trial.aggregate_variables import Kinks, VariableParts, price_switches
 from mfgsolve.trial.unknowns import unknown_signs

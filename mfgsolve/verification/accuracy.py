@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.comparison import Gaps, gaps_at_rest, relative_to, risk_premium, with_premium
 from mfgsolve.verification.euler import condition_errors, euler_errors, visited_states

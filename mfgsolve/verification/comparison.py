@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_trapezoid
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import free_entries, guessed_moments
 from mfgsolve.classical.stationary.solver import StationarySolver
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgsolve.equations.primitives import AgentState, AggregateState
+from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.equations.shocks import arrival_rates, neighbours
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics, Generator

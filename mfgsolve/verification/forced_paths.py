@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, arrival_rates, growing_steps, neighbours
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.classical.stationary.market_clearing import solve_cold
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.report import Check

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mfgsolve.classical.dynamics.disturbances import Disturbance, DisturbedPath
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.verification.path_errors import Followed, PathErrors
 from mfgsolve.verification.places import agent_at, worst
 from mfgsolve.verification.report import Check, ResultError

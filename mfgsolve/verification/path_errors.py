@@ -19,7 +19,7 @@ from mfgsolve.classical.dynamics.disturbances import Deviation, Disturbance, Dis
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.sequence_space import MOST_UNKNOWNS
 from mfgsolve.classical.stationary.market_clearing import Snapshot
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.verification.forced_paths import ForcedPath, ForcedPaths, Held
 from mfgsolve.verification.probe import Misses, Probe
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from mfgsolve.classical.dynamics.disturbances import Disturbance
 from mfgsolve.classical.dynamics.jacobians import Linearisation
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium

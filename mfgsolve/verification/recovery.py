@@ -9,7 +9,7 @@ import numpy as np
 
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.training import defaults
 from mfgsolve.training.gauss_newton import GaussNewton

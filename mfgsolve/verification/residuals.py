@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.samplers.static import Uniform

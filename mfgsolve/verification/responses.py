@@ -13,7 +13,7 @@ from mfgsolve.classical.dynamics.transition import perfect_foresight
 from mfgsolve.classical.stationary.corrected_slopes import corrected_plan
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.spaces import Shock
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess, growing_steps
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support.errors import ConvergenceError, ParameterError

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mfgsolve.classical.dynamics.risk import Risk
-from mfgsolve.equations.primitives import AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.verification.path_checks import PathChecks, worst_of
 from mfgsolve.verification.places import worst
 from mfgsolve.verification.report import Check

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.market_clearing import Snapshot, gap_slopes
 from mfgsolve.equations.declarations import Declarations
-from mfgsolve.equations.primitives import AggregateState
 from mfgsolve.equations.queries import by_name, exogenous_values
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.distribution import Distribution, masses_on
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid

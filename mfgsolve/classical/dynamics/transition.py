@@ -15,8 +15,8 @@ from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
-from mfgsolve.equations.primitives import AgentState
 from mfgsolve.equations.queries import Table, shock_paths
+from mfgsolve.equations.records import AgentState
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.results import Path
 from mfgsolve.support import validation as check

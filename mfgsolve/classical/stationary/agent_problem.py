@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy, joined
 from mfgsolve.classical.stationary.upwind import Problem, Upwind
-from mfgsolve.equations.primitives import AgentState, Flow
+from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 

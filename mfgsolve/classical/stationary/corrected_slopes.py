@@ -12,7 +12,7 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.agent_problem import KEPT, Bellman, Plan
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.upwind import Problem
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.grids.grid import Grid
 
 #: The points of the line, and how many times its neighbours a third difference must be to mark a kink.

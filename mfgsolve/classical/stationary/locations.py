@@ -14,7 +14,7 @@ from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.equations.clearing import clear
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.control import optimal_control
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.equations.tensors import expected_change
 from mfgsolve.grids.generator import Dynamics

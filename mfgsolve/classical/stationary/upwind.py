@@ -9,7 +9,7 @@ import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.equations.control import LOG_BOUND
-from mfgsolve.equations.primitives import AgentState
+from mfgsolve.equations.records import AgentState
 from mfgsolve.support.roots import increasing_roots
 
 #: An agent at a limit may run through it at this share of rho times the range. No mass leaves, but consumption stays

@@ -38,11 +38,12 @@ from mfgsolve.trial.aggregate_variables import NO_VARIABLES
 from mfgsolve.trial.layout import Layout
 from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.verification.accuracy import UNDEFINED, assess
-from mfgsolve.verification.advice import Trained, advised, announce, summary
+from mfgsolve.verification.advice import Trained, advised, announce, say, summary
 from mfgsolve.verification.fingerprint import fingerprint, require_followed
 from mfgsolve.verification.recovery import FAR, Lookout, next_request
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.responses import large_shocks
+from mfgsolve.verification.risk_check import blurred
 from mfgsolve.verification.yardstick import Yardstick
 
 #: The longest code for which the linear equilibrium is worth its cost as a first guess.
@@ -246,6 +247,13 @@ def _attempt(
         announce(accuracy, "Training goes on for another round.", verbose and run.chief)
         history = run.go_on(callbacks)
         accuracy = verdict()
+    while accuracy.passed and run.can_polish() and (reason := blurred(yardstick.risk, equilibrium, accuracy)):
+        say(f"{reason} Training goes on for a short round.", verbose and run.chief)
+        passing, longer = equilibrium.weights(), run.go_on(callbacks, short=True)
+        if run.supervisor.diverged or not (polished := verdict()).passed:
+            equilibrium.adopt(passing)
+            return Attempt(equilibrium, history, accuracy, False)
+        history, accuracy = longer, polished
     if run.supervisor.diverged:
         advice = f"The loss turned NaN, so training stopped and kept the last good weights. {UNDEFINED}"
         accuracy = dataclasses.replace(

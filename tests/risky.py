@@ -57,7 +57,7 @@ def long_run_mean(solution, result, years=4000):
     """The mean along a path whose spells have exactly their mean lengths and shares, in a seeded order."""
     (regime,), rng, dt = solution.economy.shocks(), np.random.default_rng(0), 0.5
     values, rates = regime.chain()
-    means = 1 / rates.sum(1)
+    means = -1 / rates.diagonal()
     ranks = (np.arange(round(years / means.sum())) + 0.5) / round(years / means.sum())
     lengths = np.column_stack([rng.permutation(-np.log(ranks) / np.mean(-np.log(ranks))) * mean for mean in means])
     steps = np.diff(np.round(np.cumsum(lengths) / dt), prepend=0).astype(int)

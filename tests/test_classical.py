@@ -111,6 +111,12 @@ def test_linear_response_of_the_papers_economies(economy, answer, result):
     assert gap_to_peak(ours, answer[f"dlog{result}_dz"]) < 5e-3
 
 
+def test_a_linear_response_refines_grids_that_disagree_and_bounds_its_error():
+    economy = gallery.PerpetualYouth()
+    coarse, fine = (mfg.linear_response(economy, horizon=10, resolution=each) for each in (0.25, 2))
+    assert gap_to_peak(coarse["K"], fine["K"]) < 2 * coarse.error < 0.01
+
+
 def test_linear_response_of_a_policy_with_a_closed_form():
     from tests.economies import LinearQuadratic
 

@@ -40,7 +40,7 @@ def test_a_step_conserves_mass_and_keeps_it_positive(seed, axes, states, jumps, 
     )
     mass = rng.dirichlet(np.full(grid.size, 0.3))[None]
     generator = Generator(grid, random_dynamics(grid, rng, jumps), mass if corrected_plan else None)
-    after = generator.step(mass, dt)
+    after = generator.step(mass, dt, shares=bool(seed % 2))
     assert after.sum() == pytest.approx(1, abs=1e-9)
     assert after.min() >= -1e-14
     assert generator.forward(mass) == pytest.approx(mass @ generator.matrix().toarray(), abs=1e-12)
@@ -56,6 +56,15 @@ def test_a_step_is_second_order_in_time():
             mass = generator.step(mass, 1 / count)
         errors.append(np.abs(mass - start @ linalg.expm(generator.matrix().toarray())).max())
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.1)
+
+
+def test_shares_stay_second_order_however_fast_agents_cross_the_cells():
+    grid = Grid([np.linspace(0, 1, 200)], 2)
+    dynamics = random_dynamics(grid, np.random.default_rng(0), 0)._replace(rates=1 - grid.indicator[None])
+    generator, mass = Generator(grid, dynamics), grid.indicator[None, :, 0] / 200
+    for _ in range(5):
+        mass = generator.step(mass, 0.1, shares=True)
+    assert mass[0] @ grid.indicator[:, 1] == pytest.approx((1 - np.exp(-1)) / 2, rel=3e-3)
 
 
 def tensors(dynamics):

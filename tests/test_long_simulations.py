@@ -55,7 +55,7 @@ def test_a_sweep_takes_the_generators_step(states):
     masses = rng.dirichlet(np.full(grid.size, 0.3), 5)
     for dt in (0.01, 30.0):
         wanted = Generator(grid, dynamics, masses).step(masses, dt)
-        assert Sweep(grid, 8)(dynamics, masses, dt) == pytest.approx(wanted, abs=1e-13)
+        assert Sweep(grid, 8)(dynamics, masses, dt, dt < 1) == pytest.approx(wanted, abs=1e-13)
     assert Sweep.serves(grid, dynamics) and not Sweep.serves(grid, random_dynamics(grid, rng, jumps=1))
 
 

@@ -23,11 +23,24 @@ def test_the_effect_of_smooth_risk(name):
     assert effect.reliable and effect[result] == pytest.approx(right, rel=0.02)
 
 
-def test_the_effect_of_risk_against_a_closed_form():
-    class Convex(LinearQuadratic):
-        def payoff(self, c, x, z, q):
-            return super().payoff(c, x, z, q) + 10 * x.x * z**2
+class Convex(LinearQuadratic):
+    def payoff(self, c, x, z, q):
+        return super().payoff(c, x, z, q) + 10 * x.x * z**2
 
+
+def test_the_effect_of_a_regime_against_a_closed_form():
+    class Switching(Convex):
+        def shocks(self):
+            return [mfg.Regime("z", (-0.1, 0.1), (0.3, 0.3))]
+
+    economy = Switching()
+    a, b, _ = economy.riccati()
+    decay = economy.rho + economy.pull - a - b
+    right = 10 * 0.1**2 / decay * 0.3 / (decay + 0.3) / (economy.pull - a - b)
+    assert quiet_effect(economy)["m"] == pytest.approx(right, rel=0.02)
+
+
+def test_the_effect_of_risk_against_a_closed_form():
     economy = Convex()
     a, b, _ = economy.riccati()
     bend = 10 / (economy.rho + economy.pull + 2 * economy.eta - a - b)

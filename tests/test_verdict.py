@@ -34,7 +34,7 @@ def test_a_wrong_trap_that_once_passed_is_rejected_when_checked_again():
     )
     assert "result_error" in failures(accuracy)
     assert max(check.tolerance or 0 for check in accuracy.checks) <= 0.2
-    assert next(check for check in accuracy.checks if check.name == "large_shock_gap").skipped
+    assert "The forced paths cover it" in next(check for check in accuracy.checks if check.name == "risk_gap").skipped
     error = abs(risky.Trap(solution).at("inflation", 1) - risky.TRAPS["long_traps"][1])
     assert accuracy.errors["largest"]["inflation"] > error / 3
 
@@ -49,7 +49,7 @@ def test_rejects_training_with_half_the_second_order_terms(name, monkeypatch):
     whole = TemporaryEquilibrium.motion
     monkeypatch.setattr("mfgsolve.equations.compilation._GRAPHS", collections.OrderedDict())
     monkeypatch.setattr(TemporaryEquilibrium, "motion", halved)
-    accuracy = attempt(risky.CASES[name], training=mfg.Training(steps=80)).accuracy
+    accuracy = attempt(risky.CASES[name], training=mfg.Training(steps=150)).accuracy
     assert accuracy["risk_gap"] == pytest.approx(0.5, abs=0.1) and "risk_gap" in failures(accuracy)
     assert not {"residual", "policy_gap"} & set(failures(accuracy))
 

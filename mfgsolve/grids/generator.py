@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,7 @@ class Generator:
                 up, down = up * _centring(grid, d, up * mass, True), down * _centring(grid, d, down * mass, False)
             self._add(stride, up / grid.above[:, d] + variance * grid.diffusion[0][:, d])
             self._add(-stride, down / grid.below[:, d] + variance * grid.diffusion[1][:, d])
+        self._motion = sum(self.diagonals.values())
         for shift in (*range(1 - grid.states, 0), *range(1, grid.states)):
             rates = np.zeros((self.batch, grid.size // grid.states, grid.states))
             table = dynamics.rates.reshape(*rates.shape, grid.states)
@@ -109,13 +111,29 @@ class Generator:
         """Solve (shift - A) v = right, or the same with A transposed. `shift` may differ by node."""
         return Resolvent(self, shift).solve(right.ravel(), forward=forward).reshape(right.shape)
 
-    def step(self, mass: np.ndarray, dt: float, *, implicit: bool = False) -> np.ndarray:
-        """Advance masses by dt: Crank-Nicolson, made more implicit at each node as far as positivity needs."""
+    def _scaled(self, motion: np.ndarray, leaps: np.ndarray) -> Generator:
+        """Return it with each node's rates of `motion` along the axes, and of all other `leaps`, multiplied."""
+        scaled, states = copy.copy(self), self.grid.states
+        scaled.diagonals = {k: rates * (motion if abs(k) >= states else leaps) for k, rates in self.diagonals.items()}
+        scaled.outflow = leaps * self.outflow + (motion - leaps) * self._motion
+        if self.jumps is not None:
+            scaled.jumps = (sparse.diags_array(leaps.ravel()) @ self.jumps).tocsr()
+        return scaled
+
+    def step(self, mass: np.ndarray, dt: float, *, implicit: bool = False, shares: bool = False) -> np.ndarray:
+        """Advance masses by dt: Crank-Nicolson, made more implicit at each node as far as positivity needs.
+
+        With `shares`, only motion along the axes gives way, so the shares of the discrete states stay second order.
+        Slow changes in the rest of the distribution are then less exact.
+        """
         if implicit:
             return self.solve(1 / dt, mass / dt, forward=True)
-        explicit = 1 / np.maximum(2, dt * self.outflow)
-        right = np.maximum(mass / dt + self.forward(explicit * mass), 0)
-        return self.solve(1 / (dt * (1 - explicit)), right, forward=True) / (1 - explicit)
+        leaping = dt * (self.outflow - self._motion)
+        leaps = 1 / np.maximum(2, leaping if shares else dt * self.outflow)
+        room = np.maximum(1 - leaps * leaping, 0)
+        motion = room / np.maximum(2 * room, dt * self._motion + 1e-300)
+        right = np.maximum(mass / dt + self._scaled(motion, leaps).forward(mass), 0)
+        return self._scaled(1 - motion, 1 - leaps).solve(1 / dt, right, forward=True)
 
     def stationary(self, types: np.ndarray, shares: np.ndarray, start: np.ndarray | float = 1.0) -> np.ndarray:
         """Return the stationary masses, by inverse iteration, given each discrete state's type and each type's share.

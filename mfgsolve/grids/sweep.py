@@ -49,21 +49,25 @@ def _eliminated(blocks: tf.Tensor, lower: tf.Tensor, upper: tf.Tensor, right: tf
 
 
 @tf.function(jit_compile=True, autograph=False)
-def _step(cells: tf.Tensor, streams: tf.Tensor, motion: list[tf.Tensor], mass: tf.Tensor, dt: tf.Tensor) -> tf.Tensor:
+def _step(
+    cells: tf.Tensor, streams: tf.Tensor, motion: list[tf.Tensor], mass: tf.Tensor, dt: tf.Tensor, shares: bool
+) -> tf.Tensor:
     """Arrays are [node, discrete state, path], and the rates [node, from, to, path]."""
     (drift, variance, rates), states = motion, mass.shape[1]
     rise, fall = tf.maximum(drift, 0), tf.maximum(-drift, 0)
     up = rise * _centred(rise * mass, streams[1]) * cells[0] + variance * cells[2]
     down = fall * _centred(fall * mass, streams[0]) * cells[1] + variance * cells[3]
-    outflow = up + down + tf.reduce_sum(rates, 2)
-    explicit = 1 / tf.maximum(dt * outflow, 2)
-    moved = explicit * mass
+    leaping, moving = tf.reduce_sum(rates, 2), up + down
+    leaps = 1 / tf.maximum(dt * (leaping if shares else leaping + moving), 2)
+    room = tf.maximum(1 - dt * leaps * leaping, 0)
+    explicit = room / tf.maximum(2 * room, dt * moving + 1e-300)
+    moved, leapt = explicit * mass, leaps * mass
     inflow = _shifted(up * moved, 1) + _shifted(down * moved, -1)
-    inflow += tf.add_n([rates[:, k] * moved[:, k : k + 1] for k in range(states)])
-    right = tf.maximum(mass / dt + inflow - outflow * moved, 0)
-    diagonal = 1 / (dt * (1 - explicit)) + outflow
-    blocks = np.eye(states)[..., None] * diagonal[:, None] - tf.transpose(rates, [0, 2, 1, 3])
-    return _eliminated(blocks, _shifted(up, 1), _shifted(down, -1), right) / (1 - explicit)
+    inflow += tf.add_n([rates[:, k] * leapt[:, k : k + 1] for k in range(states)])
+    right = tf.maximum(mass / dt + inflow - moving * moved - leaping * leapt, 0)
+    diagonal = 1 / dt + (1 - explicit) * moving + (1 - leaps) * leaping
+    blocks = np.eye(states)[..., None] * diagonal[:, None] - tf.transpose((1 - leaps)[:, :, None] * rates, [0, 2, 1, 3])
+    return _eliminated(blocks, _shifted((1 - explicit) * up, 1), _shifted((1 - explicit) * down, -1), right)
 
 
 def paths_last(array: np.ndarray, width: int) -> np.ndarray:
@@ -92,9 +96,9 @@ class Sweep:
         moved = paths_last(array, self.width) if array.strides[0] else paths_last(array[:1], 1)
         return tf.constant(moved.reshape(*self.grid.shape, *moved.shape[1:]))
 
-    def __call__(self, dynamics: Dynamics, masses: np.ndarray, dt: float) -> np.ndarray:
+    def __call__(self, dynamics: Dynamics, masses: np.ndarray, dt: float, shares: bool = False) -> np.ndarray:
         motion = [
             self._paths_last(part) for part in (dynamics.drift[..., 0], dynamics.variance[..., 0], dynamics.rates)
         ]
-        after = _step(self.cells, self.streams, motion, self._paths_last(masses), tf.constant(dt, tf.float64))
+        after = _step(self.cells, self.streams, motion, self._paths_last(masses), tf.constant(dt, tf.float64), shares)
         return np.asarray(after).reshape(-1, self.width).T[: len(masses)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import tensorflow as tf
@@ -179,6 +180,10 @@ class Simulator:
         exits = (mass * rates.sum(-1)) @ self.grid.indicator / (mass @ self.grid.indicator + 1e-300)
         return float(exits[-1].max()) if np.ptp(exits, axis=0).max() > 1e-3 * exits.max() else 0.0
 
+    @cached_property
+    def _shares_move(self) -> bool:
+        return bool(self.grid.axes and self._turnover(AggregateState(self.baseline.centre, self.baseline.mass)))
+
     def centred_step(self, rest: AggregateState) -> float:
         """Return the step beyond which positivity makes the scheme first order for most agents."""
         return 1.5 / float(self.generator(rest.exogenous[None], rest.population[None]).outflow[0] @ rest.population)
@@ -199,8 +204,8 @@ class Simulator:
 
         def step(flows: Flows, dt: float) -> np.ndarray:
             if sweep:
-                return sweep(flows.dynamics, masses, dt)
-            return Generator(self.grid, flows.dynamics, masses).step(masses, dt)
+                return sweep(flows.dynamics, masses, dt, self._shares_move)
+            return Generator(self.grid, flows.dynamics, masses).step(masses, dt, shares=self._shares_move)
 
         def with_stocks(exogenous: np.ndarray, levels: np.ndarray) -> np.ndarray:
             return (

@@ -25,6 +25,8 @@ from mfgsolve.training.model import MasterEquation
 FINISH_SHARE = 0.15
 #: N agents are themselves about 1 / N from a continuum, so their tolerance grows by this many over N, relatively.
 FEW_AGENTS = 40
+#: Prices that conditions define magnify what the agents' equation misses, so the tolerance is divided by this.
+MAGNIFIED = 2.5
 #: Between these shares of the steps, kinks in prices are located afresh at each epoch, from so many states.
 LOCATING, LOCATING_DRAWS = (0.1, 0.4), 2000
 Logs = dict[str, float] | None
@@ -129,6 +131,7 @@ class Supervisor(keras.callbacks.Callback):
         settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
         others = self.trained.objective.temporary.representation.others
         tolerance = self.options.tolerance * (1 + FEW_AGENTS / others if others else 1)
+        tolerance /= MAGNIFIED if self.trained.objective.temporary.variables.count else 1
         settled |= np.median(self.losses[-self.epoch_steps :]) < (tolerance * self.trained.speed) ** 2
         # Beside a kink in prices the loss is that of a few outliers, and stays level while all else improves.
         settled &= not self.rounds and not self.trained.objective.temporary.variables.kinked

@@ -28,6 +28,8 @@ from mfgsolve.trial.linear_guess import LinearGuess
 WARM_AGE, WARM_DAMPING, WARM_SHARE = 35.0, 1e-5, 0.15
 #: With two continuous states a step takes seconds, so a round of this share of the steps comes before a full one.
 SHORT_ROUND = 0.25
+#: With one state, an answer that passes gets at most so many short rounds.
+POLISHES = 2
 
 
 def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
@@ -139,16 +141,24 @@ class Run:
             else None
         )
 
-    def can_go_on(self) -> bool:
-        """Whether another round is ours to choose: Gauss-Newton ended by our own rule, and has had no full one yet."""
-        supervisor = self.supervisor
+    def _is_ours(self) -> bool:
+        """Whether the length of training is ours to choose, and Gauss-Newton ended by our own rule."""
         ours = self.given.steps is None and self.given.seconds is None and isinstance(self.model.optimizer, GaussNewton)
-        return ours and supervisor.rounds <= self._short_rounds and len(supervisor.losses) == supervisor.last_step
+        return ours and len(self.supervisor.losses) == self.supervisor.last_step
 
-    def go_on(self, callbacks: Sequence[keras.callbacks.Callback]) -> dict[str, np.ndarray]:
+    def can_go_on(self) -> bool:
+        """Whether a failure may get another round, as there has been no full one yet."""
+        return self._is_ours() and self.supervisor.rounds <= self._short_rounds
+
+    def can_polish(self) -> bool:
+        """Whether an answer that passes may get a short round."""
+        return self._is_ours() and not self._short_rounds and self.supervisor.rounds < POLISHES
+
+    def go_on(self, callbacks: Sequence[keras.callbacks.Callback], short: bool = False) -> dict[str, np.ndarray]:
         """Train for another round, whose length is the same after a warm start."""
         steps = self.model.schedule.steps = int(self.model.objective.options.steps or 1)
-        self.supervisor.extend(round(SHORT_ROUND * steps) if self.supervisor.rounds < self._short_rounds else steps)
+        short |= self.supervisor.rounds < self._short_rounds
+        self.supervisor.extend(round(SHORT_ROUND * steps) if short else steps)
         return self._go(callbacks)
 
     def _go(self, callbacks: Sequence[keras.callbacks.Callback], again: bool = True) -> dict[str, np.ndarray]:

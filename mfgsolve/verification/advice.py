@@ -42,10 +42,15 @@ def summary(accuracy: Accuracy) -> str:
     return "; ".join(map(described, accuracy.failures))
 
 
+def say(message: str, verbose: bool) -> None:
+    """Tell the user what a solve does next."""
+    if verbose:
+        print(message, file=sys.stderr, flush=True)
+
+
 def announce(accuracy: Accuracy, remedy: str, verbose: bool) -> None:
     """Say why a solve tries again."""
-    if verbose:
-        print(f"The checks do not pass yet: {summary(accuracy)}. {remedy}", file=sys.stderr, flush=True)
+    say(f"The checks do not pass yet: {summary(accuracy)}. {remedy}", verbose)
 
 
 def _departures(trained: Trained) -> list[str]:

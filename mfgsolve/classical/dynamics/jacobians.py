@@ -110,6 +110,8 @@ class Linearisation:
             rows = np.broadcast_to(np.arange(change.shape[1]), change.shape)
             entries = ((change / sizes[columns]).ravel(), (rows.ravel(), columns.ravel()))
             matrices.append(sparse.csr_array(entries, shape=(change.shape[1], grid.size)))
+        # Rounding would let a little mass appear, which a lasting change piles up without bound.
+        matrices[0] -= sparse.diags_array(matrices[0].sum(0))
         return matrices
 
     def resolvents(self, step: float) -> tuple[Resolvent, Resolvent]:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.sequence_space import MOST_UNKNOWNS, LinearPath, SequenceSpace
@@ -36,8 +35,34 @@ MOST_ROWS = 4400
 IN_TIME = (1 / 3, -2.0, 8 / 3)
 #: The estimated error, as a share of a result's peak, above which a response is refused.
 LARGEST_ERROR = 0.05
+#: With one continuous state, the grids are doubled while their error is above this share. Beyond so many nodes,
+#: rounding spoils the derivatives.
+WANTED_ERROR, MOST_NODES = 2e-3, 4000
+#: The steps in time are halved while their error is above this share, and the Jacobian has room.
+WANTED_IN_TIME = 5e-3
 #: Below the first, a result moves by rounding alone if it does by less than the second share of its level.
 TINY, ROUNDING = 1e-7, 1e-12
+#: The path of each result's response, and under "" that of the policy.
+Run = dict[str, np.ndarray]
+
+
+def _limit(coarse: Run, fine: Run) -> Run:
+    """Return the limit of two runs whose error halves from the first to the second."""
+    return {name: 2 * fine[name] - each for name, each in coarse.items()}
+
+
+def _largest_gap(run: Run, other: Run) -> float:
+    """Return the largest gap in any result, as a share of its peak."""
+    peaks = {name: np.abs(each).max() for name, each in run.items() if name}
+    return float(
+        np.max([np.abs(run[name] - other[name]).max() / peak for name, peak in peaks.items() if peak], initial=0)
+    )
+
+
+def _in_time(runs: list[Run]) -> tuple[Run, float]:
+    """Return the limit of three runs whose steps halve, and its error, which is bounded by what the third adds."""
+    limit = {name: np.tensordot(IN_TIME, np.array([run[name] for run in runs]), 1) for name in runs[0]}
+    return limit, _largest_gap(limit, _limit(runs[1], runs[2])) / 2
 
 
 def fastest_rate(at: GridEquilibrium, shocks: ShockProcess) -> float:
@@ -55,11 +80,17 @@ def shock_path(shocks: ShockProcess, centre: np.ndarray, direction: np.ndarray, 
 
 
 class Responder:
-    """Responses on the two grids of a stationary equilibrium."""
+    """Responses on the grids of a stationary equilibrium, and on finer ones where those disagree.
 
-    def __init__(self, compiled: CompiledEconomy, stationary: Extrapolation) -> None:
-        self.compiled, self.shocks = compiled, ShockProcess(compiled.primitives)
-        self.linear = [Linearisation(compiled, each) for each in stationary.nested]
+    `linear` has each grid's linearisation, by how often the first grid was doubled.
+    """
+
+    def __init__(self, solver: StationarySolver, stationary: Extrapolation) -> None:
+        compiled = self.compiled = solver.compiled
+        self.solver, self.shocks = solver, ShockProcess(compiled.primitives)
+        self.linear = {level: Linearisation(compiled, each) for level, each in enumerate(stationary.nested)}
+        if len(stationary.grid.axes) == 1 and stationary.coarser is not None:
+            self.linear[-1] = Linearisation(compiled, stationary.coarser.nested[0])
         self.rate = fastest_rate(stationary.nested[0], self.shocks)
         self._spaces: dict[tuple[int, float, int], SequenceSpace] = {}
 
@@ -69,14 +100,18 @@ class Responder:
 
     def path(self, direction: np.ndarray, step: float, count: int, grid: int = 0) -> LinearPath:
         """Return the linear path after a jump in the exogenous vector, on one grid and with one length of step."""
+        if grid not in self.linear:
+            coarser = self.linear[grid - 1].at
+            self.linear[grid] = Linearisation(self.compiled, self.solver.on(coarser.grid.refined(), coarser))
         linear, key = self.linear[grid], (grid, step, count)
         self._spaces[key] = self._spaces.get(key) or SequenceSpace(linear, step, count)
         exogenous = shock_path(self.shocks, linear.at.exogenous, direction, np.full(count - 1, step))
         return self._spaces[key].solve(exogenous)
 
-    def _read(self, direction: np.ndarray, step: float, count: int, grid: int, t: np.ndarray) -> dict[str, np.ndarray]:
+    def _read(self, direction: np.ndarray, step: float, count: int, grid: int, t: np.ndarray) -> Run:
         """Return the response of each result, and under "" of the policy on the first grid, at the times t."""
-        linear, path, compiled = self.linear[grid], self.path(direction, step, count, grid), self.compiled
+        path = self.path(direction, step, count, grid)
+        linear, compiled = self.linear[grid], self.compiled
         at = linear.at
         kept = min(int(t[-1] / step) + 4, count)
         size = len(linear.at.assumed)
@@ -95,14 +130,11 @@ class Responder:
             results, agents = dated_results(compiled, at.grid, *moved, upwind)
             results = {s.name: moved[0][:, stocks][:, [i]] for i, s in enumerate(compiled.primitives.stocks)} | results
             value = at.plan.value + move * values
+            if grid < 0:
+                return results
             if at.grid.axes:
-                policy = compiled.centred(at.grid, agents, value, upwind)
-                return {
-                    **results,
-                    "": policy.reshape(kept, *at.grid.shape, -1)[
-                        (slice(None), *[slice(None, None, 1 + grid)] * len(at.grid.axes))
-                    ],
-                }
+                policy = compiled.centred(at.grid, agents, value, upwind).reshape(kept, *at.grid.shape, -1)
+                return {**results, "": policy[:, *[slice(None, None, 2**grid)] * len(at.grid.axes)]}
             return {**results, "": compiled.events(agents, at.grid.by_state(value)).rates}
 
         with np.errstate(all="ignore"):
@@ -116,6 +148,27 @@ class Responder:
         }
         return {name: CubicSpline(step * np.arange(kept), each)(t) for name, each in changes.items()}
 
+    def _in_state(self, first: Run, read: Callable[[int], Run]) -> tuple[Run, float]:
+        """Return what extrapolation in the states adds to a run on the first grid, and its estimated error.
+
+        Where mass stands still, a grid's error is erratic. Only the gap between two extrapolations shows that.
+        """
+        if 1 not in self.linear:
+            return {name: 0 * each for name, each in first.items()}, 0.0
+        coarse, fine = first, read(1)
+        limit = _limit(coarse, fine)
+        if -1 not in self.linear:
+            error = _largest_gap(limit, first) ** 2
+        else:
+            error = _largest_gap(limit, _limit(read(-1), first)) / 2
+            for level in range(2, 1 + int(np.log2(MOST_NODES / self.linear[0].grid.shape[0]))):
+                if error < WANTED_ERROR:
+                    break
+                coarse, fine = fine, read(level)
+                earlier, limit = limit, _limit(coarse, fine)
+                error = _largest_gap(limit, earlier) / 2
+        return {name: limit[name] - first[name] for name in first}, error
+
     def response(self, direction: np.ndarray, t: np.ndarray) -> Response:
         """Return the response to a jump in the exogenous vector at the times t, extrapolated in time and state."""
         window = self.window(t[-1])
@@ -123,25 +176,16 @@ class Responder:
         most = MOST_ROWS // (4 * (max(unknowns, 1) if unknowns <= MOST_UNKNOWNS else 4))
         count = int(np.clip(np.ceil(window * self.rate / LONGEST_STEP), 20, most))
         runs = [self._read(direction, window / count / k, count * k, 0, t) for k in (1, 2, 4)]
-        finer = self._read(direction, window / count, count, 1, t) if self.linear[1:] else runs[0]
+        added, error = self._in_state(runs[0], lambda grid: self._read(direction, window / count, count, grid, t))
+        while _in_time(runs)[1] > WANTED_IN_TIME and (count := 2 * count) <= most:
+            runs = [*runs[1:], self._read(direction, window / count / 4, count * 4, 0, t)]
+        in_time, more = _in_time(runs)
 
-        def combine(name: str) -> np.ndarray:
-            return np.tensordot(IN_TIME, np.array([run[name] for run in runs]), 1)
-
-        results = {name: combine(name) + 2 * (finer[name] - runs[0][name]) for name in finer}
+        results = {name: in_time[name] + added[name] for name in in_time}
         policy, primitives, at = results.pop(""), self.compiled.primitives, self.linear[0].at
-        # What the third run adds bounds the error in time. That in the state is second order in what extrapolation
-        # adds.
-        peaks = {name: np.abs(each).max() for name, each in results.items()}
-        errors = [
-            np.abs(combine(name) - 2 * runs[2][name] + runs[1][name]).max() / peak / 2
-            + (2 * np.abs(finer[name] - runs[0][name]).max() / peak) ** 2
-            for name, peak in peaks.items()
-            if peak > 0
-        ]
         exogenous = shock_path(self.shocks, at.exogenous, direction, np.diff(t))
         policy = policy.reshape(len(t), at.grid.size, -1)
-        return Response(primitives, t, exogenous, results, at.grid, policy, float(np.max(errors, initial=0)))
+        return Response(primitives, t, exogenous, results, at.grid, policy, error + more)
 
 
 @solver_settings
@@ -199,7 +243,7 @@ def linear_response(
     solver = StationarySolver(compiled, primitives.centre)
     stationary = solver.verified(RESOLUTION[len(compiled.structure.controlled) > 1] * resolution)
     require_memory({f"horizon={horizon} with dt={dt}": 10.0 * dates * stationary.grid.size}, "Raise dt.")
-    responder = Responder(compiled, stationary)
+    responder = Responder(solver, stationary)
     require_unique(responder.linear[0], responder.rate)
     response = responder.response(direction, dt * np.arange(dates))
     if not response.error < LARGEST_ERROR:

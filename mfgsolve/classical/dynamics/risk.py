@@ -3,18 +3,21 @@
 A shock z with the volatility sigma adds sigma^2 V_zz / 2 to the payoff, and the same term to the expected drift of
 each forward-looking variable. V_zz is a second difference of the values at the start of perfect-foresight paths. A
 regime adds its rates times the changes in those values, expanded to second order in the size of its jumps.
+It is read at its mean, where it varies less than at its values, so agents expect that term to grow.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.disturbances import Deviation, Disturbance, DisturbedPath
 from mfgsolve.classical.dynamics.jacobians import Linearisation
-from mfgsolve.classical.dynamics.linear_response import RESOLUTION, fastest_rate
+from mfgsolve.classical.dynamics.linear_response import fastest_rate
 from mfgsolve.classical.dynamics.transition import HORIZONS, Transition
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.market_clearing import stock_volatility
@@ -26,6 +29,9 @@ from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError, warn_user
 from mfgsolve.support.runtime import solver_settings
 
+#: The grids, as a share of those of a stationary equilibrium, with one controlled state and with two. A node at which
+#: agents stand still adds an error that no extrapolation removes, so the first is finer than that of a linear response.
+RESOLUTION = (0.6, 0.9)
 #: The first step of a path, over the time in which the fastest shock or switch plays out, and the steps' growth.
 FIRST_STEP, GROWTH = 0.1, 1.15
 #: A diffusion jumps by its standard deviation, kept between these shares of its trained half range.
@@ -38,7 +44,7 @@ FAR = 3.4
 PRECISION = 0.01
 #: The estimated relative error up to which the expansion is reliable, and the relative shift that counts as none.
 RELIABLE, NO_SHIFT = 0.05, 1e-5
-#: Terms in the square of a jump's rate are left out. They matter once it changes marginal values by this share.
+#: A jump is too large for an expansion once it changes marginal values by this share.
 LARGE = 0.1
 
 
@@ -51,13 +57,16 @@ class Move(NamedTuple):
 
 
 class Source(NamedTuple):
-    """One shock or stock: the moves of its expansion, those that test it, and how much their gap counts."""
+    """One shock or stock: the moves of its expansion, those that test it, and how much their gap counts.
+
+    A regime has an `outlook`: its expected variance at each date, over the present one.
+    """
 
     name: str
     moves: list[Move]
     tests: list[Move]
     counts: float
-    regime: bool = False
+    outlook: np.ndarray | None = None
 
 
 class Risk:
@@ -71,7 +80,7 @@ class Risk:
         steps = growing_steps(FIRST_STEP / fastest_rate(self.at, self.shocks), np.inf, horizon, growth)
         self.steps = np.repeat(steps / pieces, pieces)
         self.sources = self._sources()
-        self._shifts = [self._shift(each.moves) for each in self.sources]
+        self._shifts = [self._shift(each, each.moves) for each in self.sources]
 
     def _sources(self) -> list[Source]:
         centre, found = self.at.exogenous, []
@@ -82,12 +91,12 @@ class Risk:
             unit = np.eye(len(centre))[i]
             if i in self.shocks.chains:
                 values, chain = self.shocks.chains[i]
-                jumps = list(
-                    zip((values - centre[i])[:, None] * unit, neighbours(values, centre[i]) @ arrival_rates(chain))
-                )
+                rates = neighbours(values, centre[i]) @ arrival_rates(chain)
+                jumps = list(zip((values - centre[i])[:, None] * unit, rates))
                 sizes = (SCALED, -SCALED)
                 moves = [Move(jump, size, rate * (size + 1) / (2 * size**2)) for jump, rate in jumps for size in sizes]
-                found.append(Source(name, moves, [Move(jump, 1.0, rate) for jump, rate in jumps], 1.0, True))
+                tests = [Move(jump, 1.0, rate) for jump, rate in jumps]
+                found.append(Source(name, moves, tests, 1.0, self._outlook(values - centre[i], chain, rates)))
             elif sigma:
                 reverts = i < len(reversion) and reversion[i] > 0
                 spread = abs(sigma) / np.sqrt(2 * reversion[i]) if reverts else JUMP[0] * half
@@ -100,6 +109,17 @@ class Risk:
                 found.append(Source(name, moves, tests if far > near else [], 3 / FAR**2))
         return found
 
+    def _outlook(self, values: np.ndarray, chain: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Return the `outlook` of a regime that is at zero, and leaves for its values at these rates."""
+        generator = np.block([[-rates.sum(), rates], [np.zeros((len(values), 1)), chain]])
+        levels, times = np.append(0, values), np.append(0, np.cumsum(self.steps))
+        variances = np.sum(generator * np.subtract.outer(levels, levels) ** 2, 1)
+        return linalg.expm(times[:, None, None] * generator)[:, 0] @ variances / (variances[0] or 1.0)
+
+    @cached_property
+    def _passing(self) -> DisturbedPath:
+        return DisturbedPath([self.linear] * len(self.steps), self.steps)
+
     def _path(self, move: Move) -> Transition:
         """Return the perfect-foresight path after a move."""
         centre = self.at.exogenous
@@ -110,17 +130,25 @@ class Risk:
         path.solve(self.linear, self.at.mass, exogenous[0, self.primitives.stock_slice], precision=PRECISION)
         return path
 
-    def _shift(self, moves: list[Move], paths: list[Transition] | None = None) -> Deviation:
+    def _shift(self, source: Source, moves: list[Move], paths: list[Transition] | None = None) -> Deviation:
         """Return the shift at rest that the weighted values at the start of the moves' paths cause."""
         at, unknowns = self.at, self.linear.unknowns
         flow, drifts = np.zeros(at.grid.size), np.zeros(len(unknowns.rows))
         for move, path in zip(moves, paths or map(self._path, moves)):
             flow += move.weight * (path.foresight.plan.value[0] - at.plan.value[0])
             drifts += move.weight * unknowns.forward * (path.inputs[0, unknowns.columns] - path.last)
-        return self.permanent.solve(Disturbance(flow[None], 0 * flow[None], -drifts[None]))
+        added = Disturbance(flow[None], 0 * flow[None], -drifts[None])
+        lasting = self.permanent.solve(added)
+        if source.outlook is None:
+            return lasting
+        # Each moment at rest puts off the expected rise. The shift is the sum of the responses to all those surprises.
+        news = -np.diff(source.outlook) / self.steps
+        passing = self._passing.solve(Disturbance(*(news[:, None] * part for part in added)))
+        return Deviation(*(source.outlook[-1] * end + self.steps @ path for end, path in zip(lasting, passing)))
 
     def _total(self) -> Deviation:
-        return Deviation(*(np.sum(parts, 0) for parts in zip(self._shift([]), *self._shifts)))
+        nothing = self._shift(Source("", [], [], 0.0), [])
+        return Deviation(*(np.sum(parts, 0) for parts in zip(nothing, *self._shifts)))
 
     def results(self) -> dict[str, np.ndarray]:
         """Return the shift in each result, [entry]."""
@@ -149,8 +177,8 @@ class Risk:
                 paths = list(map(self._path, source.tests))
             except ConvergenceError:
                 return f"{cause}: after one of a realistic size, no perfect-foresight path was found"
-            gap = np.abs(self._relative(self._shift(source.tests, paths)) - self._relative(shift)).max()
-            if source.regime and (moved := max(map(self._moved, paths))) > LARGE:
+            gap = np.abs(self._relative(self._shift(source, source.tests, paths)) - self._relative(shift)).max()
+            if source.outlook is not None and (moved := max(map(self._moved, paths))) > LARGE:
                 return f"{cause}: one move changes agents' marginal values by {moved:.0%}"
             if not source.counts * gap / size < RELIABLE:
                 return f"{cause}: moves of a realistic size change the effect by {gap / size:.0%}"

@@ -43,11 +43,13 @@ from mfgsolve.verification.fingerprint import fingerprint, require_followed
 from mfgsolve.verification.recovery import FAR, Lookout, next_request
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.responses import large_shocks
-from mfgsolve.verification.risk_check import blurred
+from mfgsolve.verification.risk_check import blur
 from mfgsolve.verification.yardstick import Yardstick
 
 #: The longest code for which the linear equilibrium is worth its cost as a first guess.
 SHORT_CODE = 16
+#: The effect of risk is wanted to this share of itself.
+WANTED_BLUR = 0.02
 
 
 class Attempt(NamedTuple):
@@ -247,13 +249,8 @@ def _attempt(
         announce(accuracy, "Training goes on for another round.", verbose and run.chief)
         history = run.go_on(callbacks)
         accuracy = verdict()
-    while accuracy.passed and run.can_polish() and (reason := blurred(yardstick.risk, equilibrium, accuracy)):
-        say(f"{reason} Training goes on for a short round.", verbose and run.chief)
-        passing, longer = equilibrium.weights(), run.go_on(callbacks, short=True)
-        if run.supervisor.diverged or not (polished := verdict()).passed:
-            equilibrium.adopt(passing)
-            return Attempt(equilibrium, history, accuracy, False)
-        history, accuracy = longer, polished
+    if accuracy.passed and not run.supervisor.diverged:
+        return _polished(Attempt(equilibrium, history, accuracy, False), run, yardstick, callbacks, verbose)
     if run.supervisor.diverged:
         advice = f"The loss turned NaN, so training stopped and kept the last good weights. {UNDEFINED}"
         accuracy = dataclasses.replace(
@@ -262,6 +259,23 @@ def _attempt(
     return Attempt(
         equilibrium, history, advised(accuracy, Trained(equilibrium, history["loss"], request)), run.supervisor.diverged
     )
+
+
+def _polished(
+    best: Attempt, run: Run, yardstick: Yardstick, callbacks: Sequence[keras.callbacks.Callback], verbose: bool
+) -> Attempt:
+    """Return the best of an attempt that passes and of a few short rounds more, if its effect of risk is blurred."""
+    equilibrium = best.equilibrium
+    least, weights = blur(yardstick.risk, equilibrium, best.accuracy), equilibrium.weights()
+    while least > WANTED_BLUR and run.can_polish():
+        say(f"The effect of risk is known to {least:.0%}. Training goes on for a short round.", verbose and run.chief)
+        history = run.go_on(callbacks, short=True)
+        accuracy = assess(equilibrium, yardstick, run.reusable())
+        if accuracy.passed and (share := blur(yardstick.risk, equilibrium, accuracy)) < least:
+            best, least, weights = Attempt(equilibrium, history, accuracy, False), share, equilibrium.weights()
+    if run.supervisor.rounds:
+        equilibrium.adopt(weights)
+    return best
 
 
 def _solution(attempt: Attempt, economy: Economy, ranges: Ranges, equations: dict[str, list[float]]) -> Solution:

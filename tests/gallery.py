@@ -106,9 +106,10 @@ class OriginalKrusellSmith(Jobs):
     delta: float = 0.1
     gamma: float = 1.0
     rho: float = 0.04
+    size: float = 0.01
 
     def shocks(self):
-        return [mfg.Regime("z", (-0.01, 0.01), (0.5, 0.5))]
+        return [mfg.Regime("z", (-self.size, self.size), (0.5, 0.5))]
 
     def switching(self, x, z, q, values):
         boom = 0.5 + 50 * z

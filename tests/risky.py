@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 import mfgsolve as mfg
 from tests.gallery import Savers
+from tests.references import gap_to_peak
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,19 @@ def long_run_mean(solution, result, years=4000):
     lengths = np.column_stack([rng.permutation(-np.log(ranks) / np.mean(-np.log(ranks))) * mean for mean in means])
     steps = np.diff(np.round(np.cumsum(lengths) / dt), prepend=0).astype(int)
     return float(solution.simulate(np.repeat(np.tile(values, len(ranks)), steps), dt)[result].mean())
+
+
+def cycle_errors(solution, *others, years=200, dt=0.25):
+    """Each solver's largest gap in K to the linear solution, over its peak, along random spells of two regimes.
+
+    Half the difference between a path and its mirror image has no terms of even order, and so no effect of risk.
+    """
+    (regime,), linear = solution.economy.shocks(), mfg.linear_response(solution.economy, horizon=years)
+    z, start = solution.simulate(horizon=years, dt=dt)["z"][:-1], solution.steady_state().distribution
+    held = linear["K"] - np.trace(regime.chain()[1]) * cumulative_trapezoid(linear["K"], linear.t, initial=0)
+    right = np.convolve(np.diff(z, prepend=0), np.interp(dt * np.arange(len(z)), linear.t, held))[: len(z)]
+    paths = ([each.simulate(side * z, dt, start)["K"][:-1] for side in (1, -1)] for each in (solution, *others))
+    return [gap_to_peak((up - down) / 2, right) for up, down in paths]
 
 
 class Trap:

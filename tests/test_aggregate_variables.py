@@ -10,7 +10,7 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.shocks import ShockProcess
-from tests import gallery
+from tests import gallery, risky
 from tests.conftest import extended, solved
 from tests.gallery import CASES, PerpetualYouth, PublicDebt, Regimes, wealth
 from tests.new_keynesian import TwoEquations
@@ -91,7 +91,7 @@ def test_solves(name, approximation):
     assert not {key: error for key, error in errors.items() if not error < LIMITS[key]}
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_the_deflationary_bias_of_a_floor():
     economy = TwoEquations()
     z, _, inflation = economy.on_a_grid()
@@ -184,12 +184,8 @@ def test_the_original_krusell_smith_economy_passes_den_haans_test():
 
 
 @pytest.mark.extended
-@pytest.mark.xfail(reason="K is 0.11% from the algorithm's", strict=True)
-def test_the_original_krusell_smith_economy_agrees_with_the_algorithm():
-    solution = solved(gallery.OriginalKrusellSmith())
-    z, start = solution.simulate(horizon=200, dt=0.25)["z"][:-1], solution.steady_state().distribution
-    classical = mfg.krusell_smith_algorithm(solution.economy)
-    assert gap(solution.simulate(z, 0.25)["K"], classical.simulate(z, 0.25, start)["K"]) < 5e-4
+def test_a_mild_original_krusell_smith_economy_follows_the_linear_one():
+    assert risky.cycle_errors(solved(gallery.OriginalKrusellSmith(size=0.0025)))[0] < 0.005
 
 
 def changed(kind, **methods):

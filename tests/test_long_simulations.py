@@ -53,9 +53,9 @@ def test_a_sweep_takes_the_generators_step(states):
     rng, grid = np.random.default_rng(states), Grid([np.geomspace(1, 5, 9)], states, [(False, True)])
     dynamics = Dynamics(*map(np.concatenate, zip(*(random_dynamics(grid, rng, jumps=0) for _ in range(5)))))
     masses = rng.dirichlet(np.full(grid.size, 0.3), 5)
-    for dt in (0.01, 30.0):
-        wanted = Generator(grid, dynamics, masses).step(masses, dt)
-        assert Sweep(grid, 8)(dynamics, masses, dt, dt < 1) == pytest.approx(wanted, abs=1e-13)
+    for dt, shares in ((0.01, False), (30.0, False), (0.3, True)):
+        wanted = Generator(grid, dynamics, masses).step(masses, dt, shares=shares)
+        assert Sweep(grid, 8)(dynamics, masses, dt, shares) == pytest.approx(wanted, abs=1e-13)
     assert Sweep.serves(grid, dynamics) and not Sweep.serves(grid, random_dynamics(grid, rng, jumps=1))
 
 

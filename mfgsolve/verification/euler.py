@@ -36,6 +36,8 @@ STEP = 1e-5
 #: Aggregate noise comes as rare moves of the size that it has over this share of that time. Over a vanishing one, a
 #: kink that the noise moves would show as an error of any size at the one agent who stands on it.
 NOISE_SPAN = 0.1
+#: The same for the forward-looking variables, which have no kinks, and whose bend beside a floor needs small moves.
+SMOOTH_SPAN = 1e-3
 #: The coarse steps that spread paths over the ergodic set of a stock with noise.
 WANDERING = 300
 #: The agents who are drawn at each aggregate state.
@@ -43,7 +45,7 @@ AGENTS = 64
 
 
 def _next_states(
-    equilibrium: RecursiveEquilibrium, now: AggregateState, dt: float, risk: bool = True
+    equilibrium: RecursiveEquilibrium, now: AggregateState, dt: float, risk: bool = True, share: float = NOISE_SPAN
 ) -> list[tuple[np.ndarray, AggregateState]]:
     """Return the aggregate states after a step, the mean first, each with its weight in an expectation.
 
@@ -57,7 +59,7 @@ def _next_states(
     volatility[:, : stocks.start], volatility[:, stocks] = simulator.shocks.local(exogenous)[1], flows.volatility
     units, others = np.eye(mean.shape[1]), []
     for i in np.flatnonzero(volatility.any(0)).tolist():
-        span = NOISE_SPAN / equilibrium.baseline.speed
+        span = share / equilibrium.baseline.speed
         others += [
             (np.full(len(mean), dt / span / 2), mean + side * span**0.5 * volatility * units[i]) for side in (1, -1)
         ]
@@ -76,7 +78,7 @@ def condition_errors(equilibrium: RecursiveEquilibrium, now: AggregateState, ris
     errors = equilibrium.baseline.balances.conditions(now, flows.prices, flows.dynamics)[:, : variables.count]
     changes = (
         weight[:, None] * solved(simulator.flows(each).prices - flows.prices)
-        for weight, each in _next_states(equilibrium, now, dt, risk)
+        for weight, each in _next_states(equilibrium, now, dt, risk, SMOOTH_SPAN)
     )
     errors -= np.array(variables.forward) * sum(changes)[:, : variables.count] / dt  # type: ignore[index]
     return errors / (variables.sizes * equilibrium.baseline.speed)

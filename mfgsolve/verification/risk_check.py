@@ -14,8 +14,6 @@ from mfgsolve.verification.report import Accuracy, Check
 NAME, LABEL = "risk_gap", "Effect of risk at rest against an independent one"
 #: The gap may be this share of the effect. The independent one is to first order, and on one grid.
 LIMIT = 0.2
-#: An effect that is not negligible is wanted to this share of itself.
-WANTED = 0.02
 #: A gap below the first share of a result's level, or the second of its largest move, is no failure.
 OF_LEVEL, OF_MOVE = 1e-3, 2e-3
 #: Where risk has less than a fifth of that effect on a result, there is none to confirm, and it has this much room.
@@ -46,18 +44,15 @@ def risk_check(risk: Risk | str, paths: PathChecks) -> Check:
     return worst_of(NAME, LABEL, LIMIT, found)
 
 
-def blurred(risk: Risk | str, equilibrium: RecursiveEquilibrium, accuracy: Accuracy) -> str:
-    """Say so if the effect of risk on a variable is plain to see, and yet its estimated error is not small beside it.
+def blur(risk: Risk | str, equilibrium: RecursiveEquilibrium, accuracy: Accuracy) -> float:
+    """Return the estimated error at rest over the effect of risk, or zero if that is negligible or unknown.
 
-    The variable is the one that risk moves most, of those that conditions define. That is no failure.
+    It is that of the variable which risk moves most, of those that conditions define.
     """
     variables = equilibrium.temporary.variables
     if isinstance(risk, str) or not variables.count:
-        return ""
+        return 0.0
     names, results = equilibrium.primitives.defined[: variables.count], risk.results()
     effects = np.array([np.abs(results[name]).max() for name in names])
     j = int(np.argmax(effects / variables.spreads))
-    if effects[j] < OF_MOVE * variables.spreads[j]:
-        return ""
-    share = accuracy.errors["at_rest"][names[j]] / effects[j]
-    return f"The effect of risk on {names[j]} is known to {share:.0%}." if share > WANTED else ""
+    return accuracy.errors["at_rest"][names[j]] / effects[j] if effects[j] > OF_MOVE * variables.spreads[j] else 0.0

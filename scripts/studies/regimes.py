@@ -1,4 +1,4 @@
-"""Liquidity traps and the original Krusell-Smith economy, written out again for the solver in `spells`."""
+"""Liquidity traps, written out again for the solver in `spells`."""
 
 from __future__ import annotations
 
@@ -13,8 +13,6 @@ from scripts.studies.spells import Prices, Savers, Spells
 AGES = (1 / 12, 1.0, 3.0, 10.0)
 #: Traps after a long calm and soon after another, and recoveries from traps of several lengths.
 TRAPS = [(), (0,), (0, 0.5), (0, 1.5), (0, 4), (0, 12), (0, 1.5, 1), (0, 1.5, 4), (0, 4, 2), (0, 12, 5)]
-#: Slumps and booms that follow each other.
-CYCLES = [(), (0,), (0, 2), (0, 8), (0, 30), (0, 2, 1), (0, 8, 2), (0, 8, 6), (0, 30, 4), (0, 8, 2, 2), (0, 8, 6, 3)]
 
 
 class Trap:
@@ -60,38 +58,6 @@ class Trap:
         return other
 
 
-class Cycle:
-    """`tests.gallery.OriginalKrusellSmith`, whose unknowns are log capital and employment."""
-
-    forward, supply = np.array([False, False]), None
-
-    def __init__(self, economy) -> None:
-        self.economy, self.gamma, self.top, self.leaving = economy, economy.gamma, economy.a_max, (0.5, 0.5)
-        savers = Savers(self.gamma, self.top, 0)
-
-        def excess(capital: float) -> float:
-            self.guess = np.array([capital, 0.9])
-            masses = savers.stationary(self.prices(np.zeros(1, int), self.guess[None]))[1]
-            return np.log(savers.means(masses)[0][0]) - capital
-
-        lowest = np.log(0.9 * (economy.alpha * np.exp(-0.01) / (economy.rho + economy.delta)) ** (1 / 0.64))
-        excess(optimize.brentq(excess, lowest + 1e-4, lowest + 0.1))
-
-    def prices(self, regime: np.ndarray, unknowns: np.ndarray) -> Prices:
-        economy, capital, working = self.economy, np.exp(unknowns[:, 0]), unknowns[:, 1]
-        output = np.exp(0.02 * regime - 0.01) * capital**economy.alpha * working ** (1 - economy.alpha)
-        shares = np.column_stack([economy.benefit + 0 * working, 1 - economy.benefit * (1 / working - 1)])
-        return Prices(
-            economy.alpha * output / capital - economy.delta,
-            ((1 - economy.alpha) * output / working)[:, None] * shares,
-            economy.rho + 0 * capital,
-            np.array([[1.6, 1.6 / 9], [4 / 1.5, 4 / 1.5 / 24]])[regime],
-        )
-
-    def gaps(self, unknowns: np.ndarray, wealth: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return np.stack([np.log(wealth), shares[..., 1]], -1) - unknowns
-
-
 def trap(economy, levels: int = 3) -> np.ndarray:
     """Return output and inflation [level, after a long calm and then at each of the AGES, variable]."""
     model, found = Trap(economy, 0), []
@@ -102,14 +68,4 @@ def trap(economy, levels: int = 3) -> np.ndarray:
     for level in range(levels):
         spells = spells.refined(Trap(economy, level)) if level else spells.solve(model)
         found.append([spells.unknowns[-1, 0], *(spells.at(spells.unknowns, (0,), age) for age in AGES)])
-    return np.array(found)
-
-
-def cycle(economy, regimes: np.ndarray, dt: float, levels: int = 3) -> np.ndarray:
-    """Return capital [level, step] along a path of slumps (0) and booms (1) that follows a long slump."""
-    model, found = Cycle(economy), []
-    spells = Spells(model, CYCLES, 0)
-    for level in range(levels):
-        spells = spells.refined(model) if level else spells.solve()
-        found.append(spells.simulate(regimes, dt))
     return np.array(found)

@@ -99,19 +99,19 @@ def traps(store: Store, options: Namespace) -> None:
     store.table("traps", pd.DataFrame(rows.values(), rows.keys()))
 
 
-def _cycles(seed: int) -> Row:
-    economy, dt, calm = OriginalKrusellSmith(), 0.25, 800
-    solution = attempt(economy=economy, seed=seed)
-    drawn = solution.simulate(horizon=200, dt=dt)["z"][:-1]
-    slump = np.full(calm, min(drawn))
-    levels = regimes.cycle(economy, (drawn > 0).astype(int), dt)
-    right, solvers = _extrapolated(levels), {"network": solution, "algorithm": mfg.krusell_smith_algorithm(economy)}
-    errors = {
-        name: gap(each.simulate(np.append(slump, drawn), dt)["K"][calm + 1 :], right) for name, each in solvers.items()
-    }
-    return errors | {"doubt": gap(_extrapolated(levels[:-1]), right)}
+def _cycles(size: float, seed: int) -> Row:
+    economy = OriginalKrusellSmith(size=size)
+    solution, rest = attempt(economy=economy, seed=seed), mfg.stationary_equilibrium(economy)["K"]
+    errors = risky.cycle_errors(solution, mfg.krusell_smith_algorithm(economy))
+    at_rest = gap(solution.steady_state()["K"], rest + mfg.risk_effect(economy)["K"])
+    return dict(zip(("network", "algorithm"), errors)) | {"network at rest": at_rest}
 
 
 def cycles(store: Store, options: Namespace) -> None:
-    """Tabulate the largest error in K along 200 years of the original Krusell-Smith economy, against the spells."""
-    store.table("cycles", pd.DataFrame([store.run(f"cycles-{i}", _cycles, i) for i in options.seeds], options.seeds))
+    """Tabulate errors in K over 200 years of the original Krusell-Smith economy, and with a quarter of its shock."""
+    rows = {
+        (size, seed): store.run(f"cycles-{size}-{seed}", _cycles, size, seed)
+        for size in (0.01, 0.0025)
+        for seed in options.seeds
+    }
+    store.table("cycles", pd.DataFrame(rows.values(), rows.keys()))

@@ -12,7 +12,6 @@ extrapolated from `level`s, each of which halves the steps in time and wealth. A
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -25,8 +24,6 @@ NODES, FIRST_STEP, GROWTH, DATES = 80, 0.1, 1.25, 26
 COMPONENTS, SQUARED = 5, 3
 #: Markets clear, and the regression repeats itself, to this.
 TOLERANCE = 1e-6
-#: The values and the unknowns just after a switch.
-Other = tuple[np.ndarray, np.ndarray]
 
 
 class Prices(NamedTuple):
@@ -47,8 +44,8 @@ class Model(Protocol):
     guess: np.ndarray
     #: Which unknowns look forward: their gap is their expected drift.
     forward: np.ndarray
-    #: Mean wealth, if it is in fixed supply.
-    supply: float | None
+    #: Mean wealth, which is in fixed supply.
+    supply: float
 
     def prices(self, regime: np.ndarray, unknowns: np.ndarray) -> Prices: ...
 
@@ -143,34 +140,33 @@ class Spells:
         self.moments = np.einsum("ka,ef->aekf", shapes, np.eye(2)).reshape(2 * len(a), -1)
         self.origin, self.directions = mass.ravel() @ self.moments, np.zeros((self.moments.shape[1], 0))
 
-    def components(self, masses: np.ndarray) -> np.ndarray:
-        """Return the principal components of distributions."""
-        return (masses.reshape(*masses.shape[:-2], -1) @ self.moments - self.origin) @ self.directions
-
-    def terms(self, parts: np.ndarray) -> np.ndarray:
-        """Return the regressors, given those components."""
+    def terms(self, masses: np.ndarray) -> np.ndarray:
+        """Return the regressors of distributions."""
+        parts = (masses.reshape(*masses.shape[:-2], -1) @ self.moments - self.origin) @ self.directions
         pairs = itertools.combinations_with_replacement(range(min(SQUARED, parts.shape[-1])), 2)
         squares = [parts[..., [i]] * parts[..., [j]] for i, j in pairs]
         return np.concatenate([np.ones((*parts.shape[:-1], 1)), parts, *squares], -1)
 
-    def fitted(self, parts: np.ndarray) -> np.ndarray:
-        """Return each regime's regression [regime, term, entry] of log slopes, and then unknowns, on components."""
+    def fitted(self, masses: np.ndarray) -> np.ndarray:
+        """Return each regime's regression [regime, term, entry] of log slopes, and then unknowns, on `masses`."""
         slopes = np.log(np.diff(self.values, axis=2)).reshape(*self.values.shape[:2], -1)
-        targets, terms, found = np.concatenate([slopes, self.unknowns], -1), self.terms(parts), []
+        targets, terms, found = np.concatenate([slopes, self.unknowns], -1), self.terms(masses[:-1]), []
         for regime in (0, 1):
             design, wanted = (each[:, self.regime == regime].reshape(-1, each.shape[-1]) for each in (terms, targets))
             ridge = 1e-7 * len(design) * np.diag(np.arange(design.shape[1]) > 0)
             found.append(np.linalg.solve(design.T @ design + ridge, design.T @ wanted))
         return np.array(found)
 
-    def read(self, regression: np.ndarray, parts: np.ndarray) -> Other:
-        """Return values and unknowns at components [date, path], from each path's regression."""
-        found = np.einsum("dpt,pte->dpe", self.terms(parts), regression, optimize=True)
+    def read(self, regression: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return values and unknowns at distributions [date, path], from each path's regression."""
+        found = np.einsum("dpt,pte->dpe", self.terms(masses), regression, optimize=True)
         logs, unknowns = np.split(found, [-len(self.model.guess)], -1)
         slopes = np.exp(logs).reshape(*logs.shape[:2], -1, 2)
         return np.pad(np.cumsum(slopes, 2), [(0, 0), (0, 0), (1, 0), (0, 0)]), unknowns
 
-    def sweep(self, paths: np.ndarray, unknowns: np.ndarray, other: Other) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def sweep(
+        self, paths: np.ndarray, unknowns: np.ndarray, other: tuple[np.ndarray, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the gaps, values and masses along some paths, given what follows a switch at each date."""
         model, savers, regime = self.model, self.savers, self.regime[paths]
         leaving, values, masses = self.leaving[regime], self.values[:, paths], self.masses[:, paths]
@@ -185,13 +181,14 @@ class Spells:
         drifts += leaving[:, None] * (other[1] - unknowns)
         return model.gaps(unknowns, *savers.means(masses[1:])) - model.forward * drifts, values, masses
 
-    def _newton(self, path: int, other: Callable[[np.ndarray, np.ndarray], Other]) -> tuple[np.ndarray, np.ndarray]:
+    def _newton(self, path: int, other: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return the factors of the derivative of one path's gaps in its unknowns."""
-        here, gaps = self.unknowns[:, path], []
+        here = self.unknowns[:, path]
         nudges = 1e-6 * np.eye(here.size + 1, here.size, -1).reshape(-1, *here.shape).swapaxes(0, 1)
-        for some in np.array_split(nudges, 1 + here.size // 30, 1):
-            trial = np.full(some.shape[1], path), here[:, None] + some
-            gaps.append(self.sweep(*trial, other(*trial))[0])
+        gaps = [
+            self.sweep(np.full(some.shape[1], path), here[:, None] + some, tuple(p[:, [path]] for p in other))[0]
+            for some in np.array_split(nudges, 1 + here.size // 30, 1)
+        ]
         gaps = np.concatenate(gaps, 1).swapaxes(1, 2).reshape(here.size, -1)
         return linalg.lu_factor((gaps[:, 1:] - gaps[:, :1]) / 1e-6)
 
@@ -205,59 +202,36 @@ class Spells:
     def _scale(self) -> tuple[np.ndarray, np.ndarray]:
         return np.log1p(self.t * (GROWTH - 1) / FIRST_STEP), np.arange(len(self.t))
 
-    def _following(self, seen: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """Return the components along some paths, given their unknowns. They start as those of the masses `seen`.
-
-        Where wealth is not in fixed supply, the unknowns are moments, and the components must keep up with them.
-        """
-        parts, start = self.components(seen[:-1]), self.unknowns
-        if self.model.supply is not None or not parts.size:
-            return lambda paths, unknowns: parts[:, paths]
-        wealth, shares = self.savers.means(seen[:-1])
-        moments = np.stack([np.log(wealth), shares[..., 1], 1 + 0 * wealth], -1).reshape(-1, 3)
-        slopes = np.linalg.lstsq(moments, parts.reshape(len(moments), -1), rcond=None)[0][:2]
-
-        def moved(paths: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
-            return parts[:, paths] + np.pad((unknowns - start[:, paths])[:-1], [(1, 0), (0, 0), (0, 0)]) @ slopes
-
-        return moved
-
     def settle(self, seen: np.ndarray, tolerance: float) -> None:
-        """Clear markets on all paths, with the switches read, and the regression fitted, near the masses `seen`."""
-        paths, parts = np.arange(len(self.histories)), self._following(seen)
-        regression = self.fitted(parts(paths, self.unknowns))
-
-        def other(paths: np.ndarray, unknowns: np.ndarray, regression: np.ndarray = regression) -> Other:
-            return self.read(regression[1 - self.regime[paths]], parts(paths, unknowns))
-
-        if not self.factors or self.model.supply is None:
-            self.factors = [self._newton(self.histories.index(each), other) for each in ((), (0,))]
-        cut, factors = self.unknowns.size, self.factors
-        sizes = np.sqrt(np.mean(self.terms(parts(paths, self.unknowns)) ** 2, (0, 1)))[:, None] / 10
+        """Clear markets on all paths, with the switches read, and the regression fitted, at the masses `seen`."""
+        paths, regression = np.arange(len(self.histories)), self.fitted(seen)
+        other = self.read(regression[1 - self.regime], seen[:-1])
+        factors = self.factors = self.factors or [self._newton(self.histories.index(h), other) for h in ((), (0,))]
+        cut, terms = self.unknowns.size, self.terms(seen[:-1])
+        sizes = np.sqrt(np.mean(terms**2, (0, 1)))[:, None] / 10
 
         def update(vector: np.ndarray) -> np.ndarray:
-            unknowns = self.unknowns = vector[:cut].reshape(self.unknowns.shape)
-            after = other(paths, unknowns, vector[cut:].reshape(regression.shape) / sizes)
-            gaps, self.values, self.masses = self.sweep(paths, unknowns, after)
+            unknowns = vector[:cut].reshape(self.unknowns.shape)
+            other = self.read((vector[cut:].reshape(regression.shape) / sizes)[1 - self.regime], seen[:-1])
+            gaps, self.values, self.masses = self.sweep(paths, unknowns, other)
             steps = [linalg.lu_solve(factors[regime], gaps[:, i].ravel()) for i, regime in enumerate(self.regime)]
             self.unknowns = unknowns - np.reshape(steps, (len(paths), len(gaps), -1)).swapaxes(0, 1)
-            return np.append(self.unknowns, self.fitted(parts(paths, unknowns)) * sizes)
+            return np.append(self.unknowns, self.fitted(seen) * sizes)
 
         anderson(update, np.append(self.unknowns, regression * sizes), tolerance)
 
     def solve(self, model: Model | None = None, tolerance: float = 10 * TOLERANCE) -> Spells:
         """Move each start to where its history leads, and settle the paths, until the starts repeat themselves."""
         self.model, self.factors, change = model or self.model, [], 1e-3
-        for _ in range(60):
+        for _ in range(20):
             before = self.unknowns
             self.masses[0] = [
                 np.maximum(self.at(self.masses, each[:-1], each[-1]), 0) if each[1:] else self.masses[-1, 0]
                 for each in self.histories
             ]
-            if self.model.supply is not None:
-                apart = self.savers.a[:, None] - self.savers.means(self.masses[0])[0][:, None, None]
-                missing = self.model.supply - self.savers.means(self.masses[0])[0]
-                self.masses[0] *= 1 + apart * (missing / np.sum(self.masses[0] * apart**2, (1, 2)))[:, None, None]
+            apart = self.savers.a[:, None] - self.savers.means(self.masses[0])[0][:, None, None]
+            missing = self.model.supply - self.savers.means(self.masses[0])[0]
+            self.masses[0] *= 1 + apart * (missing / np.sum(self.masses[0] * apart**2, (1, 2)))[:, None, None]
             seen = self.masses.copy()
             moved = (seen.reshape(-1, len(self.moments)) @ self.moments) - self.origin
             self.origin, moved = self.origin + moved.mean(0), moved - moved.mean(0)
@@ -278,18 +252,3 @@ class Spells:
         finer.values = np.repeat(CubicSpline(self.savers.a, self.values, 2)(finer.savers.a), 2, 0)
         finer.origin, finer.directions = self.origin, self.directions
         return finer.solve()
-
-    def simulate(self, regimes: np.ndarray, dt: float) -> np.ndarray:
-        """Return mean wealth after each step along a path of the regime, which follows a long spell of regime 0.
-
-        The unknowns must be log wealth and the share with the second income.
-        """
-        regression = self.fitted(self.components(self.masses[:-1]))
-        masses, found, pieces = self.masses[-1, :1], [], 2 * 2**self.level
-        for regime in np.repeat(regimes, pieces)[:, None]:
-            wealth, shares = self.savers.means(masses)
-            prices = self.model.prices(regime, np.column_stack([np.log(wealth), shares[:, 1]]))
-            moves = self.savers.policy(self.read(regression[regime], self.components(masses[None]))[0][0], prices)[1:]
-            masses = self.savers.solve(np.array([pieces / dt]), *moves, prices, masses * pieces / dt, masses=True)
-            found.append(self.savers.means(masses)[0][0])
-        return np.array(found[pieces - 1 :: pieces])

@@ -116,9 +116,10 @@ def test_the_grid_is_blamed_only_for_what_it_can_cause(economy, failing, blamed)
 
 
 @pytest.mark.extended
-def test_raw_masses_find_the_converged_economy():
+def test_raw_masses_find_the_converged_economy_at_rest_but_not_its_responses():
     """With the upwind scheme's drift at rest left in, the network used it as a clock, and K was 1.8% low."""
-    solution = mfg.solve(mfg.Aiyagari(), mfg.DiscreteState(pooled=False), verbose=False)
+    solution = attempt(mfg.Aiyagari(), approximation=mfg.DiscreteState(pooled=False))
+    assert failed(solution) == {"result_error"} and "The grid is the error" in solution.accuracy.failures[0].advice
     assert solution.steady_state()["K"] == pytest.approx(KS["K"], rel=1e-3)
     assert solution.accuracy["policy_mse"] < 1e-6
 

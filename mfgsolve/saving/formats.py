@@ -59,9 +59,6 @@ class SecondLayout(Layout):
 
     number, exact_shares, widens, kinks = 2, False, False, SmoothKinks
 
-    def spillover(self, baseline: Baseline, network: Network) -> bool:
-        return network.spillover
-
     def slopes(self, baseline: Baseline) -> int:
         return 0
 

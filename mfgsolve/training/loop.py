@@ -26,7 +26,7 @@ FINISH_SHARE = 0.15
 #: N agents are themselves about 1 / N from a continuum, so their tolerance grows by this many over N, relatively.
 FEW_AGENTS = 40
 #: Prices that conditions define magnify what the agents' equation misses, so the tolerance is divided by this.
-MAGNIFIED = 2.5
+MAGNIFIED = 5
 #: Between these shares of the steps, kinks in prices are located afresh at each epoch, from so many states.
 LOCATING, LOCATING_DRAWS = (0.1, 0.4), 2000
 Logs = dict[str, float] | None

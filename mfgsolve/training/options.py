@@ -27,7 +27,7 @@ class Training:
         Gauss-Newton begins its finish when the relative error that the residual implies falls below `tolerance`, or
         when `patience` epochs lower the loss by less than a quarter.
         Among N other agents, `tolerance` is multiplied by 1 + 40 / N. Where conditions define prices, it is
-        divided by 2.5.
+        divided by 5.
     pretrain_steps, guess
         The first steps fit a guess: a NumPy function of the continuous states that gives the unknown, or by default
         the stationary solution.

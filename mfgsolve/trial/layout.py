@@ -108,7 +108,7 @@ class Layout:
         features = Features(coordinates, values.mean(0), values.std(0), products=products)
         form = CorrectedFit(signs, scales, fitted_guess(baseline, features, signs), self.slopes(baseline))
         boundaries = (
-            *joined_limits(baseline, self.limits(baseline, signs), signs, self.spillover(baseline, network), corner),
+            *joined_limits(baseline, self.limits(baseline, signs), signs, network.spillover, corner),
             *natural_limits(baseline),
             *reflections(baseline),
         )
@@ -117,13 +117,6 @@ class Layout:
     def slopes(self, baseline: Baseline) -> int:
         """Return the number of exogenous variables whose slope is an output of the network."""
         return len(baseline.low)
-
-    def spillover(self, baseline: Baseline, network: Network) -> bool:
-        """Return whether discrete states feel each other's layers.
-
-        What a network misses of them is small, but of one sign, and prices that conditions define magnify it.
-        """
-        return network.spillover or (bool(baseline.primitives.jumping) and len(baseline.grid.axes) == 1)
 
     def corner(self, baseline: Baseline, signs: tuple[int, ...]) -> Corner | None:
         """Return the corner at which two limits bind."""

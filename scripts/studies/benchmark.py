@@ -61,7 +61,7 @@ def main() -> None:
     parser.add_argument(
         "--count", type=int, help="for stationary, calibrations and speed, how many (default: 200, 100, 30)"
     )
-    parser.add_argument("--against", default="7258c94", help="for speed, the earlier commit (default: %(default)s)")
+    parser.add_argument("--against", default="5aa4895", help="for speed, the earlier commit (default: %(default)s)")
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")
     options = parser.parse_args()
     if set(options.parts) - set(parts) or options.seeds < 1 or not options.minutes > 0:

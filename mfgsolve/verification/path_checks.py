@@ -18,7 +18,7 @@ RESULT_ERROR, CONDITION_ERROR = 0.03, 0.02
 LEAST_MOVE = 0.3
 #: An error below this share of a result's level is no failure, however little the result moves.
 NEGLIGIBLE = 2e-4
-#: Below this share of its level and of the agents' states, a move or an error is only rounding.
+#: Below this share of its level and of the agents' states (or, without any, the shocks), an error is only rounding.
 ROUNDING = 1e-8
 
 
@@ -40,7 +40,10 @@ class PathChecks:
 
     def rounding(self, name: str) -> np.ndarray:
         """Return the size of the rounding errors in a result."""
-        states = self.equilibrium.baseline.mass @ np.abs(self.equilibrium.grid.x).sum(-1)
+        baseline, grid = self.equilibrium.baseline, self.equilibrium.grid
+        states = (
+            baseline.mass @ np.abs(grid.x).sum(-1) if grid.axes else np.max(baseline.high - baseline.low, initial=0)
+        )
         return ROUNDING * (np.abs(self.rest.results[name][0]) + states)
 
     def euler(self, limit: float) -> Check:

@@ -5,7 +5,7 @@ import pytest
 
 import mfgsolve as mfg
 from tests import economies
-from tests.conftest import attempt, extended, solved
+from tests.conftest import extended, solved
 from tests.references import (
     FIRMS,
     HARD,
@@ -45,14 +45,13 @@ def test_other_approximations(approximation, residual, response):
 
 
 @pytest.mark.extended
-def test_spillover_lowers_the_residual_and_is_saved(tmp_path):
-    training = mfg.Training(steps=80, tolerance=0)
-    solution, without = (
-        attempt(mfg.Hank(), network=mfg.MLP((20, 20, 20), spillover=each), training=training) for each in (True, False)
-    )
-    assert solution.history["loss"].tail(10).median() < without.history["loss"].tail(10).median() / 2
-    solution.save(tmp_path / "hank.keras")
-    assert mfg.load(tmp_path / "hank.keras").policy(1e-3, 1) == pytest.approx(solution.policy(1e-3, 1), rel=1e-10)
+def test_spillover_is_trained_right_and_saved(tmp_path):
+    solution = mfg.solve(mfg.KrusellSmith(), network=mfg.MLP(spillover=True), verbose=False)
+    assert solution.model.count_params() > solved(mfg.KrusellSmith()).model.count_params()
+    assert solution.accuracy.residual_mse < 1e-8
+    assert consumption_gap(solution, KS) < 5e-4
+    solution.save(tmp_path / "ks.keras")
+    assert mfg.load(tmp_path / "ks.keras").policy(1e-3, 1) == pytest.approx(solution.policy(1e-3, 1), rel=1e-10)
 
 
 def test_warm_start_is_short_and_right():

@@ -20,6 +20,7 @@ setup(
     package_data={"mfgsolve": ["py.typed"]},
     python_requires=">=3.11",
     install_requires=[
+        "emcee>=3.1.6",
         "keras>=3.16,<4",
         "matplotlib>=3.8",
         "numpy>=2.2",
@@ -27,6 +28,7 @@ setup(
         "psutil",
         "scipy>=1.15",
         "setuptools",  # TensorFlow Probability imports distutils, which Python 3.12 dropped
+        "statsmodels>=0.14.4",
         "tensorflow>=2.22,<3",
         "tensorflow-probability[tf]>=0.25",
         "threadpoolctl",
@@ -35,7 +37,18 @@ setup(
     extras_require={
         "tutorials": NOTEBOOKS,
         "benchmarks": ["numba", "sequence-jacobian"],
-        "dev": ["hypothesis", "import-linter", "joblib", "mypy", "pytest", "pytest-xdist", "ruff", *NOTEBOOKS, *SITE],
+        "dev": [
+            "arviz",
+            "hypothesis",
+            "import-linter",
+            "joblib",
+            "mypy",
+            "pytest",
+            "pytest-xdist",
+            "ruff",
+            *NOTEBOOKS,
+            *SITE,
+        ],
     },
     entry_points={"console_scripts": ["mfgsolve = mfgsolve.cli:main"]},
 )

@@ -6,6 +6,7 @@ from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.approximations.finite_agent import FiniteAgent
 from mfgsolve.approximations.projection import Projection
 from mfgsolve.classical.dynamics.linear_response import linear_response
+from mfgsolve.classical.dynamics.reform import reform
 from mfgsolve.classical.dynamics.risk import risk_effect
 from mfgsolve.classical.dynamics.transition import finite_difference_transition
 from mfgsolve.classical.krusell_smith.algorithm import KrusellSmithSolution, krusell_smith_algorithm
@@ -23,9 +24,19 @@ from mfgsolve.economies.spaces import Birth, Jump, Regime, Shock, State
 from mfgsolve.economies.spatial import Spatial
 from mfgsolve.economies.two_assets import TwoAssets
 from mfgsolve.economies.variables import Constant, Forward, Price, Stock
+from mfgsolve.estimation.cycles import business_cycle
+from mfgsolve.estimation.data.observed import Observed
+from mfgsolve.estimation.estimate import estimate
+from mfgsolve.estimation.filters import LogLikelihood
+from mfgsolve.estimation.likelihood import Likelihood, log_likelihood, smooth
+from mfgsolve.estimation.result import Estimate
+from mfgsolve.estimation.smoothed import Smoothed
 from mfgsolve.grids.distribution import Distribution
+from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.forecasts import DenHaan
-from mfgsolve.grids.results import Equilibrium, Path, Response, Shift
+from mfgsolve.grids.paths import Difference, Path, Response
+from mfgsolve.grids.results import Shift
+from mfgsolve.grids.welfare import Welfare
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
@@ -62,6 +73,7 @@ __all__ = [
     "Constant",
     "ConvergenceError",
     "DenHaan",
+    "Difference",
     "DiscreteState",
     "Distribution",
     "Economy",
@@ -69,6 +81,7 @@ __all__ = [
     "EquationsChangedWarning",
     "Equilibrium",
     "Ergodic",
+    "Estimate",
     "ExtrapolationWarning",
     "Feedback",
     "FileFormatError",
@@ -82,10 +95,13 @@ __all__ = [
     "Jump",
     "KrusellSmith",
     "KrusellSmithSolution",
+    "Likelihood",
+    "LogLikelihood",
     "MixedSteadyState",
     "Mixture",
     "Moment",
     "Motion",
+    "Observed",
     "ParameterError",
     "Path",
     "Price",
@@ -96,6 +112,7 @@ __all__ = [
     "Sampler",
     "Shift",
     "Shock",
+    "Smoothed",
     "Solution",
     "Spatial",
     "State",
@@ -103,16 +120,22 @@ __all__ = [
     "Training",
     "TwoAssets",
     "Uniform",
+    "Welfare",
+    "business_cycle",
     "calibrate",
     "check_economy",
     "crra",
+    "estimate",
     "finite_difference_transition",
     "krusell_smith_algorithm",
     "linear_response",
     "load",
+    "log_likelihood",
     "plots",
     "rates_from_probabilities",
+    "reform",
     "risk_effect",
+    "smooth",
     "solve",
     "stationary_equilibrium",
 ]

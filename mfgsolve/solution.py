@@ -9,11 +9,14 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
+from mfgsolve.analysis.cost_of_risk import cost_of_risk
 from mfgsolve.analysis.readings import Readings
+from mfgsolve.analysis.solved_agents import SteadyAgents
 from mfgsolve.classical.stationary.calibration import Moments, hit_targets
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.records import AggregateState
-from mfgsolve.grids.results import Equilibrium
+from mfgsolve.grids.equilibrium import Equilibrium
+from mfgsolve.grids.welfare import Welfare
 from mfgsolve.saving import archive
 from mfgsolve.saving.policy_model import PolicyModel, digest_of
 from mfgsolve.support import validation as check
@@ -116,6 +119,7 @@ class Solution(Readings):
             mass,
             policy,
             value,
+            SteadyAgents(self._agents, rest),
         )
 
     def steady_state(self) -> Equilibrium:
@@ -156,6 +160,26 @@ class Solution(Readings):
             for state, change in sorted(rests, key=lambda each: each[0].exogenous.tolist())
             if change < AT_REST
         ]
+
+    @solver_settings
+    def welfare(self, *, paths: int = 256, seed: int = 0) -> Welfare:
+        """Return what agents gain from aggregate risk. A loss is its welfare cost.
+
+        Both economies start from the stationary equilibrium, and one of them then has shocks. The mean over `paths`
+        has a "standard_error". The network's own error in prices at rest comes on top, and matters if risk is small.
+
+        Returns
+        -------
+        Welfare
+            The gain in value and in consumption equivalents, in the mean and by group.
+
+        Examples
+        --------
+        >>> abs(solution.welfare(paths=8)["consumption_equivalent"]) < 1e-3
+        True
+        """
+        exogenous = self._equilibrium.baseline.calibrated(self.model.record.values)
+        return cost_of_risk(self._equilibrium, exogenous, check.count("paths", paths, 4), check.count("seed", seed, 0))
 
     @solver_settings
     def at(self, **values: float) -> Solution:

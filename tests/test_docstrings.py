@@ -6,6 +6,7 @@ import re
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
 
@@ -16,7 +17,7 @@ PUBLIC = {name: getattr(mfg, name) for name in mfg.__all__ if name != "plots"}
 PUBLIC |= {f"plots.{name}": getattr(mfg.plots, name) for name in mfg.plots.__all__}
 PUBLIC |= {
     f"{kind.__name__}.{name}": member
-    for kind in (mfg.Solution, mfg.Distribution)
+    for kind in (mfg.Solution, mfg.Distribution, mfg.Equilibrium)
     for name, member in inspect.getmembers(kind, inspect.isroutine)
     if not name.startswith("_") and (kind is mfg.Solution or ">>>" in member.__doc__)
 }
@@ -27,7 +28,7 @@ QUICK = [name for name, each in PUBLIC.items() if ">>>" in each.__doc__ and "mfg
 @pytest.mark.parametrize("name", QUICK)
 def test_the_example_runs_as_shown(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = PUBLIC[name].__doc__, {"mfg": mfg, "np": np, "tf": tf}
+    text, names = PUBLIC[name].__doc__, {"mfg": mfg, "np": np, "pd": pd, "tf": tf}
     if "solution" in text[text.index(">>>") :]:
         names["solution"] = mfg.load(DATA / "solution-format-1.keras")
     outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))

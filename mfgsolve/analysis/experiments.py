@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from mfgsolve.analysis.den_haan import Forecast
+from mfgsolve.analysis.path_conditions import warn_of_conditions
+from mfgsolve.analysis.solved_agents import SimulatedAgents
 from mfgsolve.classical.dynamics.starts import Start, starting_state, warn_of_shares
 from mfgsolve.equations.queries import Levels, Table, exogenous_values, shock_paths
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.forecasts import DenHaan
-from mfgsolve.grids.results import Path
+from mfgsolve.grids.paths import Difference, Path
 from mfgsolve.master_equation.recording import Recorder
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support import validation as check
@@ -26,6 +28,12 @@ class Experiments:
 
     def __init__(self, equilibrium: RecursiveEquilibrium, rest: AggregateState) -> None:
         self._equilibrium, self._rest = equilibrium, rest
+
+    def _value(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _agents(self, states: AggregateState) -> SimulatedAgents:
+        return SimulatedAgents(self._equilibrium, self._value, states)
 
     def _state(self, start: Start, z: Levels = None, name: str = "start") -> AggregateState:
         """Return a user's aggregate state. What it leaves out is that of the steady state."""
@@ -71,7 +79,7 @@ class Experiments:
         longest = simulator.longest_step(self._rest)
         if fine:
             longest = min(longest, max(simulator.centred_step(self._rest), longest / 8))
-        results, (dates, masses) = Recorder(simulator, mass, longest, keep).record(path)
+        results, (dates, masses), sample, sampled = Recorder(simulator, mass, longest, keep).record(path)
         visited = masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200] if keep else mass[None]
         # A large batch is bound to touch the ends of the range, so only more than a rare visit counts.
         extremes = np.nanquantile(dates, [5e-4, 1 - 5e-4], axis=(0, 1)) if batch and dates.size > 5000 else dates
@@ -82,6 +90,8 @@ class Experiments:
                 "or solve with a wider range.",
                 self,
             )
+        warn_of_conditions(equilibrium, path.steps[0] * sampled, sample)
+        agents = self._agents(AggregateState(dates, masses))
         if not batch:
             dates, masses, results = dates[:, 0], masses[:, 0], {name: value[:, 0] for name, value in results.items()}
         return Path(
@@ -91,6 +101,7 @@ class Experiments:
             results,
             equilibrium.grid,
             masses if keep else None,
+            agents,
         )
 
     def simulate(
@@ -114,7 +125,7 @@ class Experiments:
             shocks, a dict or DataFrame by name. The stocks follow their drifts, without noise.
         start
             The state at t = 0: a distribution, an equilibrium, or a dict of "distribution" and stocks by name. The
-            default is the stochastic steady state.
+            default is the stochastic steady state. From a path's `state(t)`, random shocks go on from where they were.
         horizon, paths, seed, z
             In place of `z_values`, draw one path, or a batch of `paths`, that starts at `z`.
         distributions
@@ -160,7 +171,8 @@ class Experiments:
         """Return levels after the shock jumps by `size` at t = 0, and then decays with no further shocks.
 
         The economy starts from the distribution `start` and the shock `z`, by default the stochastic steady state. From
-        any other state, subtract the path with `size=0` to isolate the response. Several shocks, and stocks, take
+        any other state, subtract the path with `size=0` to isolate the response. A path's `state(t)` brings its shocks.
+        Several shocks, and stocks, take
         a dict by name. A regime follows its expected path: switch it with `z` at one value and `size` the way to
         another.
 
@@ -181,6 +193,46 @@ class Experiments:
         path = self._equilibrium.simulator.shocks.decay(after.exogenous[None], self._steps(horizon, dt, keep=True))
         return self._path(after.population, path, False, True, fine=True)
 
+    def generalised_response(
+        self,
+        size: Levels,
+        horizon: float = 20.0,
+        *,
+        dt: float = 0.25,
+        start: Start = None,
+        z: Levels = None,
+        paths: int = 256,
+        seed: int = 0,
+    ) -> Difference:
+        """Return the mean difference that a jump of `size` at t = 0 makes, while all shocks go on arriving.
+
+        This is the generalised impulse response of Koop, Pesaran and Potter (1996). Paths with and without the jump
+        share their random draws. `size`, `start` and `z` are those of `impulse_response`.
+
+        Returns
+        -------
+        Difference
+            The differences by name at the times `t`, with their `standard_errors`.
+
+        Examples
+        --------
+        >>> response = solution.generalised_response(0.01, horizon=5, z=-0.01, paths=16)
+        >>> print(f"{response['K'].max():.3f}")
+        0.020
+        """
+        primitives, process = self._equilibrium.primitives, self._equilibrium.simulator.shocks
+        before, count = self._state(start, z), check.count("paths", paths, 2)
+        jumped = before.exogenous + exogenous_values(primitives, size, 0 * before.exogenous, "size")
+        steps, runs = self._steps(horizon, dt, 2 * count), []
+        for exogenous, mass in (self._state(start, dict(zip(primitives.moving, jumped))), before):
+            path = process.random(np.tile(exogenous, (count, 1)), steps, check.count("seed", seed, 0))
+            # What decays within a step is known, and would otherwise count at its first size throughout.
+            expected = process.decay(exogenous[None], steps)
+            runs.append(
+                self._path(mass, path._replace(during=path.during + expected.during - expected.dates[:-1]), True, False)
+            )
+        return Difference(*runs)
+
     def transition(self, start: Start, horizon: float = 30.0, *, dt: float = 0.1) -> Path:
         """Return the path from a start while the shocks stay at their means, as after an MIT shock.
 
@@ -196,7 +248,8 @@ class Experiments:
         array([4.9, 5. ])
         """
         (exogenous, mass), steps = self._state(start), self._steps(horizon, dt, keep=True)
-        dates = np.tile(exogenous, (len(steps) + 1, 1, 1))
+        dates, count = np.tile(exogenous, (len(steps) + 1, 1, 1)), len(self._equilibrium.primitives.shocks)
+        dates[..., :count] = self._rest.exogenous[:count]
         return self._path(mass, ShockPath(dates, dates[:-1], steps), False, True, fine=True)
 
     def ergodic_moments(
@@ -204,7 +257,8 @@ class Experiments:
     ) -> pd.DataFrame:
         """Return each result's mean, standard deviation, correlation with the first shock, and autocorrelation.
 
-        The autocorrelation is at a lag of one unit of time. The first third of each path is discarded.
+        The autocorrelation is at a lag of one unit of time. The first third of each path is discarded. `dt` is
+        shortened so that it divides that unit. `business_cycle` gives the tables that papers print.
 
         Returns
         -------
@@ -216,11 +270,12 @@ class Experiments:
         >>> list(solution.ergodic_moments(horizon=30, paths=4))
         ['mean', 'std', 'correlation', 'autocorrelation']
         """
+        dt = 1 / np.ceil(1 / check.positive("dt", dt) - 1e-9)
         table = self.simulate(dt=dt, horizon=horizon, paths=paths, seed=seed).to_pandas()
         table = table[table.index.get_level_values("t") >= horizon / 3]
         shock = table[self._equilibrium.primitives.moving[0]].squeeze()
         with np.errstate(all="ignore"):
-            lagged = table.corrwith(table.shift(paths * max(round(1 / dt), 1)))
+            lagged = table.corrwith(table.shift(paths * round(1 / dt)))
             return pd.DataFrame(
                 {
                     "mean": table.mean(),

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -17,6 +20,7 @@ from mfgsolve.classical.stationary.grid_choice import adapted_grid, headroom, ma
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, Snapshot, stock_volatility
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.spaces import Shock
+from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics, Generator
@@ -259,6 +263,19 @@ def _relaxed(compiled: CompiledEconomy, at: Snapshot, value: np.ndarray) -> np.n
     return Balances(compiled, at).restored(exogenous, mass)[0]
 
 
+def _widest(primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.ndarray:
+    """Return bounds of the shocks and stocks that suit all the parameters' values, as of volatility and persistence."""
+    found = [primitives.bounds()]
+    for corner in itertools.product(*ranges):
+        with contextlib.suppress(ValueError):
+            found.append(
+                Declarations(
+                    dataclasses.replace(primitives.economy, **dict(zip(primitives.parameters, corner)))
+                ).bounds()
+            )
+    return np.array([np.min(found, 0)[0], np.max(found, 0)[1]])
+
+
 def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation:
     """Return the stationary equilibrium from which a baseline is made, and against which a network is checked."""
     return solver.verified(resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else 1), _rooted(solver.compiled))
@@ -274,12 +291,14 @@ def build_baseline(
 ) -> tuple[Baseline, Extrapolation]:
     """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium.
 
-    `widen` extends the range of shocks that barely move anything.
+    `widen` extends the range of shocks that barely move anything, or that the parameters' `ranges` make larger.
     """
     compiled, pilot = solver.compiled, solver.pilot
     primitives, grid = compiled.primitives, pilot.grid
     rest = converged_rest(solver, resolution)
-    low, high = np.hstack([primitives.bounds(), np.reshape(ranges, (-1, 2)).T])
+    low, high = np.hstack(
+        [_widest(primitives, ranges) if widen else primitives.bounds(), np.reshape(ranges, (-1, 2)).T]
+    )
     reach = np.array([rest.exogenous - low, high - rest.exogenous])
     for i, shock in enumerate(primitives.shocks):
         reach[:, i] = np.maximum(reach[:, i], shock.reach if isinstance(shock, Shock) else 0)

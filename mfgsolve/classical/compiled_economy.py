@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -12,7 +13,7 @@ from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.guard import call
 from mfgsolve.equations.primitives import Primitives
-from mfgsolve.equations.records import AgentState, Events, Flow
+from mfgsolve.equations.records import AgentState, Events, Flow, control_names
 from mfgsolve.equations.structure import find_structure, probe_agents
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
@@ -42,6 +43,18 @@ class CompiledEconomy:
         self._prices, self._gaps = on_arrays(self._prices_graph), on_arrays(self.gaps_graph)
         self._respond, self._events = on_arrays(self._respond_graph), on_arrays(self._events_graph)
         self._flow, self._results = on_arrays(self._flow_graph), on_arrays(self._results_graph)
+
+    def __getstate__(self) -> dict[str, object]:
+        # Graphs do not pickle. They are made again when first needed, which for most results is never.
+        if "_arguments" in vars(self):
+            return {"_arguments": self._arguments}
+        return {"_arguments": (self.primitives.economy, self.primitives.parameters, self.primitives.methods)}
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "_arguments" not in vars(self):
+            raise AttributeError(name)
+        CompiledEconomy.__init__(self, *vars(self).pop("_arguments"))
+        return getattr(self, name)
 
     def _transcribe_the_rest(self) -> None:
         """Call every method that probing may have left out, so that the equations are fixed from here on."""
@@ -99,6 +112,38 @@ class CompiledEconomy:
     def results(self, agent: AgentState, mass: np.ndarray, control: np.ndarray) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""
         return self._results(*agent, mass[..., None], control)
+
+    @property
+    def control_names(self) -> list[str]:
+        """The names of the controls."""
+        return control_names(self.structure.controls)
+
+    def means(self, agent: AgentState, mass: np.ndarray, control: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the results, and the mean of each control."""
+        controls = np.moveaxis(np.sum(mass[..., None] * control, 1), -1, 0)[..., None]
+        return dict(zip(self.control_names, controls)) | self.results(agent, mass, control)
+
+    def readings(self) -> dict[str, np.ndarray]:
+        """Return, by name, the places of all that agents can read, in the exogenous vector and then the prices."""
+        primitives, found = self.primitives, dict[str, list[int]]()
+        names = [*primitives.moving, *primitives.parameters]
+        names += [name for name, width in primitives.price_widths.items() for _ in range(width)]
+        for i, name in enumerate([*names, *(each.name for each in primitives.solved)]):
+            found.setdefault(name, []).append(i)
+        return {name: np.array(places) for name, places in found.items() if name not in primitives.parameters}
+
+    def read_by_agents(self, agent: AgentState, control: np.ndarray, values: np.ndarray) -> frozenset[str]:
+        """Return the names among those that change what a control does, near one aggregate state."""
+        readings, here = self.readings(), np.append(agent.exogenous, agent.prices)
+        moved = np.tile(here, (len(readings) + 1, 1, 1))
+        for row, places in zip(moved, readings.values()):
+            row[0, places] += 1e-3 * (np.abs(here[places]) + self.primitives.rho) * (2 + np.cos(places))
+        parts = self.dynamics(
+            AgentState(*agent[:2], *np.split(moved, [agent.exogenous.shape[-1]], -1)), control, values
+        )
+        moving = [part for part in parts if len(part) > 1]
+        differs = [not all(np.array_equal(part[i], part[-1], True) for part in moving) for i in range(len(readings))]
+        return frozenset(name for name, reads in zip(readings, differs) if reads)
 
     def _prices_graph(self, exogenous: tf.Tensor, assumed: tf.Tensor) -> tf.Tensor:
         primitives = self.primitives

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.quiet import import_tensorflow
@@ -15,6 +16,23 @@ ECONOMY_HELP = (
     "your own "
     "as my_model.py:MyEconomy"
 )
+
+
+def _shared(command: argparse.ArgumentParser) -> None:
+    """Add the options that solving and estimating have in common."""
+    command.add_argument(
+        "--set",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME=VALUE",
+        help="set parameters, as in gamma=3 labor=0.5,1.5; repeatable",
+    )
+    command.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+    command.add_argument("--out", metavar="FOLDER", help="where to write (default: a new folder under results)")
+    command.add_argument("--overwrite", action="store_true", help="replace the results that --out already holds")
+    command.add_argument("--checkpoint", metavar="PATH", help="save the run here as it goes, and resume from here")
+    command.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -28,26 +46,15 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     solve = commands.add_parser("solve", help="train, check, and write the solution, a report and figures")
     solve.add_argument("economy", nargs="?", help=ECONOMY_HELP)
-    solve.add_argument(
-        "--set",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="NAME=VALUE",
-        help="set parameters, as in gamma=3 labor=0.5,1.5; repeatable",
-    )
+    _shared(solve)
     solve.add_argument(
         "--approximation",
         metavar="NAME[:SIZE]",
         help="discrete_state (the default), finite_agent or projection, as in finite_agent:1000",
     )
-    solve.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
-    solve.add_argument("--out", metavar="FOLDER", help="where to write (default: a new folder under results)")
-    solve.add_argument("--overwrite", action="store_true", help="replace the results that --out already holds")
     solve.add_argument("--preset", help="a named set of training choices, such as high_precision")
     solve.add_argument("--optimizer", help="gauss_newton (the default), or a Keras optimiser such as adam")
     solve.add_argument("--steps", type=int, help="the most training steps")
-    solve.add_argument("--checkpoint", metavar="PATH", help="save training here as it goes, and resume from here")
     solve.add_argument(
         "--strategy",
         choices=["mirrored", "multi_worker"],
@@ -56,7 +63,30 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--cpu-devices", type=int, metavar="N", help="with --strategy mirrored, split the CPU into N devices instead"
     )
-    solve.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+    estimate = commands.add_parser("estimate", help="estimate parameters on a CSV file, and write tables and figures")
+    estimate.add_argument("economy", help=ECONOMY_HELP.replace(" (the default)", ""))
+    estimate.add_argument("data", nargs="+", help="a CSV file with a column of dates, or several")
+    listed: dict[str, Any] = {"action": "extend", "nargs": "+", "required": True}
+    estimate.add_argument(
+        "--observe",
+        metavar="COLUMN=RESULT",
+        help="with any options of Observed, as in gdp=Y,log,average,scale=100",
+        **listed,
+    )
+    estimate.add_argument(
+        "--prior",
+        metavar="NAME=PRIOR",
+        help="bounds as in eta=0.1,2, or a mean and a standard deviation as in slope=gamma:0.2,0.1; the other families "
+        "are normal, beta and inverse_gamma",
+        **listed,
+    )
+    _shared(estimate)
+    estimate.add_argument(
+        "--draws", type=int, help="the draws to keep (default: until 400 are effective); 0 finds the mode"
+    )
+    estimate.add_argument("--period", type=float, help="the time between rows, if the file has no dates")
+    estimate.add_argument("--solution", metavar="FILE", help="use this global solution in place of the linear one")
     report = commands.add_parser("report", help="print the checks of a saved solution")
     report.add_argument("file", help="a .keras file that solve wrote, or its folder")
     report.add_argument("--economy", metavar="FILE.py:CLASS", help="the class of your own economy")

@@ -13,7 +13,7 @@ from pathlib import Path
 import tensorflow as tf
 
 from mfgsolve import api
-from mfgsolve.cli import output
+from mfgsolve.cli import estimation, output
 from mfgsolve.cli.folders import claimed, still_free
 from mfgsolve.cli.settings import settings
 from mfgsolve.support import validation as check
@@ -116,6 +116,15 @@ def _devices(arguments: Namespace, strategy: tf.distribute.Strategy | None) -> s
     used = strategy.extended.worker_devices if strategy else gpus[:1] or ["CPU:0"]
     missing = arguments.strategy == "mirrored" and not gpus and arguments.cpu_devices is None
     return ", ".join(name.split("device:")[-1] for name in used) + " (TensorFlow found no GPU)" * missing
+
+
+def estimate(arguments: Namespace) -> int:
+    """Estimate an economy, or a saved solution, on a CSV file."""
+    if arguments.solution:
+        check.require(not arguments.set, "--set", arguments.set, "a solution has its parameters; leave it out")
+        return estimation.run(api.load(arguments.solution, economy=economy_class(arguments.economy)), arguments)
+    kind = economy_class(arguments.economy)
+    return estimation.run(kind(**settings(arguments.set, kind)), arguments)
 
 
 def report(arguments: Namespace) -> int:

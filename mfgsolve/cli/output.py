@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfgsolve import api, plots
-from mfgsolve.grids.results import Equilibrium
+from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.saving.archive import SOLUTION as SOLUTION
 from mfgsolve.saving.description import describe
 from mfgsolve.support.files import replacing
 
 FILES = ["report.json", "policy.png", "distribution.png", "impulse_response.png", "loss.png", "phase_diagram.png"]
+#: The most panels in a row.
+COLUMNS = 3
 
 
 def write(solution: api.Solution, folder: Path, facts: dict[str, float]) -> None:
@@ -49,7 +51,7 @@ def write(solution: api.Solution, folder: Path, facts: dict[str, float]) -> None
     def locations(ax: Axes, read: Callable[..., np.ndarray], name: str) -> None:
         plots.by_location({label: read(each) for label, each in both.items()}, name, ax=ax)
 
-    drawings: dict[str, Callable[[Axes], object]] = {
+    drawings: dict[str, Callable[..., object]] = {
         "policy": lambda ax: plots.policy(both, ax=ax),
         "distribution": lambda ax: plots.distribution({**both, "network": rest}, ax=ax),
         "impulse_response": lambda ax: plots.impulse_response(solution, {shock: size}, ax=ax).set_title(
@@ -63,12 +65,19 @@ def write(solution: api.Solution, folder: Path, facts: dict[str, float]) -> None
         both["network"] = rest
         drawings["policy"] = lambda ax: locations(ax, lambda each: each.policy().sum(-1), "rate of moving away")
         drawings["distribution"] = lambda ax: locations(ax, lambda each: each.distribution.shares, "share of agents")
-    for name, draw in drawings.items():
-        figure = Figure(figsize=(6.4, 4), layout="constrained")
-        try:
-            draw(figure.subplots())
-            with replacing(folder / f"{name}.png") as temporary:
-                figure.savefig(temporary, dpi=130)
-        except Exception as error:  # no figure is worth losing the verdict for
-            print(f"mfgsolve: {name}.png could not be drawn: {error}", file=sys.stderr)
-            (folder / f"{name}.png").unlink(missing_ok=True)
+    for name, drawing in drawings.items():
+        draw(folder / f"{name}.png", [drawing])
+
+
+def draw(path: Path, panels: Sequence[Callable[..., object]]) -> None:
+    """Write a figure, whose panels each take `ax`."""
+    columns, rows = min(len(panels), COLUMNS), -(-len(panels) // COLUMNS)
+    figure = Figure(figsize=(6.4, 4) if len(panels) == 1 else (4 * columns, 3 * rows), layout="constrained")
+    try:
+        for i, panel in enumerate(panels):
+            panel(ax=figure.add_subplot(rows, columns, i + 1))
+        with replacing(path) as temporary:
+            figure.savefig(temporary, dpi=130)
+    except Exception as error:  # no figure is worth losing the results for
+        print(f"mfgsolve: {path.name} could not be drawn: {error}", file=sys.stderr)
+        path.unlink(missing_ok=True)

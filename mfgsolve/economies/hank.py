@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from mfgsolve.economies.helpers import yearly
 from mfgsolve.economies.households import Households
 from mfgsolve.economies.population import Named, Points, Population, Value
 from mfgsolve.economies.spaces import Shock, State
@@ -101,4 +102,4 @@ class Hank(Households):
         return {"Y": z.Y, "C": population.mean(lambda x: x.control)}
 
     def units(self) -> dict[str, str]:
-        return {**super().units(), "i": "nominal interest rate i (a year)", "inflation": "inflation (a year)"}
+        return super().units() | yearly({"i": "nominal interest rate i (a year)", "inflation": "inflation (a year)"})

@@ -16,6 +16,8 @@ from mfgsolve.support.labels import Label, aligned, labels_of
 
 #: Within this distance of gamma = 1, the constant 1 / (1 - gamma) in CRRA utility would swamp its digits.
 NEARLY_LOGARITHMIC = 5e-6
+#: The least discount rate that is taken for a yearly one.
+YEARLY_PACE = 0.02
 
 
 def crra(c: tf.Tensor, gamma: float | tf.Tensor) -> tf.Tensor:
@@ -83,3 +85,17 @@ def labelled(labels: Sequence[Label] | None, count: int) -> int | Sequence[Label
         return count
     check.require(len(labels) == len(set(labels)) == count, "labels", labels, f"give {count} different labels")
     return labels
+
+
+class Yearly(str):
+    """A label that says "a year" for the economy's unit of time, which a calibration may change."""
+
+
+def yearly(labels: dict[str, str]) -> dict[str, str]:
+    """Return labels as `Yearly` ones."""
+    return {name: Yearly(label) for name, label in labels.items()}
+
+
+def time_unit(economy: Economy) -> str:
+    """Return the unit of time. If an economy names none, it is years only at a yearly pace of discounting."""
+    return economy.units().get("time", "years" if economy.rho >= YEARLY_PACE else "periods")

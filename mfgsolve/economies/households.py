@@ -10,7 +10,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from mfgsolve.economies.base import Economy
-from mfgsolve.economies.helpers import adopt_labels, check_incomes, crra, labelled, mean_level, rate_matrix
+from mfgsolve.economies.helpers import adopt_labels, check_incomes, crra, labelled, mean_level, rate_matrix, yearly
 from mfgsolve.economies.population import Named, Points, Shocks, Value
 from mfgsolve.support import validation as check
 from mfgsolve.support.labels import Label
@@ -60,12 +60,14 @@ class Households(Economy):
         return {"a": -1}
 
     def units(self) -> dict[str, str]:
-        return {
-            "a": "wealth (goods)",
-            "control": "consumption (goods a year)",
-            "C": "consumption C (goods a year)",
-            "K": "capital K (goods)",
-            "Y": "output Y (goods a year)",
-            "r": "real interest rate r (a year)",
-            "w": "wage w (goods a year)",
-        }
+        return yearly(
+            {
+                "a": "wealth (goods)",
+                "control": "consumption (goods a year)",
+                "C": "consumption C (goods a year)",
+                "K": "capital K (goods)",
+                "Y": "output Y (goods a year)",
+                "r": "real interest rate r (a year)",
+                "w": "wage w (goods a year)",
+            }
+        )

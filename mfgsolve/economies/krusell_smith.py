@@ -9,7 +9,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from mfgsolve.economies.base import Economy
-from mfgsolve.economies.helpers import adopt_labels, check_incomes, crra, labelled, mean_level, rate_matrix
+from mfgsolve.economies.helpers import adopt_labels, check_incomes, crra, labelled, mean_level, rate_matrix, yearly
 from mfgsolve.economies.population import Named, Points, Population, Value
 from mfgsolve.economies.spaces import Shock, State
 from mfgsolve.support import validation as check
@@ -124,19 +124,21 @@ class KrusellSmith(Economy):
         return {"a": -1, "z": -1}
 
     def units(self) -> dict[str, str]:
-        return {
-            "a": "wealth (goods)",
-            "control": "consumption (goods a year)",
-            "marginal_value": "marginal value (utility a good)",
-            "saving": "saving (goods a year)",
-            "a_lb": "threshold of the penalty a_lb (goods)",
-            "z": "log TFP z",
-            "K": "capital K (goods)",
-            "Y": "output Y (goods a year)",
-            "C": "consumption C (goods a year)",
-            "r": "interest rate r (a year)",
-            "w": "wage w (goods a year)",
-        }
+        return yearly(
+            {
+                "a": "wealth (goods)",
+                "control": "consumption (goods a year)",
+                "marginal_value": "marginal value (utility a good)",
+                "saving": "saving (goods a year)",
+                "a_lb": "threshold of the penalty a_lb (goods)",
+                "z": "log TFP z",
+                "K": "capital K (goods)",
+                "Y": "output Y (goods a year)",
+                "C": "consumption C (goods a year)",
+                "r": "interest rate r (a year)",
+                "w": "wage w (goods a year)",
+            }
+        )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from mfgsolve.economies.helpers import crra
+from mfgsolve.economies.helpers import crra, yearly
 from mfgsolve.economies.households import Households
 from mfgsolve.economies.population import Control, Named, PerState, Points, Population, Value
 from mfgsolve.economies.spaces import Shock, State
@@ -93,9 +93,5 @@ class TwoAssets(Households):
 
     def units(self) -> dict[str, str]:
         labels = {"a": "illiquid capital a (goods)", "b": "liquid deposits b (goods)"}
-        return {
-            **super().units(),
-            **labels,
-            "control[0]": "consumption (goods a year)",
-            "control[1]": "transfer to capital (goods a year)",
-        }
+        flows = {"control[0]": "consumption (goods a year)", "control[1]": "transfer to capital (goods a year)"}
+        return super().units() | labels | yearly(flows)

@@ -44,6 +44,8 @@ class Primitives(Declarations):
         #: Filled in by the first evaluation of `prices`: the width of each price, and of each moment.
         self.price_widths: dict[str, int] = {}
         self.moment_widths: list[int] = []
+        #: The fewest controls with which `prices` can be evaluated, once that is known.
+        self.controls_in_prices = 0
         self.transcripts: dict[str, dict[tuple[int, ...], Transcript | OpaqueError]] = {}
 
     def at(self, exogenous: tf.Tensor, solved: tf.Tensor | None = None) -> tuple[Economy, Shocks]:

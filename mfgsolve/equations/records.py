@@ -58,3 +58,8 @@ class Conditions(NamedTuple):
 
     values: tf.Tensor
     volatility: tf.Tensor
+
+
+def control_names(count: int) -> list[str]:
+    """Return the names under which results report so many controls."""
+    return ["control"] if count == 1 else [f"control[{k}]" for k in range(count)]

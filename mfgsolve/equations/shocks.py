@@ -11,6 +11,9 @@ from mfgsolve.economies.spaces import Shock
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.primitives import Primitives
 
+#: A shock that dies out more slowly than at this share of the discount rate counts as doing so at that rate.
+PERMANENT = 1e-3
+
 
 def neighbours(values: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Return the odds [..., value] on the two values around a level whose mean is that level."""
@@ -59,13 +62,23 @@ class ShockProcess:
         self._centre, self._at_centre = primitives.centre, self._measured(primitives.centre[None])
         rates = np.delete(self._at_centre[2][0], list(self.chains)).tolist()
         rates += [rate for _, chain in self.chains.values() for rate in np.sort(-linalg.eigvals(chain).real)[1:]]
-        #: The fastest and the slowest rate of mean reversion, at rest.
+        #: The fastest and the slowest rate of mean reversion at rest, and at least the discount rate.
         self.fastest, self.slowest = (max(float(pick(rates, default=0)), primitives.rho) for pick in (max, min))
+        #: The rate at which the most persistent shock dies out, or the discount rate if that is lower.
+        self.lingering = float(np.clip(min(rates, default=np.inf), PERMANENT * primitives.rho, primitives.rho))
 
     def _measured(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         nudges = 1e-6 * np.eye(self.count + 1, exogenous.shape[1], -1)
         drift, volatility = self._motion(exogenous[:, None] + nudges)
         return drift[:, 0], volatility[:, 0], (drift[:, 0] - np.diagonal(drift[:, 1:], axis1=1, axis2=2)) / 1e-6
+
+    def slopes(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives [shock, shock] of the diffusions' drifts at one vector, and their volatilities."""
+        nudges = 1e-6 * np.eye(self.count, len(exogenous))
+        drift, volatility = (
+            part[0] for part in self._motion(exogenous + np.vstack([nudges, -nudges, 0 * exogenous])[None])
+        )
+        return (drift[: self.count] - drift[self.count : -1]).T / 2e-6, volatility[-1]
 
     def local(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each diffusion's drift, volatility and local rate of mean reversion."""

@@ -18,6 +18,8 @@ from mfgsolve.support.errors import ParameterError
 
 #: In a list of unknowns, the value itself. Any other entry is the marginal value of the state with that index.
 VALUE = -1
+#: The most controls that prices may read.
+MOST_CONTROLS = 4
 
 
 @dataclass(frozen=True)
@@ -67,23 +69,32 @@ def scatter(primitives: Primitives, count: int = 24) -> tuple[tf.Tensor, tf.Tens
     return tf.constant(x[None]), tf.constant(np.eye(primitives.size)[np.arange(count) % primitives.size][None])
 
 
+def _controls_in_prices(primitives: Primitives, members: Members, exogenous: tf.Tensor) -> int:
+    """Return the fewest controls with which the prices can be evaluated.
+
+    They are tried in a graph, where a wrong number is a plain error. In a kernel it would be printed too.
+    """
+    failures = []
+    for count in range(1, MOST_CONTROLS + 1):
+        try:
+            tf.function(
+                lambda control: primitives.prices(exogenous, members, control)[0], autograph=False
+            ).get_concrete_function(tf.TensorSpec([1, members[0].shape[1], count], tf.float64))
+            return count
+        except ValueError as error:
+            failures.append(error)
+    raise failures[0]
+
+
 def first_prices(primitives: Primitives, members: Members, exogenous: tf.Tensor) -> tuple[tf.Tensor, list[Moment]]:
-    """Return prices and moments for a members whose control is not known yet, trying plain guesses for it."""
-    failure = None
-    for controls in (1, 2, 3, 4):
-        for level in (0.0, 1.0, 0.1):
-            control = tf.fill([1, members[0].shape[1], controls], np.float64(level))
-            try:
-                prices, moments = primitives.prices(exogenous, members, control)
-            except ValueError as error:
-                failure = failure or error
-                break
-            if np.isfinite(prices).all():
-                return prices, moments
-        else:
-            return prices, moments
-    assert failure is not None
-    raise failure
+    """Return prices and moments for members whose control is not known yet, trying plain guesses for it."""
+    primitives.controls_in_prices = primitives.controls_in_prices or _controls_in_prices(primitives, members, exogenous)
+    for level in (0.0, 1.0, 0.1):
+        control = tf.fill([1, members[0].shape[1], primitives.controls_in_prices], np.float64(level))
+        prices, moments = primitives.prices(exogenous, members, control)
+        if np.isfinite(prices).all():
+            break
+    return prices, moments
 
 
 def probe_agents(primitives: Primitives) -> tuple[AgentState, list[Moment]]:

@@ -6,6 +6,9 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
+from mfgsolve.equations.primitives import Primitives
+from mfgsolve.equations.tensors import zero_column
+
 #: Operations that change their formula where their two inputs are equal, or where their one input is zero.
 SWITCHING = {"Maximum", "Minimum", "Greater", "GreaterEqual", "Less", "LessEqual", "Relu", "Abs"}
 
@@ -20,3 +23,10 @@ def switches(function: Callable[[], object]) -> list[tf.Tensor]:
     chosen = [op.inputs for op in graph.get_operations()[before:] if op.type in SWITCHING]
     chosen = [sides for sides in chosen if sides[0].dtype == tf.float64 and any(s.shape.rank == 3 for s in sides)]
     return [sides[0] - sides[1] if len(sides) == 2 else sides[0] for sides in chosen]
+
+
+def price_switches(primitives: Primitives, exogenous: tf.Tensor, moments: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
+    """Return the differences that decide each maximum, minimum or comparison in the prices, on the last axis."""
+    found = switches(lambda: primitives.prices(exogenous, None, None, primitives.split_moments(moments), solved))
+    zero = zero_column(exogenous, moments, solved)
+    return tf.concat([zero[..., :0], *(each + zero for each in found)], -1)

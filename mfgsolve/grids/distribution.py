@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mfgsolve.economies.spaces import State
 from mfgsolve.grids.grid import Grid
 from mfgsolve.support import validation as check
 from mfgsolve.support.labels import Label, labels_of, positions
@@ -16,6 +18,8 @@ from mfgsolve.support.memory import require_memory
 
 #: A node with more than this share of agents is a point mass. Smaller ones stand for the cell around them.
 ATOM = 0.05
+#: A mean counts as zero below this share of the mean absolute value.
+NO_TOTAL = 1e-3
 
 
 def _merged(columns: Sequence[np.ndarray], masses: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -45,6 +49,9 @@ class Distribution:
     >>> wealth.mean(), wealth.share_at_limit()
     (1.25, 0.5)
     """
+
+    #: The shocks that went with it, if it is part of a path's `state`.
+    shocks: Mapping[str, float] = MappingProxyType({})
 
     def __init__(
         self,
@@ -228,7 +235,8 @@ class Distribution:
     def lorenz(self, of: int | str = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return the Lorenz curve: shares of agents, poorest first, and their shares of the total."""
         nodes, mass = self._marginal(of)
-        check.require(mass @ nodes > 0, "mean", mass @ nodes, "shares of a total need a state whose mean is positive")
+        fix = "shares of a total need a mean above zero, and this one is not, or only by rounding; use std or quantile"
+        check.require(mass @ nodes > NO_TOTAL * mass @ np.abs(nodes), "mean", mass @ nodes, fix)
         return np.append(0, np.cumsum(mass)), np.append(0, np.cumsum(mass * nodes)) / (mass @ nodes)
 
     def gini(self, of: int | str = 0) -> float:
@@ -247,9 +255,10 @@ class Distribution:
 
 
 def masses_on(
-    grid: Grid, labels: Sequence[Label], distribution: object, name: str, names: Sequence[str] = ()
+    grid: Grid, labels: Sequence[Label], distribution: object, name: str, states: Sequence[State] = ()
 ) -> np.ndarray:
-    """Return a user's distribution as flat masses on a solver's grid, whose states have these labels and names."""
+    """Return a user's distribution as flat masses on a solver's grid of these discrete and continuous states."""
+    names = [state.name for state in states]
     distribution = getattr(distribution, "distribution", distribution)
     if isinstance(distribution, pd.DataFrame) and grid.axes:
         distribution = Distribution.from_pandas(distribution)
@@ -276,5 +285,15 @@ def masses_on(
         margin = 1e-4 * (axis[-1] - axis[0])
         outside = masses.ravel()[(source.x[:, d] < axis[0] - margin) | (source.x[:, d] > axis[-1] + margin)].sum()
         fix = f"that share of it lies outside the solved range [{axis[0]:g}, {axis[-1]:g}]; solve with a wider range"
+        if (
+            states
+            and states[d].lower == "limit"
+            and masses.ravel()[source.x[:, d] < axis[0] - margin].sum() > outside / 2
+        ):
+            fix = (
+                f"that share of it lies below the limit {names[d]}_min={axis[0]:g}, which agents cannot jump to; "
+                "tighten "
+                "a limit gradually, with reform(earlier economy, changes, phase_in=...)"
+            )
         check.require(outside < 1e-3, name, round(float(outside), 4), fix)
     return grid.gather(masses.ravel(), source)

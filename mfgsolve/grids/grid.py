@@ -10,6 +10,11 @@ from scipy import sparse
 from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
 
 
+def richardson(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the limit of two results whose error halves from the first to the second, or a lone one itself."""
+    return parts[0] if len(parts) == 1 else 2 * parts[1] - parts[0]
+
+
 class Grid:
     """The product of an axis for each continuous state and the discrete states.
 
@@ -176,6 +181,10 @@ class Grid:
         for new, old in zip(axes, self.axes):
             new[-1] = old[-1]
         return Grid(axes, self.states, self.reflecting)
+
+    def shifted(self, offset: np.ndarray) -> Grid:
+        """Return the grid with each axis moved."""
+        return Grid([axis + each for axis, each in zip(self.axes, offset)], self.states, self.reflecting)
 
     def coarsened(self) -> Grid:
         """Return the grid with every other node."""

@@ -23,13 +23,20 @@ MANY = 8000
 SWEPT, WIDEST = 40_000, 512
 #: The longest code for which a polynomial is tried.
 SHORT_CODE = 8
+#: The dates at which a state is sampled, besides that of the largest shock.
+SAMPLED = 12
 
 
 class Recording(NamedTuple):
-    """Results by name and states, each [date, path, entry]. Unless they were kept, there are no masses."""
+    """Results by name and states, each [date, path, entry]. Unless they were kept, there are no masses.
+
+    `sample` has a few whole states [state, entry] in any case, and `sampled` the numbers of their dates.
+    """
 
     results: dict[str, np.ndarray]
     states: AggregateState
+    sample: AggregateState
+    sampled: np.ndarray
 
 
 def _joined(states: list[AggregateState]) -> AggregateState:
@@ -59,11 +66,14 @@ class Recorder:
         simulator, emulator, (dates, width) = self.simulator, self.emulator, path.dates.shape[:2]
         flows_at, parts = emulator or functools.partial(simulator.flows, fused=self.fused), []
         kept, pending, extremes, sweep = [], [], [], self.sweep if emulator else None
+        sizes, sample = np.sum(simulator.baseline.standardised(path.dates) ** 2, -1), []
+        sampled = np.union1d(np.geomspace(1, dates, SAMPLED).round().astype(int) - 1, [sizes.max(1).argmax()])
         with np.errstate(all="ignore"):
             for k, state in enumerate(
                 simulator.run(np.tile(self.start, (width, 1)), path, self.longest, flows_at, sweep)
             ):
                 pending.append(state)
+                sample += [AggregateState(*(part[[sizes[k].argmax()]] for part in state))] if k in sampled else []
                 kept.append(state if self.keep else state._replace(population=np.zeros((width, 0))))
                 if sweep or len(pending) * width > CHUNK - width or k == dates - 1:
                     batch, pending = _joined(pending), []
@@ -77,7 +87,7 @@ class Recorder:
                 self.emulator = None
                 return self._group(path)
         results = {name: np.concatenate([part[name] for part in parts]).reshape(dates, width, -1) for name in parts[0]}
-        return Recording(results, AggregateState(*map(np.array, zip(*kept))))
+        return Recording(results, AggregateState(*map(np.array, zip(*kept))), _joined(sample), sampled)
 
     def record(self, path: ShockPath) -> Recording:
         """Record all the paths."""
@@ -101,4 +111,4 @@ class Recorder:
                 groups += pool.map(self._group, parts[wave : wave + 2])
         results = {name: np.concatenate([each.results[name] for each in groups], 1) for name in groups[0].results}
         states = zip(*(each.states for each in groups))
-        return Recording(results, AggregateState(*(np.concatenate(part, 1) for part in states)))
+        return Recording(results, AggregateState(*(np.concatenate(part, 1) for part in states)), *groups[0][2:])

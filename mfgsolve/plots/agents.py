@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfgsolve.equations.declarations import Declarations
-from mfgsolve.grids.results import Equilibrium
+from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.plots.canvas import (
     Several,
     at_rest,
@@ -68,7 +68,7 @@ def _by_state(
 
 def _control_label(source: Solution | Equilibrium, control: int) -> str:
     units = source.economy.units()
-    return units.get(f"control[{control}]", f"control {control}" if control else units.get("control", "control"))
+    return unit(source, f"control[{control}]" if control or "control[0]" in units else "control")
 
 
 def _chosen(values: np.ndarray, shape: tuple[int, ...], control: int) -> np.ndarray:

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
-from mfgsolve.grids.results import Equilibrium, Results
+from mfgsolve.economies.helpers import Yearly, time_unit
+from mfgsolve.estimation.smoothed import Smoothed
+from mfgsolve.grids.equilibrium import Equilibrium
+from mfgsolve.grids.reader import Reader
 from mfgsolve.solution import Solution
 from mfgsolve.support import validation as check
 from mfgsolve.support.labels import Label
@@ -57,7 +60,7 @@ def labelled(sources: Several[T], *kinds: type) -> list[tuple[str, T]]:
     """Return the sources by label, once each is of a kind that the figure can draw."""
     if isinstance(sources, list | tuple):
         sources = {str(i + 1): source for i, source in enumerate(sources)}
-    several = isinstance(sources, Mapping) and not isinstance(sources, Results)
+    several = isinstance(sources, Mapping) and not isinstance(sources, Reader | Smoothed)
     items = list(sources.items()) if several else [("", sources)]  # type: ignore[union-attr]
     check.require(items, "sources", sources, "give at least one")
     for _, source in items:
@@ -67,16 +70,20 @@ def labelled(sources: Several[T], *kinds: type) -> list[tuple[str, T]]:
 
 
 def unit(source: object, name: str) -> str:
-    """Return the economy's label for a state or a result."""
-    units = source.economy.units() if hasattr(source, "economy") else {}
-    return units.get(name, name.replace("_", " "))
+    """Return the economy's label for a state or a result. That of a built-in flow follows the unit of time."""
+    if not hasattr(source, "economy"):
+        return name.replace("_", " ")
+    label = source.economy.units().get(name, name.replace("_", " "))
+    return (
+        label.replace("a year", f"a {time_unit(source.economy).removesuffix('s')}")
+        if isinstance(label, Yearly)
+        else label
+    )
 
 
 def time_label(source: object) -> str:
-    """Return the label of a time axis. Only an economy that names no unit and discounts at a yearly pace has years."""
-    economy = getattr(source, "economy", None)
-    usual = "years" if economy is not None and economy.rho >= 0.02 else "periods"
-    return f"time ({usual if economy is None else economy.units().get('time', usual)})"
+    """Return the label of a time axis."""
+    return f"time ({time_unit(source.economy) if hasattr(source, 'economy') else 'periods'})"
 
 
 def at_rest(source: Solution | Equilibrium) -> Equilibrium:

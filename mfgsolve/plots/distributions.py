@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.grids.distribution import Distribution
-from mfgsolve.grids.results import Equilibrium
+from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.plots.canvas import (
     Several,
     at_rest,

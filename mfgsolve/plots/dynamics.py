@@ -10,7 +10,8 @@ import numpy as np
 from mfgsolve.equations.queries import Levels
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.forecasts import DenHaan
-from mfgsolve.grids.results import Path, Response, Results
+from mfgsolve.grids.paths import Difference, Path, Response
+from mfgsolve.grids.results import Results
 from mfgsolve.plots.canvas import (
     STYLES,
     Several,
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 FADED, LONGEST = 0.1, 4.0
 #: The long steps that each path of a phase diagram takes.
 PHASE_STEPS = 150
+#: A level counts as zero below this share of its move.
+NO_BASE = 1e-3
 
 
 def _lines(ax: Axes, each: Path, values: np.ndarray, i: int, label: str) -> None:
@@ -62,7 +65,12 @@ def path(
     items = labelled(paths, Path)
     first = items[0][1]
     name = name or next(iter(first))
-    level = f"response of {unit(first, name)}" if isinstance(first, Response) else unit(first, name)
+    if relative_to is not None:
+        base, move = np.abs(relative_to[name]).min(), np.abs(first[name] - relative_to[name]).max()
+        check.require(
+            base > NO_BASE * move, "relative_to", name, "it is zero there and has no percentage; plot its level"
+        )
+    level = f"response of {unit(first, name)}" if isinstance(first, Response | Difference) else unit(first, name)
     ax = axes_for(ax, time_label(first), level if relative_to is None else f"{name} (% deviation)")
     for i, (label, each) in enumerate(items):
         _lines(ax, each, each[name] if relative_to is None else 100 * (each[name] / relative_to[name] - 1), i, label)

@@ -12,7 +12,8 @@ MOVED: dict[str, tuple[list[str], dict[str, str]]] = {
     "validation": (["support.validation"], {}),
     "grid": (["grids.grid"], {}),
     "distribution": (["grids.distribution"], {}),
-    "results": (["grids.results"], {}),
+    "results": (["grids.results", "grids.equilibrium", "grids.paths"], {}),
+    "grids.results": (["grids.equilibrium", "grids.paths"], {}),
     "classical.generator": (["grids.generator"], {}),
     "classical.kernels": (
         ["classical.compiled_economy", "equations.compilation"],

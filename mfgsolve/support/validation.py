@@ -68,13 +68,27 @@ def count(name: str, value: object, least: int = 1) -> int:
     return int(result)
 
 
+def _commas(text: str) -> str | None:
+    """Return advice on the quoted numbers in a text that have commas."""
+    numbers = re.findall(r"'\s*(-?[\d.]+(?:,[\d.]+)+)\s*'", text)
+    decimal_ones = [each for each in numbers if not re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", each)]
+    if decimal_ones:
+        return f"{decimal_ones[0]!r} has a decimal comma; read the file with decimal=','"
+    if sure := [each for each in numbers if each.count(",") > 1 or "." in each]:
+        return f"{sure[0]!r} has commas between its thousands; read the file with thousands=','"
+    return (
+        f"{numbers[0]!r} has a comma; read the file with thousands=',' or decimal=',', whichever it is"
+        if numbers
+        else None
+    )
+
+
 def array(name: str, value: object) -> np.ndarray:
     """Return a list, array or pandas object as a float64 array that is finite and not empty."""
     try:
         result = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
-        commas = re.search(r"'\s*-?\d+,\d+\s*'", repr(np.array(value, dtype=object).tolist()))
-        fix = f"{commas[0]} has a decimal comma; read the file with decimal=','" if commas else None
+        fix = _commas(repr(np.array(value, dtype=object).tolist()))
         raise refusal(name, value, fix or "give numbers, in rows of equal length") from None
     require(result.size > 0, name, value, "it is empty; give at least one value")
     if not np.isfinite(result).all():

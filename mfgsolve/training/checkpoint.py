@@ -28,11 +28,13 @@ class Checkpoint:
         Everything that a resumed run must share with the first, as JSON values.
     chief
         Whether this process writes. All workers read.
+    name
+        The file's name in a folder.
     """
 
-    def __init__(self, path: FilePath, identity: dict[str, object], chief: bool = True) -> None:
+    def __init__(self, path: FilePath, identity: dict[str, object], chief: bool = True, name: str = NAME) -> None:
         path = as_path("checkpoint", path)
-        self.path = path if path.is_file() or (path.suffix == ".npz" and not path.is_dir()) else path / NAME
+        self.path = path if path.is_file() or (path.suffix == ".npz" and not path.is_dir()) else path / name
         self.identity, self.chief, self.version = json.loads(json.dumps(identity)), chief, FORMAT_VERSION
 
     def prepare(self) -> None:

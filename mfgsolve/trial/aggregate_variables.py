@@ -7,8 +7,7 @@ import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.economies.variables import Forward
-from mfgsolve.equations.primitives import Primitives
-from mfgsolve.equations.switches import switches
+from mfgsolve.equations.switches import price_switches
 from mfgsolve.equations.tensors import leading, times, zero_column
 from mfgsolve.networks.mlp import MLP
 from mfgsolve.trial.features import CODE_GAIN
@@ -17,13 +16,6 @@ from mfgsolve.trial.parts import Part
 
 #: The hidden layers. These functions have no individual state, and are near their linear guess.
 WIDTHS = (12, 12)
-
-
-def price_switches(primitives: Primitives, exogenous: tf.Tensor, moments: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
-    """Return the differences that decide each maximum, minimum or comparison in the prices, on the last axis."""
-    found = switches(lambda: primitives.prices(exogenous, None, None, primitives.split_moments(moments), solved))
-    zero = zero_column(exogenous, moments, solved)
-    return tf.concat([zero[..., :0], *(each + zero for each in found)], -1)
 
 
 class Kinks(Part):

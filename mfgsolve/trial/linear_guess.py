@@ -9,7 +9,8 @@ from mfgsolve.approximations.base import Representation
 from mfgsolve.economies.variables import Forward
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.trial.aggregate_variables import Kinks, VariableParts, price_switches
+from mfgsolve.equations.switches import price_switches
+from mfgsolve.trial.aggregate_variables import Kinks, VariableParts
 from mfgsolve.trial.unknowns import unknown_signs
 
 #: Linear paths are solved from this many more aggregate states than there are inputs.

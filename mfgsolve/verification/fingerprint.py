@@ -15,9 +15,9 @@ from mfgsolve.classical.stationary.calibration import Ranges
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.structure import probe_agents
+from mfgsolve.equations.switches import price_switches
 from mfgsolve.support import validation as check
 from mfgsolve.training.checkpoint import same
-from mfgsolve.trial.aggregate_variables import price_switches
 
 
 def fingerprint(compiled: CompiledEconomy) -> dict[str, list[float]]:

@@ -63,7 +63,8 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
     dated = shocks.decay(baseline.centre + jumps, np.repeat(path.steps / 2, 2)).dates[:-1, :, : shocks.count]
     for i in range(len(jumps)):
         try:
-            results = perfect_foresight(rest, rest, dated[::2, i], path.steps, precision=20, halves=dated[:, i])[0]
+            found = perfect_foresight(rest, rest, dated[::2, i], path.steps, None, 20, halves=dated[:, i], growth=1.2)
+            results = found.results()
         except ConvergenceError as error:
             shock = primitives.shocks[i % shocks.count]
             raise ParameterError(

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.dynamics.linear_agents import LinearAgents
 from mfgsolve.economies.variables import Forward
 from mfgsolve.equations.guard import fault
 
@@ -12,17 +15,27 @@ from mfgsolve.equations.guard import fault
 STEP, LOWEST, NO_EFFECT = 1e-3, 1e-5, 1e-9
 
 
-def winding_number(linear: Linearisation, speed: float) -> int:
-    """Return how often the determinant of the Jacobian's symbol circles zero, as its frequency goes round once.
+def growth_rates(step: float, angle: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rates of change, looking ahead and behind, of a wave that turns by `angle` in each step."""
+    shift = np.exp(1j * np.asarray(angle))
+    return (shift - 1) / step, (1 - 1 / shift) / step
+
+
+def _symbol(linear: Linearisation, step: float, angle: float) -> np.ndarray:
+    """Return the scaled gaps less their drifts, [gap, unknown], along such a wave."""
+    unknowns, (ahead, behind) = linear.unknowns, map(complex, growth_rates(step, angle))
+    loadings = linear.loadings.of(unknowns.columns)
+    gaps = LinearAgents(linear).symbol(ahead, behind, loadings, linear.gaps_by_mass, linear.gaps_by_control)
+    gaps += linear.direct[:, unknowns.columns] - np.diag(unknowns.forward * ahead + unknowns.stock * behind)
+    return gaps * unknowns.scale / unknowns.gap_scale[:, None]
+
+
+def winding_number(phase: Callable[[float], complex], lowest: float) -> int:
+    """Return how often the determinant of the Jacobian's symbol circles zero, given its `phase` at any angle.
 
     Zero means one bounded solution. Each turn forward is a dimension of further ones; a turn back means that there is
     none.
     """
-    step, unknowns = STEP / speed, linear.unknowns
-
-    def phase(angle: float) -> complex:
-        scaled = linear.symbol(step, np.exp(1j * angle)) * unknowns.scale / unknowns.gap_scale[:, None]
-        return np.linalg.slogdet(scaled)[0]
 
     def turn(low: float, first: complex, high: float, last: complex) -> float:
         change = np.angle(last / first)
@@ -32,7 +45,7 @@ def winding_number(linear: Linearisation, speed: float) -> int:
         between = phase(middle)
         return turn(low, first, middle, between) + turn(middle, between, high, last)
 
-    angles = np.geomspace(LOWEST * linear.compiled.primitives.rho * step, np.pi, 25)
+    angles = np.geomspace(lowest, np.pi, 25)
     phases = [phase(angle) for angle in angles]
     total = sum(map(turn, angles, phases, angles[1:], phases[1:]))
     # The other half of the circle mirrors this one.
@@ -44,14 +57,17 @@ def require_unique(linear: Linearisation, speed: float) -> None:
     primitives, unknowns = linear.compiled.primitives, linear.unknowns
     if not len(unknowns.rows):
         return
-    symbol = linear.symbol(0.1 / speed, np.exp(0.1j)) * unknowns.scale / unknowns.gap_scale[:, None]
+    symbol = _symbol(linear, 0.1 / speed, 0.1)
     names = [*[""] * linear.compiled.moment_count, *primitives.defined]
     for row, moved, moves in zip(unknowns.rows, np.abs(symbol).max(1), np.abs(symbol).max(0)):
         if names[row] and min(moved, moves) < NO_EFFECT:
             problem = "no variable moves the condition of {!r}" if moved < NO_EFFECT else "{!r} moves no condition"
             fix = "Each Price must reach agents through `prices`, or stand in a condition itself."
             raise fault(primitives.economy, "conditions", f"{problem.format(names[row])}. {fix}")
-    turns, method = winding_number(linear, speed), "conditions" if primitives.defined else "prices"
+    step, method = STEP / speed, "conditions" if primitives.defined else "prices"
+    turns = winding_number(
+        lambda angle: np.linalg.slogdet(_symbol(linear, step, angle))[0], LOWEST * primitives.rho * step
+    )
     if turns > 0:
         looking = [each.name for each in primitives.solved if isinstance(each, Forward)]
         fix = "Weaken the force that draws agents together."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.dynamics.stages import Stages, spells
 from mfgsolve.classical.stationary.agent_problem import Bellman, Plan, policy_change
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.grids.generator import Dynamics, Generator, Resolvent
@@ -16,18 +17,29 @@ NODES_AT_ONCE = 40_000
 class Foresight:
     """Solves backwards from a stationary equilibrium by implicit steps, in which each date's policy is its own.
 
-    `plan` has every date's value and control. Each solve starts from the last one's.
+    `plan` has every date's value and control. Each solve starts from the last one's. `stages` has the economy of each
+    step, if that changes.
     """
 
     def __init__(
-        self, compiled: CompiledEconomy, end: GridEquilibrium, steps: np.ndarray, bellman: Bellman | None = None
+        self,
+        compiled: CompiledEconomy,
+        end: GridEquilibrium,
+        steps: np.ndarray,
+        bellman: Bellman | None = None,
+        stages: Stages | None = None,
     ) -> None:
-        self.compiled, self.end, self.steps, self.bellman = compiled, end, steps, bellman or Bellman(compiled, end.grid)
+        self.end, self.steps, self.stages = end, steps, stages or [compiled] * len(steps)
+        self.bellman = bellman or Bellman(compiled, end.grid)
         self.plan = Plan(
             *(np.repeat(part, len(steps), 0) for part in (end.plan.value, end.plan.control, end.plan.slope))
         )
         length = max(NODES_AT_ONCE // end.grid.size, 1)
-        self.spans = [slice(k, min(k + length, len(steps))) for k in range(0, len(steps), length)]
+        self.spans = [
+            slice(k, min(k + length, run.stop))
+            for run in spells(self.stages)
+            for k in range(run.start, run.stop, length)
+        ]
 
     def backward(self, exogenous: np.ndarray, prices: np.ndarray, tolerance: float = 1e-4) -> list[Dynamics] | None:
         """Return the best response over each span of dates, or None if policy iteration fails.
@@ -37,15 +49,17 @@ class Foresight:
         grid, plan, responses = self.end.grid, self.plan, []
         later, surprise = self.end.plan.value[0], 0.0
         for span in reversed(self.spans):
-            agents, rates = self.compiled.agents(grid, exogenous[span], prices[span]), 1 / self.steps[span]
+            stage = self.stages[span.start]
+            bellman = self.bellman if stage is self.bellman.compiled else Bellman(stage, grid)
+            agents, rates = stage.agents(grid, exogenous[span], prices[span]), 1 / self.steps[span]
             value = plan.value[span] + surprise
-            dynamics, slope = self.bellman.improve(agents, Plan(value, plan.control[span], plan.slope[span]))
+            dynamics, slope = bellman.improve(agents, Plan(value, plan.control[span], plan.slope[span]))
             for _ in range(60):
                 generator = Generator(grid, dynamics, births=False)
                 resolvent, ahead = Resolvent(generator, dynamics.discount[..., 0] + rates[:, None]), later
                 for k in reversed(range(len(rates))):
                     value[k] = ahead = resolvent.solve(dynamics.payoff[k, :, 0] + rates[k] * ahead, block=k)
-                before, (dynamics, slope) = dynamics, self.bellman.improve(agents, Plan(value, dynamics.control, slope))
+                before, (dynamics, slope) = dynamics, bellman.improve(agents, Plan(value, dynamics.control, slope))
                 if not (change := policy_change(before, dynamics)) > tolerance:
                     break
             if not change <= tolerance:

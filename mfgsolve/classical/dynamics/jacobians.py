@@ -11,18 +11,34 @@ implicit steps of length h,
 from __future__ import annotations
 
 import itertools
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
+from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, gap_slopes
 from mfgsolve.economies.variables import Forward
-from mfgsolve.grids.generator import Generator, Resolvent
+from mfgsolve.equations.records import AgentState
+from mfgsolve.grids.generator import Dynamics, Generator, Resolvent
 
 #: The relative size of the central differences.
 NUDGE = 1e-5
+
+
+class Loadings(NamedTuple):
+    """What some inputs do at given values: to the payoff (B), to the masses' drift (D) and to the control."""
+
+    flow: np.ndarray
+    masses: np.ndarray
+    control: np.ndarray
+
+    def of(self, columns: np.ndarray) -> Loadings:
+        """Return those of some inputs."""
+        return Loadings(*(part[:, columns] for part in self))
 
 
 class Unknowns:
@@ -60,30 +76,54 @@ class Linearisation:
         by_mass, by_exogenous, by_assumed, by_control = (
             part[self.unknowns.rows] for part in gap_slopes(compiled, at.snapshot)
         )
-        self.flow, self.masses_by_input, self.control_by_input = self._by_input()
+        self.loadings = self._by_input()
+        self.flow, self.masses_by_input, self.control_by_input = self.loadings
         self.masses_by_value, self.control_by_value = self._by_value()
         self.gaps_by_mass, self.gaps_by_value = by_mass, by_control @ self.control_by_value
-        self.gaps_by_input = np.hstack([by_assumed, by_exogenous]) + by_control @ self.control_by_input
+        #: The derivatives of the gaps in the control, and in the inputs while the control is held.
+        self.gaps_by_control, self.direct = by_control, np.hstack([by_assumed, by_exogenous])
+        self.gaps_by_input = self.direct + by_control @ self.control_by_input
         self._resolvents: dict[float, tuple[Resolvent, Resolvent]] = {}
 
-    def _changes(self, inputs: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        """Return half the change, between minus and plus these moves, in the Hamiltonian, the flows and the control."""
-        at, size = self.at, len(self.at.assumed)
-        moved = self.inputs + np.vstack([inputs, -inputs])
+    def _changes(self, exogenous: np.ndarray, prices: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """Return half the change in the Hamiltonian, the flows and the control, from the second half of some aggregate
+        states to the first. The values move by plus `values` in the first half, and by minus in the second.
+        """
+        at = self.at
         value = at.plan.value + np.vstack([values, -values])
-        agents = self.compiled.agents(at.grid, moved[:, size:], self.compiled.prices(moved[:, size:], moved[:, :size]))
+        agents = self.compiled.agents(at.grid, exogenous, prices)
         dynamics = self.bellman.improve(agents, Plan(value, at.plan.control, at.plan.slope))[0]
         flow = dynamics.payoff[..., 0] - dynamics.discount[..., 0] * value
         flow += Generator(at.grid, dynamics, births=False).backward(value)
-        parts = (flow, Generator(at.grid, dynamics).forward(at.mass[None]), dynamics.control.reshape(len(value), -1))
-        return [np.subtract(*np.split(part, 2)) / 2 for part in parts]
+        masses, control = self._motion(agents, value, dynamics)
+        return [np.subtract(*np.split(part, 2)) / 2 for part in (flow, masses, control.reshape(len(value), -1))]
 
-    def _by_input(self) -> list[np.ndarray]:
+    def _motion(self, agents: AgentState, value: np.ndarray, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
+        """Return the drift of the stationary masses, and the control."""
+        return Generator(self.grid, dynamics).forward(self.at.mass[None]), dynamics.control
+
+    def _exogenous_scale(self) -> np.ndarray:
         primitives = self.compiled.primitives
         fixed = np.abs(self.at.exogenous[len(primitives.moving) :]) + 1e-2
-        scale = np.concatenate([self.at.scale[: len(self.at.assumed)], np.ptp(primitives.bounds(), axis=0), fixed])
-        changes = self._changes(np.diag(NUDGE * scale), np.zeros((len(scale), self.grid.size)))
-        return [part.T / (NUDGE * scale) for part in changes]
+        return np.append(np.ptp(primitives.bounds(), axis=0), fixed)
+
+    def _loadings(self, exogenous: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> Loadings:
+        changes = self._changes(exogenous, prices, np.zeros((len(steps), self.grid.size)))
+        return Loadings(*(part.T / steps for part in changes))
+
+    def _by_input(self) -> Loadings:
+        size = len(self.at.assumed)
+        steps = NUDGE * np.append(self.at.scale[:size], self._exogenous_scale())
+        assumed, exogenous = np.split(self.inputs + np.vstack([np.diag(steps), -np.diag(steps)]), [size], 1)
+        return self._loadings(exogenous, self.compiled.prices(exogenous, assumed), steps)
+
+    def by_price(self) -> Loadings:
+        """Return the loadings of all that agents read, each alone: the shocks and stocks, and then the prices."""
+        at, moving = self.at, len(self.compiled.primitives.moving)
+        scale = np.append(self._exogenous_scale(), np.maximum(np.abs(at.prices), self.compiled.primitives.rho))
+        moves = np.delete(np.diag(NUDGE * scale), np.s_[moving : len(at.exogenous)], 0)
+        moved = np.append(at.exogenous, at.prices) + np.vstack([moves, -moves])
+        return self._loadings(moved[:, : len(at.exogenous)], moved[:, len(at.exogenous) :], moves.sum(1))
 
     def _by_value(self) -> list[sparse.csr_array]:
         """Differentiate in many values at once. A node's flows depend only on values at most two nodes away."""
@@ -105,7 +145,8 @@ class Linearisation:
             chosen = np.all([grid.state == state, *(i == near for i, near in zip(index, nearest))], 0)
             move[chosen] = sizes[chosen]
         matrices = []
-        for change in self._changes(np.zeros((len(moves), len(self.inputs))), moves)[1:]:
+        exogenous, prices = (np.tile(part, (2 * len(moves), 1)) for part in (self.at.exogenous, self.at.prices))
+        for change in self._changes(exogenous, prices, moves)[1:]:
             columns = np.repeat(sources, change.shape[1] // grid.size, 1)
             rows = np.broadcast_to(np.arange(change.shape[1]), change.shape)
             entries = ((change / sizes[columns]).ravel(), (rows.ravel(), columns.ravel()))
@@ -182,11 +223,37 @@ class Linearisation:
             matrix[k, :, now] += self.gaps_by_input[:, columns]
         return matrix.reshape(count, size, count, size)
 
-    def symbol(self, step: float, shift: complex) -> np.ndarray:
-        """Return the gaps less their drifts, [gap, unknown], when the unknowns grow by the factor `shift` each step."""
-        unknowns, ahead, behind = self.unknowns, (shift - 1) / step, (1 - 1 / shift) / step
-        values = Resolvent(self.agent, self.discount - ahead).solve(self.flow[:, unknowns.columns] + 0j)
-        sources = self.masses_by_value @ values + self.masses_by_input[:, unknowns.columns]
-        gaps = self.gaps_by_mass @ Resolvent(self.population, behind).solve(sources, forward=True)
-        gaps += self.gaps_by_value @ values + self.gaps_by_input[:, unknowns.columns]
-        return gaps - np.diag(unknowns.forward * ahead + unknowns.stock * behind)
+
+class SmoothLinearisation(Linearisation):
+    """That of the economy itself, where the upwind scheme's differs from it.
+
+    The scheme holds agents still for a cell or two around a level that they save towards, whatever a small shock does.
+    Most agents may be there, and then the error hardly falls with the spacing. So here they follow the central slope.
+    At a kink in the drift, or between two accounts, agents truly stand still.
+    """
+
+    @cached_property
+    def _stuck(self) -> np.ndarray:
+        at, grid, controlled = self.at, self.grid, self.compiled.structure.controlled
+        if (
+            len(controlled) != 1
+            or find_kinks(self.compiled, grid, at.exogenous, at.prices, at.mass @ at.dynamics.control[0]).drift
+        ):
+            return np.zeros(0, int)
+        still, d = at.dynamics.drift[0, :, controlled[0]] == 0, controlled[0]
+        return np.flatnonzero(still & np.isfinite(grid.above + grid.below)[:, d])
+
+    def _motion(self, agents: AgentState, value: np.ndarray, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
+        (masses, control), grid, stuck = super()._motion(agents, value, dynamics), self.grid, self._stuck
+        if stuck.size:
+            (d,), some = (
+                self.compiled.structure.controlled,
+                agents._replace(x=agents.x[:, stuck], indicator=agents.indicator[:, stuck]),
+            )
+            control[:, stuck], flow = self.compiled.respond(
+                some, grid.slopes(value)[:, stuck], grid.differences(value)[2][:, stuck]
+            )
+            flux = self.at.mass[stuck] * flow.drift[..., d] / (grid.above + grid.below)[stuck, d]
+            masses[:, stuck + grid.strides[d]] += flux
+            masses[:, stuck - grid.strides[d]] -= flux
+        return masses, control

@@ -7,7 +7,7 @@ import numpy as np
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.jacobians import Linearisation
-from mfgsolve.classical.dynamics.linear_response import fastest_rate, shock_path
+from mfgsolve.classical.dynamics.linear_response import fastest_rate
 from mfgsolve.classical.dynamics.sequence_space import LinearPath, SequenceSpace
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.equations.shocks import ShockProcess
@@ -32,7 +32,9 @@ class LinearEquilibrium:
 
     def path(self, jump: np.ndarray, masses: np.ndarray | float = 0.0) -> LinearPath:
         """Return the path after a jump in the exogenous vector, from a change in the masses."""
-        return self.space.solve(shock_path(self.shocks, self.at.exogenous, jump, self.space.steps[1:]), masses)
+        size = 1e-6 / np.abs(jump).max()
+        dates = self.shocks.decay(self.at.exogenous + size * np.array([jump, 0 * jump]), self.space.steps[1:]).dates
+        return self.space.solve((dates[:, 0] - dates[:, 1]) / size, masses)
 
     def reach(self, jump: np.ndarray) -> np.ndarray:
         """Return the change in masses that a history of shocks brings about, if their level is of the size `jump`."""

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.sparse.linalg import LinearOperator, gmres
 
+from mfgsolve.classical.dynamics.basis import CYCLES, Basis, spanning_rates
 from mfgsolve.classical.dynamics.determinacy import require_unique
-from mfgsolve.classical.dynamics.jacobians import Linearisation
-from mfgsolve.classical.dynamics.sequence_space import MOST_UNKNOWNS, LinearPath, SequenceSpace
+from mfgsolve.classical.dynamics.jacobians import SmoothLinearisation
+from mfgsolve.classical.dynamics.linear_agents import LinearAgents, Reaction
+from mfgsolve.classical.dynamics.linear_results import Decomposition, changes_in
 from mfgsolve.classical.dynamics.transition import dated_results
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
+from mfgsolve.equations.linear_shocks import linear_shocks
 from mfgsolve.equations.queries import exogenous_values
 from mfgsolve.equations.shocks import ShockProcess
-from mfgsolve.grids.results import Response
+from mfgsolve.grids.paths import Response
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.memory import require_memory
@@ -27,21 +31,19 @@ from mfgsolve.support.runtime import solver_settings
 #: The grids of a response, as a share of those of a stationary equilibrium. Two controlled states need finer ones: on
 #: coarse grids their agents stand still too often, and the error is several times its estimate.
 RESOLUTION = (0.3, 0.9)
-#: The longest of the three time steps, over the time in which the fastest shock or switch plays out.
-LONGEST_STEP = 0.4
-#: The largest Jacobian. Longer horizons take longer steps.
-MOST_ROWS = 4400
-#: Halving the steps in time twice cancels their errors of first and second order, with these weights.
-IN_TIME = (1 / 3, -2.0, 8 / 3)
+#: With more coefficients of unknowns than this, as with a mass for each of many locations, no Jacobian is formed, and
+#: the equations are solved by iteration to this relative error.
+MOST_ROWS, SOLVED = 2500, 1e-9
 #: The estimated error, as a share of a result's peak, above which a response is refused.
-LARGEST_ERROR = 0.05
+LARGEST_ERROR = 0.1
 #: With one continuous state, the grids are doubled while their error is above this share. Beyond so many nodes,
 #: rounding spoils the derivatives.
-WANTED_ERROR, MOST_NODES = 2e-3, 4000
-#: The steps in time are halved while their error is above this share, and the Jacobian has room.
-WANTED_IN_TIME = 5e-3
-#: Below the first, a result moves by rounding alone if it does by less than the second share of its level.
-TINY, ROUNDING = 1e-7, 1e-12
+WANTED_ERROR, MOST_NODES = 4e-3, 4000
+#: Below this error, finer grids that disagree more do so by rounding, and are not used.
+NOISY = 1e-2
+#: The basis in time grows while its error is above this share.
+WANTED_IN_TIME = 3e-4
+
 #: The path of each result's response, and under "" that of the policy.
 Run = dict[str, np.ndarray]
 
@@ -59,12 +61,6 @@ def _largest_gap(run: Run, other: Run) -> float:
     )
 
 
-def _in_time(runs: list[Run]) -> tuple[Run, float]:
-    """Return the limit of three runs whose steps halve, and its error, which is bounded by what the third adds."""
-    limit = {name: np.tensordot(IN_TIME, np.array([run[name] for run in runs]), 1) for name in runs[0]}
-    return limit, _largest_gap(limit, _limit(runs[1], runs[2])) / 2
-
-
 def fastest_rate(at: GridEquilibrium, shocks: ShockProcess) -> float:
     """Return the fastest rate at which a shock decays, or at which the shares of the discrete states settle."""
     shares = at.mass @ at.grid.indicator
@@ -72,120 +68,142 @@ def fastest_rate(at: GridEquilibrium, shocks: ShockProcess) -> float:
     return max(shocks.fastest, float(np.sort(leaving)[-2:].sum()))
 
 
-def shock_path(shocks: ShockProcess, centre: np.ndarray, direction: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return the derivative of the exogenous vector's path [date, entry] in the size of a jump at the start."""
-    size = 1e-6 / np.abs(direction).max()
-    path = shocks.decay(centre + size * np.array([direction, 0 * direction]), steps)[0]
-    return (path[:, 0] - path[:, 1]) / size
+class Expansion(NamedTuple):
+    """A response on one grid: its `run`, its error in time, and the coefficients of its inputs [function, entry]."""
+
+    run: Run
+    error: float
+    at: GridEquilibrium
+    basis: Basis
+    inputs: np.ndarray
+
+
+def _equilibrium(agents: LinearAgents, basis: Basis, inputs: np.ndarray, first: np.ndarray) -> Reaction:
+    """Fill in the unknowns among the inputs, given their `first` levels if they are stocks, and return the reaction."""
+    linear, unknowns = agents.linear, agents.linear.unknowns
+    columns, size = unknowns.columns, basis.size * len(unknowns.rows)
+
+    def gaps(path: np.ndarray) -> np.ndarray:
+        reaction = agents.react(basis, linear.loadings, path)
+        own = reaction.masses @ linear.gaps_by_mass.T + reaction.control @ linear.gaps_by_control.T
+        moved = path[:, columns]
+        drifts = unknowns.forward * (basis.motion.T @ moved) - unknowns.stock * (basis.motion @ moved)
+        drifts += (unknowns.forward | unknowns.stock) * basis.growth * moved
+        return (own + path @ linear.direct.T - drifts) / unknowns.gap_scale
+
+    def effect(scaled: np.ndarray) -> np.ndarray:
+        path = np.zeros_like(inputs)
+        path[:, columns] = scaled.reshape(basis.size, -1) * unknowns.scale
+        return gaps(path).ravel()
+
+    right = -(gaps(inputs) + np.outer(basis.first, unknowns.stock * first / unknowns.gap_scale)).ravel()
+    if size <= MOST_ROWS or (unknowns.forward | unknowns.stock).any():
+        matrix = agents.jacobian(basis, linear.loadings.of(columns), linear.gaps_by_mass, linear.gaps_by_control)
+        matrix -= basis.drifts(unknowns.forward, unknowns.stock)
+        matrix[np.arange(basis.size), :, np.arange(basis.size)] += linear.direct[:, columns]
+        matrix *= unknowns.scale / unknowns.gap_scale[:, None, None]
+        scaled = np.linalg.solve(matrix.reshape(size, size), right)
+    else:
+        scaled, failed = gmres(
+            LinearOperator((size, size), effect, dtype=float), right, rtol=SOLVED, restart=300, maxiter=3
+        )
+        if failed:
+            raise ConvergenceError("The linear response did not converge. Let prices read fewer moments.")
+    inputs[:, columns] = scaled.reshape(basis.size, len(columns)) * unknowns.scale
+    return agents.react(basis, linear.loadings, inputs)
 
 
 class Responder:
-    """Responses on the grids of a stationary equilibrium, and on finer ones where those disagree.
+    """The response to a jump in the exogenous vector at the even dates t, on as fine grids as it takes."""
 
-    `linear` has each grid's linearisation, by how often the first grid was doubled.
-    """
+    def __init__(
+        self, solver: StationarySolver, stationary: Extrapolation, direction: np.ndarray, t: np.ndarray
+    ) -> None:
+        self.compiled, self.solver, self.direction, self.t = solver.compiled, solver, direction, t
+        #: The stationary equilibria, by how often the first grid was doubled.
+        self.levels = dict(enumerate(stationary.nested))
+        if len(self.compiled.structure.controlled) < 2 and stationary.coarser is not None:
+            self.levels[-1] = stationary.coarser.nested[0]
+        process, primitives = ShockProcess(self.compiled.primitives), self.compiled.primitives
+        self.shocks = linear_shocks(primitives.shocks, *process.slopes(stationary.exogenous))
+        self.speed, self.cycles = fastest_rate(self.levels[0], process), CYCLES[0]
+        self.rates = spanning_rates(min(process.lingering, 1 / t[-1]), self.speed)
 
-    def __init__(self, solver: StationarySolver, stationary: Extrapolation) -> None:
-        compiled = self.compiled = solver.compiled
-        self.solver, self.shocks = solver, ShockProcess(compiled.primitives)
-        self.linear = {level: Linearisation(compiled, each) for level, each in enumerate(stationary.nested)}
-        if len(stationary.grid.axes) == 1 and stationary.coarser is not None:
-            self.linear[-1] = Linearisation(compiled, stationary.coarser.nested[0])
-        self.rate = fastest_rate(stationary.nested[0], self.shocks)
-        self._spaces: dict[tuple[int, float, int], SequenceSpace] = {}
-
-    def window(self, horizon: float) -> float:
-        """Return the time that must be solved for, so that its end does not disturb a horizon."""
-        return horizon + max(2 / self.compiled.primitives.rho, 3 / self.shocks.slowest)
-
-    def path(self, direction: np.ndarray, step: float, count: int, grid: int = 0) -> LinearPath:
-        """Return the linear path after a jump in the exogenous vector, on one grid and with one length of step."""
-        if grid not in self.linear:
-            coarser = self.linear[grid - 1].at
-            self.linear[grid] = Linearisation(self.compiled, self.solver.on(coarser.grid.refined(), coarser))
-        linear, key = self.linear[grid], (grid, step, count)
-        self._spaces[key] = self._spaces.get(key) or SequenceSpace(linear, step, count)
-        exogenous = shock_path(self.shocks, linear.at.exogenous, direction, np.full(count - 1, step))
-        return self._spaces[key].solve(exogenous)
-
-    def _read(self, direction: np.ndarray, step: float, count: int, grid: int, t: np.ndarray) -> Run:
-        """Return the response of each result, and under "" of the policy on the first grid, at the times t."""
-        path = self.path(direction, step, count, grid)
-        linear, compiled = self.linear[grid], self.compiled
-        at = linear.at
-        kept = min(int(t[-1] / step) + 4, count)
-        size = len(linear.at.assumed)
-        inputs, values, masses = (part[:kept] for part in path)
+    def _read(self, level: int, at: GridEquilibrium, basis: Basis, inputs: np.ndarray, reaction: Reaction) -> Run:
+        """Return the coefficients of each result, and under "" those of the policy on the first grid."""
+        compiled, size = self.compiled, len(at.assumed)
         stocks = compiled.primitives.stock_slice
-        exogenous = inputs[:, size:].copy()
-        exogenous[:, stocks] = np.vstack([direction[stocks], exogenous[:-1, stocks]])
-        control = (linear.control_by_value @ values.T).T + inputs @ linear.control_by_input.T
-        small = 1e-5 / np.max(
-            np.abs(direction[: len(compiled.primitives.moving)]) / np.ptp(compiled.primitives.bounds(), axis=0)
-        )
 
-        def levels(move: float) -> dict[str, np.ndarray]:
-            upwind = at.dynamics.control + move * control.reshape(kept, at.grid.size, -1)
-            moved = (at.exogenous + move * exogenous, at.assumed + move * inputs[:, :size], at.mass + move * masses)
-            results, agents = dated_results(compiled, at.grid, *moved, upwind)
-            results = {s.name: moved[0][:, stocks][:, [i]] for i, s in enumerate(compiled.primitives.stocks)} | results
-            value = at.plan.value + move * values
-            if grid < 0:
+        def levels(move: np.ndarray) -> Run:
+            upwind = at.dynamics.control + (move * reaction.control).reshape(basis.size, at.grid.size, -1)
+            exogenous = at.exogenous + move * inputs[:, size:]
+            moved = (at.assumed + move * inputs[:, :size], at.mass + move * reaction.masses)
+            results, agents = dated_results(compiled, at.grid, exogenous, *moved, upwind)
+            results = {s.name: exogenous[:, stocks][:, [i]] for i, s in enumerate(compiled.primitives.stocks)} | results
+            value = at.plan.value + move * reaction.values
+            if level < 0:
                 return results
             if at.grid.axes:
-                policy = compiled.centred(at.grid, agents, value, upwind).reshape(kept, *at.grid.shape, -1)
-                return {**results, "": policy[:, *[slice(None, None, 2**grid)] * len(at.grid.axes)]}
+                policy = compiled.centred(at.grid, agents, value, upwind).reshape(basis.size, *at.grid.shape, -1)
+                return {**results, "": policy[:, *[slice(None, None, 2**level)] * len(at.grid.axes)]}
             return {**results, "": compiled.events(agents, at.grid.by_state(value)).rates}
 
-        with np.errstate(all="ignore"):
-            up, down = levels(small), levels(-small)
-        changes = {name: np.nan_to_num(up[name] - down[name]) / (2 * small) for name in up}
-        # A result that does not respond is left with the rounding error of its level, or of its terms.
-        sizes = {name: at.mass @ np.abs(at.grid.x).sum(-1) * (np.abs(each).max() < TINY) for name, each in up.items()}
-        changes = {
-            name: each * (np.abs(each).max() * small > ROUNDING * max(np.abs(up[name]).max(), sizes.get(name, 0)))
-            for name, each in changes.items()
-        }
-        return {name: CubicSpline(step * np.arange(kept), each)(t) for name, each in changes.items()}
+        return changes_in(levels, compiled, at, basis, self.direction)
 
-    def _in_state(self, first: Run, read: Callable[[int], Run]) -> tuple[Run, float]:
-        """Return what extrapolation in the states adds to a run on the first grid, and its estimated error.
+    def _on(self, level: int) -> Expansion:
+        """Return the response on one grid, in a basis that is large enough."""
+        if level not in self.levels:
+            self.levels[level] = self.solver.on(self.levels[level - 1].grid.refined(), self.levels[level - 1])
+        at, shocks = self.levels[level], self.shocks
+        linear = SmoothLinearisation(self.compiled, at)
+        if not level:
+            require_unique(linear, self.speed)
+        agents, size, count = LinearAgents(linear), len(at.assumed), len(shocks.reads)
+        jump = np.append(np.zeros(size), self.direction)
+        for self.cycles in CYCLES[CYCLES.index(self.cycles) :]:  # noqa: B020
+            basis = Basis(self.rates, self.cycles, self.rates[-1])
+            inputs = np.zeros((basis.size, len(jump)))
+            inputs[:, size : size + count] = (
+                basis.decaying(shocks.motion, shocks.starts @ self.direction[:count]) @ shocks.reads.T
+            )
+            reaction = _equilibrium(agents, basis, inputs, jump[linear.unknowns.columns])
+            coefficients, functions = self._read(level, at, basis, inputs, reaction), basis.at(self.t[1], len(self.t))
+            run = {name: np.tensordot(functions, each, 1) for name, each in coefficients.items()}
+            kept = slice(basis.tail.start)
+            shorter = {name: functions[:, kept] @ each[kept] for name, each in coefficients.items() if name}
+            if (error := _largest_gap(run, shorter)) < WANTED_IN_TIME:
+                break
+        return Expansion(run, error, at, basis, inputs)
+
+    def response(self) -> Response:
+        """Return the response, extrapolated in the states.
 
         Where mass stands still, a grid's error is erratic. Only the gap between two extrapolations shows that.
         """
-        if 1 not in self.linear:
-            return {name: 0 * each for name, each in first.items()}, 0.0
-        coarse, fine = first, read(1)
-        limit = _limit(coarse, fine)
-        if -1 not in self.linear:
-            error = _largest_gap(limit, first) ** 2
-        else:
-            error = _largest_gap(limit, _limit(read(-1), first)) / 2
-            for level in range(2, 1 + int(np.log2(MOST_NODES / self.linear[0].grid.shape[0]))):
+        pair, error = [self._on(0)], 0.0
+        limit, grid = pair[0].run, self.levels[0].grid
+        if 1 in self.levels:
+            pair.append(self._on(1))
+            limit = _limit(pair[0].run, pair[1].run)
+            # Two controlled states have no usable third grid, and agents who stand still spoil the order of the rest.
+            error = _largest_gap(limit, pair[0].run)
+            error = max(error / 4, 2 * error**2)
+        if -1 in self.levels:
+            error = _largest_gap(limit, _limit(self._on(-1).run, pair[0].run))
+            for level in range(2, 1 + int(np.log2(MOST_NODES / grid.shape[0])) if len(grid.axes) == 1 else 0):
                 if error < WANTED_ERROR:
                     break
-                coarse, fine = fine, read(level)
-                earlier, limit = limit, _limit(coarse, fine)
-                error = _largest_gap(limit, earlier) / 2
-        return {name: limit[name] - first[name] for name in first}, error
-
-    def response(self, direction: np.ndarray, t: np.ndarray) -> Response:
-        """Return the response to a jump in the exogenous vector at the times t, extrapolated in time and state."""
-        window = self.window(t[-1])
-        unknowns = len(self.linear[0].unknowns.rows)
-        most = MOST_ROWS // (4 * (max(unknowns, 1) if unknowns <= MOST_UNKNOWNS else 4))
-        count = int(np.clip(np.ceil(window * self.rate / LONGEST_STEP), 20, most))
-        runs = [self._read(direction, window / count / k, count * k, 0, t) for k in (1, 2, 4)]
-        added, error = self._in_state(runs[0], lambda grid: self._read(direction, window / count, count, grid, t))
-        while _in_time(runs)[1] > WANTED_IN_TIME and (count := 2 * count) <= most:
-            runs = [*runs[1:], self._read(direction, window / count / 4, count * 4, 0, t)]
-        in_time, more = _in_time(runs)
-
-        results = {name: in_time[name] + added[name] for name in in_time}
-        policy, primitives, at = results.pop(""), self.compiled.primitives, self.linear[0].at
-        exogenous = shock_path(self.shocks, at.exogenous, direction, np.diff(t))
-        policy = policy.reshape(len(t), at.grid.size, -1)
-        return Response(primitives, t, exogenous, results, at.grid, policy, error + more)
+                finer = self._on(level)
+                closer = _limit(pair[1].run, finer.run)
+                if (gap := _largest_gap(closer, limit)) > error and error < NOISY:
+                    break
+                pair, limit, error = [pair[1], finer], closer, gap
+        results, last = dict(limit), pair[-1]
+        policy = results.pop("").reshape(len(self.t), grid.size, -1)
+        exogenous = last.basis.at(self.t[1], len(self.t)) @ last.inputs[:, len(last.at.assumed) :]
+        parts = Decomposition(self.compiled, [each[2:] for each in pair], self.direction, self.t)
+        error += max(each.error for each in pair)
+        return Response(self.compiled.primitives, self.t, exogenous, results, grid, policy, error, parts)
 
 
 @solver_settings
@@ -206,7 +224,7 @@ def linear_response(
     shock
         The name of a shock or a stock, or a dict of the sizes of several. It may be left out if there is only one.
     horizon, dt
-        The dates of the result. The solver chooses its own steps.
+        The dates of the result, which does not depend on them: it is solved for all t >= 0 at once.
     resolution
         Multiplies the nodes of the grids.
 
@@ -243,12 +261,10 @@ def linear_response(
     solver = StationarySolver(compiled, primitives.centre)
     stationary = solver.verified(RESOLUTION[len(compiled.structure.controlled) > 1] * resolution)
     require_memory({f"horizon={horizon} with dt={dt}": 10.0 * dates * stationary.grid.size}, "Raise dt.")
-    responder = Responder(solver, stationary)
-    require_unique(responder.linear[0], responder.rate)
-    response = responder.response(direction, dt * np.arange(dates))
+    response = Responder(solver, stationary, direction, dt * np.arange(max(dates, 2))).response()
     if not response.error < LARGEST_ERROR:
         raise ConvergenceError(
-            f"The linear response did not converge: its estimated error is {response.error:.1%} of the peak. Shorten "
-            f"horizon={horizon:g}, or raise resolution={resolution:g}."
+            f"The linear response did not converge: its estimated error is {response.error:.1%} of the peak. Raise "
+            f"resolution={resolution:g}, or bring the states' ranges closer to where agents are."
         )
     return response

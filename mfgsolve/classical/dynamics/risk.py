@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from mfgsolve.classical.dynamics.course import HORIZONS
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.disturbances import Deviation, Disturbance, DisturbedPath
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.linear_response import fastest_rate
-from mfgsolve.classical.dynamics.transition import HORIZONS, Transition
+from mfgsolve.classical.dynamics.transition import Transition
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.market_clearing import stock_volatility
 from mfgsolve.classical.stationary.solver import StationarySolver
@@ -76,7 +77,7 @@ class Risk:
         self.linear, self.at, self.primitives = linear, linear.at, linear.compiled.primitives
         self.shocks = ShockProcess(self.primitives)
         self.permanent = DisturbedPath.permanent(linear)
-        horizon = HORIZONS / min(self.primitives.rho, self.shocks.slowest)
+        horizon = HORIZONS / self.shocks.lingering
         steps = growing_steps(FIRST_STEP / fastest_rate(self.at, self.shocks), np.inf, horizon, growth)
         self.steps = np.repeat(steps / pieces, pieces)
         self.sources = self._sources()

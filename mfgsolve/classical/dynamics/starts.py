@@ -14,9 +14,9 @@ from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.queries import by_name, exogenous_values
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.distribution import Distribution, masses_on
+from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
-from mfgsolve.grids.results import Equilibrium
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ParameterError, warn_user
 
@@ -39,8 +39,10 @@ def starting_state(
         levels = {key: value for key, value in named.items() if key != "distribution"}
         for key in levels:
             check.choose(name, key, dict.fromkeys(["distribution", *stocks]))
+        carried = getattr(named.get("distribution"), "shocks", {})
+        levels |= {shock.name: carried[shock.name] for shock in primitives.shocks if shock.name in carried}
         start, exogenous = named.get("distribution"), exogenous_values(primitives, levels, exogenous, name)  # type: ignore[assignment, arg-type]
-    return mass if start is None else masses_on(grid, primitives.labels, start, name, primitives.names), exogenous
+    return mass if start is None else masses_on(grid, primitives.labels, start, name, primitives.states), exogenous
 
 
 class Balances:
@@ -128,16 +130,15 @@ def warn_of_shares(compiled: CompiledEconomy, at: Snapshot, mass: np.ndarray) ->
     """Warn of a start whose shares of the discrete states are not the stationary ones, if no aggregate reads them."""
     grid = at.grid
     shares, usual = mass @ grid.indicator, at.mass @ grid.indicator
-    if not grid.axes or np.abs(shares - usual).max() < OTHER_SHARES or not compiled.moment_count:
+    if not grid.axes or np.abs(shares - usual).max() < OTHER_SHARES or not len(at.assumed):
         return
     tables = gap_slopes(compiled, at)[0].reshape(-1, grid.size // grid.states, grid.states)
     if not np.ptp(tables, axis=-1).any():
         warn_user(
             f"The start has the shares {np.round(shares, 3).tolist()} of the discrete states, but "
-            f"{type(compiled.primitives.economy).__name__}.prices does not read them, and takes aggregates such "
-            f"as labour "
-            f"at the stationary {np.round(usual, 3).tolist()}. Resources will not add up. Start from those "
-            f"shares, or let "
-            "prices read labour as population.mean(lambda x: x.pick(levels)).",
+            f"{type(compiled.primitives.economy).__name__}.prices does not read them, and takes aggregates such as "
+            f"labour or output at the stationary {np.round(usual, 3).tolist()}. Resources will not add up. Start "
+            "from those "
+            "shares, or let prices read labour as population.mean(lambda x: x.pick(levels)).",
             UserWarning,
         )

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.dynamics.course import GROWTH, Course, Foreseen, Origin, with_tail
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.foresight import Foresight
 from mfgsolve.classical.dynamics.jacobians import Linearisation, Unknowns
 from mfgsolve.classical.dynamics.sequence_space import newton_matrix
+from mfgsolve.classical.dynamics.stages import Stages, opening, staged
 from mfgsolve.classical.dynamics.starts import Balances, Start, starting_state, warn_of_shares
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
@@ -18,7 +20,7 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.equations.queries import Table, shock_paths
 from mfgsolve.equations.records import AgentState
 from mfgsolve.grids.grid import Grid
-from mfgsolve.grids.results import Path
+from mfgsolve.grids.paths import Path
 from mfgsolve.support import validation as check
 from mfgsolve.support.anderson import fixed_point
 from mfgsolve.support.errors import ConvergenceError
@@ -27,8 +29,6 @@ from mfgsolve.support.runtime import solver_settings
 
 #: The grids of a transition, as a share of those of a stationary equilibrium.
 RESOLUTION = 0.3
-#: After the given dates, steps grow by this factor, and carry the economy on for so many of the agents' horizons.
-GROWTH, HORIZONS = 1.2, 4.0
 #: Newton's method stops when its step is below this share of the path's largest move.
 PRECISION = 2e-4
 
@@ -57,9 +57,16 @@ def dated_results(
 class Transition:
     """The equilibrium path on one grid, by quasi-Newton steps with the Jacobian at its end."""
 
-    def __init__(self, compiled: CompiledEconomy, end: GridEquilibrium, shocks: np.ndarray, steps: np.ndarray) -> None:
+    def __init__(
+        self,
+        compiled: CompiledEconomy,
+        end: GridEquilibrium,
+        shocks: np.ndarray,
+        steps: np.ndarray,
+        stages: Stages | None = None,
+    ) -> None:
         self.compiled, self.end, self.steps = compiled, end, steps
-        self.foresight = Foresight(compiled, end, steps)
+        self.foresight = Foresight(compiled, end, steps, stages=stages)
         self.unknowns = Unknowns(compiled, end)
         self.inputs = np.tile(np.append(end.assumed, end.exogenous), (len(steps), 1))
         self.assumed, self.exogenous = np.split(self.inputs, [len(end.assumed)], 1)
@@ -67,17 +74,21 @@ class Transition:
         #: The unknowns at the end, and the masses [date, node] of the latest trial.
         self.last, self.masses = self.inputs[-1, self.unknowns.columns], end.mass[None]
 
+    def _prices(self) -> np.ndarray:
+        return staged(self.foresight.stages, lambda stage, *parts: stage.prices(*parts), self.exogenous, self.assumed)
+
     def gaps(self, path: np.ndarray, mass: np.ndarray, stocks: np.ndarray, tolerance: float) -> np.ndarray:
         """Return the gaps less their drifts along a path of the unknowns, from a start. NaN where it has no value."""
-        compiled, unknowns, foresight = self.compiled, self.unknowns, self.foresight
+        unknowns, foresight, stages = self.unknowns, self.foresight, self.foresight.stages
         self.inputs[:, unknowns.columns], first = path, np.zeros(path.shape[1])
         first[unknowns.stock] = stocks
-        prices = compiled.prices(self.exogenous, self.assumed)
+        prices = self._prices()
         responses = foresight.backward(self.exogenous, prices, tolerance) if np.isfinite(prices).all() else None
         if responses is None:
             return np.full_like(path, np.nan)
         self.masses = foresight.forward(responses, mass)
-        gaps = compiled.gaps(self.end.grid, self.exogenous, self.assumed, self.masses[1:], foresight.plan.control)
+        arrays = (self.exogenous, self.assumed, self.masses[1:], foresight.plan.control)
+        gaps = staged(stages, lambda stage, *parts: stage.gaps(self.end.grid, *parts), *arrays)
         return gaps[:, unknowns.rows] - unknowns.drifts(path, self.steps, first, self.last)
 
     def solve(
@@ -89,11 +100,18 @@ class Transition:
         precision: float = 1.0,
     ) -> None:
         """Find the path, from that on a coarser grid if there is one. `linear` may be on either grid."""
-        unknowns, path = self.unknowns, np.tile(self.last, (len(self.steps), 1))
+        unknowns, path = self.unknowns, self.inputs[:, self.unknowns.columns]
+        if not len(self.last):
+            # Nothing answers the agents, so one pass is the answer.
+            with np.errstate(all="ignore"):
+                self.gaps(path, mass, stocks, 1e-4)
+            if len(self.masses) == 1:
+                raise ConvergenceError("The agent's problem has no solution along this path. Try a smaller shock.")
+            return
         newton = newton_matrix(linear, self.steps)
         if coarser is not None:
             pieces = len(self.steps) // len(coarser.steps)
-            path += np.repeat(coarser.inputs[:, unknowns.columns] - coarser.last, pieces, 0)
+            path = self.last + np.repeat(coarser.inputs[:, unknowns.columns] - coarser.last, pieces, 0)
             moves = coarser.end.grid.sample((coarser.foresight.plan.value - coarser.end.plan.value).T, self.end.grid)
             self.foresight.plan.value += np.repeat(moves.T, pieces, 0)
         size = [np.abs((path - self.last) / unknowns.scale).max(initial=0)]
@@ -115,21 +133,24 @@ class Transition:
                 damping=1.0 if newton else 0.2,
                 steps=60 if newton else 300,
             )
-        if not gap < tolerance() and len(self.last):
+        if not gap < tolerance():
             raise ConvergenceError(
                 f"No perfect-foresight path was found: the transition's markets stay {gap:.2g} (relative) from "
                 f"clearing. "
                 "After so large a shock there may be no equilibrium. Try a smaller shock or a smaller dt."
             )
 
-    def results(self, stocks: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Return the results and the exogenous vector at the start of each step."""
-        exogenous, where = self.exogenous.copy(), self.compiled.primitives.stock_slice
+    def course(self, stocks: np.ndarray) -> Course:
+        """Return the path that was found, given the stocks at its start."""
+        exogenous, where, plan = self.exogenous.copy(), self.compiled.primitives.stock_slice, self.foresight.plan
         exogenous[:, where] = np.vstack([stocks, exogenous[:-1, where]])
-        control = self.foresight.plan.control
-        return dated_results(self.compiled, self.end.grid, exogenous, self.assumed, self.masses[:-1], control)[
-            0
-        ], exogenous
+
+        def prices(stage: CompiledEconomy, *parts: np.ndarray) -> np.ndarray:
+            return dated_results(opening(stage), self.end.grid, *parts)[1].prices[:, 0]
+
+        dated = staged(self.foresight.stages, prices, exogenous, self.assumed, self.masses[:-1], plan.control)
+        read = np.hstack([self.exogenous, self._prices()]), np.hstack([exogenous, dated])
+        return Course(self.foresight.stages, self.steps, self.end, *read, plan, self.masses)
 
 
 def _halved(shocks: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -153,21 +174,18 @@ def perfect_foresight(
     precision: float = 1.0,
     *,
     halves: np.ndarray | None = None,
-) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    """Return results, exogenous vectors and masses at the start of each step and at the end of the last.
+    growth: float = GROWTH,
+) -> Foreseen:
+    """Return the path at the start of each step and at the end of the last.
 
     The path is solved twice, the second time with half the steps in time and state, and extrapolated to the limit.
     `shocks` holds during the steps, and `halves` during the half steps if that is known; afterwards they are those of
-    `last`. `precision` multiplies the tolerance.
+    `last`, and the steps have this `growth`. `precision` multiplies the tolerance.
     """
-    compiled, grid, count = first.compiled, first.grid, len(steps) + 1
-    reach = HORIZONS / compiled.primitives.rho
-    tail = steps[-1] * GROWTH ** np.arange(
-        max(np.ceil(np.log(1 + (GROWTH - 1) * reach / steps[-1]) / np.log(GROWTH)), 2)
-    )
-    steps = np.append(steps, tail)
-    shocks = np.vstack([shocks, np.tile(last.exogenous[: shocks.shape[1]], (len(tail), 1))])
-    linear, parts = Linearisation(compiled, last.nested[0]), []
+    compiled, count = first.compiled, len(steps) + 1
+    steps = with_tail(steps, compiled.primitives.rho, growth)
+    shocks = np.vstack([shocks, np.tile(last.exogenous[: shocks.shape[1]], (len(steps) - len(shocks), 1))])
+    linear, courses = Linearisation(compiled, last.nested[0]), []
     path: Transition | None = None
     if compiled.primitives.defined:
         require_unique(linear, 1 / steps[0])
@@ -181,15 +199,8 @@ def perfect_foresight(
         coarser = path
         path = Transition(compiled, end, shocks if pieces == 1 else halves, np.repeat(steps / pieces, pieces))
         path.solve(linear, mass, stocks, coarser, precision)
-        (results, exogenous) = path.results(stocks)
-        dates = slice(0, pieces * count, pieces)
-        parts.append(
-            ({k: v[dates] for k, v in results.items()}, exogenous[dates], grid.gather(path.masses[dates], end.grid))
-        )
-    coarse, fine = parts
-    masses = np.maximum(2 * fine[2] - coarse[2], 0)
-    results = {name: 2 * fine[0][name] - value for name, value in coarse[0].items()}
-    return results, 2 * fine[1] - coarse[1], masses / masses.sum(-1, keepdims=True)
+        courses.append(path.course(stocks))
+    return Foreseen(courses, [Origin(compiled, first.nested[i]) for i in (0, -1)], count)
 
 
 @solver_settings
@@ -212,7 +223,8 @@ def finite_difference_transition(
     Returns
     -------
     Path
-        Results in levels by name, and the distribution at each date.
+        Results in levels by name, with the distribution, the policy and the value at each date. It warns if they
+        depend on `dt`.
 
     Examples
     --------
@@ -234,7 +246,6 @@ def finite_difference_transition(
             f"was found "
             "there. End the path nearer to the shocks' means."
         )
-    results, exogenous, masses = perfect_foresight(first, last, given[:, 0], np.full(len(given), dt), start)
-    exogenous[:, : len(primitives.shocks)] = np.vstack([given[:, 0], given[-1]])
-    warn_of_shares(compiled, first.nested[0].snapshot, masses[0])
-    return Path(primitives, dt * np.arange(len(given) + 1), exogenous, results, first.grid, masses)
+    found = perfect_foresight(first, last, given[:, 0], np.full(len(given), dt), start)
+    warn_of_shares(compiled, first.nested[0].snapshot, found.courses[0].masses[0])
+    return found.path(dt, np.vstack([given[:, 0], given[-1]]))

@@ -14,7 +14,7 @@ from mfgsolve.economies.spaces import Regime
 from mfgsolve.equations.queries import Labels, Levels, Table, exogenous_values, shock_paths, state_points
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.grids.forecasts import DenHaan
-from mfgsolve.grids.results import Path
+from mfgsolve.grids.paths import Path
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ParameterError
 from mfgsolve.support.runtime import solver_settings

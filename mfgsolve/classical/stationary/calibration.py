@@ -15,9 +15,9 @@ from mfgsolve.classical.stationary.solver import stationary_equilibrium
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.queries import by_name
-from mfgsolve.grids.results import Equilibrium
+from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ConvergenceError, EconomyError, ParameterError
+from mfgsolve.support.errors import ConvergenceError, EconomyError, ParameterError, warn_user
 
 E = TypeVar("E", bound=Economy)
 #: The grids of the search, as a share of those of a stationary equilibrium. They are refined where that is too few.
@@ -27,6 +27,8 @@ Ranges = dict[str, tuple[float, float]]
 Moments = Mapping[str, Callable[[Equilibrium], float]] | None
 #: The relative step of the derivatives, the move at which the search stops, and the miss that it accepts.
 NUDGE, SETTLED, HIT = 1e-3, 1e-7, 1e-4
+#: A direction is left free if it moves the targets by less than this share of what the strongest one does.
+PINNED = 1e-4
 
 
 def checked_ranges(economy: Economy, parameters: Mapping[str, Sequence[float]] | None, inputs: bool = True) -> Ranges:
@@ -109,6 +111,14 @@ def hit_targets(
         raise ParameterError(
             f"{asked} is out of reach. The ranges {ranges} give {reach}. Choose targets they can give together, "
             f"or wider ranges."
+        )
+    sizes, directions = np.linalg.svd(found.jac)[1:]
+    if (loose := directions[np.sum(sizes > PINNED * sizes[0]) :]).size:
+        free = " and ".join(name for name, share in zip(ranges, np.abs(loose).max(0)) if share > 0.01)
+        warn_user(
+            f"The targets {list(targets)} do not pin down {free}: many other values hit them too, and "
+            f"{named(found.x)} is an arbitrary one. Give one independent target for each parameter.",
+            UserWarning,
         )
     return named(found.x)
 

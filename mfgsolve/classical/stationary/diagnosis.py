@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+
 import numpy as np
+import tensorflow as tf
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.upwind import ROUNDED_LIMIT
 from mfgsolve.equations.guard import fault
+from mfgsolve.equations.switches import price_switches
 from mfgsolve.support.errors import EconomyError, ParameterError
 
 #: A range is refused as too short when more than this share of agents live beyond one of its ends, or are held back
@@ -82,5 +87,27 @@ def _not_cleared(compiled: CompiledEconomy, result: GridEquilibrium) -> EconomyE
         primitives.economy,
         "conditions",
         f"no stationary equilibrium was found. The condition of {primitives.defined[worst]!r} stays {result.gap:.2g} "
-        f"(relative) from zero, at best at {reached}. Check that a variable can move it that far, and the guesses.",
+        f"(relative) from zero, at best at {reached}. Check that a variable can move it that far, and the guesses."
+        + _bounds_in_prices(compiled, result),
+    )
+
+
+def _bounds_in_prices(compiled: CompiledEconomy, result: GridEquilibrium) -> str:
+    """Return a sentence on any floor or cap in the prices, with the parameter at which a price is stuck."""
+    primitives = compiled.primitives
+    exogenous, assumed = (tf.constant(part[None, None]) for part in (result.exogenous, result.assumed))
+    if not price_switches(
+        primitives, exogenous, assumed[..., : compiled.moment_count], primitives.solved_in(assumed)
+    ).shape[-1]:
+        return ""
+    binding = ""
+    for name, value in vars(primitives.economy).items():
+        if type(value) in (int, float) and value in result.prices:
+            with contextlib.suppress(ValueError, TypeError):
+                other = CompiledEconomy(dataclasses.replace(primitives.economy, **{name: value - 1e-9}))
+                if value - 1e-9 in other.prices(result.exogenous[None], result.assumed[None]):
+                    binding = f" ({name}={value:g} binds there)"
+    return (
+        f" Its prices have a floor or a cap{binding}, and the level that clears may lie beyond it. Solve without it "
+        "to see."
     )

@@ -10,10 +10,11 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.dynamics.fixed_prices import RestingAgents
 from mfgsolve.classical.stationary.corrected_slopes import corrected_plan
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
-from mfgsolve.grids.grid import Grid
-from mfgsolve.grids.results import Equilibrium
+from mfgsolve.grids.equilibrium import Equilibrium
+from mfgsolve.grids.grid import Grid, richardson
 
 
 @dataclass
@@ -34,27 +35,23 @@ class Extrapolation:
         """The coarsest grid."""
         return self.nested[0].grid
 
-    def combine(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """Return Richardson's extrapolation of one result for each grid."""
-        return parts[0] if len(parts) == 1 else 2 * parts[1] - parts[0]
-
     def table(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         """Extrapolate values at the nodes. Beside a natural limit they do not converge, and the finer grid's stand."""
         tables = [each.grid.sample(part, self.grid) for each, part in zip(self.nested, parts)]
         wild = (tables[0] * tables[-1] > 0) & (np.abs(tables[0]) > 1.5 * np.abs(tables[-1]))
         # Where a table passes through zero, a large ratio means nothing.
         wild &= (tables[0].min(0) * tables[0].max(0) >= 0) | (np.abs(tables[0]) > np.median(np.abs(tables[0]), 0))
-        return np.where(wild, tables[-1], self.combine(tables))
+        return np.where(wild, tables[-1], richardson(tables))
 
     @cached_property
     def mass(self) -> np.ndarray:
         """The stationary masses."""
         masses = [self.grid.gather(each.mass, each.grid) for each in self.nested]
-        mass = self.combine(masses)
+        mass = richardson(masses)
         if len(self.grid.axes) > 1 and mass.min() < 0:
             # Where the grids differ by more than half, extrapolation would go below zero, and is made in ratios.
             mass = np.where(masses[0] > masses[1], masses[1] ** 2 / (masses[0] + 1e-300), mass)
-            mass = self._with_means(mass, self.combine(masses))
+            mass = self._with_means(mass, richardson(masses))
         elif mass.min() < 0:
             mass = self._with_means(np.maximum(mass, 0), mass)
         mass = np.maximum(mass, 0)
@@ -118,17 +115,17 @@ class Extrapolation:
     @cached_property
     def prices(self) -> np.ndarray:
         """The vector of prices."""
-        return self.combine([each.prices for each in self.nested])
+        return richardson([each.prices for each in self.nested])
 
     @cached_property
     def assumed(self) -> np.ndarray:
         """The moments in the prices, and the solved variables."""
-        return self.combine([each.assumed for each in self.nested])
+        return richardson([each.assumed for each in self.nested])
 
     @cached_property
     def exogenous(self) -> np.ndarray:
         """The exogenous vector, with the stocks at their stationary levels."""
-        return self.combine([each.exogenous for each in self.nested])
+        return richardson([each.exogenous for each in self.nested])
 
     def doubt(self) -> np.ndarray:
         """Return a bound on the policy's error [node, control], if halving the cells at least halves that error.
@@ -167,7 +164,7 @@ class Extrapolation:
     def results(self) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""
         named = [self.compiled.results(each.agents, each.mass[None], each.dynamics.control) for each in self.nested]
-        return {name: self.combine([each[name][0] for each in named]) for name in named[0]}
+        return {name: richardson([each[name][0] for each in named]) for name in named[0]}
 
     def equilibrium(self) -> Equilibrium:
         """Return the result as users read it."""
@@ -180,5 +177,6 @@ class Extrapolation:
             self.mass,
             policy,
             self.value,
+            RestingAgents(self.compiled, self.nested, self.policy, self.value),
             self.error,
         )

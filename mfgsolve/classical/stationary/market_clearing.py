@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from scipy.optimize import least_squares
+from scipy.optimize import brentq, least_squares
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
@@ -24,6 +24,8 @@ CLEARED, EXACT = 1e-6, 1e-9
 UNDEFINED = 1e3
 #: The step of the markets' derivatives, and the relative size below which one counts as none.
 NUDGE, SINGULAR = 1e-5, 1e-10
+#: How far a search for a change of sign moves each unknown, in units of its scale.
+REACHES = (0.25, 0.5, 0.75, 0.9, 1.5)
 
 
 class Snapshot(NamedTuple):
@@ -242,6 +244,20 @@ class Search:
             position, gaps = position + step, after
         return jacobian
 
+    def bracket(self) -> GridEquilibrium | None:
+        """Return the best trial after moving the first unknown that can turn the worst gap round, by bisection.
+
+        Where nearly all agents sit on a limit, as with little risk, the gaps are flat and no derivative leads anywhere.
+        """
+        ones = np.ones(self.free.sum())
+        first = self.gaps(ones)
+        worst = np.argmax(np.abs(first))
+        for move in (side * size * unit for size in REACHES for unit in np.eye(len(ones)) for side in (1, -1)):
+            if (gaps := self.gaps(ones + move))[worst] * first[worst] < 0 and UNDEFINED not in gaps:
+                brentq(lambda share, move=move: self.gaps(ones + share * move)[worst], 0, 1, xtol=1e-10, disp=False)
+                return self.best
+        return None
+
     def run(self, persistent: bool = True) -> GridEquilibrium | None:
         """Return the best trial, or None if the start has no value. A `persistent` search goes on by trust regions."""
         with np.errstate(all="ignore"):
@@ -295,6 +311,11 @@ def solve_cold(compiled: CompiledEconomy, grid: Grid, exogenous: np.ndarray) -> 
         # Agents may be far from the guess, so the guess itself sets the first steps.
         start.scale[: len(sizes)] = start.gap_scale[: len(sizes)] = sizes
         result = Search(compiled, start, free_entries(compiled)).run()
+        if result is not None and not result.cleared and guesses:
+            with np.errstate(all="ignore"):
+                turned = Search(compiled, start, free_entries(compiled)).bracket()
+            again = turned and Search(compiled, rescaled(compiled, turned), free_entries(compiled)).run()
+            result = again if again and again.cleared else result
         if result is not None and result.cleared:
             result = Search(compiled, rescaled(compiled, result), free_entries(compiled)).run() or result
         if result is not None and (best is None or result.gap < best.gap):

@@ -16,8 +16,8 @@ from mfgsolve.classical.stationary.locations import Locations
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, respond, solve_cold, solve_near
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.queries import Levels, exogenous_values, named_in
+from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.grid import Grid
-from mfgsolve.grids.results import Equilibrium
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, ParameterError, warn_user
 from mfgsolve.support.runtime import solver_settings

@@ -1,0 +1,1 @@
+"""Economies beside data: likelihoods, smoothed histories, posteriors and business-cycle tables."""

@@ -1,0 +1,115 @@
+"""Says, by name, why data and a model do not go together."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mfgsolve.estimation.data.sample import Sample
+from mfgsolve.support.errors import ParameterError
+
+#: A series is a combination of others if less than this share of its responses is left beside theirs.
+DEPENDENT = 1e-4
+#: A series is far outside a model once it is so many of its standard deviations from its mean.
+FAR = 10.0
+#: A series has a trend if a line explains this share of its variance.
+TRENDING = 0.8
+#: A combination of parameters is not identified if it moves the moments by less than this share of the strongest.
+UNIDENTIFIED = 1e-5
+#: The step of those derivatives, in standard deviations of the priors.
+NUDGE = 1e-3
+
+
+class SingularError(ParameterError):
+    """The model makes some series exact functions of others."""
+
+
+def require_enough_noise(
+    sample: Sample, errors: np.ndarray, sources: Sequence[str], kernels: np.ndarray | None
+) -> None:
+    """Refuse series without measurement error that the shocks cannot move independently.
+
+    `kernels` has their responses [source, function, series], if those are known.
+    """
+    for together in _patterns(np.isfinite(sample.values).tobytes(), len(errors)):
+        exact = np.flatnonzero(together & (errors == 0))
+        names = [name for j, name in enumerate(sample.observed) if j in exact]
+        if len(exact) > len(sources):
+            raise SingularError(
+                f"There are more series than shocks and measurement errors: {names} have no error, and only "
+                f"{list(sources)} can move them. Give {len(exact) - len(sources)} of them an Observed(error=...), drop "
+                "as many, or add shocks with a volatility."
+            )
+        if kernels is None or not exact.size:
+            continue
+        columns = kernels[..., exact].reshape(-1, len(exact))
+        sizes, directions = np.linalg.svd(columns / (np.linalg.norm(columns, axis=0) + 1e-300), full_matrices=False)[1:]
+        if sizes[-1] < DEPENDENT:
+            tied = [name for name, weight in zip(names, directions[-1]) if abs(weight) > 0.01]
+            problem = f"{tied} move as one" if tied[1:] else f"{tied[0]!r} never moves"
+            raise SingularError(
+                f"In this model {problem}, whatever the shocks. Give an Observed(error=...), or drop a series."
+            )
+
+
+@functools.lru_cache(4)
+def _patterns(known: bytes, series: int) -> np.ndarray:
+    """Return the sets of series that are observed at one date."""
+    return np.unique(np.frombuffer(known, bool).reshape(-1, series), axis=0)
+
+
+def misfits(sample: Sample, moments: Sequence[tuple[np.ndarray, np.ndarray]]) -> list[str]:
+    """Describe each series that is far outside what a model gives, with any of these means and autocovariances."""
+    found = []
+    for j, (name, each) in enumerate(sample.observed.items()):
+        dates = np.flatnonzero(np.isfinite(column := sample.values[:, j]))
+        values, spreads = column[dates], [(means[j], covariances[0, j, j] ** 0.5) for means, covariances in moments]
+        ratio, mean, std = min(
+            (np.sqrt(np.mean((values - mean) ** 2)) / (std + 1e-300), mean, std) for mean, std in spreads
+        )
+        if not ratio > FAR:
+            continue
+        trending = len(dates) > 8 and np.ptp(values) > 0 and np.corrcoef(dates, values)[0, 1] ** 2 > TRENDING
+        advice = f"If it is in percent, give Observed(scale={100 * each.scale:g}); if not, give larger shocks."
+        if trending and values.std() > FAR / 3 * std:
+            advice = "It has a trend: remove that, or give its changes with Observed(difference=True)."
+        elif values.std() < FAR / 3 * std:
+            advice = "Its mean is off: remove that from the data" + (
+                ", and level=True." if each.level else ", or give Observed(level=True)."
+            )
+        found.append(
+            f"The series {name!r} is far outside what the model can produce: it has the mean {values.mean():.3g} and "
+            f"the standard deviation {values.std():.3g}, against {mean:.3g} and {std:.3g} for {each.result}. {advice}"
+        )
+    return found
+
+
+def unidentified(
+    names: Sequence[str], moments: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], at: np.ndarray
+) -> list[str]:
+    """Describe the parameters that leave the series' means and autocovariances as they are (Iskrev, 2010).
+
+    `moments` takes positions in which each prior has about unit size.
+    """
+    sizes = np.sqrt(moments(at)[1][0].diagonal())
+
+    def scaled(position: np.ndarray) -> np.ndarray:
+        means, covariances = moments(position)
+        return np.append(means / sizes, covariances / np.outer(sizes, sizes))
+
+    slopes = np.array([(scaled(at + step) - scaled(at - step)) / (2 * NUDGE) for step in NUDGE * np.eye(len(at))])
+    effects = np.linalg.norm(slopes, axis=1)
+    idle = effects < UNIDENTIFIED * max(effects.max(), 1)
+    found = [
+        f"The data do not identify {name}: it moves none of the series. Its posterior is its prior."
+        for name in np.array(names)[idle]
+    ]
+    directions, strengths, _ = np.linalg.svd(slopes[~idle] / effects[~idle, None])
+    if (loose := directions[:, np.sum(strengths > 10 * UNIDENTIFIED) :]).size:
+        tied = " and ".join(np.array(names)[~idle][np.abs(loose).max(1) > 0.02])
+        found.append(
+            f"The data do not identify {tied} apart: only a combination moves the series. Fix one, or add a series."
+        )
+    return found

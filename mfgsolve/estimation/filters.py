@@ -1,0 +1,91 @@
+"""What estimation needs of a model of the data, whether that is the linear solution or a global one."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+
+from mfgsolve.economies.base import Economy
+from mfgsolve.estimation.data.sample import Sample
+from mfgsolve.estimation.smoothed import Smoothed
+from mfgsolve.support import validation as check
+
+#: Parameters and measurement errors, by name.
+Values = Mapping[str, float]
+
+
+class LogLikelihood(float):
+    """A log likelihood. `error` is the standard error of one that was simulated, and otherwise zero.
+
+    Examples
+    --------
+    >>> mfg.log_likelihood(mfg.KrusellSmith(), pd.DataFrame({"z": [0.01, 0.0]}), {"z": "z"}, period=1).error
+    0.0
+    """
+
+    error: float
+
+    def __new__(cls, value: float, error: float = 0.0) -> Self:
+        number = super().__new__(cls, value)
+        number.error = float(error)
+        return number
+
+
+class Filter:
+    """A sample, and a model whose `parameters` may vary. `refused` counts the values without a likelihood, by cause."""
+
+    def __init__(self, economy: Economy, sample: Sample, parameters: Sequence[str]) -> None:
+        self.economy, self.sample, self.parameters = economy, sample, list(parameters)
+        self.refused = collections.Counter[str]()
+
+    def errors(self, values: Values) -> np.ndarray:
+        """Return the standard deviation of each series' measurement error."""
+        found = []
+        for name, each in self.sample.observed.items():
+            error = (
+                values.get(each.error, getattr(self.economy, each.error, None))
+                if isinstance(each.error, str)
+                else each.error
+            )
+            check.require(
+                error is not None,
+                f"observed[{name!r}].error",
+                each.error,
+                "give a number, or a value or a prior for that name",
+            )
+            found.append(check.not_negative(str(each.error), error))
+        return np.array(found)
+
+    def own(self, values: Values) -> dict[str, float]:
+        """Return the values of the economy's own parameters."""
+        return {name: value for name, value in values.items() if name in self.parameters}
+
+    def admit(self, supports: Mapping[str, tuple[float, float]]) -> None:
+        """Refuse priors with these supports, if the model cannot serve them."""
+
+    def log_likelihood(self, values: Values) -> LogLikelihood:
+        """Return the log likelihood, or raise the reason why there is none."""
+        raise NotImplementedError
+
+    def log_likelihoods(self, values: Sequence[Values]) -> np.ndarray:
+        """Return it for several values, as a smooth function of them. It is minus infinity where there is none."""
+        raise NotImplementedError
+
+    def moments(self, values: Values, lags: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the series' means and autocovariances [lag, series, series], to first order."""
+        raise NotImplementedError
+
+    def smooth(self, values: Values) -> Smoothed:
+        """Return the history that the data imply."""
+        raise NotImplementedError
+
+    def responses(self, values: Values, shock: str, step: float, count: int) -> dict[str, np.ndarray]:
+        """Return each result's derivative in a jump of one shock, at even dates."""
+        raise NotImplementedError
+
+    def doubts(self, values: Values) -> list[str]:
+        """Return what is wrong with the model at the values that an estimate has found."""
+        return []

@@ -1,0 +1,1 @@
+"""The linear solution as a model of data."""

@@ -1,0 +1,237 @@
+"""The likelihood and the history of the linear solution, by the Kalman filter and smoother of statsmodels."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from mfgsolve.classical.dynamics.linear_model import Kernels, LinearModel, NoEquilibriumError
+from mfgsolve.economies.base import Economy
+from mfgsolve.estimation.data.sample import Sample
+from mfgsolve.estimation.diagnostics import SingularError, require_enough_noise
+from mfgsolve.estimation.filters import Filter, LogLikelihood, Values
+from mfgsolve.estimation.linear.family import LinearFamily, with_values
+from mfgsolve.estimation.linear.state_space import Continuous, StateSpace, discretised, reduced
+from mfgsolve.estimation.smoothed import Smoothed
+from mfgsolve.grids.distribution import Distribution
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ConvergenceError, EconomyError
+
+#: A change in the masses is held in so many shapes for each source of noise.
+SHAPES = 16
+#: The causes for which values have no likelihood, the most specific first.
+CAUSES = {
+    NoEquilibriumError: "no unique equilibrium",
+    SingularError: "too few shocks",
+    ConvergenceError: "no converged solution",
+    EconomyError: "no stationary equilibrium",
+    ValueError: "refused by the economy",
+}
+
+
+class Measured(NamedTuple):
+    """The series' values at rest, and their kernels [source, function, series]."""
+
+    offsets: np.ndarray
+    kernels: np.ndarray
+
+
+def measured(model: LinearModel, kernels: Kernels, sample: Sample) -> Measured:
+    """Return how a sample's series move."""
+    places = [
+        check.choose(f"observed[{name!r}].result", each.result, model.places) for name, each in sample.observed.items()
+    ]
+    moves = np.linalg.norm(kernels.outputs[..., places], axis=(0, 1))
+    offsets, slopes = zip(
+        *(each.tangent(*at) for each, *at in zip(sample.observed.values(), kernels.levels[places], moves))
+    )
+    return Measured(np.array(offsets), kernels.outputs[..., places] * slopes)
+
+
+def state_space(kernels: Kernels, series: Measured, sample: Sample) -> StateSpace:
+    """Return the smallest model of the series."""
+    if not series.kernels.any():
+        return StateSpace(np.zeros((len(series.offsets), 1)), np.zeros((1, 1)), np.eye(1), np.eye(1))
+    state = reduced(kernels.basis, series.kernels, sample.period)
+    return discretised(state, list(sample.observed.values()), sample.windows, sample.period)
+
+
+def _statsmodels(space: StateSpace, deviations: np.ndarray, errors: np.ndarray) -> tuple[Any, float]:
+    """Return the library's smoother for series of unit size, and what that scaling takes from the log likelihood."""
+    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother  # a second to import
+
+    sizes, count = np.sqrt(np.sum(space.design @ space.first * space.design, 1) + errors**2), len(space.first)
+    model = KalmanSmoother(len(errors), count, count, selection=np.eye(count))
+    model.bind(np.ascontiguousarray(deviations / sizes))
+    model["design"], model["obs_cov"] = space.design / sizes[:, None], np.diag((errors / sizes) ** 2)
+    model["transition"], model["state_cov"] = space.transition, space.covariance
+    model.initialize_known(np.zeros(count), space.first)
+    return model, float(np.isfinite(deviations).sum(0) @ np.log(sizes))
+
+
+class LinearFilter(Filter):
+    """Each evaluation solves the aggregate block, and the agents' only if a parameter needs it."""
+
+    def __init__(self, economy: Economy, sample: Sample, parameters: Sequence[str], resolution: float = 1.0) -> None:
+        super().__init__(economy, sample, parameters)
+        self.family = LinearFamily(economy, self.parameters, resolution)
+
+    def _space(self, values: Values) -> tuple[Measured, StateSpace]:
+        model, kernels = self.family.solve(self.own(values))
+        series = measured(model, kernels, self.sample)
+        return series, state_space(kernels, series, self.sample)
+
+    def log_likelihood(self, values: Values) -> LogLikelihood:
+        (model, kernels), errors = self.family.solve(self.own(values)), self.errors(values)
+        series = measured(model, kernels, self.sample)
+        require_enough_noise(self.sample, errors, kernels.impulses, series.kernels[:, : 2 * len(model.rates)])
+        smoother, scaling = _statsmodels(
+            state_space(kernels, series, self.sample), self.sample.values - series.offsets, errors
+        )
+        return LogLikelihood(smoother.loglike() - scaling)
+
+    def log_likelihoods(self, values: Sequence[Values]) -> np.ndarray:
+        found = np.full(len(values), -np.inf)
+        for i, each in enumerate(values):
+            try:
+                found[i] = self.log_likelihood(each)
+            except (ValueError, ConvergenceError) as error:
+                self.refused[next(cause for kind, cause in CAUSES.items() if isinstance(error, kind))] += 1
+        return np.where(np.isnan(found), -np.inf, found)
+
+    def moments(self, values: Values, lags: int) -> tuple[np.ndarray, np.ndarray]:
+        series, space = self._space(values)
+        covariances = space.autocovariances(lags)
+        covariances[0] += np.diag(self.errors(values) ** 2)
+        return series.offsets, covariances
+
+    def smooth(self, values: Values) -> Smoothed:
+        self.log_likelihood(values)
+        economy = with_values(self.economy, self.own(values))
+        return LinearHistory(economy, self.sample, self.errors(values), self.family.solve(self.own(values))).smoothed()
+
+    def responses(self, values: Values, shock: str, step: float, count: int) -> dict[str, np.ndarray]:
+        model, kernels = self.family.solve(self.own(values), jumps=True)
+        paths = kernels.basis.at(step, count) @ check.choose(
+            "shock", shock, dict(zip(kernels.impulses, kernels.outputs))
+        )
+        return {name: paths[:, place] for name, place in model.places.items()}
+
+
+class LinearHistory:
+    """The smoothed state, with a block for each source of noise.
+
+    The data come from the first of the `solved` models. Results are read from the last, `without` some shocks.
+    """
+
+    def __init__(
+        self,
+        economy: Economy,
+        sample: Sample,
+        errors: np.ndarray,
+        *solved: tuple[LinearModel, Kernels],
+        without: Sequence[str] = (),
+    ) -> None:
+        self.economy, self.sample, self.errors, self.solved, self.without = economy, sample, errors, solved, without
+        (self.model, self.kernels), count = solved[-1], len(sample.observed)
+        # The series twice, as they are measured and as they are shown, then the results, and then the masses.
+        size = max(kernels.basis.size for _, kernels in solved)
+        data, shown = (measured(*solved[i], sample) for i in (0, -1))
+        shapes = [np.linalg.svd(each, full_matrices=False) for each in self.model.masses(self.kernels)]
+        on = np.array([name not in without for name in self.kernels.impulses], float)[:, None, None]
+        parts = [
+            shown.kernels,
+            self.kernels.outputs,
+            np.array([left[:, :SHAPES] * sizes[:SHAPES] for left, sizes, _ in shapes]),
+        ]
+        outputs = np.concatenate(
+            [
+                np.pad(part, [(0, 0), (0, size - part.shape[1]), (0, 0)])
+                for part in (data.kernels, *(on * part for part in parts))
+            ],
+            -1,
+        )
+        self.shapes, self.offsets = [right[:SHAPES] for *_, right in shapes], (data.offsets, shown.offsets)
+        sizes, self.results = (
+            np.linalg.norm(outputs, axis=(0, 1)),
+            slice(2 * count, 2 * count + len(self.kernels.levels)),
+        )
+        sizes[self.results.stop :] = sizes[self.results.stop]
+        basis = max((kernels.basis for _, kernels in solved), key=lambda each: each.size)
+        self.blocks = [reduced(basis, each[None], sample.period, sizes) for each in outputs]
+
+    @functools.cached_property
+    def _states(self) -> tuple[StateSpace, np.ndarray, np.ndarray]:
+        sample, count = self.sample, len(self.sample.observed)
+        state = Continuous(
+            linalg.block_diag(*(each.motion for each in self.blocks)), np.hstack([each.reads for each in self.blocks])
+        )
+        space = discretised(state, 2 * list(sample.observed.values()), 2 * sample.windows, sample.period)
+        smoothed = _statsmodels(
+            space._replace(design=space.design[:count]), sample.values - self.offsets[0], self.errors
+        )[0].smooth()
+        return space, smoothed.smoothed_state.T, np.moveaxis(smoothed.smoothed_state_cov, -1, 0)
+
+    def _by_source(self, outputs: slice | int) -> list[np.ndarray]:
+        states = np.split(self._states[1], np.cumsum([len(each.motion) for each in self.blocks]), 1)
+        return [state @ block.reads[outputs].T for state, block in zip(states, self.blocks)]
+
+    def smoothed(self) -> Smoothed:
+        """Return the result."""
+        (space, mean, covariance), places = self._states, list(self.model.places.values())
+        reads = np.hstack([each.reads[self.results][places] for each in self.blocks])
+
+        def read(rows: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rows = np.pad(rows, [(0, 0), (0, mean.shape[1] - rows.shape[1])])
+            return rest + mean @ rows.T, np.sqrt(np.maximum(np.sum(rows @ covariance * rows, -1), 0))
+
+        fitted = read(space.design[len(self.errors) :], self.offsets[1])
+        return Smoothed(
+            self.economy, self.sample, list(self.model.places), read(reads, self.kernels.levels[places]), fitted, self
+        )
+
+    def distribution(self, date: int) -> Distribution:
+        """Return the masses. The few that a first-order change takes below zero are zero."""
+        changes = [
+            each[date] @ shapes for each, shapes in zip(self._by_source(slice(self.results.stop, None)), self.shapes)
+        ]
+        mass, grid = np.maximum(self.model.at.mass + sum(changes), 0), self.model.at.grid
+        primitives = self.model.compiled.primitives
+        return Distribution(
+            grid.axes, (mass / mass.sum()).reshape(grid.shape), names=primitives.names, labels=primitives.labels
+        )
+
+    def contributions(self, name: str) -> dict[str, np.ndarray]:
+        """Return a result's parts."""
+        parts, impulses = self._by_source(self.results.start + self.model.places[name]), self.kernels.impulses
+        return {
+            shock: np.sum([part for part, owner in zip(parts, impulses) if owner == shock], 0) for shock in impulses
+        }
+
+    def extended(self, count: int) -> Smoothed:
+        """Return the history with more dates."""
+        longer = copy.copy(self)
+        longer.sample = self.sample.extended(count)
+        del longer._states
+        return longer.smoothed()
+
+    def counterfactual(self, without: Sequence[str], model: Any) -> Smoothed:
+        """Return the history of another economy, or without some shocks."""
+        solved, first = self.solved[-1], self.solved[0]
+        for name in without:
+            check.choose("without", name, dict.fromkeys(first[1].impulses))
+        if model is not None:
+            check.require(isinstance(model, Economy), "model", type(model).__name__, "give an Economy, as smooth had")
+            family = LinearFamily(model, [])
+            family.base = LinearModel(family.formulas, family.rest, rates=first[0].rates)
+            solved = family.solve({})
+            fix = f"give an economy with the same sources of noise, {first[1].impulses}"
+            check.require(solved[1].impulses == first[1].impulses, "model", type(model).__name__, fix)
+        return LinearHistory(
+            model or self.economy, self.sample, self.errors, first, solved, without=[*self.without, *without]
+        ).smoothed()

@@ -1,0 +1,1 @@
+"""A global solution as a model of data."""

@@ -1,0 +1,95 @@
+"""The posterior density, and its mode."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from mfgsolve.estimation.filters import Filter
+from mfgsolve.estimation.posterior.priors import Priors
+
+#: The steps of the gradient and of the curvature, in positions.
+SLOPE_STEP, BEND_STEP = 1e-4, 0.02
+#: How far a position may go, and the most iterations of one search.
+FARTHEST, MOST_ITERATIONS = 12.0, 150
+#: A search ends at this slope of the log density, or when that rises by less than the second share.
+FLAT, STALLED = 1e-2, 1e-9
+#: A trial without a likelihood counts as this much worse than the start.
+PENALTY = 50.0
+#: The least curvature that a position is taken to have. A prior alone gives it about one.
+LEAST_CURVATURE = 0.25
+
+
+class Posterior:
+    """The log density at positions [draw, parameter], up to a constant."""
+
+    def __init__(self, model: Filter, priors: Priors) -> None:
+        self.model, self.priors, self.evaluations = model, priors, 0
+
+    def of_values(self, positions: np.ndarray) -> np.ndarray:
+        """Return that of the parameters' values, whose peak is the mode."""
+        return self._parts(positions)[0]
+
+    def __call__(self, positions: np.ndarray) -> np.ndarray:
+        """Return that of the positions, from which draws are taken."""
+        return np.add(*self._parts(positions))
+
+    def _parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, density, stretch = self.priors.at(positions)
+        possible = np.isfinite(density)
+        density[possible] += self.model.log_likelihoods(
+            [dict(zip(self.priors.names, each)) for each in values[possible].tolist()]
+        )
+        self.evaluations += len(positions)
+        return density, np.where(possible, stretch, 0.0)
+
+
+class Peak(NamedTuple):
+    """Where a search ended, the log density there, and whether it is a peak or as near to one as a wall allows."""
+
+    position: np.ndarray
+    height: float
+    walled: bool
+
+
+def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> Peak:
+    """Return the peak above a start that has a density. The points of one gradient are evaluated together."""
+    steps = SLOPE_STEP * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
+    floor, walls = density(start[None])[0] - PENALTY, []
+
+    def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+        (here,), up, down = np.split(density(position + steps), [1, 1 + len(start)])
+        if not np.isfinite(here):
+            walls.append(position.copy())
+            return -floor, np.zeros(len(start))
+        sides = np.isfinite(up) * 1.0 + np.isfinite(down)
+        up, down = (np.where(np.isfinite(each), each, here) for each in (up, down))
+        return -here, (down - up) / (SLOPE_STEP * np.maximum(sides, 1))
+
+    options = {"maxiter": MOST_ITERATIONS, "gtol": FLAT, "ftol": STALLED}
+    found = optimize.minimize(
+        objective, start, jac=True, method="L-BFGS-B", bounds=[(-FARTHEST, FARTHEST)] * len(start), options=options
+    )
+    return Peak(found.x, -float(found.fun), any(np.abs(wall - found.x).max() < BEND_STEP for wall in walls))
+
+
+def covariance_at(density: Callable[[np.ndarray], np.ndarray], peak: np.ndarray) -> np.ndarray:
+    """Return the covariance of the normal distribution with the same curvature. Beside a wall it is the priors'."""
+    size, units = len(peak), BEND_STEP * np.eye(len(peak))
+    pairs = list(itertools.combinations_with_replacement(range(size), 2))
+    moves = np.array([(units[i] + units[j]) / (1 + (i == j)) for i, j in pairs])
+    (here,), up, down = np.split(density(peak + np.vstack([0 * peak, moves, -moves])), [1, 1 + len(pairs)])
+    bends = np.zeros((size, size))
+    bends[tuple(zip(*pairs))] = (2 * here - up - down) / BEND_STEP**2
+    own = bends.diagonal()
+    with np.errstate(invalid="ignore"):
+        across = np.triu(bends - own - own[:, None], 1) / 2
+    curvature = np.where(np.isfinite(across + across.T), across + across.T, 0) + np.diag(
+        np.where(np.isfinite(own), own, 1)
+    )
+    strengths, directions = np.linalg.eigh(curvature)
+    return directions / np.maximum(strengths, LEAST_CURVATURE) @ directions.T

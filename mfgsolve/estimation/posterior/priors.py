@@ -1,0 +1,126 @@
+"""Priors from SciPy, from TensorFlow Probability or from bounds, and positions in which they have no bounds."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from mfgsolve.support import validation as check
+
+#: The probabilities at which a prior's quantiles are kept.
+LEVELS = (np.arange(500) + 0.5) / 500
+#: A support that reaches this far has no end.
+ENDLESS = 1e30
+FIX = "give a continuous distribution of one number from SciPy or TensorFlow Probability, or bounds (low, high)"
+
+
+def _from_tensorflow(name: str, prior: Any) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray, np.ndarray]:
+    scalar = prior.batch_shape.rank == 0 == prior.event_shape.rank
+    check.require(scalar and prior.experimental_default_event_space_bijector(), name, str(prior), FIX)
+    with contextlib.suppress(TypeError, ValueError):
+        # Its numbers are float32 unless it was given others, and the search needs more digits.
+        numbers = {
+            key: value
+            for key, value in prior.parameters.items()
+            if key in prior.parameter_properties() and value is not None
+        }
+        prior = prior.copy(**{key: np.float64(value) for key, value in numbers.items()})
+    kind = prior.dtype.as_numpy_dtype
+    ends = np.sort(
+        np.array(prior.experimental_default_event_space_bijector().forward(np.array([-ENDLESS, ENDLESS], kind)), float)
+    )
+    ends = np.where(np.abs(ends) > ENDLESS / 2, np.copysign(np.inf, ends), ends)
+    quantiles = np.quantile(np.array(prior.sample(20 * len(LEVELS), seed=(0, 0)), float), LEVELS)
+    return lambda values: np.array(prior.log_prob(values.astype(kind)), float), ends, quantiles
+
+
+class Prior:
+    """A density on an interval. A *position* is free of its ends, and has about the median 0 and the deviation 1."""
+
+    def __init__(self, name: str, prior: Any) -> None:
+        name = f"priors[{name!r}]"
+        if isinstance(prior, tuple | list | np.ndarray):
+            pair = check.array(name, prior)
+            check.require(
+                pair.shape == (2,) and pair[0] < pair[1], name, prior, "give bounds (low, high) with low < high"
+            )
+            prior = stats.uniform(pair[0], pair[1] - pair[0])
+        if hasattr(prior, "log_prob"):
+            self.log_density, ends, self.quantiles = _from_tensorflow(name, prior)
+        else:
+            frozen = (
+                hasattr(prior, "logpdf")
+                and hasattr(prior, "support")
+                and not isinstance(prior, stats.rv_continuous | type)
+            )
+            check.require(frozen, name, getattr(prior, "name", prior), f"{FIX}, with its parameters")
+            self.log_density, ends = prior.logpdf, np.array(prior.support(), float)
+            self.quantiles = np.array((getattr(prior, "ppf", None) or prior.icdf)(LEVELS), float)
+        usable = ends.shape == (2,) and np.isfinite(self.quantiles).all() and np.ptp(self.quantiles) > 0
+        check.require(usable, name, type(prior).__name__, f"its parameters make no distribution; {FIX}")
+        self.low, self.high = map(float, ends)
+        low, self._centre, high = self._free(np.quantile(self.quantiles, [0.16, 0.5, 0.84]))
+        self._spread = (high - low) / 2
+
+    def _free(self, values: np.ndarray) -> np.ndarray:
+        free = np.log(values - self.low) if np.isfinite(self.low) else 0.0 if np.isfinite(self.high) else values
+        return free - np.log(self.high - values) if np.isfinite(self.high) else np.asarray(free)
+
+    def position(self, values: np.ndarray) -> np.ndarray:
+        """Return the positions of values inside the interval."""
+        return (self._free(values) - self._centre) / self._spread
+
+    def value(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values at positions, and the logarithm of their derivative."""
+        free, stretch = np.clip(self._centre + self._spread * positions, -ENDLESS, ENDLESS), np.log(self._spread)
+        if np.isfinite([self.low, self.high]).all():
+            span = self.high - self.low
+            return self.low + span * special.expit(free), stretch + np.log(span) + special.log_expit(
+                free
+            ) + special.log_expit(-free)
+        if np.isfinite(self.low):
+            return self.low + np.exp(free), stretch + free
+        return (self.high - np.exp(-free), stretch - free) if np.isfinite(self.high) else (free, stretch + 0 * free)
+
+
+class Priors:
+    """Independent priors by name. Arrays are [draw, parameter]."""
+
+    def __init__(self, priors: Mapping[str, Any]) -> None:
+        check.require(
+            isinstance(priors, Mapping) and priors,
+            "priors",
+            priors,
+            "give a dict by parameter, such as {'eta': (0.1, 2)}",
+        )
+        self.names, self.each = list(priors), [Prior(name, prior) for name, prior in priors.items()]
+
+    def at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the values, their log density, and what the positions' log density has besides."""
+        with np.errstate(all="ignore"):
+            values, stretches = zip(*(prior.value(column) for prior, column in zip(self.each, positions.T)))
+            density = np.sum([prior.log_density(column) for prior, column in zip(self.each, values)], 0)
+        return np.column_stack(values), np.where(np.isfinite(density), density, -np.inf), np.sum(stretches, 0)
+
+    def named(self, position: np.ndarray) -> dict[str, float]:
+        """Return the values at one position."""
+        return {name: float(prior.value(each)[0]) for name, prior, each in zip(self.names, self.each, position)}
+
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        """Return those of some values, and NaN for any outside the priors."""
+        with np.errstate(all="ignore"):
+            return np.column_stack([prior.position(column) for prior, column in zip(self.each, values.T)])
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return positions from the priors."""
+        return self.positions(
+            np.column_stack([np.interp(rng.random(count), LEVELS, each.quantiles) for each in self.each])
+        )
+
+    def table(self) -> np.ndarray:
+        """Return the quantiles and the densities there, [parameter, either, level]."""
+        return np.array([[each.quantiles, np.exp(each.log_density(each.quantiles))] for each in self.each])

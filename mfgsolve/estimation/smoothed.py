@@ -1,0 +1,119 @@
+"""A history as the data and a model reveal it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mfgsolve.economies.base import Economy
+from mfgsolve.estimation.data.sample import Sample
+from mfgsolve.grids.distribution import Distribution
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import suggest
+
+
+class Source(Protocol):
+    """The work behind a history that is done only on request. Dates are counted from the sample's first."""
+
+    def distribution(self, date: int) -> Distribution: ...
+
+    def contributions(self, name: str) -> dict[str, np.ndarray]: ...
+
+    def extended(self, count: int) -> Smoothed: ...
+
+    def counterfactual(self, without: Sequence[str], model: Any) -> Smoothed: ...
+
+
+class Smoothed(Mapping[str, pd.Series]):
+    """The shocks and results in levels at the end of each period, given all the data: `history["Y"]`.
+
+    Attributes
+    ----------
+    mean, std
+        Tables of all of them, and of their standard deviations.
+    data, fitted, fitted_std
+        The series as they were read, and as the model has them without measurement error, where they are missing too.
+    probabilities, filtered_probabilities
+        From a `Solution`: those of each value of each regime, given all the data, and given those so far.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"gdp": [0.01, 0.0, -0.01]}, index=["2005Q1", "2005Q2", "2005Q3"])
+    >>> history = mfg.smooth(mfg.KrusellSmith(), data, {"gdp": mfg.Observed("Y", log=True)})
+    >>> history["z"].round(2).tolist(), len(history.forecast(4).mean)
+    ([0.01, -0.0, -0.01], 4)
+    """
+
+    def __init__(
+        self,
+        economy: Economy,
+        sample: Sample,
+        names: Sequence[str],
+        results: tuple[np.ndarray, np.ndarray],
+        fitted: tuple[np.ndarray, np.ndarray],
+        source: Source,
+    ) -> None:
+        self.economy, self._source, self.data = economy, source, sample.to_pandas()
+        self.mean, self.std = (pd.DataFrame(part, sample.index, list(names)) for part in results)
+        self.fitted, self.fitted_std = (pd.DataFrame(part, sample.index, list(sample.observed)) for part in fitted)
+        self.probabilities = self.filtered_probabilities = pd.DataFrame(index=sample.index)
+        self._dates = sample.index
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self.mean:
+            raise KeyError(f"There is no result {name!r}. {suggest(str(name), self.mean)}")
+        return self.mean[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.mean)
+
+    def __len__(self) -> int:
+        return self.mean.shape[1]
+
+    def __repr__(self) -> str:
+        return f"Smoothed({self.mean.index[0]}..{self.mean.index[-1]}, results={list(self)})"
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the `mean`."""
+        return self.mean.copy()
+
+    def bands(self, name: str, level: float = 0.9) -> pd.DataFrame:
+        """Return the "mean" of a result, or else of a series, between the ends "low" and "high" of a normal band."""
+        check.choose("name", name, dict.fromkeys([*self.mean, *self.fitted]))
+        mean, std = (
+            (self.mean[name], self.std[name]) if name in self.mean else (self.fitted[name], self.fitted_std[name])
+        )
+        half = special.ndtri(0.5 + check.fraction("level", level) / 2) * std
+        return pd.DataFrame({"low": mean - half, "mean": mean, "high": mean + half})
+
+    def distribution(self, date: object) -> Distribution:
+        """Return the distribution of agents at the end of a period, such as "2008Q4"."""
+        dates, shown = self._dates, f"give one from {self._dates[0]} to {self._dates[-1]}"
+        try:
+            place = dates.get_loc(date if isinstance(dates, pd.PeriodIndex) else round(date, 12))  # type: ignore[call-overload]
+        except (KeyError, TypeError, ValueError) as error:
+            raise check.refusal("date", date, shown) from error
+        return self._source.distribution(int(np.arange(len(dates))[place].max()))
+
+    def contributions(self, name: str) -> pd.DataFrame:
+        """Return a result's deviation from rest, with a column for each shock. Its shocks before the sample count too.
+
+        From a `Solution`, a column is what switching that shock off would change, and "other" has the rest.
+        """
+        check.choose("name", name, dict.fromkeys(self.mean))
+        return pd.DataFrame(self._source.contributions(name), self._dates).loc[self.mean.index]
+
+    def forecast(self, periods: int = 12) -> Smoothed:
+        """Return the same for the next periods, with the uncertainty of the shocks to come."""
+        longer = self._source.extended(check.count("periods", periods))
+        for name in ("mean", "std", "data", "fitted", "fitted_std", "probabilities", "filtered_probabilities"):
+            setattr(longer, name, getattr(longer, name).iloc[-periods:])
+        return longer
+
+    def counterfactual(self, model: Any = None, *, without: str | Sequence[str] = ()) -> Smoothed:
+        """Return the history with the same shocks in another model of the same kind, or `without` some of them."""
+        return self._source.counterfactual([without] if isinstance(without, str) else list(without), model)

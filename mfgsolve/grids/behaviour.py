@@ -1,0 +1,64 @@
+"""What a result knows about its agents. Each solver provides it in its own way, and finds it only when asked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mfgsolve.grids.generator import Dynamics
+from mfgsolve.grids.grid import Grid
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ParameterError
+
+
+class Conduct(NamedTuple):
+    """What the agents at the nodes of a grid do at one instant."""
+
+    grid: Grid
+    dynamics: Dynamics
+
+
+class Causes(NamedTuple):
+    """The changes in results [date, entry] by the one thing that moves, and the names of those that agents read."""
+
+    changes: Mapping[str, Mapping[str, np.ndarray]]
+    read: frozenset[str]
+
+    def table(self, result: str, t: np.ndarray, labels: list) -> pd.DataFrame:
+        """Return one result's changes, without the causes that neither agents nor the result read."""
+        check.choose("result", result, next(iter(self.changes.values())))
+        parts = {name: each[result] for name, each in self.changes.items() if name in self.read or each[result].any()}
+        index = pd.Index(t, name="t")
+        if all(each.shape[-1] == 1 for each in parts.values()):
+            return pd.DataFrame({name: each[:, 0] for name, each in parts.items()}, index)
+        columns = pd.Index(labels, tupleize_cols=False)
+        return pd.concat({name: pd.DataFrame(each, index, columns) for name, each in parts.items()}, axis=1)
+
+
+class Behaviour:
+    """The agents of a result, by the number of the date and of the path. This base knows nothing, for some `reason`."""
+
+    def __init__(self, reason: str = "This result holds only aggregates and distributions.") -> None:
+        self.reason = reason
+
+    def conduct(self, date: int, path: int) -> Conduct:
+        """Return what agents do."""
+        raise ParameterError(self.reason)
+
+    def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:
+        """Return their values [node]."""
+        raise ParameterError(self.reason)
+
+    def worth(self) -> np.ndarray | None:
+        """Return the first two derivatives [2, node] of the first date's values in the log of all future consumption.
+
+        It is None if no control is consumption.
+        """
+        raise ParameterError(self.reason)
+
+    def causes(self) -> Causes:
+        """Return the decomposition by price."""
+        raise ParameterError(self.reason)

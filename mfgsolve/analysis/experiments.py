@@ -104,6 +104,13 @@ class Experiments:
             agents,
         )
 
+    def _centred_paths(self, horizon: float, dt: float, paths: int, seed: int) -> Path:
+        """Return random paths whose shocks move through each step, so that nothing lags them by half of one."""
+        (exogenous, mass), paths = self._rest, check.count("paths", paths)
+        steps, process = self._steps(horizon, dt, paths), self._equilibrium.simulator.shocks
+        path = process.random(np.tile(exogenous, (paths, 1)), steps, check.count("seed", seed, 0))
+        return self._path(mass, path._replace(during=(path.dates[1:] + path.dates[:-1]) / 2), True, False)
+
     def simulate(
         self,
         z_values: Table = None,

@@ -29,7 +29,7 @@ def warn_of_conditions(equilibrium: RecursiveEquilibrium, t: np.ndarray, states:
     for j in baseline.structure.balances:
         sizes[j] = baseline.mass @ np.abs(generator.backward(by_mass[j][None])[0])
     misses = np.abs(baseline.balances.conditions(states, flows.prices, flows.dynamics))[:, markets] / sizes[markets]
-    row, j = np.unravel_index(np.argmax(misses), misses.shape)
+    row, j = divmod(int(np.argmax(misses)), len(markets))
     if misses[row, j] > LARGEST_MISS:
         warn_user(
             f"At t={t[row]:g} the market of {primitives.defined[markets[j]]!r} misses by {misses[row, j]:.1%} of its "

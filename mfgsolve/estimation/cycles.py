@@ -76,12 +76,9 @@ def _sampled(series: np.ndarray, lags: int) -> np.ndarray:
 
 def _simulated(solution: Solution, sample: Sample, horizon: float, paths: int, seed: int) -> np.ndarray:
     """Return the series [date, path, series]."""
-    count, rest, rng = (
-        round(check.positive("horizon", horizon) / sample.period),
-        solution.steady_state(),
-        np.random.default_rng([seed, 1]),
-    )
-    table = solution.simulate(horizon=count * sample.period, dt=sample.period / STEPS, paths=paths, seed=seed)
+    count = round(check.positive("horizon", horizon) / sample.period)
+    table = solution._centred_paths(count * sample.period, sample.period / STEPS, paths, seed)
+    rest, rng = solution.steady_state(), np.random.default_rng([seed, 1])
     columns = []
     for name, each in sample.observed.items():
         levels = check.choose(f"series[{name!r}]", each.result, table)

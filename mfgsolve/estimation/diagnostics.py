@@ -69,7 +69,7 @@ def misfits(sample: Sample, moments: Sequence[tuple[np.ndarray, np.ndarray]]) ->
         ratio, mean, std = min(
             (np.sqrt(np.mean((values - mean) ** 2)) / (std + 1e-300), mean, std) for mean, std in spreads
         )
-        if not ratio > FAR:
+        if not (ratio > FAR and std):
             continue
         trending = len(dates) > 8 and np.ptp(values) > 0 and np.corrcoef(dates, values)[0, 1] ** 2 > TRENDING
         advice = f"If it is in percent, give Observed(scale={100 * each.scale:g}); if not, give larger shocks."

@@ -134,7 +134,7 @@ def log_likelihood(
     >>> data = pd.DataFrame({"gdp": [0.01, 0.012, 0.005]}, index=["2005Q1", "2005Q2", "2005Q3"])
     >>> observed = {"gdp": mfg.Observed("Y", log=True, average=True)}
     >>> round(mfg.log_likelihood(mfg.KrusellSmith(), data, observed), 1)
-    0.0
+    10.7
     """
     return Likelihood(model, data, observed, period=period, particles=particles, seed=seed)._warned()()
 

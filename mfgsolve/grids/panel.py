@@ -69,7 +69,10 @@ class Crowd:
         if axes := self.x.shape[1]:
             halfway = self.x + dt / 2 * self.read(self.motion[:, :axes])
             drift, variance = np.split(self.read(self.motion, x=halfway), 2, 1)
-            noise = np.sqrt(dt * variance) * self.rng.standard_normal(drift.shape) if variance.any() else 0.0
+            noise = np.zeros_like(drift)
+            if variance.any():
+                noise = np.sqrt(dt * variance) * self.rng.standard_normal(drift.shape)
+                drift = self.read(self.motion[:, :axes], x=self._inside(halfway + noise / 2))
             self.x = self._inside(self.x + dt * drift + noise)
 
     def leap(self, dt: float) -> None:

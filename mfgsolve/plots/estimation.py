@@ -88,14 +88,8 @@ def responses(
     items = labelled(estimates, Estimate)
     ax = axes_for(ax, time_label(items[0][1]), f"response of {unit(items[0][1], result)} to {shock}")
     for i, (label, each) in enumerate(items):
-        _band(
-            ax,
-            each.responses(shock, result, level=level, **options),
-            "mode",
-            f"C{i}",
-            joined(label, "at the mode"),
-            level,
-        )  # type: ignore[arg-type]
+        bands = each.responses(shock, result, level=level, **options)  # type: ignore[arg-type]
+        _band(ax, bands, "mode", f"C{i}", joined(label, "at the mode"), level)
     return done(ax)
 
 

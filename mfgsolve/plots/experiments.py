@@ -84,7 +84,7 @@ def welfare(gains: Several[Welfare], by: str = "state", *, quantiles: int = 5, a
     >>> boom = mfg.finite_difference_transition(mfg.KrusellSmith(), [0.02, 0.0], dt=1.0)
     >>> ax = mfg.plots.welfare(boom.welfare(mfg.stationary_equilibrium(mfg.KrusellSmith())), "a")
     """
-    items = labelled(gains, Welfare)
+    items: list[tuple[str, Welfare]] = labelled(gains, Welfare)  # type: ignore[arg-type]
     first, tables = items[0][1], [(label, each.by_group(by, quantiles)) for label, each in items]
     percent = all("consumption_equivalent" in table for _, table in tables)
     columns = [
@@ -132,7 +132,7 @@ def business_cycle(tables: Several[pd.DataFrame], column: str = "std", *, ax: Ax
     --------
     >>> ax = mfg.plots.business_cycle(mfg.business_cycle(mfg.KrusellSmith(), ["Y", "C", "K"], log=True))
     """
-    items = labelled(tables, pd.DataFrame)
+    items: list[tuple[str, pd.DataFrame]] = labelled(tables, pd.DataFrame)
     names = list(items[0][1].index)
     columns = [(label, check.choose("column", column, dict(table.items())).reindex(names)) for label, table in items]
     return _grouped_bars(axes_for(ax, "", column.replace("_", " ")), columns, names)

@@ -11,6 +11,8 @@ from mfgsolve.training.presets import PAPER_STEPS
 from scripts.studies.cases import CASES
 from scripts.studies.dynamics import dynamics
 from scripts.studies.errors import row
+from scripts.studies.estimation import coverage, likelihood
+from scripts.studies.experiments import experiments
 from scripts.studies.frictions import frictions
 from scripts.studies.gallery import GALLERY, calibrations, gallery, stationary
 from scripts.studies.race import linear, race
@@ -36,6 +38,7 @@ def main() -> None:
         for part in (
             *(gallery, risk, traps, cycles, solves, stationary, calibrations, frictions),
             *(speed, race, linear, dynamics, growth, fan),
+            *(experiments, likelihood, coverage),
         )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
@@ -59,7 +62,9 @@ def main() -> None:
         "--presets", nargs="*", default=[], choices=PAPER_STEPS, help="for race, the paper's recipes to run too"
     )
     parser.add_argument(
-        "--count", type=int, help="for stationary, calibrations and speed, how many (default: 200, 100, 30)"
+        "--count",
+        type=int,
+        help="for stationary, calibrations, speed and coverage, how many (default: 200, 100, 30, 50)",
     )
     parser.add_argument("--against", default="5aa4895", help="for speed, the earlier commit (default: %(default)s)")
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")

@@ -71,8 +71,9 @@ class Course:
     ) -> Course:
         """Return what agents do at given prices, from the masses `start`."""
         foresight = Foresight(stages[-1], end, steps, stages=stages)
+        exogenous, prices = np.split(during, [len(end.exogenous)], 1)
         with np.errstate(all="ignore"):
-            responses = foresight.backward(*np.split(during, [len(end.exogenous)], 1))
+            responses = foresight.backward(exogenous, prices)
         if responses is None:
             raise ConvergenceError("The agent's problem has no solution along these prices. Move them by less.")
         return cls(stages, steps, end, during, dated, foresight.plan, foresight.forward(responses, start))

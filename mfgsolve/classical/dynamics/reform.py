@@ -153,7 +153,7 @@ def reform(
     >>> path = mfg.reform(mfg.KrusellSmith(), {"delta": 0.09}, horizon=10, announced=2, dt=1)
     >>> welfare = path.welfare(mfg.stationary_equilibrium(mfg.KrusellSmith()))
     >>> print(f"The reform is worth {welfare['consumption_equivalent']:.1%} of consumption.")
-    The reform is worth 3.5% of consumption.
+    The reform is worth 3.3% of consumption.
     """
     require_economy(economy)
     check.require(by_name(changes), "changes", changes, "give a dict of new parameters, such as {'gamma': 3}")
@@ -176,7 +176,8 @@ def reform(
     )
     if new.primitives.defined:
         require_unique(linear, 1 / dt)
-    courses, origins, path = [], [], None
+    courses, origins = [], []
+    coarser: Transition | None = None
     for pieces, before, end in ((1, first.nested[0], last.nested[0]), (2, first.nested[-1], last.nested[-1])):
         mass = end.grid.shifted(offset).gather(before.mass, before.grid)
         _require_balanced(new, end, before, changes)
@@ -184,15 +185,12 @@ def reform(
         inputs = (1 - shares) * np.append(before.assumed, before.exogenous) + shares * np.append(
             end.assumed, end.exogenous
         )
-        coarser, path = (
-            path,
-            Transition(
-                new, end, np.zeros((len(shares), 0)), np.repeat(steps / pieces, pieces), schedule.stages(steps, pieces)
-            ),
-        )
+        stages = schedule.stages(steps, pieces)
+        path = Transition(new, end, np.zeros((len(shares), 0)), np.repeat(steps / pieces, pieces), stages)
         path.inputs[:] = inputs
         stocks = before.exogenous[new.primitives.stock_slice]
         path.solve(linear, mass, stocks, coarser)
+        coarser = path
         courses.append(path.course(stocks))
         origins.append(Origin(old, before))
     warn_of_shares(new, last.nested[0].snapshot, courses[0].masses[0])

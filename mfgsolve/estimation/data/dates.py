@@ -29,7 +29,7 @@ class Dates(NamedTuple):
     numbers: np.ndarray
     months: int
 
-    def index(self, count: int) -> pd.PeriodIndex:
+    def periods(self, count: int) -> pd.PeriodIndex:
         """Return so many periods from the first on."""
         year, month = divmod(int(self.numbers.min()) * self.months, 12)
         first = pd.Period(year=year, month=month + 1, freq="M").asfreq({1: "M", 3: "Q", 12: "Y"}[self.months])
@@ -141,7 +141,8 @@ def read_dates(name: str, values: Sequence[object]) -> Dates:
         ends, stated = periods.asfreq("M", "end"), {"Y": 12, "Q": 3}.get(periods.freqstr[0], 1)
         dates = _dates(ends.year, ends.month, stated)
     elif all(isinstance(each, datetime.date) for each in values):
-        dates = _dates(*zip(*((each.year, each.month) for each in values)))  # type: ignore[attr-defined]
+        years, months = zip(*((each.year, each.month) for each in values))  # type: ignore[attr-defined]
+        dates = _dates(years, months)
     elif all(isinstance(each, int | float | np.number) for each in values):
         dates = _from_numbers(name, np.array(values, float))
     else:

@@ -230,7 +230,7 @@ def read_sample(economy: Economy | None, data: Data, observed: object, period: f
             values,
             tuple(windows),
             period or (length_of(economy, calendar.months) if economy else calendar.months),
-            calendar.index(len(values)),
+            calendar.periods(len(values)),
         )
     check.require(len(tables) == 1, "data", f"{len(tables)} tables", "some have no dates; give each its dates")
     values, times = np.column_stack([columns[name][0] for name in wanted]), tables[0].index

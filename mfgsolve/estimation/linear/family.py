@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ def value_of(economy: Economy, name: str) -> float:
 
 def with_values(economy: Economy, values: Values) -> Economy:
     """Return the economy with other values of such parameters."""
-    changes: dict[str, object] = {}
+    changes: dict[str, Any] = {}
     for name, value in values.items():
         field, place = _parts(name)
         table = np.array(changes.get(field, getattr(economy, field)), float)
@@ -151,9 +152,9 @@ class LinearFamily:
         moved = np.append(at.exogenous[:moving], self._exogenous({name: self.others[name] for name in names})[moving:])
         both, assumed = np.array([at.exogenous, moved]), np.tile(at.assumed, (2, 1))
         gaps = compiled.gaps(at.grid, both, assumed, np.tile(at.mass, (2, 1)), np.tile(at.dynamics.control, (2, 1, 1)))
-        if not (np.abs(gaps[1] - gaps[0]) <= 1e-6 * at.gap_scale).all() or not np.allclose(
-            *compiled.prices(both, assumed), 1e-6, 1e-6 * primitives.rho
-        ):
+        before, after = compiled.prices(both, assumed)
+        cleared = (np.abs(gaps[1] - gaps[0]) <= 1e-6 * at.gap_scale).all()
+        if not (cleared and np.allclose(before, after, 1e-6, 1e-6 * primitives.rho)):
             return False
         both[:, :moving] += 0.1 * np.ptp(primitives.bounds(), axis=0)
         agents = compiled.agents(at.grid, both, np.tile(1.01 * at.prices + 0.01 * primitives.rho, (2, 1)))

@@ -1,0 +1,45 @@
+"""Data with known origins, made without the code that estimates."""
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, signal
+
+import mfgsolve as mfg
+
+#: Output, inflation and the interest rate of HANK, as statistical offices give them.
+OBSERVED = {
+    "gdp": mfg.Observed("Y", log=True, average=True),
+    "cpi": mfg.Observed("inflation", average=True, error=0.001),
+    "rate": mfg.Observed("i", average=True, error=0.0005),
+}
+
+
+def quarters(values, columns):
+    return pd.DataFrame(values, pd.period_range("1960Q1", periods=len(values), freq="Q"), list(columns))
+
+
+def ornstein_uhlenbeck(eta, sigma, period, count, average=False):
+    """The covariance matrix of the process at even dates, or of its means between them."""
+    x = eta * period
+    row = sigma**2 / (2 * eta) * np.exp(-x * np.arange(count))
+    if average:
+        row = np.append(2 * row[0] * (x - 1 + np.exp(-x)), row[1:] * (2 * np.cosh(x) - 2)) / x**2
+    return linalg.toeplitz(row)
+
+
+def moving_average(economy, observed, count, seed, period=0.25, pieces=16, memory=60):
+    """Quarters of the linear solution: small Brownian steps, each with its `linear_response`."""
+    rng, dt, rest = np.random.default_rng(seed), period / pieces, mfg.stationary_equilibrium(economy, resolution=0.3)
+    paths = dict.fromkeys(observed, 0.0)
+    for shock in economy.shocks():
+        response = mfg.linear_response(economy, shock.name, memory, dt=dt / 2)
+        steps = shock.volatility * dt**0.5 * rng.standard_normal(count * pieces + len(response.t) // 2)
+        for name, each in observed.items():
+            kernel = response[each.result][1::2] / (rest[each.result] if each.log else 1)
+            paths[name] += signal.fftconvolve(steps, kernel, "valid")
+    columns = [
+        ((path[1:] + path[:-1]) / 2).reshape(count, pieces).mean(1) if each.average else path[pieces::pieces]
+        for path, each in zip(paths.values(), observed.values())
+    ]
+    errors = [each.error for each in observed.values()] * rng.standard_normal((count, len(observed)))
+    return quarters(np.column_stack(columns) + errors, observed)

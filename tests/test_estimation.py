@@ -1,0 +1,164 @@
+"""Posteriors, their warnings, their files and the command."""
+
+import functools
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import mfgsolve as mfg
+from mfgsolve.cli import main
+from mfgsolve.estimation.posterior import chains
+from mfgsolve.estimation.posterior.priors import Prior
+from tests.histories import OBSERVED, moving_average, ornstein_uhlenbeck, quarters
+from tests.references import DATA
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+KS, PRIORS = mfg.KrusellSmith(), {"eta": stats.gamma(3, scale=0.2), "sigma": (0.002, 0.03)}
+SERIES = np.linalg.cholesky(ornstein_uhlenbeck(0.5, 0.01, 0.25, 60)) @ np.random.default_rng(0).standard_normal(60)
+TABLE = quarters(SERIES, "z")
+
+
+def fitted(priors=PRIORS, economy=KS, data=TABLE, **options):
+    return mfg.estimate(economy, data, {"z": "z"}, priors, **{"starts": 1, "verbose": False} | options)
+
+
+@functools.cache
+def fit():
+    return fitted()
+
+
+def test_the_posterior_is_that_of_quadrature():
+    etas, sigmas = np.linspace(0.005, 3, 300), np.linspace(0.005, 0.016, 200)
+    table = []
+    for eta in etas:
+        unit = ornstein_uhlenbeck(eta, 1.0, 0.25, 60)
+        squares = SERIES @ np.linalg.solve(unit, SERIES) / sigmas**2 + np.linalg.slogdet(2 * np.pi * unit)[1]
+        table.append(-squares / 2 - 60 * np.log(sigmas) + PRIORS["eta"].logpdf(eta) - np.log(0.028))
+    weights, summary = special.softmax(table), fit().summary
+    peak = np.unravel_index(weights.argmax(), weights.shape)
+    for name, grid, marginal, top in zip(PRIORS, (etas, sigmas), (weights.sum(1), weights.sum(0)), peak):
+        mean = marginal @ grid
+        std = np.sqrt(marginal @ (grid - mean) ** 2)
+        assert fit().mode[name] == getattr(fit().economy, name) == pytest.approx(grid[top], abs=grid[1] - grid[0])
+        assert summary.loc[name, ["mean", "std"]].tolist() == pytest.approx([mean, std], abs=0.15 * std)
+    cell = (etas[1] - etas[0]) * (sigmas[1] - sigmas[0])
+    assert fit().log_marginal_likelihood == pytest.approx(special.logsumexp(table) + np.log(cell), abs=0.1)
+    assert summary["ess"].min() >= 400 and summary["r_hat"].max() < 1.03 and not fit().warnings
+
+
+def test_arviz_agrees_on_the_draws():
+    arviz = pytest.importorskip("arviz")
+    theirs = arviz.ess(fit().to_arviz())
+    assert [float(theirs[name]) for name in PRIORS] == pytest.approx(fit().summary["ess"].tolist(), rel=0.4)
+
+
+def test_responses_have_the_posteriors_bands():
+    bands = fit().responses("z", "z", 2, dt=1, draws=300)
+    assert bands.loc[2, "mode"] == pytest.approx(np.exp(-2 * fit().mode["eta"]), rel=1e-4)
+    assert bands.loc[2, "low"] == pytest.approx(np.exp(-2 * fit().summary.loc["eta", "95%"]), rel=0.25)
+
+
+def test_priors_from_tensorflow_probability_are_scipys():
+    from tensorflow_probability import distributions as tfd
+
+    for theirs, ours in ((tfd.Gamma(4.0, 20.0), stats.gamma(4, scale=0.05)), (tfd.Beta(2.0, 5.0), stats.beta(2, 5))):
+        prior, points = Prior("p", theirs), np.array([0.05, 0.4])
+        assert (prior.low, prior.high) == ours.support() and prior.log_density(points) == pytest.approx(
+            ours.logpdf(points)
+        )
+
+
+@pytest.mark.parametrize("prior", [(1, 0), stats.gamma, stats.poisson(2), stats.gamma(-1), "normal", 0.5], ids=str)
+def test_what_is_no_prior_is_refused(prior):
+    with pytest.raises(mfg.ParameterError, match=r"priors\['eta'\]"):
+        fitted({"eta": prior})
+
+
+def test_a_stopped_run_resumes_with_the_same_draws(tmp_path, monkeypatch):
+    advanced = chains.advanced
+
+    def interrupted(density, sofar, seed):
+        if sofar.blocks == 2:
+            raise KeyboardInterrupt
+        return advanced(density, sofar, seed)
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(chains, "advanced", interrupted)
+        fitted(checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="not mixed"):
+        resumed = fitted(checkpoint=tmp_path, draws=160)
+    assert resumed.draws.equals(fit().draws.query("draw < 10"))
+    with pytest.raises(mfg.ParameterError, match="another data"):
+        fitted(data=1.1 * TABLE, checkpoint=tmp_path)
+
+
+def test_a_mode_on_a_bound_and_chains_that_have_not_mixed_are_named():
+    with pytest.warns(UserWarning) as caught:
+        found = fitted({"sigma": (0.002, 0.007)}, draws=64)
+    assert [str(each.message) for each in caught] == found.warnings
+    assert "sigma is on its bound 0.007" in found.warnings[0] and "not mixed for sigma" in found.warnings[1]
+
+
+def test_parameters_that_the_data_do_not_identify_are_named():
+    @dataclass(frozen=True)
+    class Twice(mfg.KrusellSmith):
+        factor: float = 1.0
+        idle: float = 1.0
+
+        def shocks(self):
+            return [mfg.Shock("z", self.eta, self.sigma * self.factor)]
+
+    with pytest.warns(UserWarning) as caught:
+        fitted(PRIORS | {"factor": (0.5, 2), "idle": (0, 2)}, Twice(), draws=0)
+    assert "identify idle:" in str(caught[0].message) and "identify sigma and factor apart" in str(caught[1].message)
+
+
+def test_data_in_percent_are_refused_before_any_search():
+    with pytest.raises(mfg.ParameterError, match="If it is in percent"):
+        fitted({"eta": (0.1, 1)}, data=100 * TABLE)
+
+
+def test_draws_without_a_unique_equilibrium_are_counted():
+    observed = OBSERVED | {"cpi": mfg.Observed("inflation", average=True, error="noise")}
+    data, priors = moving_average(mfg.Hank(), OBSERVED, 200, seed=1), {"taylor": (0, 3), "noise": (0, 0.01)}
+    found = mfg.estimate(mfg.Hank(), data, observed, priors, draws=0, starts=2, verbose=False)
+    assert found.mode == pytest.approx({"taylor": 1.5, "noise": 0.001}, rel=0.15)
+    assert found.refused["no unique equilibrium"] > 5 and "had no likelihood: no unique equilibrium" in repr(found)
+
+
+def test_an_estimate_is_saved_whole(tmp_path):
+    fit().save(tmp_path / "fit.npz")
+    opened = mfg.Estimate.load(tmp_path / "fit.npz")
+    assert repr(opened) == repr(fit()) and opened.draws.equals(fit().draws) and opened.economy == fit().economy
+    pd.testing.assert_frame_equal(opened.smooth().mean, fit().smooth().mean)
+
+
+def test_the_first_format_opens():
+    opened = mfg.Estimate.load(DATA / "estimate-format-1.npz")
+    assert opened.mode == pytest.approx(fit().mode, rel=1e-3) and opened.draws.shape == (64, 2)
+    assert opened.smooth()["z"].to_numpy() == pytest.approx(SERIES, abs=1e-9)
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path):
+    path, arrays = tmp_path / "fit.npz", dict(np.load(DATA / "estimate-format-1.npz"))
+    np.savez(path, **arrays | {"header": json.dumps({"mfgsolve_estimate": 2})})
+    with pytest.raises(mfg.FileFormatError, match="newer format 2"):
+        mfg.Estimate.load(path)
+    np.savez(path, **arrays | {"values": np.array([print])})
+    for contents in (path.read_bytes(), path.read_bytes()[:200], b"", (DATA / "checkpoint-format-1.npz").read_bytes()):
+        path.write_bytes(contents)
+        with pytest.raises(mfg.FileFormatError, match="damaged"):
+            mfg.Estimate.load(path)
+
+
+def test_the_command_estimates_from_a_file(tmp_path, capsys):
+    (100 * TABLE).to_csv(tmp_path / "data.csv", sep=";", decimal=",")
+    arguments = ["estimate", "krusell_smith", str(tmp_path / "data.csv"), "--observe", "z=z,scale=100", "--draws", "0"]
+    arguments += ["--prior", "eta=gamma:0.6,0.34641", "sigma=0.002,0.03", "--out", str(tmp_path / "run"), "--quiet"]
+    assert main(arguments) == 0 and "Estimate of KrusellSmith" in capsys.readouterr().out
+    assert mfg.Estimate.load(tmp_path / "run" / "estimate.npz").mode == pytest.approx(fit().mode, rel=1e-2)
+    assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err

@@ -43,3 +43,17 @@ def moving_average(economy, observed, count, seed, period=0.25, pieces=16, memor
     ]
     errors = [each.error for each in observed.values()] * rng.standard_normal((count, len(observed)))
     return quarters(np.column_stack(columns) + errors, observed)
+
+
+def simulated(solution, observed, count, seed, at_the_floor=0, pieces=5):
+    """Series at the ends of quarters along a random path, and that path, with at least so many quarters at the floor."""
+    rest, rng = mfg.stationary_equilibrium(solution.economy), np.random.default_rng(seed)
+    for _ in range(100):
+        path = solution.simulate(horizon=count / 4, dt=0.25 / pieces, seed=int(rng.integers(2**31))).to_pandas()
+        path = quarters(path.to_numpy()[pieces::pieces], path.columns)
+        if not at_the_floor or np.sum(path["i"] <= 0) >= at_the_floor:
+            break
+    columns = [
+        path[each.result] - rest[each.result] + each.error * rng.standard_normal(count) for each in observed.values()
+    ]
+    return quarters(np.column_stack(columns), observed), path

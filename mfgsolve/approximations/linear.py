@@ -82,7 +82,7 @@ class LinearCode(Representation):
         )
 
     def represent(self, masses: np.ndarray) -> np.ndarray:
-        return (masses @ self.transfer)[..., None]
+        return (masses if self.verbatim else masses @ self.transfer)[..., None]
 
     def crowd(self, population: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         return tf.convert_to_tensor(self.grid.x[None]), tf.convert_to_tensor(self.grid.indicator[None]), population

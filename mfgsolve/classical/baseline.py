@@ -14,7 +14,7 @@ import tensorflow as tf
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
 from mfgsolve.classical.dynamics.starts import Balances
-from mfgsolve.classical.ladders import RUNGS, linear_ladders, solved_by_parameters, stationary_ladders, widenings
+from mfgsolve.classical.ladders import RUNGS, by_parameters, linear_ladders, stationary_ladders, widenings
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.grid_choice import adapted_grid, headroom, make_grid, node_counts
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, Snapshot, stock_volatility
@@ -343,7 +343,9 @@ def build_baseline(
         "headroom": headroom(compiled, pilot),
     }
     if primitives.solved:
-        arrays |= solved_by_parameters(solver, rest, reach[1, len(primitives.moving) :])
+        arrays["powers"], arrays["solved"] = by_parameters(
+            solver, rest, reach[1, len(primitives.moving) :], lambda each: each.assumed[compiled.moment_count :]
+        )
     if solver.locations:
         arrays["linear"] = solver.locations.linearise(pilot)
     baseline = Baseline(compiled, arrays)

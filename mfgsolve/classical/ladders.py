@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
+from mfgsolve.classical.stationary.agent_problem import policy_change
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries
 from mfgsolve.classical.stationary.solver import StationarySolver
@@ -23,6 +24,8 @@ ROUGH = 2e-3
 #: A shock whose whole range moves marginal values by less than the first share is lost in a network's own error, which
 #: markets then magnify. Its range grows until it moves them by the second share, and at most by the factor.
 FAINT, VISIBLE, MOST_WIDENED = 0.005, 0.04, 10.0
+#: A parameter leaves the stationary equilibrium alone if half of its range moves that by less than this share.
+UNMOVED = 1e-6
 
 
 def stationary_ladders(
@@ -61,17 +64,32 @@ def linear_ladders(linear: LinearEquilibrium, reach: np.ndarray) -> np.ndarray:
     return ladders
 
 
-def solved_by_parameters(solver: StationarySolver, rest: Extrapolation, half: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the polynomial, in the parameters scaled to [-1, 1], through the solved variables at rest."""
-    compiled, count = solver.compiled, len(half)
-    degree = 5 if count == 1 else 3
-    powers = np.array(list(itertools.product(range(degree), repeat=count)), int).reshape(degree**count, count)
-    nodes, values = np.cos(np.pi * powers / (degree - 1)), []
-    for node in nodes:
-        shift = np.append(np.zeros(len(compiled.primitives.moving)), half * node)
-        found = solver.converged(rest.grid, rest.exogenous + shift) if np.abs(node).max(initial=0) > 1e-9 else rest
-        values.append(found.assumed[compiled.moment_count :])
-    return {"powers": powers, "solved": np.linalg.solve(np.prod(nodes[:, None] ** powers, -1), np.array(values))}
+def by_parameters(
+    solver: StationarySolver, rest: Extrapolation, half: np.ndarray, read: Callable[[Extrapolation], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the powers and coefficients of a polynomial through what is `read` off stationary equilibria.
+
+    It is in the parameters scaled to [-1, 1], and leaves out those that move no stationary equilibrium.
+    """
+    moving, count = len(solver.compiled.primitives.moving), len(half)
+
+    def at(node: np.ndarray) -> np.ndarray:
+        return rest.exogenous + np.append(np.zeros(moving), half * node)
+
+    # They are tried off the centre, where no other parameter is likely to switch them off.
+    first = solver.on(rest.grid, rest.nested[0], at(np.full(count, 0.5))) if count else rest.nested[0]
+    others = (solver.on(rest.grid, first, at(0.5 - unit)) for unit in np.eye(count))
+    active = [_moved(first, other) for other in others]
+    degrees = [(5 if sum(active) == 1 else 3) if moves else 1 for moves in active]
+    powers = np.array(list(itertools.product(*map(range, degrees))), int).reshape(int(np.prod(degrees)), count)
+    nodes = np.cos(np.pi * powers / np.maximum(np.array(degrees) - 1, 1)) * active
+    found = [solver.converged(rest.grid, at(node)) if np.abs(node).max(initial=0) > 1e-9 else rest for node in nodes]
+    return powers, np.linalg.solve(np.prod(nodes[:, None] ** powers, -1), np.array([read(each) for each in found]))
+
+
+def _moved(first: GridEquilibrium, other: GridEquilibrium) -> bool:
+    gaps = np.append((other.assumed - first.assumed) / first.scale[: len(first.assumed)], other.mass - first.mass)
+    return bool(np.abs(gaps).max() > UNMOVED or policy_change(first.dynamics, other.dynamics) > UNMOVED)
 
 
 def widenings(linear: LinearEquilibrium) -> np.ndarray:

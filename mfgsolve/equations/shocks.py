@@ -72,13 +72,20 @@ class ShockProcess:
         drift, volatility = self._motion(exogenous[:, None] + nudges)
         return drift[:, 0], volatility[:, 0], (drift[:, 0] - np.diagonal(drift[:, 1:], axis1=1, axis2=2)) / 1e-6
 
-    def slopes(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the derivatives [shock, shock] of the diffusions' drifts at one vector, and their volatilities."""
-        nudges = 1e-6 * np.eye(self.count, len(exogenous))
-        drift, volatility = (
-            part[0] for part in self._motion(exogenous + np.vstack([nudges, -nudges, 0 * exogenous])[None])
+    def linearised(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the diffusions' drifts, the derivatives [path, shock, shock] of those, and the volatilities."""
+        nudges = 1e-6 * np.eye(self.count, exogenous.shape[1])
+        drift, volatility = self._motion(exogenous[:, None] + np.vstack([nudges, -nudges, 0 * exogenous[0]]))
+        return (
+            drift[:, -1],
+            (drift[:, : self.count] - drift[:, self.count : -1]).swapaxes(1, 2) / 2e-6,
+            volatility[:, -1],
         )
-        return (drift[: self.count] - drift[self.count : -1]).T / 2e-6, volatility[-1]
+
+    def slopes(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return those derivatives and volatilities at one vector."""
+        _, slopes, volatility = self.linearised(exogenous[None])
+        return slopes[0], volatility[0]
 
     def local(self, exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each diffusion's drift, volatility and local rate of mean reversion."""

@@ -20,6 +20,8 @@ Values = Mapping[str, float]
 class LogLikelihood(float):
     """A log likelihood. `error` is the standard error of one that was simulated, and otherwise zero.
 
+    `reliable` is false if the filter warned, as of data beyond a solution's range.
+
     Examples
     --------
     >>> mfg.log_likelihood(mfg.KrusellSmith(), pd.DataFrame({"z": [0.01, 0.0]}), {"z": "z"}, period=1).error
@@ -27,15 +29,19 @@ class LogLikelihood(float):
     """
 
     error: float
+    reliable: bool
 
-    def __new__(cls, value: float, error: float = 0.0) -> Self:
+    def __new__(cls, value: float, error: float = 0.0, reliable: bool = True) -> Self:
         number = super().__new__(cls, value)
-        number.error = float(error)
+        number.error, number.reliable = float(error), reliable
         return number
 
 
 class Filter:
     """A sample, and a model whose `parameters` may vary. `refused` counts the values without a likelihood, by cause."""
+
+    #: The step, in positions, over which the likelihood is smooth enough to have a slope.
+    step = 1e-4
 
     def __init__(self, economy: Economy, sample: Sample, parameters: Sequence[str]) -> None:
         self.economy, self.sample, self.parameters = economy, sample, list(parameters)

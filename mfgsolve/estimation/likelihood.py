@@ -122,7 +122,7 @@ def log_likelihood(
         The time between rows in the economy's unit, which dates give otherwise.
     particles, seed
         For a `Solution`. By default it is inverted date by date if there are as many series as shocks and no regime,
-        and otherwise filtered with 256 particles. Zero never uses particles.
+        and otherwise filtered with 64 particles. Zero never uses particles.
 
     Returns
     -------

@@ -120,7 +120,9 @@ class Generator:
             scaled.jumps = (sparse.diags_array(leaps.ravel()) @ self.jumps).tocsr()
         return scaled
 
-    def step(self, mass: np.ndarray, dt: float, *, implicit: bool = False, shares: bool = False) -> np.ndarray:
+    def step(
+        self, mass: np.ndarray, dt: np.ndarray | float, *, implicit: bool = False, shares: bool = False
+    ) -> np.ndarray:
         """Advance masses by dt: Crank-Nicolson, made more implicit at each node as far as positivity needs.
 
         With `shares`, only motion along the axes gives way, so the shares of the discrete states stay second order.

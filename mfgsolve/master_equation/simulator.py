@@ -181,7 +181,8 @@ class Simulator:
         return float(exits[-1].max()) if np.ptp(exits, axis=0).max() > 1e-3 * exits.max() else 0.0
 
     @cached_property
-    def _shares_move(self) -> bool:
+    def shares_move(self) -> bool:
+        """Whether aggregates move the shares of the discrete states."""
         return bool(self.grid.axes and self._turnover(AggregateState(self.baseline.centre, self.baseline.mass)))
 
     def centred_step(self, rest: AggregateState) -> float:
@@ -204,8 +205,8 @@ class Simulator:
 
         def step(flows: Flows, dt: float) -> np.ndarray:
             if sweep:
-                return sweep(flows.dynamics, masses, dt, self._shares_move)
-            return Generator(self.grid, flows.dynamics, masses).step(masses, dt, shares=self._shares_move)
+                return sweep(flows.dynamics, masses, dt, self.shares_move)
+            return Generator(self.grid, flows.dynamics, masses).step(masses, dt, shares=self.shares_move)
 
         def with_stocks(exogenous: np.ndarray, levels: np.ndarray) -> np.ndarray:
             return (

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from mfgsolve.classical.baseline import converged_rest
+from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.comparison import Gaps, gaps_at_rest, relative_to, risk_premium, with_premium
@@ -250,3 +253,25 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
         checks += [paths.euler(tolerance), *([paths.conditions()] if equilibrium.primitives.jumping else [])]
         checks = [paths.results(), risk_check(yardstick.risk, paths), *checks]
         return Accuracy(own_grid_checks(equilibrium, tuple(checks)), paths.estimates(theirs.results()), paths.notes())
+
+
+def assess_at(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray) -> Accuracy:
+    """Run the checks at rest and along paths, at some values of the calibrated parameters."""
+    baseline, others = equilibrium.baseline, equilibrium.representation.others
+    solver, room = StationarySolver(baseline.compiled, exogenous), 0.5 / others if others else 0.0
+    with np.errstate(all="ignore"):
+        state, tolerance = equilibrium.rests(exogenous)[0].state, TOLERANCE + room
+        aggregate, drifts = Residuals(equilibrium).risk_at(state)
+        rest = converged_rest(solver, baseline.resolution)
+        theirs = with_premium(equilibrium, solver, rest, state, risk_premium(equilibrium, aggregate), drifts)
+        checks = _rest_checks(equilibrium, [gaps_at_rest(equilibrium, state, theirs)], tolerance)
+        if theirs is None or not checks[0].value < HOPELESS:
+            return Accuracy(tuple(checks))
+        probe = Probe(equilibrium, Linearisation(baseline.compiled, solver.on(baseline.grid)))
+        paths = PathChecks(PathErrors(probe, ForcedPaths(equilibrium, state)), room)
+        checks += [
+            paths.results(),
+            paths.euler(tolerance),
+            *([paths.conditions()] if baseline.primitives.jumping else []),
+        ]
+        return Accuracy(tuple(checks), paths.estimates(theirs.results()))

@@ -13,6 +13,7 @@ from scripts.studies.dynamics import dynamics
 from scripts.studies.errors import row
 from scripts.studies.estimation import coverage, likelihood
 from scripts.studies.experiments import experiments
+from scripts.studies.filtering import filtering, global_posterior
 from scripts.studies.frictions import frictions
 from scripts.studies.gallery import GALLERY, calibrations, gallery, stationary
 from scripts.studies.race import linear, race
@@ -38,7 +39,7 @@ def main() -> None:
         for part in (
             *(gallery, risk, traps, cycles, solves, stationary, calibrations, frictions),
             *(speed, race, linear, dynamics, growth, fan),
-            *(experiments, likelihood, coverage),
+            *(experiments, likelihood, coverage, filtering, global_posterior),
         )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
@@ -64,7 +65,7 @@ def main() -> None:
     parser.add_argument(
         "--count",
         type=int,
-        help="for stationary, calibrations, speed and coverage, how many (default: 200, 100, 30, 50)",
+        help="for stationary, calibrations, speed, coverage and global_posterior, how many (default: 200, 100, 30, 50, 3)",
     )
     parser.add_argument("--against", default="5aa4895", help="for speed, the earlier commit (default: %(default)s)")
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")

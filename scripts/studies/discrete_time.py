@@ -14,6 +14,8 @@ import mfgsolve as mfg
 KS, HANK = mfg.KrusellSmith(), mfg.Hank()
 #: The years that are solved for, and the nodes of wealth.
 WINDOW, NODES = 60, 300
+#: Periods that shrink, each with nodes that make the error in wealth shrink alike.
+SHRINKING = {1 / 8: 500, 1 / 16: 1000, 1 / 32: 2000}
 
 
 def _start(a_grid: np.ndarray, e: np.ndarray, w: float, gamma: float) -> np.ndarray:
@@ -65,23 +67,23 @@ def policy(Y: float, inflation: float, r_star: float, z: float, dt: float) -> tu
     return i, r, w, phillips
 
 
-def _given(dt: float, incomes: tuple[float, ...], gamma: float, kappa: float) -> dict[str, object]:
+def _given(dt: float, incomes: tuple[float, ...], gamma: float, kappa: float, nodes: int) -> dict[str, object]:
     odds = linalg.expm(dt * 0.4 * np.array([[-1, 1], [1, -1]]))
-    agents = {"a_grid": sj.grids.asset_grid(0, 40, NODES), "e": np.array(incomes), "Pi": odds}
+    agents = {"a_grid": sj.grids.asset_grid(0, 40, nodes), "e": np.array(incomes), "Pi": odds}
     return agents | {"dt": dt, "z": 0.0, "gift": 0.0, "patience": 0.0, "gamma": gamma, "kappa": kappa}
 
 
 class Linear:
     """Krusell-Smith or HANK at rest, with a period of dt. `dates` are the starts of the periods that are solved for."""
 
-    def __init__(self, hank: bool, dt: float, window: float = WINDOW) -> None:
+    def __init__(self, hank: bool, dt: float, window: float = WINDOW, nodes: int = NODES) -> None:
         self.model = sj.create_model([households, policy if hank else firm, temporary])
         self.dt, self.dates, self.eta = dt, dt * np.arange(round(window / dt)), (HANK if hank else KS).eta
         if hank:
-            given = _given(dt, HANK.endowment, HANK.gamma, 0.0) | {"Y": 1.0, "inflation": 0.0, "K": HANK.debt}
+            given = _given(dt, HANK.endowment, HANK.gamma, 0.0, nodes) | {"Y": 1.0, "inflation": 0.0, "K": HANK.debt}
             sought, self.system = {"r_star": (0.005, 0.03)}, (["Y", "inflation"], ["excess", "phillips"])
         else:
-            given = _given(dt, KS.labor, KS.gamma, KS.kappa)
+            given = _given(dt, KS.labor, KS.gamma, KS.kappa, nodes)
             sought, self.system = {"K": (4.6, 5.6)}, (["K"], ["excess"])
         options = {"households": {"backward_maxit": 100_000}}
         self.rest = self.model.solve_steady_state(given, sought, ["excess"], solver="brentq", options=options)
@@ -99,13 +101,16 @@ class Linear:
         )
         return np.array([[solved[result][shock] @ self.decay for result in results] for shock in shocks]).T
 
-    def log_likelihood(self, data: np.ndarray, responses: np.ndarray, sigmas: np.ndarray, errors: np.ndarray) -> float:
-        """Return that of quarterly means."""
+    def covariances(self, responses: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+        """Return the autocovariances of quarterly means."""
         pieces = round(0.25 / self.dt)
         means = signal.lfilter(np.ones(pieces) / pieces, 1, responses, axis=0)
-        covariances = sj.estimation.all_covariances(means, self.dt**0.5 * sigmas)[::pieces]
-        constant = data.size * np.log(2 * np.pi) / 2
-        return sj.estimation.log_likelihood(data, np.ascontiguousarray(covariances), errors) - constant
+        return np.ascontiguousarray(sj.estimation.all_covariances(means, self.dt**0.5 * sigmas)[::pieces])
+
+
+def log_likelihood(data: np.ndarray, covariances: np.ndarray, errors: np.ndarray) -> float:
+    """Return it with its constant."""
+    return sj.estimation.log_likelihood(np.array(data), covariances, errors) - data.size * np.log(2 * np.pi) / 2
 
 
 def capital(dt: float, times: np.ndarray, size: float | None = None) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import timeit
 import warnings
 from argparse import Namespace
@@ -16,7 +17,6 @@ import mfgsolve as mfg
 from scripts.studies.store import Store
 from tests.histories import OBSERVED, moving_average
 
-PERIODS = (1 / 8, 1 / 16, 1 / 32)
 CAPITAL = {"w": mfg.Observed("w", average=True), "C": mfg.Observed("C", average=True, error=0.001)}
 #: Each economy with its series, and with its shocks and results as discrete time names them.
 CASES = {
@@ -26,11 +26,12 @@ CASES = {
 SIX = {
     "slope": stats.gamma(4, scale=0.05),
     "taylor": stats.gamma(16, loc=1, scale=0.04),
-    "frisch": stats.gamma(4, scale=0.25),
+    "noise": stats.gamma(4, scale=0.0003),
     "eta": stats.gamma(6, scale=0.1),
     "sigma_monetary": stats.gamma(4, scale=0.0015),
     "sigma_patience": stats.gamma(4, scale=0.0015),
 }
+NOISY = OBSERVED | {"cpi": mfg.Observed("inflation", average=True, error="noise")}
 THREE = {name: SIX[name] for name in ("slope", "eta", "sigma_patience")}
 
 
@@ -39,34 +40,44 @@ def _quickest(work: Callable[[], object]) -> float:
     return 1e3 * float(np.median(timeit.repeat(work, number=1, repeat=15)))
 
 
-def _discrete(name: str, data: pd.DataFrame, dt: float, window: float) -> Callable[[], float]:
+def _discrete(name: str, *grids: Any) -> Callable[[], np.ndarray]:
+    """Return what gives the autocovariances in discrete time, once the households' Jacobians are known."""
     from scripts.studies.discrete_time import Linear
 
-    (economy, observed, shocks, results), at = CASES[name], Linear(name == "Hank", dt, window)
-    sigmas, errors = np.array([s.volatility for s in economy.shocks()]), np.array([o.error for o in observed.values()])
-    return lambda: at.log_likelihood(np.ascontiguousarray(data), at.responses(shocks, results), sigmas, errors)
+    (economy, _, shocks, results), at = CASES[name], Linear(name == "Hank", *grids)
+    sigmas = np.array([shock.volatility for shock in economy.shocks()])
+    return lambda: at.covariances(at.responses(shocks, results), sigmas)
+
+
+def _errors(observed: dict[str, mfg.Observed]) -> np.ndarray:
+    return np.array([each.error for each in observed.values()])
 
 
 def _beside(name: str, seed: int) -> dict[str, float]:
+    from scripts.studies.discrete_time import SHRINKING, log_likelihood
+
     economy, observed = CASES[name][:2]
     data = moving_average(economy, observed, 200, seed)
+    runs = {f"period 1/{1 / dt:g}": _discrete(name, dt, 60, nodes)() for dt, nodes in SHRINKING.items()}
+    runs["limit"] = np.tensordot([1 / 3, -2, 8 / 3], list(runs.values()), 1)
     ours = mfg.log_likelihood(economy, data, observed)
-    gaps = {f"period 1/{1 / dt:g}": _discrete(name, data, dt, 50)() - ours for dt in PERIODS}
-    return {"ours": ours, **gaps, "limit": float(np.polyfit(PERIODS, list(gaps.values()), 2)[-1])}
+    return {label: log_likelihood(data.to_numpy(), each, _errors(observed)) - ours for label, each in runs.items()}
 
 
 def _cost(seed: int) -> dict[str, float]:
-    data, found = moving_average(mfg.Hank(), OBSERVED, 2000, seed), {}
+    from scripts.studies.discrete_time import log_likelihood
+
+    data, found = moving_average(mfg.Hank(), OBSERVED, 2000, seed).reset_index(drop=True), {}
     for count in (200, 2000):
-        likelihood = mfg.Likelihood(mfg.Hank(), data.iloc[:count].reset_index(drop=True), OBSERVED, SIX, period=0.25)
-        found[f"ms, {count} quarters"] = _quickest(lambda likelihood=likelihood: likelihood(slope=0.25, eta=0.7))
-    return found | {"ms, sequence-jacobian": _quickest(_discrete("Hank", data.iloc[:200], 0.25, 75))}
+        ours = mfg.Likelihood(mfg.Hank(), data[:count], NOISY, SIX, period=0.25)
+        found[f"ms, {count} quarters"] = _quickest(functools.partial(ours, slope=0.25, eta=0.7, noise=0.001))
+    theirs, first = _discrete("Hank", 0.25, 75), data[:200].to_numpy()
+    return found | {"ms, sequence-jacobian": _quickest(lambda: log_likelihood(first, theirs(), _errors(OBSERVED)))}
 
 
 def _posterior(seed: int) -> dict[str, float]:
-    fit = mfg.estimate(
-        mfg.Hank(), moving_average(mfg.Hank(), OBSERVED, 200, seed), OBSERVED, SIX, seed=seed, verbose=False
-    )
+    data = moving_average(mfg.Hank(), OBSERVED, 200, seed)
+    fit = mfg.estimate(mfg.Hank(), data, NOISY, SIX, seed=seed, verbose=False)
     return {"least effective draws": fit.summary["ess"].min(), "likelihoods": fit.evaluations}
 
 

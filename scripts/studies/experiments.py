@@ -13,15 +13,15 @@ import mfgsolve as mfg
 from scripts.studies.store import Store
 from tests.references import gap_to_peak
 
-#: The periods of discrete time, and the years of MPCs and of responses that are compared.
-PERIODS, YEARS = (1 / 8, 1 / 16, 1 / 32), 5
+#: The years of MPCs and of responses that are compared.
+YEARS = 5
 TIMES = np.arange(0.25, YEARS, 0.25)
 
 
 def _discrete(dt: float) -> dict[str, list[float]]:
-    from scripts.studies.discrete_time import Linear
+    from scripts.studies.discrete_time import SHRINKING, Linear
 
-    at, pieces = Linear(True, dt, 40), round(1 / dt)
+    at, pieces = Linear(True, dt, 40, SHRINKING[dt]), round(1 / dt)
     spending, prices = at.agents["C"], at.responses(["z"], ["r", "w"])[..., 0].T
     found = {
         f"MPCs, gift in {years} years": spending["gift"][: YEARS * pieces, years * pieces].reshape(YEARS, -1).sum(1)
@@ -45,9 +45,11 @@ def _ours() -> dict[str, object]:
 
 
 def experiments(store: Store, options: Namespace) -> None:
-    """Tabulate the gaps for HANK, in percent of each path's peak. The limit is extrapolated from the last two periods."""
+    """Tabulate the gaps for HANK, in percent of each path's peak. The limit is extrapolated."""
+    from scripts.studies.discrete_time import SHRINKING
+
     ours = store.run("experiments", _ours)
-    runs = {f"period 1/{1 / dt:g}": store.run(f"experiments-{dt:g}", _discrete, dt, fresh=False) for dt in PERIODS}
+    runs = {f"period 1/{1 / dt:g}": store.run(f"experiments-{dt:g}", _discrete, dt, fresh=False) for dt in SHRINKING}
     *_, coarse, fine = runs.values()
     runs["limit"] = {name: 2 * np.array(fine[name]) - coarse[name] for name in fine}
     gaps = {

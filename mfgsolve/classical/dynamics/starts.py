@@ -107,8 +107,8 @@ class Balances:
         """Return the least relative change in masses [aggregate state, node] that adds `change` to the balances."""
         table, within = self.table.T / self.sizes, self._within
         shares = (masses @ within)[..., None] + 1e-300
-        centred = table - within @ (np.einsum("bn,ns,nk->bsk", masses, within, table, optimize=True) / shares)
-        covariance = np.einsum("bn,bni,bnj->bij", masses, centred, centred) + 1e-14 * np.eye(len(self.rows))
+        centred = table - within @ (within.T @ (masses[..., None] * table) / shares)
+        covariance = (masses[..., None] * centred).mT @ centred + 1e-14 * np.eye(len(self.rows))
         return (centred @ np.linalg.solve(covariance, (change / self.sizes)[..., None]))[..., 0]
 
     def required(self, exogenous: np.ndarray, mass: np.ndarray, name: str) -> np.ndarray:

@@ -74,6 +74,11 @@ class Observed:
         levels, rest = (np.log(levels), np.log(rest)) if self.log else (levels, rest)
         return self.scale * (levels if self.level else levels - rest)
 
+    def weights(self, window: int) -> np.ndarray:
+        """Return the column's weights on the result at each date, the latest first, if its period has so many."""
+        own = np.full(window, 1 / window) if self.average else np.ones(1)
+        return np.append(own, np.zeros(window)) - np.append(np.zeros(window), own) if self.difference else own
+
     def tangent(self, rest: float, move: float) -> tuple[float, float]:
         """Return the column's value at rest, and its slope in a result that moves by about `move`."""
         fix = f"{self.result} rests at {rest:.3g}, which has no logarithm; leave log out"

@@ -89,10 +89,7 @@ def discretised(state: Continuous, series: Sequence[Observed], windows: Sequence
     with_end = np.where(averaged[:, None], ends.T, reads)
     among = np.where(averaged[:, None], with_end @ reads.T, reads @ with_end.T)
     among = np.where(np.outer(averaged, averaged), reads @ twice + twice.T @ reads.T, among)
-    weights = []
-    for each, window in zip(series, windows):
-        own = np.full(window, 1 / window) if each.average else np.ones(1)
-        weights.append(np.append(own, np.zeros(window)) - np.append(np.zeros(window), own) if each.difference else own)
+    weights = [each.weights(window) for each, window in zip(series, windows)]
     firsts = size + np.cumsum([0, *map(len, weights)])
     design, (transition, covariance) = np.zeros((count, firsts[-1])), np.zeros((2, firsts[-1], firsts[-1]))
     fresh, moves = np.append(np.arange(size), firsts[:-1]), np.vstack([leap.T, with_start])

@@ -1,1 +1,262 @@
-class GlobalFilter: ...
+"""The likelihood and the history of a global solution."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mfgsolve.equations.records import AggregateState
+from mfgsolve.estimation.data.sample import Sample
+from mfgsolve.estimation.diagnostics import require_enough_noise
+from mfgsolve.estimation.filters import Filter, LogLikelihood, Values
+from mfgsolve.estimation.nonlinear.history import GlobalHistory, drawn, regime_odds
+from mfgsolve.estimation.nonlinear.mixtures import Merging, Particles
+from mfgsolve.estimation.nonlinear.recursion import Date, Recursion
+from mfgsolve.estimation.nonlinear.reduction import SMALL, reduction_of
+from mfgsolve.estimation.smoothed import Smoothed
+from mfgsolve.solution import Solution
+from mfgsolve.support import validation as check
+from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, warn_user
+from mfgsolve.support.memory import require_memory
+from mfgsolve.verification.accuracy import assess_at
+from mfgsolve.verification.advice import summary
+
+#: The particles, and the independent groups of them whose scatter over each run of so many dates gives the error.
+PARTICLES, ISLANDS, RUN = 64, 4, 10
+#: Particles have collapsed if so few of them count at some date, or the error is so large.
+FEWEST, LARGEST_ERROR = 3.0, 1.0
+#: A date's shocks were not found if the last step moved them by this share of one period's.
+UNFOUND = 0.2
+#: The width that is advised, over the least that holds the data.
+ROOM = 1.15
+
+
+class GlobalFilter(Filter):
+    """Particles serve only `log_likelihood`. All else merges the regimes' branches, and has no noise."""
+
+    step = 2e-2
+
+    def __init__(
+        self, solution: Solution, sample: Sample, parameters: Sequence[str], particles: int | None, seed: int
+    ) -> None:
+        super().__init__(solution.economy, sample, parameters)
+        for name in parameters:
+            fix = f"train over it first, with solve(economy, parameters={{{name!r}: (low, high)}})"
+            check.require(name in solution.parameters, "parameter", name, fix)
+        self.particles = None if particles is None else check.count("particles", particles, 0)
+        check.require(
+            not self.particles or self.particles >= 4 * ISLANDS,
+            "particles",
+            particles,
+            f"give zero, or at least {4 * ISLANDS}",
+        )
+        require_memory(
+            {f"particles={particles}": 300.0 * (particles or 0) * solution.model.equilibrium.grid.size}, "Use fewer."
+        )
+        self.solution, self.seed, self.reduction = solution, seed, reduction_of(solution, sample.period)
+        if not solution.accuracy.passed:
+            warn_user(f"The solution failed its checks: {summary(solution.accuracy)}.", UserWarning)
+
+    def admit(self, supports: Mapping[str, tuple[float, float]]) -> None:
+        for name in self.parameters:
+            (low, high), (least, most) = self.solution.parameters[name], supports[name]
+            fix = (
+                f"it reaches beyond the trained range [{low:g}, {high:g}]; give bounds inside that, or truncate the "
+                "prior to it"
+            )
+            check.require(
+                low - 1e-6 * (high - low) <= least and most <= high + 1e-6 * (high - low),
+                f"priors[{name!r}]",
+                (least, most),
+                fix,
+            )
+
+    def _parameters(self, values: Values) -> np.ndarray:
+        own = self.solution.model.record.values | self.own(values)
+        for name, (low, high) in self.solution.parameters.items():
+            inside = abs(own[name] - np.clip(own[name], low, high)) <= 1e-6 * (high - low)
+            check.require(inside, name, own[name], f"stay within the trained range [{low:g}, {high:g}]")
+        return np.array(list(own.values()))
+
+    def _recursion(self, values: Sequence[Values], sample: Sample | None = None) -> Recursion:
+        parameters, errors = (np.array([read(each) for each in values]) for read in (self._parameters, self.errors))
+        with np.errstate(all="ignore"):
+            return Recursion(self.reduction, sample or self.sample, parameters, errors)
+
+    def _checked(self, values: Values, sample: Sample | None = None) -> tuple[Recursion, list[str]]:
+        """Return the recursion and the diffusions that have noise, or raise why there can be no likelihood."""
+        recursion, primitives = self._recursion([values], sample), self.reduction.baseline.primitives
+        at, space, shocks = recursion.setting, recursion.spaces[1][0], self.reduction.shocks
+        if not np.isfinite(at.slow).all():
+            raise ConvergenceError(
+                f"The policy has no steady state at {dict(values)}. Train longer, or over narrower ranges."
+            )
+        for each, rest, size in zip(self.sample.observed.values(), at.stationary[0], np.nan_to_num(at.sizes[0])):
+            each.tangent(rest, size * abs(rest / each.scale))
+        noisy = np.append(
+            np.abs(at.noise[0, :shocks]).sum(1) > 1e-9 * self.reduction.spans[:shocks], recursion.tangent.volatility[0]
+        )
+        sources = [name for name, noise in zip(primitives.moving, noisy) if noise]
+        later = [space.design @ np.linalg.matrix_power(space.transition, 4**k) @ space.covariance for k in range(3)]
+        require_enough_noise(self.sample, at.errors[0], sources, np.array([space.design @ space.covariance, *later]).mT)
+        return recursion, sources
+
+    def _dates(self, recursion: Recursion, particles: int = 0) -> list[Date]:
+        groups = np.zeros(ISLANDS, int) if particles else np.arange(len(recursion.setting.slow))
+        count = 2 * -(-particles // (2 * ISLANDS))
+        with np.errstate(all="ignore"):
+            return list(
+                recursion.run(
+                    groups, Particles(recursion.update, count, self.seed) if particles else Merging(recursion.update)
+                )
+            )
+
+    def _when(self, dates: Sequence[Date], k: int) -> str:
+        return str(self.sample.index[max(k + len(self.sample.index) - len(dates), 0)])
+
+    def _troubles(self, dates: Sequence[Date]) -> list[str]:
+        """Describe where the data take the state out of the trained range, and where no shocks were found."""
+        equilibrium, baseline, found = self.solution.model.equilibrium, self.reduction.baseline, []
+        exogenous, masses = (np.array([each.state[i].mean(0) for each in dates]) for i in (0, 1))
+        for i, name in enumerate(baseline.primitives.moving):
+            (low, centre, high), levels = (
+                (each[i] for each in (baseline.low, baseline.centre, baseline.high)),
+                exogenous[:, i],
+            )
+            beyond = np.nan_to_num(np.maximum(low - levels, levels - high) / (high - low))
+            if beyond.max() > 1e-6:
+                k, reach = int(beyond.argmax()), ROOM * np.nanmax(np.abs(levels - centre))
+                wider = (
+                    f"Shock({name!r}, ..., width={reach:.2g})"
+                    if i < self.reduction.shocks
+                    else f"Stock({name!r}, {centre - reach:.3g}, {centre + reach:.3g})"
+                )
+                found.append(
+                    f"In {self._when(dates, k)} the data take {name} to {levels[k]:.3g}, outside the trained range "
+                    f"[{low:.3g}, {high:.3g}], so the answer is extrapolated and unchecked. Solve with {wider}."
+                )
+        broken = [k for k, each in enumerate(dates) if not np.isfinite(each.log_density).any()]
+        if broken:
+            advice = " ".join(found) or "Give the series measurement errors, or solve with wider ranges."
+            raise ConvergenceError(f"The solution cannot produce the data of {self._when(dates, broken[0])}. {advice}")
+        if not found and equilibrium.outside(baseline.centre, masses):
+            k = next(k for k, mass in enumerate(masses) if equilibrium.outside(baseline.centre, mass[None]))
+            reach = 2 * np.max(np.abs(exogenous - baseline.centre)[:, : self.reduction.moving])
+            found.append(
+                f"In {self._when(dates, k)} the data take the distribution outside the trained range, so the answer "
+                f"is extrapolated and unchecked. Solve with a width of {reach:.2g} or more."
+            )
+        if (misses := np.array([each.miss.mean() for each in dates])).max() > UNFOUND:
+            found.append(
+                f"No shocks were found that fit the data of {self._when(dates, int(misses.argmax()))}. Give the "
+                "series larger measurement errors."
+            )
+        return found
+
+    def _collapse(self, dates: Sequence[Date], error: float) -> list[str]:
+        weights = np.array(
+            [
+                special.softmax(each.log_density[:, None] + special.logsumexp(each.weights, -1)).ravel()
+                for each in dates[1:]
+            ]
+        )
+        counts = 1 / np.sum(weights**2, 1) if len(weights) else np.full(1, np.inf)
+        if counts.min() > FEWEST and error < LARGEST_ERROR:
+            return []
+        return [
+            f"The particles collapsed: in {self._when(dates, 1 + int(counts.argmin()))} only {counts.min():.1f} of "
+            f"them count, and the error of {error:.2g} may be too small. Give more particles, or larger measurement "
+            "errors."
+        ]
+
+    def log_likelihood(self, values: Values) -> LogLikelihood:
+        recursion, sources = self._checked(values)
+        inverts = len(recursion.values) == 1 and len(self.sample.observed) >= len(sources)
+        particles = PARTICLES * (not inverts) if self.particles is None else self.particles
+        dates = self._dates(recursion, particles)
+        troubles, densities, error = self._troubles(dates), np.array([each.log_density for each in dates]), 0.0
+        if particles:
+            runs = np.add.reduceat(densities, np.arange(0, len(dates), RUN))
+            error = np.sqrt(np.nan_to_num(runs.var(1, ddof=1), nan=np.inf).sum() / ISLANDS)
+            troubles += self._collapse(dates, error)
+        for message in troubles:
+            warn_user(message, ExtrapolationWarning if "trained range" in message else UserWarning)
+        return LogLikelihood(special.logsumexp(densities.sum(0)) - np.log(densities.shape[1]), error, not troubles)
+
+    def log_likelihoods(self, values: Sequence[Values]) -> np.ndarray:
+        if not values:
+            return np.zeros(0)
+        dates = self._dates(self._recursion(values))
+        found, unfound = (
+            np.sum([each.log_density for each in dates], 0),
+            np.max([each.miss for each in dates], 0) > UNFOUND,
+        )
+        if lost := int(np.sum(unfound | ~np.isfinite(found))):
+            self.refused["no shocks that fit the data"] += lost
+        return np.where(np.isfinite(found) & ~unfound, found, -np.inf)
+
+    def moments(self, values: Values, lags: int) -> tuple[np.ndarray, np.ndarray]:
+        recursion = self._checked(values)[0]
+        (means, *_), (space,) = recursion.spaces
+        covariances = space.autocovariances(lags)
+        covariances[0] += np.diag(self.errors(values) ** 2)
+        return means, covariances
+
+    def _history(self, values: Values, sample: Sample) -> GlobalHistory:
+        recursion, economy = self._checked(values, sample)[0], dataclasses.replace(self.economy, **self.own(values))
+        dates = self._dates(recursion)
+        for message in self._troubles(dates) if sample is self.sample else ():
+            warn_user(message, ExtrapolationWarning if "trained range" in message else UserWarning)
+        with np.errstate(all="ignore"):
+            draws = drawn(recursion, dates, self.seed)
+        history = GlobalHistory(
+            economy,
+            self.reduction,
+            self._parameters(values),
+            sample,
+            draws,
+            lambda count: self._history(values, sample.extended(count)),
+        )
+        if regimes := self.reduction.baseline.primitives.regimes():
+            members = {
+                (each.name, value): recursion.values[:, i] == value for i, each in regimes for value in each.values
+            }
+            history.odds = [
+                pd.DataFrame(
+                    {key: odds[-len(sample.index) :] @ member for key, member in members.items()}, sample.index
+                )
+                for odds in regime_odds(dates)[:2]
+            ]
+        return history
+
+    def smooth(self, values: Values) -> Smoothed:
+        return self._history(values, self.sample).result
+
+    def responses(self, values: Values, shock: str, step: float, count: int) -> dict[str, np.ndarray]:
+        reduction, simulator = self.reduction, self.reduction.simulator
+        i = check.choose("shock", shock, {name: i for i, name in enumerate(reduction.baseline.primitives.moving)})
+        at, size = reduction.tangent(self._parameters(values)[None]), SMALL * reduction.spans[i]
+        rest = reduction.period.state(at.exogenous[0], at.slow[0])
+        path = simulator.shocks.decay(
+            rest.exogenous + np.outer([size, -size], np.eye(len(reduction.spans))[i]), np.full(count - 1, step)
+        )
+        states = simulator.history(rest.population, path, simulator.longest_step(rest))
+        levels = reduction.gauge.read(AggregateState(*(part.reshape(2 * count, -1) for part in states)))[0]
+        return dict(zip(reduction.gauge.names, (levels[::2] - levels[1::2]).T / (2 * size)))
+
+    def doubts(self, values: Values) -> list[str]:
+        found, equilibrium = self._troubles(self._dates(self._checked(values)[0])), self.solution.model.equilibrium
+        if self.parameters:
+            accuracy = assess_at(
+                equilibrium, np.append(equilibrium.baseline.centre[: self.reduction.moving], self._parameters(values))
+            )
+            if not accuracy.passed:
+                found.append(
+                    f"At the mode the solution fails its checks: {summary(accuracy)}. Solve over narrower ranges "
+                    f"around {self.own(values)}."
+                )
+        return found

@@ -12,12 +12,12 @@ from scipy import optimize
 from mfgsolve.estimation.filters import Filter
 from mfgsolve.estimation.posterior.priors import Priors
 
-#: The steps of the gradient and of the curvature, in positions.
-SLOPE_STEP, BEND_STEP = 1e-4, 0.02
+#: The step of the curvature, in positions, is at least this, and so many of the gradient's.
+BEND_STEP, BEND_FACTOR = 0.02, 5
 #: How far a position may go, and the most iterations of one search.
 FARTHEST, MOST_ITERATIONS = 12.0, 150
-#: A search ends at this slope of the log density, or when that rises by less than the second share.
-FLAT, STALLED = 1e-2, 1e-9
+#: A search ends when the log density's slope is below so many steps, or it rises by this share of a squared step.
+FLAT, STALLED = 100.0, 0.1
 #: A trial without a likelihood counts as this much worse than the start.
 PENALTY = 50.0
 #: The least curvature that a position is taken to have. A prior alone gives it about one.
@@ -56,9 +56,9 @@ class Peak(NamedTuple):
     walled: bool
 
 
-def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> Peak:
+def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, step: float) -> Peak:
     """Return the peak above a start that has a density. The points of one gradient are evaluated together."""
-    steps = SLOPE_STEP * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
+    steps = step * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
     floor, walls = density(start[None])[0] - PENALTY, []
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -68,23 +68,29 @@ def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> P
             return -floor, np.zeros(len(start))
         sides = np.isfinite(up) * 1.0 + np.isfinite(down)
         up, down = (np.where(np.isfinite(each), each, here) for each in (up, down))
-        return -here, (down - up) / (SLOPE_STEP * np.maximum(sides, 1))
+        return -here, (down - up) / (step * np.maximum(sides, 1))
 
-    options = {"maxiter": MOST_ITERATIONS, "gtol": FLAT, "ftol": STALLED}
+    options = {
+        "maxiter": MOST_ITERATIONS,
+        "gtol": min(FLAT * step, 0.3),
+        "ftol": STALLED * step**2,
+        "maxls": 20 if step < BEND_STEP else 5,
+    }
     found = optimize.minimize(
         objective, start, jac=True, method="L-BFGS-B", bounds=[(-FARTHEST, FARTHEST)] * len(start), options=options
     )
     return Peak(found.x, -float(found.fun), any(np.abs(wall - found.x).max() < BEND_STEP for wall in walls))
 
 
-def covariance_at(density: Callable[[np.ndarray], np.ndarray], peak: np.ndarray) -> np.ndarray:
+def covariance_at(density: Callable[[np.ndarray], np.ndarray], peak: np.ndarray, step: float) -> np.ndarray:
     """Return the covariance of the normal distribution with the same curvature. Beside a wall it is the priors'."""
-    size, units = len(peak), BEND_STEP * np.eye(len(peak))
+    size, step = len(peak), max(BEND_STEP, BEND_FACTOR * step)
+    units = step * np.eye(size)
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
     moves = np.array([(units[i] + units[j]) / (1 + (i == j)) for i, j in pairs])
     (here,), up, down = np.split(density(peak + np.vstack([0 * peak, moves, -moves])), [1, 1 + len(pairs)])
     bends = np.zeros((size, size))
-    bends[tuple(zip(*pairs))] = (2 * here - up - down) / BEND_STEP**2
+    bends[tuple(zip(*pairs))] = (2 * here - up - down) / step**2
     own = bends.diagonal()
     with np.errstate(invalid="ignore"):
         across = np.triu(bends - own - own[:, None], 1) / 2

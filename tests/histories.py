@@ -46,7 +46,7 @@ def moving_average(economy, observed, count, seed, period=0.25, pieces=16, memor
 
 
 def simulated(solution, observed, count, seed, at_the_floor=0, pieces=5):
-    """Series at the ends of quarters along a random path, and that path, with at least so many quarters at the floor."""
+    """Series at the ends of quarters along a random path with so many at the floor or more, and that path."""
     rest, rng = mfg.stationary_equilibrium(solution.economy), np.random.default_rng(seed)
     for _ in range(100):
         path = solution.simulate(horizon=count / 4, dt=0.25 / pieces, seed=int(rng.integers(2**31))).to_pandas()

@@ -65,7 +65,8 @@ def main() -> None:
     parser.add_argument(
         "--count",
         type=int,
-        help="for stationary, calibrations, speed, coverage and global_posterior, how many (default: 200, 100, 30, 50, 3)",
+        help="for stationary, calibrations, speed, coverage and global_posterior, how many "
+        "(default: 200, 100, 30, 50, 3)",
     )
     parser.add_argument("--against", default="5aa4895", help="for speed, the earlier commit (default: %(default)s)")
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")

@@ -16,8 +16,8 @@ from mfgsolve.estimation.posterior.priors import Priors
 BEND_STEP, BEND_FACTOR = 0.02, 5
 #: How far a position may go, and the most iterations of one search.
 FARTHEST, MOST_ITERATIONS = 12.0, 150
-#: A search ends when the log density's slope is below so many steps, or it rises by this share of a squared step.
-FLAT, STALLED = 100.0, 0.1
+#: A search ends when the log density's slope is below the first, or an iteration gains less than so many squared steps.
+FLAT, STALLED = 2e-2, 2.0
 #: A trial without a likelihood counts as this much worse than the start.
 PENALTY = 50.0
 #: The least curvature that a position is taken to have. A prior alone gives it about one.
@@ -59,25 +59,26 @@ class Peak(NamedTuple):
 def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, step: float) -> Peak:
     """Return the peak above a start that has a density. The points of one gradient are evaluated together."""
     steps = step * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
-    floor, walls = density(start[None])[0] - PENALTY, []
+    heights, walls = [density(start[None])[0]], []
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
         (here,), up, down = np.split(density(position + steps), [1, 1 + len(start)])
         if not np.isfinite(here):
             walls.append(position.copy())
-            return -floor, np.zeros(len(start))
+            return PENALTY - heights[0], np.zeros(len(start))
         sides = np.isfinite(up) * 1.0 + np.isfinite(down)
         up, down = (np.where(np.isfinite(each), each, here) for each in (up, down))
         return -here, (down - up) / (step * np.maximum(sides, 1))
 
-    options = {
-        "maxiter": MOST_ITERATIONS,
-        "gtol": min(FLAT * step, 0.3),
-        "ftol": STALLED * step**2,
-        "maxls": 20 if step < BEND_STEP else 5,
-    }
+    def watch(intermediate_result: optimize.OptimizeResult) -> None:
+        heights.append(-intermediate_result.fun)
+        if heights[-1] - heights[-2] < STALLED * step**2:
+            raise StopIteration
+
+    options = {"maxiter": MOST_ITERATIONS, "gtol": FLAT, "ftol": 0, "maxls": 20 if step < BEND_STEP else 5}
+    bounds = [(-FARTHEST, FARTHEST)] * len(start)
     found = optimize.minimize(
-        objective, start, jac=True, method="L-BFGS-B", bounds=[(-FARTHEST, FARTHEST)] * len(start), options=options
+        objective, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options
     )
     return Peak(found.x, -float(found.fun), any(np.abs(wall - found.x).max() < BEND_STEP for wall in walls))
 

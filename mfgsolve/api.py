@@ -18,9 +18,12 @@ from mfgsolve.economies.financial_frictions import FinancialFrictions
 from mfgsolve.economies.firms import FirmDynamics
 from mfgsolve.economies.hank import Hank
 from mfgsolve.economies.helpers import crra
+from mfgsolve.economies.hopenhayn import Hopenhayn
 from mfgsolve.economies.huggett import Huggett
 from mfgsolve.economies.krusell_smith import Aiyagari, KrusellSmith
-from mfgsolve.economies.spaces import Birth, Jump, Regime, Shock, State
+from mfgsolve.economies.lumpy_investment import LumpyInvestment
+from mfgsolve.economies.menu_costs import MenuCosts
+from mfgsolve.economies.spaces import Birth, Jump, Regime, Shock, State, Stop
 from mfgsolve.economies.spatial import Spatial
 from mfgsolve.economies.two_assets import TwoAssets
 from mfgsolve.economies.variables import Constant, Forward, Price, Stock
@@ -91,12 +94,15 @@ __all__ = [
     "Forward",
     "GaussNewton",
     "Hank",
+    "Hopenhayn",
     "Huggett",
     "Jump",
     "KrusellSmith",
     "KrusellSmithSolution",
     "Likelihood",
     "LogLikelihood",
+    "LumpyInvestment",
+    "MenuCosts",
     "MixedSteadyState",
     "Mixture",
     "Moment",
@@ -117,6 +123,7 @@ __all__ = [
     "Spatial",
     "State",
     "Stock",
+    "Stop",
     "Training",
     "TwoAssets",
     "Uniform",

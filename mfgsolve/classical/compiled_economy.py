@@ -12,9 +12,11 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.guard import call
-from mfgsolve.equations.primitives import Primitives
+from mfgsolve.equations.primitives import Members, Primitives
 from mfgsolve.equations.records import AgentState, Events, Flow, control_names
+from mfgsolve.equations.stops import Offer
 from mfgsolve.equations.structure import find_structure, probe_agents
+from mfgsolve.grids.behaviour import Conduct
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 
@@ -42,6 +44,7 @@ class CompiledEconomy:
         self.moment_count = sum(self.primitives.moment_widths)
         self._prices, self._gaps = on_arrays(self._prices_graph), on_arrays(self.gaps_graph)
         self._respond, self._events = on_arrays(self._respond_graph), on_arrays(self._events_graph)
+        self._offers, self._with_stops = on_arrays(self._offers_graph), on_arrays(self._with_stops_graph)
         self._flow, self._results = on_arrays(self._flow_graph), on_arrays(self._results_graph)
 
     def __getstate__(self) -> dict[str, object]:
@@ -65,6 +68,17 @@ class CompiledEconomy:
         primitives.results(agent.exogenous, agent.prices, members, control)
         primitives.outcomes(control, agent.x, agent.x, one, agent)
         primitives.shock_motion(agent.exogenous)
+        if primitives.stops:
+            self._transcribe_with_stops(
+                agent, members, tf.tile(one, [1, 1, self.structure.controls + primitives.stops.width])
+            )
+
+    def _transcribe_with_stops(self, agent: AgentState, members: Members, control: tf.Tensor) -> None:
+        primitives = self.primitives
+        primitives.prices(agent.exogenous, members, control)
+        primitives.results(agent.exogenous, agent.prices, members, control)
+        primitives.conditions(agent.exogenous, agent.prices, members, control)
+        primitives.flow(control, agent)
 
     @staticmethod
     def agents(grid: Grid, exogenous: np.ndarray, prices: np.ndarray) -> AgentState:
@@ -92,13 +106,25 @@ class CompiledEconomy:
         """Return what a control affects."""
         return self._flow(*agent, control)
 
-    def events(self, agent: AgentState, values: np.ndarray) -> Events:
-        """Return what the control does not affect."""
+    def offers(self, agent: AgentState, chosen: np.ndarray) -> list[Offer]:
+        """Return what each stop offers, where the `chosen` states stand for the best."""
+        return self._offers(*agent, chosen)
+
+    def events(self, agent: AgentState, values: np.ndarray, control: np.ndarray | None = None) -> Events:
+        """Return the switches, jumps and deaths, with any stops that a control holds."""
+        if control is not None and self.primitives.stops.held_in(control):
+            return self._with_stops(*agent, values, control)
         return self._events(*agent, values)
 
     def dynamics(self, agent: AgentState, control: np.ndarray, values: np.ndarray) -> Dynamics:
         """Return what a given control does."""
-        return joined(control, self.flow(agent, control), self.events(agent, values))
+        return joined(control, self.flow(agent, control), self.events(agent, values, control))
+
+    def conduct(self, grid: Grid, agent: AgentState, control: np.ndarray, value: np.ndarray) -> Conduct:
+        """Return the same as a result holds it."""
+        stops, values = self.primitives.stops, grid.by_state(value)
+        between = self.dynamics(agent, stops.own(control), values) if stops else None
+        return Conduct(grid, self.dynamics(agent, control, values), between)
 
     def centred(self, grid: Grid, agent: AgentState, value: np.ndarray, upwind: np.ndarray) -> np.ndarray:
         """Return the control from central differences of a value, and the upwind one at the edges.
@@ -107,7 +133,8 @@ class CompiledEconomy:
         """
         control = self.respond(agent, grid.slopes(value), grid.differences(value)[2])[0]
         inner = np.isfinite(grid.above + grid.below)[:, list(self.structure.controlled)].all(-1, keepdims=True)
-        return np.where(inner & np.isfinite(control), control, upwind)
+        own = self.primitives.stops.own(upwind)
+        return np.concatenate([np.where(inner & np.isfinite(control), control, own), upwind[..., own.shape[-1] :]], -1)
 
     def results(self, agent: AgentState, mass: np.ndarray, control: np.ndarray) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""
@@ -174,6 +201,12 @@ class CompiledEconomy:
     def _events_graph(self, *arrays: tf.Tensor) -> Events:
         return self.primitives.events(AgentState(*arrays[:4]), arrays[4])
 
+    def _with_stops_graph(self, *arrays: tf.Tensor) -> Events:
+        return self.primitives.events(AgentState(*arrays[:4]), *arrays[4:])
+
+    def _offers_graph(self, *arrays: tf.Tensor) -> list[Offer]:
+        return self.primitives.offers(AgentState(*arrays[:4]), arrays[4])
+
 
 def joined(control: np.ndarray, flow: Flow, events: Events) -> Dynamics:
     """Return what a control does. The payoff includes the surplus from choosing where to switch."""
@@ -182,6 +215,6 @@ def joined(control: np.ndarray, flow: Flow, events: Events) -> Dynamics:
 
 def dynamics_of(primitives: Primitives, agent: AgentState, control: tf.Tensor, values: tf.Tensor) -> Dynamics:
     """Return what a control does, as tensors that all have their full shape."""
-    dynamics = joined(control, primitives.flow(control, agent), primitives.events(agent, values))
+    dynamics = joined(control, primitives.flow(control, agent), primitives.events(agent, values, control))
     zero = tf.zeros_like(dynamics.payoff)
     return Dynamics(*(part + (zero if len(part.shape) == 3 else zero[..., None]) for part in dynamics))

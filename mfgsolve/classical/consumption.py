@@ -29,7 +29,7 @@ def _scaled(control: np.ndarray, place: int, factor: float) -> np.ndarray:
 def find_consumption(compiled: CompiledEconomy, agent: AgentState, control: np.ndarray) -> Consumption | None:
     """Return the first control that is always positive, adds to the payoff, and draws down a state with a value."""
     valued = np.array(compiled.structure.signs) > 0
-    for place in np.flatnonzero((control > 0).all((0, 1))).tolist():
+    for place in np.flatnonzero((compiled.primitives.stops.own(control) > 0).all((0, 1))).tolist():
         up, down = (compiled.flow(agent, _scaled(control, place, 1 + side)) for side in (NUDGE, -NUDGE))
         cost = (down.drift - up.drift)[0] / (2 * NUDGE * control[0, :, place, None])
         if (up.payoff >= down.payoff).all() and (up.payoff > down.payoff).any() and (cost[:, valued] > 0).any(-1).all():

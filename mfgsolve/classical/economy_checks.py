@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.grid_choice import make_grid
+from mfgsolve.classical.stationary.stop_checks import check_offers
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.control import hamiltonian, optimal_control
 from mfgsolve.equations.declarations import Declarations
@@ -42,6 +43,7 @@ def check_primitives(economy: Economy, parameters: Sequence[str] = ()) -> Compil
     slope = tf.ones_like(agent.x) * [sign or 1.0 for sign in compiled.structure.signs]
     control = _check_control(compiled, agent, slope)
     _check_events(compiled, agent, primitives.bounds())
+    check_offers(compiled, agent)
     _check_variables(compiled, agent, control)
     if any(compiled.structure.types):
         _check_shares(compiled)
@@ -126,6 +128,10 @@ def _check_events(compiled: CompiledEconomy, agent: AgentState, bounds: np.ndarr
         total = tf.reduce_sum(primitives.events(agent, values).births, -1, keepdims=True)
         problem = "the probabilities of the newborn's discrete state do not sum to one at {where}."
         _refuse(compiled, "birth", ~np.isclose(total, death, rtol=1e-4), agent, problem)
+    if any(kind.leaves for kind in primitives.stops.kinds):
+        leaving = primitives.events(agent, values, tf.ones((*values.shape[:2], 1 + primitives.stops.width), tf.float64))
+        events = events._replace(births=leaving.births, birthplace=leaving.birthplace)
+        _refuse(compiled, "birth", ~np.isfinite(events.birthplace), agent, "it is NaN or infinite at {where}.")
     for d, state in enumerate(primitives.states):
         for kind, edge, inward in ((state.lower, state.low, 1), (state.upper, state.high, -1)):
             if kind != "limit" and events.births.shape[-1]:

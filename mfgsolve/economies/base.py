@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from mfgsolve.economies.parameters import freeze_fields, refuse_unknown, shadowed_fields
 from mfgsolve.economies.population import Control, Named, PerState, Points, Population, Shocks, Value
-from mfgsolve.economies.spaces import Birth, Jump, Regime, Shock, State
+from mfgsolve.economies.spaces import Birth, Jump, Regime, Shock, State, Stop
 from mfgsolve.economies.variables import Variable
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import EconomyError
@@ -20,7 +20,7 @@ from mfgsolve.support.labels import Label
 #: Every subclass defined so far, oldest first. Loading looks classes up here, and never imports anything.
 SUBCLASSES: list[type[Economy]] = []
 #: Methods whose names a subclass may also use for a parameter or a helper of its own.
-OPTIONAL_METHODS = {"discount", "death", "birth", "variables", "conditions", "discrete_shares"}
+OPTIONAL_METHODS = {"discount", "death", "birth", "variables", "conditions", "discrete_shares", "stopping"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +128,7 @@ class Economy:
         return 0.0
 
     def birth(self, x: Points, z: Shocks, q: Named) -> PerState | Birth | None:
-        """Return the continuous states of the agent who replaces one who dies at `x`.
+        """Return the continuous states of the agent who replaces one who dies or leaves at `x`.
 
         The newborn has the same discrete state, unless this returns a `Birth`.
         """
@@ -144,6 +144,10 @@ class Economy:
 
     def jumps(self, x: Points, z: Shocks, q: Named) -> Sequence[Jump]:
         """Return the Poisson jumps of the continuous states."""
+        return ()
+
+    def stopping(self, x: Points, z: Shocks, q: Named) -> Sequence[Stop]:
+        """Return the `Stop`s that an agent may take at any moment, such as exit or an adjustment at a fixed cost."""
         return ()
 
     def switching(self, x: Points, z: Shocks, q: Named, values: tf.Tensor) -> Value | None:

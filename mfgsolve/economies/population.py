@@ -17,6 +17,8 @@ Value: TypeAlias = tf.Tensor | float
 PerState: TypeAlias = Value | Sequence[Value]
 #: The name of the operations that answer `population.mean`.
 ANSWER = "population_mean"
+#: The distance to a neighbour that is not there.
+FAR = 1e100
 
 
 def as_tensor(value: tf.Tensor) -> tf.Tensor:
@@ -125,6 +127,22 @@ class Points(Named):
         return tf.einsum("bpi,ij->bpj", self._indicator, as_tensor(matrix))
 
 
+class Stopper(Points):
+    """Agents who stop. `x.to` has the states to which they move, or their own if they leave."""
+
+    def __init__(self, points: Points, target: tf.Tensor) -> None:
+        vars(self).update(vars(points))
+        self.to = Points(list(points._values), target, points._indicator)
+
+
+class Stops(NamedTuple):
+    """Agents' values, and for each stop the rate at which they take it and where that leads."""
+
+    value: tf.Tensor
+    hazards: list[tf.Tensor]
+    targets: list[tf.Tensor]
+
+
 class Moment(NamedTuple):
     """One call of `population.mean`: its result, its integrand, and whether the integrand read the control."""
 
@@ -137,12 +155,16 @@ class Population:
     """The cross-section of agents, whether it is held as grid masses, basis coefficients or a finite sample."""
 
     def __init__(
-        self, points: Points | None, mass: tf.Tensor | None, given: Mapping[int, tf.Tensor] | None = None
+        self,
+        points: Points | None,
+        mass: tf.Tensor | None,
+        given: Mapping[int, tf.Tensor] | None = None,
+        stops: Stops | None = None,
     ) -> None:
         # Solvers treat moments as unknowns: the n-th call of `mean` answers with given[n] where that exists, and
         # records what the population really has.
         self._points, self._mass, self._given = points, mass, given or {}
-        self._calls = 0
+        self._calls, self._stops = 0, stops
         self.moments: list[Moment] = []
 
     def mean(self, function: Callable[[Points], Value]) -> tf.Tensor:
@@ -163,3 +185,40 @@ class Population:
     def masses(self) -> tf.Tensor:
         """The share of agents in each discrete state, on the last axis."""
         return self.mean(lambda x: x._indicator)
+
+    def _read_stops(self, x: Points) -> Stops:
+        if self._stops is None:
+            raise ValueError("population.stopping and population.value need an economy with the method `stopping`")
+        x._control_reads += 1
+        return self._stops
+
+    def stopping(self, function: Callable[[Stopper], Value] | None = None, *, stop: int | None = None) -> tf.Tensor:
+        """Return the rate at which agents stop, or the flow of `function(x)` among them, which may read `x.to`.
+
+        Divide the second by the first for a mean over those who stop. `stop` picks one by its place in the list.
+        """
+
+        def flow(x: Points) -> tf.Tensor:
+            _, hazards, targets = self._read_stops(x)
+            pairs = list(zip(hazards, targets))
+            chosen = pairs if stop is None else [pairs[stop]]
+            return sum(hazard * as_tensor(function(Stopper(x, to)) if function else 1.0) for hazard, to in chosen)
+
+        return self.mean(flow)
+
+    def value(self, at: ArrayLike, state: int = 0) -> tf.Tensor:
+        """Return the mean value of agents at some levels `at` of the only continuous state, such as entrants'."""
+
+        def interpolated(x: Points) -> tf.Tensor:
+            (nodes,), points, value = x, as_tensor(np.ravel(at)), self._read_stops(x).value
+            own, ends = x._indicator[..., state : state + 1] > 0, []
+            for side in (1, -1):
+                distance = tf.where(own & (side * (nodes - points) >= 0), side * (nodes - points), np.float64(FAR))
+                nearest = tf.reduce_min(distance, 1, keepdims=True)
+                chosen = tf.cast(own & (distance == nearest), tf.float64)
+                ends.append((nearest + 1 / FAR, chosen / tf.reduce_sum(chosen, 1, keepdims=True)))
+            (above, upper), (below, lower) = ends
+            weights = tf.reduce_mean((below * upper + above * lower) / (above + below), -1, keepdims=True)
+            return tf.reduce_sum(weights * value, 1, keepdims=True) / tf.reduce_sum(self._mass, 1, keepdims=True)
+
+        return self.mean(interpolated)

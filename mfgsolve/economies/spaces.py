@@ -13,7 +13,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from mfgsolve.economies.chains import ergodic_shares, rate_matrix
-from mfgsolve.economies.population import PerState, Value
+from mfgsolve.economies.population import PerState, Points, Value
 from mfgsolve.support import validation as check
 from mfgsolve.support.labels import Label, aligned
 
@@ -189,3 +189,28 @@ class Birth(NamedTuple):
 
     at: PerState
     state: Label | Sequence[Value] | tf.Tensor
+
+
+class Stop(NamedTuple):
+    """Something that an agent may do at any moment, for a lump `payoff`.
+
+    Parameters
+    ----------
+    payoff
+        What it gains at once; a cost is negative. It may be a function of the new states, as in
+        `lambda new: x.k - new.k - 0.01`, in which a part that depends on them is added to a part that depends on `x`.
+    to
+        None to leave for good, and be replaced through `birth`; the new continuous states; or "best" for those that
+        are worth most. With two states it is a pair, of which one may be "best".
+    rate
+        The Poisson rate at which the chance comes, if it is not always there.
+
+    Examples
+    --------
+    >>> def stopping(self, x, z, q):
+    ...     return [mfg.Stop(-0.01, to="best")]
+    """
+
+    payoff: Value | Callable[[Points], Value]
+    to: PerState | str | Sequence[Value | str] | None = None
+    rate: Value | None = None

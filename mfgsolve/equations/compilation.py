@@ -168,8 +168,10 @@ class Graph:
 
     def trace(self, *arguments: Any) -> tuple[Any, tf.Tensor, list[keras.Variable]]:
         """Return the concrete function for such arguments, the vector of numbers, and the variables that it takes."""
-        kind: Hashable = None
-        if not self.any_length:
+        kind: Hashable
+        if self.any_length:
+            kind = tuple(each.shape[-1] for each in arguments)
+        else:
             kind = tuple(tuple(each.shape) if hasattr(each, "shape") else each for each in tf.nest.flatten(arguments))
         if kind not in self._traced:
 

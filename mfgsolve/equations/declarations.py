@@ -12,6 +12,7 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.economies.spaces import Regime, Shock, State
 from mfgsolve.economies.variables import Constant, Forward, Price, Stock, Variable
 from mfgsolve.equations.guard import call, fault
+from mfgsolve.equations.stops import StopColumns
 from mfgsolve.support.errors import warn_user
 from mfgsolve.support.labels import Label
 
@@ -22,6 +23,7 @@ SIGNATURES = {
     "discount": ("x", "z", "q"),
     "death": ("x", "z", "q"),
     "birth": ("x", "z", "q"),
+    "stopping": ("x", "z", "q"),
     "variables": (),
     "conditions": ("z", "q", "population"),
     "discrete_shares": (),
@@ -78,6 +80,8 @@ class Declarations:
         self.shocks: list[Shock | Regime] = self._declared("shocks", Shock | Regime, 0 if self.stocks else 1, 16)
         if self.stocks and type(economy).shocks is Economy.shocks:
             self.shocks = []
+        #: The columns that stops add to a control, once probing has found any.
+        self.stops = StopColumns([], 0)
         #: The names of the entries of the exogenous vector that move, and of the variables in the conditions' order.
         self.moving = [each.name for each in (*self.shocks, *self.stocks)]
         self.defined = [each.name for each in (*self.solved, *self.stocks)]

@@ -13,11 +13,23 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.economies.base import Economy
-from mfgsolve.economies.population import Control, Moment, Named, OneShock, Points, Population, Shocks, as_tensor, split
+from mfgsolve.economies.population import (
+    Control,
+    Moment,
+    Named,
+    OneShock,
+    Points,
+    Population,
+    Shocks,
+    Stops,
+    as_tensor,
+    split,
+)
 from mfgsolve.economies.spaces import Birth, Jump, Regime
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.guard import call, column, fault, per_state
 from mfgsolve.equations.records import AgentState, Conditions, Events, Flow
+from mfgsolve.equations.stops import Offer, StopColumns, kind_of, listed_stops, offer_of
 from mfgsolve.equations.tensors import expected_change, zero_column
 from mfgsolve.equations.transcripts import OpaqueError, Transcript, transcribed
 from mfgsolve.support.labels import label_positions
@@ -26,6 +38,8 @@ from mfgsolve.support.labels import label_positions
 Members = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
 #: Moments that replace a population's own, by the order in which they are read.
 Given = Mapping[int, tf.Tensor] | None
+#: The most stops that an economy may have.
+MOST_STOPS = 4
 
 
 class Primitives(Declarations):
@@ -37,6 +51,7 @@ class Primitives(Declarations):
     TRACED = (
         *("economy", "transcripts", "rho", "parameters", "states", "names", "size", "stocks", "solved", "shocks"),
         *("moving", "defined", "stock_slice", "jumping", "centre", "price_widths", "moment_widths", "ranges"),
+        "stops",
     )
 
     def __init__(self, economy: Economy, parameters: Sequence[str] = (), methods: frozenset[str] | None = None) -> None:
@@ -85,9 +100,9 @@ class Primitives(Declarations):
         economy, z, q = self._aggregate_arguments(agent.exogenous, agent.prices)
         return economy, (Points(self.names, agent.x, agent.indicator), z, q)
 
-    @staticmethod
-    def unpack(control: tf.Tensor) -> Control:
+    def unpack(self, control: tf.Tensor) -> Control:
         """Return a control as the economy sees it: one tensor, or a tuple."""
+        control = self.stops.own(control)
         return control if control.shape[-1] == 1 else tuple(tf.split(control, control.shape[-1], -1))
 
     def derivatives(self, slope: tf.Tensor, curvature: tf.Tensor) -> Named:
@@ -137,9 +152,44 @@ class Primitives(Declarations):
         targets = [per_state(economy, "jumps", jump.to, self.names, zero) for jump in jumps]
         return tf.concat(rates, -1), tf.stack(targets, -2)
 
-    def events(self, agent: AgentState, values: tf.Tensor) -> Events:
-        """Return the switches, jumps and deaths, given the value of each discrete state."""
-        return self._events(agent, values, zero_column(*agent, values))
+    def find_stops(self, agent: AgentState) -> None:
+        """Learn the kinds of the stops, which takes prices."""
+        if "stopping" in self.methods:
+            self.stops = StopColumns(list(map(kind_of, listed_stops(*self.arguments(agent)))), len(self.states))
+
+    def offers(self, agent: AgentState, chosen: tf.Tensor) -> list[Offer]:
+        """Return what each stop offers, where the `chosen` states stand for the best."""
+        return self._offers(agent, chosen, zero_column(*agent, chosen))
+
+    @transcribed
+    def _offers(self, agent: AgentState, chosen: tf.Tensor, zero: tf.Tensor) -> list[Offer]:
+        economy, arguments = self.arguments(agent)
+        return [offer_of(economy, stop, arguments[0], chosen, zero) for stop in listed_stops(economy, arguments)]
+
+    def events(self, agent: AgentState, values: tf.Tensor, control: tf.Tensor | None = None) -> Events:
+        """Return the switches, jumps and deaths, given the value of each discrete state, and any stops in a control."""
+        if control is None or not self.stops.held_in(control):
+            return self._events(agent, values, zero_column(*agent, values))
+        zero, columns = zero_column(*agent, values, control), self.stops
+        events, (birthplace, odds) = self._events(agent, values, zero), self._heirs(agent, zero)
+        for i, (kind, hazard, chosen) in enumerate(zip(columns.kinds, *columns.read(control)[1:])):
+            offer, hazard = self.offers(agent, chosen)[i], tf.maximum(hazard, 0) + zero
+            events = events._replace(
+                surplus=events.surplus + hazard * (offer.payoff - control[..., columns.hazard(i) + 1, None])
+            )
+            if kind.leaves:
+                births = hazard * odds + (events.births if events.births.shape[-1] else 0)
+                events = events._replace(discount=events.discount + hazard, births=births, birthplace=birthplace)
+            else:
+                targets = tf.concat([events.jump_targets, (offer.target + zero)[..., None, :]], -2)
+                events = events._replace(jump_rates=tf.concat([events.jump_rates, hazard], -1), jump_targets=targets)
+        return events
+
+    @transcribed
+    def _heirs(self, agent: AgentState, zero: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        if not any(kind.leaves for kind in self.stops.kinds):
+            return zero, zero
+        return self._birth(*self.arguments(agent), agent.indicator, zero)
 
     @transcribed
     def _events(self, agent: AgentState, values: tf.Tensor, zero: tf.Tensor) -> Events:
@@ -177,7 +227,9 @@ class Primitives(Declarations):
         if not self.states:
             return zero[..., :0], odds
         if place is None:
-            raise fault(economy, "birth", "agents die, so return the continuous states of those who replace them.")
+            raise fault(
+                economy, "birth", "agents die or leave, so return the continuous states of those who replace them."
+            )
         return per_state(economy, "birth", place, self.names, zero), odds
 
     def prices(
@@ -282,7 +334,15 @@ class Primitives(Declarations):
     def _population(self, members: Members, control: tf.Tensor, given: Given = None) -> Population:
         if members[0] is None:
             return Population(None, None, given)
-        return Population(Points(self.names, members[0], members[1], self.unpack(control)), members[2], given)
+        stops = None
+        if self.stops.held_in(control):
+            stops = self.stops.read(control)
+        elif "stopping" in self.methods:
+            # A control that is only a guess stands for agents who stop about as often as they discount.
+            stops = Stops(
+                0 * control[..., :1], [self.rho + 0 * control[..., :1]] * MOST_STOPS, [members[0]] * MOST_STOPS
+            )
+        return Population(Points(self.names, members[0], members[1], self.unpack(control)), members[2], given, stops)
 
     def _named(self, economy: Economy, method: str, results: object) -> dict[str, tf.Tensor]:
         if not isinstance(results, Mapping):

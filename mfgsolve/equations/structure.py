@@ -12,7 +12,7 @@ from mfgsolve.economies.population import Moment
 from mfgsolve.economies.variables import Price
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.guard import fault
-from mfgsolve.equations.primitives import Members, Primitives
+from mfgsolve.equations.primitives import MOST_STOPS, Members, Primitives
 from mfgsolve.equations.records import AgentState
 from mfgsolve.support.errors import ParameterError
 
@@ -187,6 +187,9 @@ def find_structure(primitives: Primitives) -> Structure:
     """Probe an economy."""
     agent, moments = probe_agents(primitives)
     ones = tf.ones_like(agent.x)
+    primitives.find_stops(agent)
+    if len(primitives.stops.kinds) > MOST_STOPS:
+        raise fault(primitives.economy, "stopping", f"return at most {MOST_STOPS} stops.")
     control = optimal_control(primitives, ones, -ones, agent)
     if not np.isfinite(control).any():
         control = optimal_control(primitives, -ones, -ones, agent)
@@ -205,7 +208,9 @@ def find_structure(primitives: Primitives) -> Structure:
     # A chosen rate may be zero for any one ranking of the values, so several are tried.
     rankings = [factor * tf.roll(values, shift, -1) for factor in (2, -1, 100, -100) for shift in (0, 1)]
     others = [primitives.events(agent, each) for each in rankings]
-    needs_value = not unknowns or any(_differs(events.rates, each.rates).any() for each in others)
+    needs_value = (
+        bool(primitives.stops) or not unknowns or any(_differs(events.rates, each.rates).any() for each in others)
+    )
     for _ in primitives.states:
         for axis in sorted(unknowns):
             state = primitives.states[axis]
@@ -217,6 +222,10 @@ def find_structure(primitives: Primitives) -> Structure:
                 _differs(getattr(events, name), getattr(happens, name)).any()
                 for name in ("rates", "jump_rates", "discount")
             )
+    if primitives.stops:
+        stopping = tf.tile(ones[..., :1], [1, 1, 1 + primitives.stops.width])
+        others.append(primitives.events(agent, values, stopping))
+        events = events._replace(births=others[-1].births)
     links = np.asarray(agent.indicator)[0].T @ np.abs(
         (events.rates + sum(each.rates for each in others) + (events.births if events.births.shape[-1] else 0))[0]
     )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mfgsolve.equations.declarations import Declarations
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 from mfgsolve.support import validation as check
@@ -19,6 +20,36 @@ class Conduct(NamedTuple):
 
     grid: Grid
     dynamics: Dynamics
+    #: The same without the stops, if there are any.
+    between: Dynamics | None = None
+
+
+class Threshold(NamedTuple):
+    """A stop is taken above (`side` 1) or below (-1) a place on the first axis, in one discrete state."""
+
+    stop: int
+    state: int
+    side: int
+    place: np.ndarray
+    target: np.ndarray
+
+
+def threshold_table(primitives: Declarations, found: list[Threshold]) -> pd.DataFrame:
+    """Return thresholds as users read them."""
+    columns = [
+        "stop",
+        "state",
+        "side",
+        "threshold",
+        *primitives.names[1:],
+        "target",
+        *(f"target_{name}" for name in primitives.names[1:]),
+    ]
+    rows = [
+        (stop, primitives.labels[state], "above" if side > 0 else "below", *place, *target)
+        for stop, state, side, place, target in found
+    ]
+    return pd.DataFrame(rows, columns=columns)
 
 
 class Causes(NamedTuple):
@@ -57,6 +88,10 @@ class Behaviour:
 
         It is None if no control is consumption.
         """
+        raise ParameterError(self.reason)
+
+    def thresholds(self, date: int, path: int) -> list[Threshold]:
+        """Return where they stop."""
         raise ParameterError(self.reason)
 
     def causes(self) -> Causes:

@@ -82,6 +82,20 @@ class Equilibrium(Instant):
         """Return the value at rest."""
         return self._read(self._value, x, state)
 
+    def thresholds(self) -> pd.DataFrame:
+        """Return a row for each end of a region in which agents stop.
+
+        The columns are the number of the "stop", the discrete "state", the "side" on which it is taken ("above" or
+        "below"), the "threshold", and the "target" to which agents move from there. With two continuous states the
+        threshold is that of the first, at many levels of the second.
+
+        Examples
+        --------
+        >>> mfg.stationary_equilibrium(mfg.MenuCosts()).thresholds()["side"].tolist()
+        ['below', 'above']
+        """
+        return self._thresholds(0, 0)
+
     def mpc(
         self, x: Table = None, state: Labels = None, *, horizon: float = 0.25, amount: float = 0.0
     ) -> float | np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,10 +16,31 @@ def richardson(parts: Sequence[np.ndarray]) -> np.ndarray:
     return parts[0] if len(parts) == 1 else 2 * parts[1] - parts[0]
 
 
+class Edge(NamedTuple):
+    """What is typical where one stop begins, from which each grid finds how to smooth it over a few of its cells.
+
+    Attributes
+    ----------
+    loss
+        The flow of value that waiting there costs.
+    depth
+        The most that an agent loses by stopping too early.
+    slope, variance, speed
+        For each axis, the sizes of the gain's slope, and of the state's variance and drift.
+    """
+
+    loss: float
+    depth: float
+    slope: np.ndarray
+    variance: np.ndarray
+    speed: np.ndarray
+
+
 class Grid:
     """The product of an axis for each continuous state and the discrete states.
 
-    Arrays on a grid are flat, in the order of `shape`: the discrete state varies fastest.
+    Arrays on a grid are flat, in the order of `shape`: the discrete state varies fastest. `edges` has one
+    entry for each stop.
     """
 
     TRACED = (
@@ -38,9 +60,15 @@ class Grid:
         "diffusion",
     )
 
-    def __init__(self, axes: Sequence[np.ndarray], states: int, reflecting: Sequence[Sequence[bool]] = ()) -> None:
+    def __init__(
+        self,
+        axes: Sequence[np.ndarray],
+        states: int,
+        reflecting: Sequence[Sequence[bool]] = (),
+        edges: Sequence[Edge] = (),
+    ) -> None:
         self.axes = [np.asarray(axis, dtype=np.float64) for axis in axes]
-        self.states = states
+        self.states, self.edges = states, edges
         self.reflecting = [tuple(sides) for sides in reflecting] or [(False, False)] * len(self.axes)
         self.shape = (*(len(axis) for axis in self.axes), states)
         self.size = int(np.prod(self.shape))
@@ -180,11 +208,11 @@ class Grid:
         axes = [curve(np.linspace(0, 1, count)) for curve, count in zip(curves, counts)]
         for new, old in zip(axes, self.axes):
             new[-1] = old[-1]
-        return Grid(axes, self.states, self.reflecting)
+        return Grid(axes, self.states, self.reflecting, self.edges)
 
     def shifted(self, offset: np.ndarray) -> Grid:
         """Return the grid with each axis moved."""
-        return Grid([axis + each for axis, each in zip(self.axes, offset)], self.states, self.reflecting)
+        return Grid([axis + each for axis, each in zip(self.axes, offset)], self.states, self.reflecting, self.edges)
 
     def coarsened(self) -> Grid:
         """Return the grid with every other node."""

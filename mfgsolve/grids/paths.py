@@ -103,14 +103,18 @@ class Path(Results):
         """Return the control at time `t`. The other arguments are those of `Solution.policy`."""
 
         def table(date: int, path: int) -> tuple[Grid, np.ndarray]:
-            grid, dynamics = self._behaviour.conduct(date, path)
-            return grid, (dynamics.control if grid.axes else dynamics.rates)[0]
+            grid, dynamics, _ = self._behaviour.conduct(date, path)
+            return grid, (self._primitives.stops.own(dynamics.control) if grid.axes else dynamics.rates)[0]
 
         return self._at(table, x, state, t, path)
 
     def value(self, x: Table = None, state: Labels = None, t: float = 0.0, path: int = 0) -> np.ndarray:
         """Return the value at time `t`."""
         return self._at(self._behaviour.value, x, state, t, path)
+
+    def thresholds(self, t: float = 0.0, path: int = 0) -> pd.DataFrame:
+        """Return what `Equilibrium.thresholds` does, at the date nearest to `t`."""
+        return self._thresholds(max(self._around(t, path), key=lambda each: each[1])[0], path)
 
     def welfare(self, base: Results) -> Welfare:
         """Return what the agents at t = 0 gain from this path, against an equilibrium or another path's start."""

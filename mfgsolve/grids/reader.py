@@ -25,10 +25,15 @@ class Reader:
 
     def __getstate__(self) -> dict[str, object]:
         # What an economy declares may hold functions, which do not pickle, and is found again from the economy.
-        return {**vars(self), "_primitives": (self._primitives.parameters, self._primitives.methods)}
+        return {
+            **vars(self),
+            "_primitives": (self._primitives.parameters, self._primitives.methods),
+            "_stops": self._primitives.stops,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _primitives=Declarations(state["economy"], *state["_primitives"]))
+        self._primitives.stops = vars(self).pop("_stops", self._primitives.stops)
 
     def _read(self, table: Values, x: Table, state: Labels, grid: Grid | None = None) -> np.ndarray:
         grid, (points, index, shape) = grid or self._grid, state_points(self._primitives, x, state)

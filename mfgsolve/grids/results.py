@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mfgsolve.equations.declarations import Declarations
-from mfgsolve.grids.behaviour import Behaviour
+from mfgsolve.grids.behaviour import Behaviour, threshold_table
 from mfgsolve.grids.distribution import Distribution
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.reader import Reader
+from mfgsolve.support import validation as check
 from mfgsolve.support.errors import suggest
 
 
@@ -42,6 +43,12 @@ class Results(Reader, Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._values)
+
+    def _thresholds(self, date: int, path: int) -> pd.DataFrame:
+        check.require(
+            self._primitives.stops, "economy", type(self.economy).__name__, "it has no `stopping`, and so no thresholds"
+        )
+        return threshold_table(self._primitives, self._behaviour.thresholds(date, path))
 
     def _distribution(self, mass: np.ndarray) -> Distribution:
         return Distribution(

@@ -8,6 +8,7 @@ from mfgsolve.plots.distributions import by_location, distribution, joint_distri
 from mfgsolve.plots.dynamics import den_haan, fan_chart, impulse_response, path, phase_diagram
 from mfgsolve.plots.estimation import contributions, forecast, posterior, responses, smoothed
 from mfgsolve.plots.experiments import business_cycle, decomposition, mpcs, panel, welfare
+from mfgsolve.plots.stopping import inaction
 from mfgsolve.plots.training import calibration, loss
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "fan_chart",
     "forecast",
     "impulse_response",
+    "inaction",
     "investment",
     "joint_distribution",
     "lorenz",

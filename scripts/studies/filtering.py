@@ -18,7 +18,7 @@ from tests.histories import OBSERVED, moving_average, simulated
 
 SMALL = mfg.Hank(sigma_monetary=0.001, sigma_patience=0.001)
 FLOOR = mfg.Hank(floor=0.0, sigma_patience=0.009)
-RANGES = {"sigma_patience": (0.007, 0.012), "sigma_monetary": (0.003, 0.007), "eta": (0.55, 0.9), "slope": (0.12, 0.25)}
+RANGES = {"sigma_patience": (0.007, 0.01), "sigma_monetary": (0.004, 0.006), "eta": (0.55, 0.8), "slope": (0.14, 0.22)}
 #: Output and inflation with a little noise, and the rate exactly, so that it is censored.
 AT_DATES = {
     "Y": mfg.Observed("Y", error=1e-4),

@@ -7,7 +7,7 @@ slowest motion to far above the fastest. Each further *cycle* through them cuts 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Set
 
 import numpy as np
 from scipy import linalg
@@ -45,10 +45,24 @@ class Basis:
 
     def at(self, step: float, count: int) -> np.ndarray:
         """Return the functions, with their growth, at even dates from zero: [date, function]."""
-        values, leap = self.first[None], linalg.expm(step * (self.motion + self.growth * np.eye(self.size)))
+        return self._repeated(self.first, step, count)
+
+    def _repeated(self, first: np.ndarray, step: float, count: int) -> np.ndarray:
+        values, leap = first[None], linalg.expm(step * (self.motion + self.growth * np.eye(self.size)))
         while len(values) < count:
             values, leap = np.vstack([values, values @ leap.T]), leap @ leap
         return values[:count]
+
+    def over(self, step: float, count: int) -> np.ndarray:
+        """Return their means over the step that begins at each of those dates."""
+        system = np.zeros((self.size + 1, self.size + 1))
+        system[:-1] = np.column_stack([step * (self.motion + self.growth * np.eye(self.size)), self.first])
+        return self._repeated(linalg.expm(system)[:-1, -1], step, count)
+
+    def dated(self, named: Mapping[str, np.ndarray], t: np.ndarray, means: Set[str]) -> dict[str, np.ndarray]:
+        """Return paths by name at the even dates t, given their coefficients. Some are `means` over each step."""
+        functions = [self.at(t[1], len(t)), self.over(t[1], len(t)) if means else None]
+        return {name: np.tensordot(functions[name in means], each, 1) for name, each in named.items()}
 
     def onward(self, solve: Solver, start: np.ndarray, sources: Iterable[np.ndarray] | None = None) -> np.ndarray:
         """Return the coefficients of x, where x' = -(the operator of `solve`) x + sources and x(0) = start."""

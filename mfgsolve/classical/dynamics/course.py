@@ -15,7 +15,9 @@ from mfgsolve.classical.dynamics.foresight import Foresight
 from mfgsolve.classical.dynamics.stages import MovingLimit, Stages, opening, placed, staged
 from mfgsolve.classical.stationary.agent_problem import Plan
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
-from mfgsolve.grids.behaviour import Behaviour, Causes, Conduct
+from mfgsolve.classical.stationary.stopping import Stopping, as_flows
+from mfgsolve.classical.stationary.thresholds import limit_of, thresholds
+from mfgsolve.grids.behaviour import Behaviour, Causes, Conduct, Threshold
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid, richardson
 from mfgsolve.grids.paths import Path
@@ -82,13 +84,21 @@ class Course:
         """Return the exogenous vector and the prices."""
         return np.split(read, [len(self.end.exogenous)], -1)
 
-    def means(self) -> Named:
-        """Return the results and the mean controls as each step begins."""
+    def means(self, pieces: int = 1) -> Named:
+        """Return the results and the mean controls as each step begins. Stops are counted over so many steps."""
 
         def read(stage: CompiledEconomy, dated: np.ndarray, *agents: np.ndarray) -> Named:
             return stage.means(opening(stage).agents(self.end.grid, *self.split(dated)), *agents)
 
-        return staged(self.stages, read, self.dated, self.masses[:-1], self.plan.control)
+        agents = as_flows(self.stages[0].primitives.stops, self.masses, self.plan.control, pieces)
+        return staged(self.stages, read, self.dated, *agents)
+
+    def thresholds(self, k: int) -> list[Threshold]:
+        """Return those in one step."""
+        stage, now, grid = self.stages[k], slice(k, k + 1), self.end.grid
+        agents, value = stage.agents(grid, *self.split(self.during[now])), self.plan.value[now]
+        dynamics = stage.dynamics(agents, self.plan.control[now], grid.by_state(value))
+        return thresholds(Stopping(stage, grid.shifted(agents.x[0, 0] - grid.x[0])), agents, value, dynamics)
 
     def control(self, k: int) -> np.ndarray:
         """Return the control [node, control] in one step, from central differences."""
@@ -158,7 +168,7 @@ class Foreseen(Behaviour):
 
     @cached_property
     def _means(self) -> list[Named]:
-        return [each.means() for each in self.courses]
+        return [each.means(2**i) for i, each in enumerate(self.courses)]
 
     def results(self) -> Named:
         """Return the results [date, entry]."""
@@ -173,7 +183,10 @@ class Foreseen(Behaviour):
         (grid, value), compiled = self.value(date, path), placed(self.courses[0].stages[date], self.grid)[0]
         control = self._table([each.control(date * 2**i) for i, each in enumerate(self.courses)])
         read = self.courses[0].split(self._dated([each.dated for each in self.courses])[date : date + 1])
-        return Conduct(grid, compiled.dynamics(compiled.agents(grid, *read), control[None], grid.by_state(value[None])))
+        return compiled.conduct(grid, compiled.agents(grid, *read), control[None], value[None])
+
+    def thresholds(self, date: int, path: int) -> list[Threshold]:
+        return limit_of([each.thresholds(date * 2**i) for i, each in enumerate(self.courses)])
 
     def worth(self) -> np.ndarray | None:
         tables = [table.T for each in self.courses if (table := each.worth()) is not None]
@@ -183,8 +196,8 @@ class Foreseen(Behaviour):
     @solver_settings
     def _causes(self) -> Causes:
         runs = [
-            {name: one.means() for name, one in each.alone(origin).items()}
-            for each, origin in zip(self.courses, self.origins)
+            {name: one.means(2**i) for name, one in each.alone(origin).items()}
+            for i, (each, origin) in enumerate(zip(self.courses, self.origins))
         ]
         levels = {cause: self._limit([run[cause] for run in runs]) for cause in runs[0]}
         calm, total = levels.pop(""), self._limit(self._means)

@@ -13,8 +13,10 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.consumption import Consumption, find_consumption, lasting_worth
 from mfgsolve.classical.dynamics.course import Course, Foreseen, Origin, with_tail
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
+from mfgsolve.classical.stationary.stopping import Stopping
+from mfgsolve.classical.stationary.thresholds import limit_of, thresholds
 from mfgsolve.equations.queries import by_name
-from mfgsolve.grids.behaviour import Conduct
+from mfgsolve.grids.behaviour import Conduct, Threshold
 from mfgsolve.grids.equilibrium import AgentsAtRest
 from mfgsolve.grids.generator import Generator, Resolvent
 from mfgsolve.grids.grid import Grid, richardson
@@ -41,14 +43,18 @@ class RestingAgents(AgentsAtRest):
     def _conduct(self) -> Conduct:
         grid = self.nested[0].grid
         read = (richardson([getattr(each, name)[None] for each in self.nested]) for name in ("exogenous", "prices"))
-        agents = self.compiled.agents(grid, *read)
-        return Conduct(grid, self.compiled.dynamics(agents, self.control[None], grid.by_state(self.values[None])))
+        return self.compiled.conduct(grid, self.compiled.agents(grid, *read), self.control[None], self.values[None])
 
     def conduct(self, date: int, path: int) -> Conduct:
         return self._conduct
 
     def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:
         return self.nested[0].grid, self.values
+
+    def thresholds(self, date: int, path: int) -> list[Threshold]:
+        return limit_of(
+            [thresholds(Stopping(self.compiled, at.grid), at.agents, at.plan.value, at.dynamics) for at in self.nested]
+        )
 
     def worth(self) -> np.ndarray | None:
         tables = []

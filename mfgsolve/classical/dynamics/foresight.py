@@ -12,6 +12,8 @@ from mfgsolve.grids.generator import Dynamics, Generator, Resolvent
 
 #: Dates are solved together, as many as have this number of nodes in all, so that the arrays stay in the cache.
 NODES_AT_ONCE = 40_000
+#: The most steps of policy iteration. A threshold needs more, since it may move by only one node in each.
+ITERATIONS = 60
 
 
 class Foresight:
@@ -54,7 +56,7 @@ class Foresight:
             agents, rates = stage.agents(grid, exogenous[span], prices[span]), 1 / self.steps[span]
             value = plan.value[span] + surprise
             dynamics, slope = bellman.improve(agents, Plan(value, plan.control[span], plan.slope[span]))
-            for _ in range(60):
+            for _ in range(ITERATIONS + max(grid.shape) * bool(grid.edges)):
                 generator = Generator(grid, dynamics, births=False)
                 resolvent, ahead = Resolvent(generator, dynamics.discount[..., 0] + rates[:, None]), later
                 for k in reversed(range(len(rates))):

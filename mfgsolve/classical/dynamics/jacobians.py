@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.dynamics.stop_slopes import StopSlopes
 from mfgsolve.classical.stationary.agent_problem import Bellman, Plan
 from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, gap_slopes
@@ -76,6 +77,7 @@ class Linearisation:
         by_mass, by_exogenous, by_assumed, by_control = (
             part[self.unknowns.rows] for part in gap_slopes(compiled, at.snapshot)
         )
+        self.stops = StopSlopes(compiled, at) if compiled.primitives.stops else None
         self.loadings = self._by_input()
         self.flow, self.masses_by_input, self.control_by_input = self.loadings
         self.masses_by_value, self.control_by_value = self._by_value()
@@ -92,7 +94,7 @@ class Linearisation:
         at = self.at
         value = at.plan.value + np.vstack([values, -values])
         agents = self.compiled.agents(at.grid, exogenous, prices)
-        dynamics = self.bellman.improve(agents, Plan(value, at.plan.control, at.plan.slope))[0]
+        dynamics = self.bellman.improve(agents, Plan(value, at.plan.control, at.plan.slope), held=True)[0]
         flow = dynamics.payoff[..., 0] - dynamics.discount[..., 0] * value
         flow += Generator(at.grid, dynamics, births=False).backward(value)
         masses, control = self._motion(agents, value, dynamics)
@@ -109,6 +111,9 @@ class Linearisation:
 
     def _loadings(self, exogenous: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> Loadings:
         changes = self._changes(exogenous, prices, np.zeros((len(steps), self.grid.size)))
+        if self.stops:
+            flow, control = self.stops.by_input(self.compiled.agents(self.grid, exogenous, prices))
+            changes = [old + new for old, new in zip(changes, (flow, control @ self.stops.masses.T, control))]
         return Loadings(*(part.T / steps for part in changes))
 
     def _by_input(self) -> Loadings:
@@ -151,6 +156,9 @@ class Linearisation:
             rows = np.broadcast_to(np.arange(change.shape[1]), change.shape)
             entries = ((change / sizes[columns]).ravel(), (rows.ravel(), columns.ravel()))
             matrices.append(sparse.csr_array(entries, shape=(change.shape[1], grid.size)))
+        if self.stops:
+            control = self.stops.by_value()
+            matrices = [matrices[0] + self.stops.masses @ control, matrices[1] + control]
         # Rounding would let a little mass appear, which a lasting change piles up without bound.
         matrices[0] -= sparse.diags_array(matrices[0].sum(0))
         return matrices
@@ -250,7 +258,7 @@ class SmoothLinearisation(Linearisation):
                 self.compiled.structure.controlled,
                 agents._replace(x=agents.x[:, stuck], indicator=agents.indicator[:, stuck]),
             )
-            control[:, stuck], flow = self.compiled.respond(
+            control[:, stuck, : self.compiled.structure.controls], flow = self.compiled.respond(
                 some, grid.slopes(value)[:, stuck], grid.differences(value)[2][:, stuck]
             )
             flux = self.at.mass[stuck] * flow.drift[..., d] / (grid.above + grid.below)[stuck, d]

@@ -15,11 +15,11 @@ import tensorflow as tf
 from scipy import linalg
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.dynamics.basis import CYCLES, Basis, spanning_rates
+from mfgsolve.classical.dynamics.basis import CYCLES, Basis
 from mfgsolve.classical.dynamics.determinacy import LOWEST, STEP, growth_rates
 from mfgsolve.classical.dynamics.jacobians import NUDGE, SmoothLinearisation
 from mfgsolve.classical.dynamics.linear_agents import LinearAgents
-from mfgsolve.classical.dynamics.linear_response import fastest_rate
+from mfgsolve.classical.dynamics.linear_response import fastest_rate, response_rates
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import Snapshot
 from mfgsolve.economies.spaces import Regime, Shock
@@ -123,7 +123,7 @@ class LinearModel:
         self.at = at = Snapshot(rest.grid, rest.exogenous, rest.assumed, rest.mass, rest.control)
         self.agents = [LinearAgents(SmoothLinearisation(self.compiled, each)) for each in rest.nested]
         self.unknowns, self.speed = self.agents[0].linear.unknowns, fastest_rate(rest.nested[0], process)
-        self.rates = spanning_rates(process.lingering, self.speed) if rates is None else rates
+        self.rates = response_rates(rest.nested[0], process, process.lingering) if rates is None else rates
         self._jacobians: dict[int, tuple[Basis, np.ndarray]] = {}
         loadings = [each.linear.by_price() for each in self.agents]
         self._felt = np.flatnonzero(np.any([np.any(part != 0, 0) for each in loadings for part in each], 0))

@@ -13,6 +13,7 @@ from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.jacobians import SmoothLinearisation
 from mfgsolve.classical.dynamics.linear_agents import LinearAgents, Reaction
 from mfgsolve.classical.dynamics.linear_results import Decomposition, changes_in
+from mfgsolve.classical.dynamics.stop_slopes import counting_stops
 from mfgsolve.classical.dynamics.transition import dated_results
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
@@ -22,6 +23,7 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.equations.linear_shocks import linear_shocks
 from mfgsolve.equations.queries import exogenous_values
 from mfgsolve.equations.shocks import ShockProcess
+from mfgsolve.equations.stops import hazard_places
 from mfgsolve.grids.paths import Response
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
@@ -43,6 +45,8 @@ WANTED_ERROR, MOST_NODES = 4e-3, 4000
 NOISY = 1e-2
 #: The basis in time grows while its error is above this share.
 WANTED_IN_TIME = 3e-4
+#: A result that counts stops is judged against at least this share of its level, times the mass that moves.
+GROSS = 0.25
 
 #: The path of each result's response, and under "" that of the policy.
 Run = dict[str, np.ndarray]
@@ -53,19 +57,20 @@ def _limit(coarse: Run, fine: Run) -> Run:
     return {name: 2 * fine[name] - each for name, each in coarse.items()}
 
 
-def _largest_gap(run: Run, other: Run) -> float:
-    """Return the largest gap in any result, as a share of its peak."""
-    peaks = {name: np.abs(each).max() for name, each in run.items() if name}
-    return float(
-        np.max([np.abs(run[name] - other[name]).max() / peak for name, peak in peaks.items() if peak], initial=0)
-    )
+def _hazards(at: GridEquilibrium) -> np.ndarray:
+    return at.dynamics.control[0][:, hazard_places(len(at.grid.edges), len(at.grid.axes))]
 
 
 def fastest_rate(at: GridEquilibrium, shocks: ShockProcess) -> float:
     """Return the fastest rate at which a shock decays, or at which the shares of the discrete states settle."""
     shares = at.mass @ at.grid.indicator
     leaving = (at.mass * at.dynamics.rates[0].sum(-1)) @ at.grid.indicator / np.maximum(shares, 1e-3)
-    return max(shocks.fastest, float(np.sort(leaving)[-2:].sum()))
+    return max(shocks.fastest, float(np.sort(leaving)[-2:].sum()), float(np.sum(at.mass @ _hazards(at))))
+
+
+def response_rates(at: GridEquilibrium, shocks: ShockProcess, slowest: float) -> np.ndarray:
+    """Return the rates of a basis. Agents near a threshold stop all but at once when it moves."""
+    return spanning_rates(slowest, _hazards(at).max(initial=fastest_rate(at, shocks)))
 
 
 class Expansion(NamedTuple):
@@ -127,7 +132,22 @@ class Responder:
         process, primitives = ShockProcess(self.compiled.primitives), self.compiled.primitives
         self.shocks = linear_shocks(primitives.shocks, *process.slopes(stationary.exogenous))
         self.speed, self.cycles = fastest_rate(self.levels[0], process), CYCLES[0]
-        self.rates = spanning_rates(min(process.lingering, 1 / t[-1]), self.speed)
+        self.rates = response_rates(self.levels[0], process, min(process.lingering, 1 / t[-1]))
+        self.flows, self.least = counting_stops(self.compiled, self.levels[0]), dict[str, float]()
+
+    def _largest_gap(self, run: Run, other: Run) -> float:
+        """Return the largest gap in any result, as a share of its peak."""
+        peaks = {name: max(np.abs(each).max(), self.least.get(name, 0)) for name, each in run.items() if name}
+        gaps = [np.abs(run[name] - other[name]).max() / peak for name, peak in peaks.items() if peak]
+        return float(np.max(gaps, initial=0))
+
+    def _gross(self, at: GridEquilibrium, basis: Basis, reaction: Reaction) -> dict[str, float]:
+        """Return a size for the response of each result that counts stops. More at one threshold and fewer at another
+        may leave nothing of it.
+        """
+        moved = np.abs(basis.at(self.t[1], len(self.t)) @ reaction.masses).sum(-1).max()
+        levels = self.compiled.results(at.agents, at.mass[None], at.dynamics.control)
+        return {name: GROSS * moved * np.abs(levels[name]).max() for name in self.flows}
 
     def _read(self, level: int, at: GridEquilibrium, basis: Basis, inputs: np.ndarray, reaction: Reaction) -> Run:
         """Return the coefficients of each result, and under "" those of the policy on the first grid."""
@@ -144,7 +164,8 @@ class Responder:
             if level < 0:
                 return results
             if at.grid.axes:
-                policy = compiled.centred(at.grid, agents, value, upwind).reshape(basis.size, *at.grid.shape, -1)
+                policy = compiled.primitives.stops.own(compiled.centred(at.grid, agents, value, upwind))
+                policy = policy.reshape(basis.size, *at.grid.shape, -1)
                 return {**results, "": policy[:, *[slice(None, None, 2**level)] * len(at.grid.axes)]}
             return {**results, "": compiled.events(agents, at.grid.by_state(value)).rates}
 
@@ -167,11 +188,15 @@ class Responder:
                 basis.decaying(shocks.motion, shocks.starts @ self.direction[:count]) @ shocks.reads.T
             )
             reaction = _equilibrium(agents, basis, inputs, jump[linear.unknowns.columns])
-            coefficients, functions = self._read(level, at, basis, inputs, reaction), basis.at(self.t[1], len(self.t))
-            run = {name: np.tensordot(functions, each, 1) for name, each in coefficients.items()}
-            kept = slice(basis.tail.start)
-            shorter = {name: functions[:, kept] @ each[kept] for name, each in coefficients.items() if name}
-            if (error := _largest_gap(run, shorter)) < WANTED_IN_TIME:
+            coefficients = self._read(level, at, basis, inputs, reaction)
+            if self.flows and not level:
+                self.least = self._gross(at, basis, reaction)
+            run = basis.dated(coefficients, self.t, self.flows)
+            kept = np.arange(basis.size)[:, None] < basis.tail.start
+            shorter = basis.dated(
+                {name: kept * each for name, each in coefficients.items() if name}, self.t, self.flows
+            )
+            if (error := self._largest_gap(run, shorter)) < WANTED_IN_TIME:
                 break
         return Expansion(run, error, at, basis, inputs)
 
@@ -186,16 +211,16 @@ class Responder:
             pair.append(self._on(1))
             limit = _limit(pair[0].run, pair[1].run)
             # Two controlled states have no usable third grid, and agents who stand still spoil the order of the rest.
-            error = _largest_gap(limit, pair[0].run)
+            error = self._largest_gap(limit, pair[0].run)
             error = max(error / 4, 2 * error**2)
         if -1 in self.levels:
-            error = _largest_gap(limit, _limit(self._on(-1).run, pair[0].run))
+            error = self._largest_gap(limit, _limit(self._on(-1).run, pair[0].run))
             for level in range(2, 1 + int(np.log2(MOST_NODES / grid.shape[0])) if len(grid.axes) == 1 else 0):
                 if error < WANTED_ERROR:
                     break
                 finer = self._on(level)
                 closer = _limit(pair[1].run, finer.run)
-                if (gap := _largest_gap(closer, limit)) > error and error < NOISY:
+                if (gap := self._largest_gap(closer, limit)) > error and error < NOISY:
                     break
                 pair, limit, error = [pair[1], finer], closer, gap
         results, last = dict(limit), pair[-1]
@@ -224,7 +249,8 @@ def linear_response(
     shock
         The name of a shock or a stock, or a dict of the sizes of several. It may be left out if there is only one.
     horizon, dt
-        The dates of the result, which does not depend on them: it is solved for all t >= 0 at once.
+        The dates of the result, which does not depend on them: it is solved for all t >= 0 at once. Only
+        results that count stops are means over the step that begins at each date.
     resolution
         Multiplies the nodes of the grids.
 

@@ -11,6 +11,7 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.basis import Basis
 from mfgsolve.classical.dynamics.jacobians import SmoothLinearisation
 from mfgsolve.classical.dynamics.linear_agents import LinearAgents
+from mfgsolve.classical.dynamics.stop_slopes import counting_stops
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.grids.behaviour import Behaviour, Causes
 from mfgsolve.grids.grid import richardson
@@ -18,6 +19,8 @@ from mfgsolve.support.runtime import solver_settings
 
 #: The size of the shock by which results are differentiated, as a share of its range.
 NUDGE = 1e-5
+#: It is smaller by this factor where it must move a threshold by far less than a cell.
+WITH_STOPS = 3e-3
 #: Below the first, a result moves by rounding alone if it does by less than the second share of its level.
 TINY, ROUNDING = 1e-7, 1e-12
 
@@ -34,7 +37,7 @@ def changes_in(
     """Return the coefficients of results, given their `levels` when each function's are added with a factor."""
     primitives = compiled.primitives
     small = NUDGE / np.max(np.abs(direction[: len(primitives.moving)]) / np.ptp(primitives.bounds(), axis=0))
-    moves = small * basis.first
+    moves = small * basis.first * (WITH_STOPS if primitives.stops else 1)
     with np.errstate(all="ignore"):
         up, down = levels(moves[:, None]), levels(-moves[:, None])
     changes = {}
@@ -65,7 +68,7 @@ class Decomposition(Behaviour):
     def _on(self, at: GridEquilibrium, basis: Basis, inputs: np.ndarray) -> dict[str, Named]:
         compiled, size, count = self.compiled, len(at.assumed), len(at.exogenous)
         linear = SmoothLinearisation(compiled, at)
-        agents, loadings, functions = LinearAgents(linear), linear.by_price(), basis.at(self.t[1], len(self.t))
+        agents, loadings, flows = LinearAgents(linear), linear.by_price(), counting_stops(compiled, at)
 
         def priced(move: np.ndarray) -> Named:
             return {"": compiled.prices(at.exogenous + move * inputs[:, size:], at.assumed + move * inputs[:, :size])}
@@ -83,8 +86,7 @@ class Decomposition(Behaviour):
                 control = at.dynamics.control + (move * reaction.control).reshape(basis.size, at.grid.size, -1)
                 return compiled.means(given, at.mass + move * reaction.masses, control)
 
-            changes = changes_in(levels, compiled, at, basis, self.direction)
-            return {name: functions @ each for name, each in changes.items()}
+            return basis.dated(changes_in(levels, compiled, at, basis, self.direction), self.t, flows)
 
         return {name: alone(entries) for name, entries in compiled.readings().items()}
 

@@ -37,6 +37,8 @@ RESOLUTION = (0.6, 0.9)
 FIRST_STEP, GROWTH = 0.1, 1.15
 #: A diffusion jumps by its standard deviation, kept between these shares of its trained half range.
 JUMP = (0.1, 0.25)
+#: A value's curvature jumps at a threshold, so the jump that measures it is smaller by this factor.
+WITH_STOPS = 0.01
 #: A regime's jumps are scaled down to this share.
 SCALED = 0.25
 #: The expansion is tested on jumps of so many standard deviations. Their error is `FAR`^2 / 3 times a normal shock's.
@@ -101,7 +103,7 @@ class Risk:
             elif sigma:
                 reverts = i < len(reversion) and reversion[i] > 0
                 spread = abs(sigma) / np.sqrt(2 * reversion[i]) if reverts else JUMP[0] * half
-                near = np.clip(spread, JUMP[0] * half, JUMP[1] * half)
+                near = np.clip(spread, JUMP[0] * half, JUMP[1] * half) * (WITH_STOPS if self.primitives.stops else 1)
                 far = min(FAR * spread, half)
                 moves, tests = (
                     [Move(side * size * unit, 1.0, sigma**2 / (2 * size**2)) for side in (1, -1)]

@@ -48,8 +48,8 @@ class MovingLimit(CompiledEconomy):
         flow = self.inner.flow(agent, control)
         return flow._replace(drift=flow.drift - self.speed)
 
-    def events(self, agent: AgentState, values: np.ndarray) -> Events:
-        events = self.inner.events(agent, values)
+    def events(self, agent: AgentState, values: np.ndarray, control: np.ndarray | None = None) -> Events:
+        events = self.inner.events(agent, values, control)
         born = events.birthplace - self.offset if events.birthplace.size else events.birthplace
         return events._replace(jump_targets=events.jump_targets - self.offset, birthplace=born)
 

@@ -9,6 +9,7 @@ from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.krusell_smith.forecasting_agents import ForecastingAgents
 from mfgsolve.classical.krusell_smith.laws_of_motion import LAWS
 from mfgsolve.classical.stationary.solver import StationarySolver
+from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.economies.base import Economy
 from mfgsolve.economies.spaces import Regime
 from mfgsolve.equations.queries import Labels, Levels, Table, exogenous_values, shock_paths, state_points
@@ -118,6 +119,7 @@ def krusell_smith_algorithm(
     """
     kind = check.choose("law", law, LAWS)
     compiled = check_primitives(economy)
+    refuse_stops(compiled, "krusell_smith_algorithm")
     primitives, shock = compiled.primitives, compiled.primitives.shocks[:1]
     plain = primitives.states and compiled.moment_count and not (compiled.structure.endogenous or primitives.defined)
     regime = bool(primitives.regimes())

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy, joined
+from mfgsolve.classical.stationary.stopping import Stopping
 from mfgsolve.classical.stationary.upwind import Problem, Upwind
 from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.grids.generator import Dynamics, Generator
@@ -61,7 +62,7 @@ class Bellman:
 
     def __init__(self, compiled: CompiledEconomy, grid: Grid) -> None:
         self.compiled, self.grid, self.upwind = compiled, grid, Upwind(compiled)
-        self.controlled = compiled.structure.controlled
+        self.controlled, self.stopping = compiled.structure.controlled, Stopping(compiled, grid)
         steered = np.isin(np.arange(len(grid.axes)), self.controlled)
         held = steered[:, None] & ~np.array(grid.reflecting, bool).reshape(-1, 2)
         #: The nodes at which a controlled state may not fall, and may not rise.
@@ -99,10 +100,12 @@ class Bellman:
             self.evaluate(dynamics), control, slope if len(self.controlled) > 1 else np.full_like(slope, np.nan)
         )
 
-    def improve(self, agent: AgentState, plan: Plan, kept: float = 0.0) -> tuple[Dynamics, np.ndarray]:
+    def improve(
+        self, agent: AgentState, plan: Plan, kept: float = 0.0, held: bool = False
+    ) -> tuple[Dynamics, np.ndarray]:
         """Return the best response to a value, and the marginal values behind it.
 
-        Those of known sign keep at least the share `kept` of the plan's.
+        Those of known sign keep at least the share `kept` of the plan's. Its stops may be `held`.
         """
         problem = self._problem(agent, plan)
         for d in self.controlled:
@@ -120,9 +123,17 @@ class Bellman:
                     ]
         choice = self.upwind.best(problem, (problem.forward + problem.backward) / 2, self.controlled)
         values = self.grid.by_state(plan.value)
-        dynamics = joined(choice.control, Flow(*choice[1:4]), self.compiled.events(agent, values))
-        if self.compiled.structure.curvature and plan.control.shape == choice.control.shape:
-            dynamics = self._unless_worse(problem, dynamics, self.compiled.dynamics(agent, plan.control, values))
+        own, kept_stops = (
+            self.compiled.primitives.stops.own(plan.control),
+            plan.control[..., choice.control.shape[-1] :],
+        )
+        control = self.stopping.control(agent, plan.value, choice.control)
+        if held:
+            control[..., own.shape[-1] + 1 :] = kept_stops[..., 1:]
+        dynamics = joined(control, Flow(*choice[1:4]), self.compiled.events(agent, values, control))
+        if self.compiled.structure.curvature and own.shape == choice.control.shape:
+            earlier = np.concatenate([own, control[..., own.shape[-1] :]], -1)
+            dynamics = self._unless_worse(problem, dynamics, self.compiled.dynamics(agent, earlier, values))
         return dynamics, choice.slope
 
     @staticmethod

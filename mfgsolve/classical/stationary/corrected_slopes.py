@@ -47,9 +47,11 @@ class Corrected(Bellman):
         problem = super()._problem(agent, plan)
         return problem._replace(forward=problem.forward + self.terms[0], backward=problem.backward + self.terms[1])
 
-    def improve(self, agent: AgentState, plan: Plan, kept: float = 0.0) -> tuple[Dynamics, np.ndarray]:
+    def improve(
+        self, agent: AgentState, plan: Plan, kept: float = 0.0, held: bool = False
+    ) -> tuple[Dynamics, np.ndarray]:
         """Return the best response, whose payoff includes what the terms add to the worth of its drift."""
-        dynamics, slope = super().improve(agent, plan, kept)
+        dynamics, slope = super().improve(agent, plan, kept, held)
         gain = np.sum(dynamics.drift * np.where(dynamics.drift > 0, *self.terms), -1, keepdims=True)
         return dynamics._replace(payoff=dynamics.payoff + gain), slope
 

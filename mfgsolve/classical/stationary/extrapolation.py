@@ -150,16 +150,23 @@ class Extrapolation:
         """Return the largest relative gap to the same on coarser grids: in an aggregate, or the policy's mean one."""
         stocks = self.compiled.primitives.stock_slice
         moves = np.append(self.assumed - coarser.assumed, (self.exogenous - coarser.exogenous)[stocks])
-        control = self.grid.sample(self.control, coarser.grid)
+        own = self.compiled.primitives.stops.own
+        control = own(self.grid.sample(self.control, coarser.grid))
         size = np.maximum(coarser.mass @ np.abs(control), 0.1 * np.abs(control).mean()) + 1e-300
-        policy = coarser.mass @ np.abs(control - coarser.control) / size
+        policy = coarser.mass @ np.abs(control - own(coarser.control)) / size
         means = self.mass @ self.grid.x - coarser.mass @ coarser.grid.x
         gaps = (
             np.abs(moves) / self.nested[0].scale,
             policy,
             np.abs(means) / (self.mass @ np.abs(self.grid.x) + 1e-3 * self.grid.spans),
         )
-        return float(np.max(np.concatenate(gaps)))
+        stopping = np.abs(self._stopping() - coarser._stopping()) / (self._stopping() + self.compiled.primitives.rho)
+        return float(np.max(np.concatenate([*gaps, stopping])))
+
+    def _stopping(self) -> np.ndarray:
+        """Return the rate at which agents take each stop."""
+        places = self.compiled.primitives.stops.hazards
+        return richardson([each.mass @ each.dynamics.control[0][:, places] for each in self.nested])
 
     def results(self) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""
@@ -168,7 +175,7 @@ class Extrapolation:
 
     def equilibrium(self) -> Equilibrium:
         """Return the result as users read it."""
-        policy = self.policy if self.grid.axes else self.nested[0].dynamics.rates[0]
+        policy = self.compiled.primitives.stops.own(self.policy) if self.grid.axes else self.nested[0].dynamics.rates[0]
         return Equilibrium(
             self.compiled.primitives,
             self.exogenous,

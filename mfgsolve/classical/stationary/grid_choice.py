@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -13,7 +13,11 @@ from mfgsolve.classical.stationary.agent_problem import Bellman
 from mfgsolve.classical.stationary.diagnosis import accepted
 from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, solve_cold, solve_near
-from mfgsolve.grids.grid import Grid
+from mfgsolve.classical.stationary.stop_checks import check_regions
+from mfgsolve.classical.stationary.stopping import Stopping, guessed_edges
+from mfgsolve.classical.stationary.thresholds import thresholds
+from mfgsolve.equations.shocks import ShockProcess
+from mfgsolve.grids.grid import Edge, Grid
 from mfgsolve.support.memory import require_memory
 
 #: An edge that has been moved out stays there once less than this mass lies in the last tenth of the range.
@@ -34,6 +38,13 @@ TRADING_WEIGHT = 1.0
 #: The kink of a penalty gets as large a share of the nodes as of the agents, up to this, over a width of so many of
 #: the pilot's cells.
 KINK_SHARE, KINK_WIDTH = 0.25, 0.3
+#: The edges of stops are measured at most so often, until their losses change by less than this share.
+SHARPENINGS, SHARP = 6, 0.2
+#: Thresholds get this share of the nodes, over a width of so many of the pilot's cells. That has so many nodes, and is
+#: itself drawn to its thresholds so often.
+BORDER_SHARE, BORDER_WIDTH, BORDER_NODES, DRAWINGS = 0.45, 1.5, 161, 2
+#: That width is at least what agents cross at so many times the fastest rate in the economy.
+QUICK = 20.0
 
 
 def node_counts(compiled: CompiledEconomy, one: int, main: int, other: int) -> list[int]:
@@ -51,10 +62,10 @@ def require_room(compiled: CompiledEconomy, counts: Sequence[int], fix: str) -> 
     require_memory({f"A grid of {shape} nodes in {states} discrete states": float(needs)}, fix)
 
 
-def make_grid(compiled: CompiledEconomy, axes: Sequence[np.ndarray]) -> Grid:
-    """Return a grid with the economy's discrete states and edges."""
+def make_grid(compiled: CompiledEconomy, axes: Sequence[np.ndarray], edges: Sequence[Edge] = ()) -> Grid:
+    """Return a grid with the economy's discrete states and ends. The `edges` of its stops are by default a guess."""
     reflecting = [(state.lower == "reflecting", state.upper == "reflecting") for state in compiled.primitives.states]
-    return Grid(axes, compiled.primitives.size, reflecting)
+    return Grid(axes, compiled.primitives.size, reflecting, edges or guessed_edges(compiled))
 
 
 def _pilot_grid(compiled: CompiledEconomy, ends: np.ndarray) -> Grid:
@@ -124,7 +135,35 @@ def pilot_solution(compiled: CompiledEconomy, exogenous: np.ndarray) -> GridEqui
         if pilot.cleared:
             wider = solve_near(compiled, grid, pilot.exogenous, _replanned(compiled, pilot, grid))
         pilot = wider if wider is not None and wider.cleared else solve_cold(compiled, grid, exogenous)
-    return accepted(compiled, pilot)
+    if (pilot := sharpened(compiled, pilot)) is not None and compiled.primitives.stops:
+        check_regions(compiled, pilot)
+    pilot = accepted(compiled, pilot)
+    for _ in range(DRAWINGS if compiled.primitives.stops and len(states) == 1 else 0):
+        grid = adapted_grid(compiled, pilot, pilot.mass, [BORDER_NODES])
+        pilot = accepted(compiled, sharpened(compiled, solve_near(compiled, grid, pilot.exogenous, pilot)))
+    return pilot
+
+
+def sharpened(
+    compiled: CompiledEconomy,
+    found: GridEquilibrium | None,
+    again: Callable[[Grid], GridEquilibrium | None] | None = None,
+) -> GridEquilibrium | None:
+    """Return a solution on the same nodes, once the edges of its stops are those that it has itself.
+
+    `again` solves on a grid, if markets need not clear.
+    """
+    for _ in range(SHARPENINGS if compiled.primitives.stops else 0):
+        if found is None:
+            break
+        edges = Stopping(compiled, found.grid).edges(found.agents, found.plan.value, found.dynamics, found.mass)
+        changes = [abs(np.log(new.loss / old.loss)) for new, old in zip(edges, found.grid.edges)]
+        with np.errstate(all="ignore"):
+            grid = make_grid(compiled, found.grid.axes, edges)
+            found = again(grid) if again else solve_near(compiled, grid, found.exogenous, found)
+        if max(changes) < SHARP:
+            break
+    return found
 
 
 def headroom(compiled: CompiledEconomy, at: GridEquilibrium) -> np.ndarray:
@@ -170,12 +209,14 @@ def adapted_grid(
         points, position = nodes[0] + offset * np.expm1(fine), position / position[-1]
         if len(counts) == 1:
             points, position = _drawn_to_kink(compiled, pilot, points, position)
+        if compiled.primitives.stops and not d:
+            points, position = _drawn_to_thresholds(compiled, pilot, points, position)
         ranks = np.linspace(0, 1, count)
         if rooted and state.lower == "limit":
             ranks = (1 + rooted) * ranks**2 / (ranks + rooted)
         axis = np.interp(ranks, position, points)
         axes.append(np.append(axis[:-1], nodes[-1]))
-    return make_grid(compiled, axes)
+    return make_grid(compiled, axes, source.edges)
 
 
 def _drawn_to_kink(
@@ -191,3 +232,28 @@ def _drawn_to_kink(
         drawn = (np.arcsinh((more - place) / width) - ends[0]) / np.ptp(ends)
         return more, (1 - share) * np.interp(more, points, position) + share * drawn
     return points, position
+
+
+def _drawn_to_thresholds(
+    compiled: CompiledEconomy, pilot: GridEquilibrium, points: np.ndarray, position: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same with cells that shrink towards each threshold, the more the more agents cross it."""
+    grid, columns = pilot.grid, compiled.primitives.stops
+    found = thresholds(Stopping(compiled, grid), pilot.agents, pilot.plan.value, pilot.dynamics)
+    if len(grid.axes) > 1 or not found:
+        return points, position
+    places, flows = np.array([each.place[0] for each in found]), pilot.mass[:, None] * pilot.dynamics.control[0]
+    quick = QUICK * max(ShockProcess(compiled.primitives).fastest, flows[:, columns.hazards].sum())
+    reach = np.array([np.sqrt(edge.variance[0] / quick) + edge.speed[0] / quick for edge in grid.edges])
+    cells = np.interp(places, grid.axes[0], np.gradient(grid.axes[0]))
+    widths = np.maximum(BORDER_WIDTH * cells, reach[[each.stop for each in found]])
+    crossing = [
+        flows[(grid.state == each.state) & (each.side * (grid.x[:, 0] - place) > -4 * width), columns.hazard(each.stop)]
+        for each, place, width in zip(found, places, widths)
+    ]
+    weights = np.sqrt([each.sum() for each in crossing]) + 1e-100
+    more = np.union1d(points, np.clip(places + widths * np.sinh(np.linspace(-8, 8, 801))[:, None], *points[[0, -1]]))
+    drawn = np.arcsinh((more[:, None] - places) / widths) @ weights
+    return more, (1 - BORDER_SHARE) * np.interp(more, points, position) + BORDER_SHARE * (drawn - drawn[0]) / np.ptp(
+        drawn
+    )

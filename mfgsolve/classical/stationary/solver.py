@@ -11,7 +11,14 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.diagnosis import accepted
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
-from mfgsolve.classical.stationary.grid_choice import adapted_grid, make_grid, node_counts, pilot_solution, require_room
+from mfgsolve.classical.stationary.grid_choice import (
+    adapted_grid,
+    make_grid,
+    node_counts,
+    pilot_solution,
+    require_room,
+    sharpened,
+)
 from mfgsolve.classical.stationary.locations import Locations
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, respond, solve_cold, solve_near
 from mfgsolve.economies.base import Economy
@@ -216,7 +223,7 @@ def _uniform(compiled: CompiledEconomy, nodes: int | Sequence[int] | None) -> Gr
 
 def _on_plain_grid(compiled: CompiledEconomy, grid: Grid, exogenous: np.ndarray) -> GridEquilibrium:
     try:
-        return accepted(compiled, solve_cold(compiled, grid, exogenous))
+        return accepted(compiled, sharpened(compiled, solve_cold(compiled, grid, exogenous)))
     except ParameterError as error:
         # This grid cannot see how far agents would go. One that is extended can, and raises with that advice.
         pilot = pilot_solution(compiled, exogenous)
@@ -236,7 +243,7 @@ def _at_given_prices(
         with np.errstate(all="ignore"):
             return respond(compiled, grid, exogenous, vector)
 
-    result = on(grid)
+    result = sharpened(compiled, on(grid), on)
     for d, (state, axis) in enumerate(zip(primitives.states, grid.axes)):
         if result is None or state.upper != "open" or grid.marginal(result.mass, d)[-1] < AT_THE_END:
             continue

@@ -20,6 +20,7 @@ from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import AT_THE_END, StationarySolver
+from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.support import validation as check
@@ -126,6 +127,7 @@ class LinearFamily:
         if others and not _followed(economy, others):
             others = {name: other for name, other in others.items() if _followed(economy, {name: other})}
         self.others, compiled = others, check_primitives(economy, list(others))
+        refuse_stops(compiled, "the linear model of data")
         self.formulas, self.solver = Formulas(compiled), StationarySolver(compiled, compiled.primitives.centre)
         self.resolution = resolution * RESOLUTION[len(compiled.structure.controlled) > 1]
         self.rest = self.solver.verified(self.resolution)

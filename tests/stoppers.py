@@ -1,0 +1,186 @@
+"""Economies with stops, written as a user would, and their closed forms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+from scipy import optimize
+
+import mfgsolve as mfg
+
+
+def menu_band(economy):
+    """The half width of the band of inaction, without inflation."""
+    k = np.sqrt(2 * economy.rho) / economy.cost_risk
+    wanted = economy.menu_cost * economy.rho / economy.curvature
+    return optimize.brentq(lambda x: x**2 - 2 * x / k * np.tanh(k * x / 2) - wanted, 1e-4, 10, xtol=1e-14)
+
+
+@dataclass(frozen=True)
+class Leland(mfg.Economy):
+    """Shareholders get a random cash flow less a coupon, until they default. A few firms fail for other reasons."""
+
+    rho: float = 0.015
+    failure: float = 0.005
+    coupon: float = 0.04
+    risk: float = 0.1
+
+    def states(self):
+        return [mfg.State("d", 0.005, 0.5)]
+
+    def payoff(self, c, x, z, q):
+        return x.d - self.coupon
+
+    def drift(self, c, x, z, q):
+        return z * x.d
+
+    def volatility(self, c, x, z, q):
+        return self.risk * x.d
+
+    def death(self, x, z, q):
+        return self.failure
+
+    def birth(self, x, z, q):
+        return 0.04
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(0.0)]
+
+    def aggregates(self, z, q, population):
+        return {"defaults": population.stopping()}
+
+    def threshold(self):
+        root = np.sqrt(0.25 + 2 * (self.rho + self.failure) / self.risk**2) - 0.5
+        return self.coupon * root / (1 + root)
+
+
+@dataclass(frozen=True)
+class Calvo(mfg.MenuCosts):
+    """The chance to reset a price comes at a Poisson rate."""
+
+    chance: float = 2.0
+    p_max: float = 0.5
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(-self.menu_cost, to="best", rate=self.chance)]
+
+
+@dataclass(frozen=True)
+class TwoGaps(mfg.MenuCosts):
+    """A second state that moves, and matters for nothing."""
+
+    def states(self):
+        return [*super().states(), mfg.State("y", -1, 1, lower="reflecting", upper="reflecting")]
+
+    def drift(self, c, x, z, q):
+        return 0.0, -x.y
+
+    def volatility(self, c, x, z, q):
+        return self.cost_risk, 0.5
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(-self.menu_cost, to=("best", x.y))]
+
+
+@dataclass(frozen=True)
+class Saver(mfg.Economy):
+    """Log utility, a wage and a fixed interest rate."""
+
+    rho: float = 0.05
+    r: float = 0.03
+    wage: float = 1.0
+
+    def control(self, dv, x, z, q):
+        return 1 / dv.a
+
+    def payoff(self, c, x, z, q):
+        return tf.math.log(c)
+
+    def drift(self, c, x, z, q):
+        return self.wage * tf.exp(z) + self.r * x.a - c
+
+    def birth(self, x, z, q):
+        return 0.0
+
+    def aggregates(self, z, q, population):
+        return {"stops": population.stopping()}
+
+
+@dataclass(frozen=True)
+class Default(Saver):
+    """An impatient borrower runs up debt to a limit, and then defaults for a fixed value."""
+
+    fresh_start: float = -3.7
+
+    def states(self):
+        return [mfg.State("a", -8.0, 2.0, lower="limit")]
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(self.fresh_start)]
+
+    def duration(self):
+        """The time from no debt to default, by the Euler equation and the budget."""
+        rho, r, left = self.rho, self.r, self.wage - 8 * self.r
+        last = optimize.brentq(lambda c: np.log(c) + left / c - 1 - rho * self.fresh_start, left, 10)
+
+        def budget(t):
+            spent = last * np.exp((rho - r) * t) * -np.expm1(-rho * t) / rho
+            return spent + self.wage * np.expm1(-r * t) / r - 8 * np.exp(-r * t)
+
+        return optimize.brentq(budget, 0.1, 200)
+
+
+@dataclass(frozen=True)
+class Retirement(Saver):
+    """A worker who dislikes work may retire, and live on its wealth."""
+
+    r: float = 0.06
+    toil: float = 1.0
+
+    def states(self):
+        return [mfg.State("a", 0.0, 30.0, lower="limit")]
+
+    def payoff(self, c, x, z, q):
+        return tf.math.log(c) - self.toil
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(tf.math.log(self.rho * x.a + 1e-12) / self.rho + (self.r - self.rho) / self.rho**2)]
+
+    def threshold(self):
+        return self.wage / (self.rho * self.toil)
+
+
+@dataclass(frozen=True)
+class Durables(mfg.Economy):
+    """Households with total wealth w hold a durable d, which wears out and costs a fee to change."""
+
+    rho: float = 0.05
+    r: float = 0.03
+    wear: float = 0.15
+    fee: float = 0.05
+    taste: float = 0.25
+
+    def states(self):
+        return [mfg.State("w", 0.0, 8.0, lower="limit"), mfg.State("d", 0.1, 3.0)]
+
+    def discrete_states(self):
+        return 2
+
+    def switching(self, x, z, q, values):
+        return x.row([[0, 0.5], [0.5, 0]])
+
+    def control(self, dv, x, z, q):
+        return 1 / dv.w
+
+    def payoff(self, c, x, z, q):
+        return tf.math.log(c) + self.taste * tf.math.log(x.d)
+
+    def drift(self, c, x, z, q):
+        return x.pick([0.8, 1.4]) * tf.exp(z) + self.r * (x.w - x.d) - self.wear * x.d - c, -self.wear * x.d
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(-self.fee, to=(x.w, "best"))]
+
+    def aggregates(self, z, q, population):
+        bought = population.stopping(lambda x: x.to.d - x.d)
+        return {"bought": bought, "worn": self.wear * population.mean(lambda x: x.d), "rate": population.stopping()}

@@ -40,7 +40,7 @@ def test_default_at_a_borrowing_limit():
 
 def test_hopenhayns_equilibrium():
     rest = rest_of(mfg.Hopenhayn())
-    # The figures are those of Moll's continuous-time example on fine grids, to the digits given.
+    # From a linear complementarity solver on fine grids. LCPsolve.jl stores N = 0.768574 for 1,000 nodes.
     assert [rest[name] for name in "Nwp"] == pytest.approx([0.7685, 0.8766, 0.742], rel=5e-4)
     assert rest.thresholds()["threshold"].tolist() == pytest.approx([0.563], abs=5e-4)
     assert rest["entry"] == pytest.approx(0.281, abs=5e-4)

@@ -28,6 +28,11 @@ def _groups(source: Equilibrium | Path, table: pd.DataFrame) -> list[tuple[str, 
 
 def _at_rest(rest: Equilibrium, ax: Axes | None) -> Axes:
     ax, table = distribution(rest, ax=ax), rest.thresholds()
+    for line, label in zip(ax.lines[-len(rest.labels) :], rest.labels):
+        if len(table) and label not in list(table["state"]):
+            line.remove()
+    ax.relim()
+    ax.autoscale(axis="y")
     places, (low, high) = np.append(table["threshold"], table["target"].dropna()), ax.get_xlim()
     low, high = places.min(initial=low), places.max(initial=high)
     low, high = low - 0.1 * (high - low), high + 0.1 * (high - low)

@@ -20,6 +20,7 @@ from scripts.studies.race import linear, race
 from scripts.studies.risk import cycles, risk, traps
 from scripts.studies.scaling import fan, growth
 from scripts.studies.speed import speed
+from scripts.studies.stopping import stopping
 from scripts.studies.store import Store
 from tests import risky
 
@@ -39,7 +40,7 @@ def main() -> None:
         for part in (
             *(gallery, risk, traps, cycles, solves, stationary, calibrations, frictions),
             *(speed, race, linear, dynamics, growth, fan),
-            *(experiments, likelihood, coverage, filtering, global_posterior),
+            *(experiments, likelihood, coverage, filtering, global_posterior, stopping),
         )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)

@@ -223,6 +223,7 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     rough = coarse.results()
     fine = Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2).results()
     if doubt := coarse.doubt():
-        warn_user(f"The first-order effect of risk is unreliable, as {doubt}. Use solve for this economy.", UserWarning)
+        advice = "Trust it for smaller shocks only" if primitives.stops else "Use solve for this economy"
+        warn_user(f"The first-order effect of risk is unreliable, as {doubt}. {advice}.", UserWarning)
     results = {name: 2 * fine[name] - rough[name] for name in fine}
     return Shift(primitives, results, stationary.grid, reliable=not doubt)

@@ -48,11 +48,14 @@ def moving_average(economy, observed, count, seed, period=0.25, pieces=16, memor
 def simulated(solution, observed, count, seed, at_the_floor=0, pieces=5):
     """Series at the ends of quarters along a random path with so many at the floor or more, and that path."""
     rest, rng = mfg.stationary_equilibrium(solution.economy), np.random.default_rng(seed)
-    for _ in range(100):
-        path = solution.simulate(horizon=count / 4, dt=0.25 / pieces, seed=int(rng.integers(2**31))).to_pandas()
-        path = quarters(path.to_numpy()[pieces::pieces], path.columns)
-        if not at_the_floor or np.sum(path["i"] <= 0) >= at_the_floor:
+    for _ in range(10):
+        draw = {"paths": 128 if at_the_floor else 2, "seed": int(rng.integers(2**31))}
+        paths = solution.simulate(horizon=count / 4, dt=0.25 / pieces, **draw)
+        enough = np.sum(paths["i"][pieces::pieces] <= 0, 0) >= at_the_floor if at_the_floor else np.ones(1, bool)
+        if enough.any():
             break
+    path = paths.to_pandas().xs(enough.argmax(), level="path")
+    path = quarters(path.to_numpy()[pieces::pieces], path.columns)
     columns = [
         path[each.result] - rest[each.result] + each.error * rng.standard_normal(count) for each in observed.values()
     ]

@@ -32,11 +32,20 @@ MARGINAL = 1e-5
 
 
 class RestingAgents(AgentsAtRest):
-    """Agents on one grid, or on two nested ones whose errors cancel. `control` and `values` are on the first."""
+    """Agents on one grid, or on two nested ones whose errors cancel. `control` and `values` are on the first.
+
+    `coarser` is on a grid with every other node of that.
+    """
 
     def __init__(
-        self, compiled: CompiledEconomy, nested: Sequence[GridEquilibrium], control: np.ndarray, values: np.ndarray
+        self,
+        compiled: CompiledEconomy,
+        nested: Sequence[GridEquilibrium],
+        control: np.ndarray,
+        values: np.ndarray,
+        coarser: GridEquilibrium | None = None,
     ) -> None:
+        self.coarser = coarser
         self.compiled, self.nested, self.control, self.values = compiled, nested, control, values
 
     @cached_property
@@ -78,7 +87,7 @@ class RestingAgents(AgentsAtRest):
         """Return the two grids, or the only one twice, each with the number of its steps in a period."""
         first = self.nested[0]
         rate = first.mass @ (first.dynamics.rates[0].sum(-1) + first.dynamics.discount[0, :, 0])
-        count = max(STEPS, int(np.ceil(period * rate / LONGEST_STEP)))
+        count = max(STEPS, 2 * int(np.ceil(period * rate / LONGEST_STEP / 2)))
         return [(first, count), (self.nested[-1], 2 * count)]
 
     @solver_settings
@@ -114,12 +123,18 @@ class RestingAgents(AgentsAtRest):
 
     @solver_settings
     def mpcs(self, periods: int, period: float, amount: float, announced: int) -> np.ndarray:
-        runs = []
-        for at, count in self._levels(period):
+        runs, levels = [], self._levels(period)
+        if announced and self.coarser is not None:
+            levels.insert(0, (self.coarser, levels[0][1] // 2))
+        for at, count in levels:
             require_memory({f"announced={announced}": 30.0 * announced * count * at.grid.size}, "Lower it.")
             steps = np.full(max(periods, announced) * count, period / count)
             runs.append((steps * self._spending(at, steps, announced * count, amount)).reshape(-1, count).sum(-1))
-        return richardson(runs)[:periods]
+        limit = richardson(runs[-2:])
+        if len(runs) > 2:
+            # Those near a borrowing limit answer the news with an error like the square root of the cells and steps.
+            limit += (limit - richardson(runs[:2])) / (np.sqrt(2) - 1)
+        return limit[:periods]
 
     @solver_settings
     def respond(self, prices: Mapping[str, ArrayLike], dt: float) -> Path:

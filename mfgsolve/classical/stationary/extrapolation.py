@@ -184,6 +184,6 @@ class Extrapolation:
             self.mass,
             policy,
             self.value,
-            RestingAgents(self.compiled, self.nested, self.policy, self.value),
+            RestingAgents(self.compiled, self.nested, self.policy, self.value, self.coarser and self.coarser.nested[0]),
             self.error,
         )

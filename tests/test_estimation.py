@@ -72,7 +72,7 @@ def test_priors_from_tensorflow_probability_are_scipys():
         )
 
 
-@pytest.mark.parametrize("prior", [(1, 0), stats.gamma, stats.poisson(2), stats.gamma(-1), "normal", 0.5], ids=str)
+@pytest.mark.parametrize("prior", [(1, 0), stats.gamma, stats.poisson(2), stats.gamma(-1), "normal", 0.5])
 def test_what_is_no_prior_is_refused(prior):
     with pytest.raises(mfg.ParameterError, match=r"priors\['eta'\]"):
         fitted({"eta": prior})

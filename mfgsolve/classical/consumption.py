@@ -45,7 +45,7 @@ def worth_flows(compiled: CompiledEconomy, agent: AgentState, control: np.ndarra
 
 def lasting_worth(compiled: CompiledEconomy, agent: AgentState, conduct: Conduct) -> np.ndarray | None:
     """Return `Behaviour.worth` for agents who behave in one way forever."""
-    grid, dynamics = conduct
+    grid, dynamics = conduct.grid, conduct.dynamics
     if (consumption := find_consumption(compiled, agent, dynamics.control)) is None:
         return None
     generator, flows = (

@@ -61,8 +61,9 @@ class Basis:
 
     def dated(self, named: Mapping[str, np.ndarray], t: np.ndarray, means: Set[str]) -> dict[str, np.ndarray]:
         """Return paths by name at the even dates t, given their coefficients. Some are `means` over each step."""
-        functions = [self.at(t[1], len(t)), self.over(t[1], len(t)) if means else None]
-        return {name: np.tensordot(functions[name in means], each, 1) for name, each in named.items()}
+        at = self.at(t[1], len(t))
+        over = self.over(t[1], len(t)) if means else at
+        return {name: np.tensordot(over if name in means else at, each, 1) for name, each in named.items()}
 
     def onward(self, solve: Solver, start: np.ndarray, sources: Iterable[np.ndarray] | None = None) -> np.ndarray:
         """Return the coefficients of x, where x' = -(the operator of `solve`) x + sources and x(0) = start."""

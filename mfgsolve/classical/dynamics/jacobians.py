@@ -113,7 +113,7 @@ class Linearisation:
         changes = self._changes(exogenous, prices, np.zeros((len(steps), self.grid.size)))
         if self.stops:
             flow, control = self.stops.by_input(self.compiled.agents(self.grid, exogenous, prices))
-            changes = [old + new for old, new in zip(changes, (flow, control @ self.stops.masses.T, control))]
+            changes = [old + new for old, new in zip(changes, (flow, (self.stops.masses @ control.T).T, control))]
         return Loadings(*(part.T / steps for part in changes))
 
     def _by_input(self) -> Loadings:

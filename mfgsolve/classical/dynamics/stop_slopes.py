@@ -91,6 +91,6 @@ def counting_stops(compiled: CompiledEconomy, at: GridEquilibrium) -> frozenset[
         control[1, :, columns.hazard(i)] *= 1 + PROBE * (i + 2 + np.cos(np.arange(at.grid.size)))
     exogenous, assumed, mass = (np.array([part, part]) for part in (at.exogenous, at.assumed, at.mass))
     gaps = compiled.gaps(at.grid, exogenous, assumed, mass, control)[:, : len(at.assumed)]
-    assumed[1] += PROBE * at.scale[: len(at.assumed)] * ~np.isclose(*gaps, rtol=0, atol=1e-12)
+    assumed[1] += PROBE * at.scale[: len(at.assumed)] * ~np.isclose(gaps[0], gaps[1], rtol=0, atol=1e-12)
     results = compiled.results(compiled.agents(at.grid, exogenous, compiled.prices(exogenous, assumed)), mass, control)
     return frozenset(name for name, each in results.items() if not np.allclose(each[0], each[1], 1e-10, 1e-14))

@@ -176,6 +176,7 @@ class Extrapolation:
     def equilibrium(self) -> Equilibrium:
         """Return the result as users read it."""
         policy = self.compiled.primitives.stops.own(self.policy) if self.grid.axes else self.nested[0].dynamics.rates[0]
+        coarser = self.coarser.nested[0] if self.coarser else None
         return Equilibrium(
             self.compiled.primitives,
             self.exogenous,
@@ -184,6 +185,6 @@ class Extrapolation:
             self.mass,
             policy,
             self.value,
-            RestingAgents(self.compiled, self.nested, self.policy, self.value, self.coarser and self.coarser.nested[0]),
+            RestingAgents(self.compiled, self.nested, self.policy, self.value, coarser),
             self.error,
         )

@@ -80,7 +80,7 @@ def best_along(grid: Grid, table: np.ndarray, axis: int) -> Best:
     own = np.indices(grid.shape)[axis]
     first = np.arange(grid.size).reshape(grid.shape) + (index - 1 - own) * grid.strides[axis]
     pulls = np.stack([-by_before, by_before - by_after, by_after], -1).reshape(*table.shape, 3)
-    return Best(*(part.reshape(table.shape) for part in (place, height, first)), pulls)
+    return Best(place.reshape(table.shape), height.reshape(table.shape), first.reshape(table.shape), pulls)
 
 
 def read_at(grid: Grid, table: np.ndarray, points: np.ndarray) -> np.ndarray:

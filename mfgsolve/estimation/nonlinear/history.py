@@ -135,7 +135,8 @@ class GlobalHistory:
     def _simulated(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the results and the atoms, each [date, draw, entry]."""
         period, gauge, series = self.reduction.period, self.reduction.gauge, self.series
-        slow, change, results, atoms = self.tangent.slow + self.draws.start, 0 * self.draws.start, [], []
+        slow, change = self.tangent.slow + self.draws.start, 0 * self.draws.start
+        results, atoms = list[np.ndarray](), list[np.ndarray]()
 
         def read(exogenous: np.ndarray, slow: np.ndarray, wanted: list[int] | slice) -> np.ndarray:
             return gauge.read(period.state(exogenous, slow), wanted)[0]
@@ -235,7 +236,9 @@ class GlobalHistory:
             return np.hstack([moving, np.tile(parameters, (len(moving), 1))])
 
         stretches = [
-            Stretch(*map(shocks, each[:3]), each.share, each.noise * ~off[ours.shocks :])
+            Stretch(
+                shocks(each.start), shocks(each.mean), shocks(each.end), each.share, each.noise * ~off[ours.shocks :]
+            )
             for each in self.draws.stretches
         ]
         return GlobalHistory(

@@ -100,7 +100,7 @@ class Period:
         simulator, share = self.simulator, np.clip(stretch.share, EARLIEST, 1 - EARLIEST)[:, None]
         time, velocity = 0 * share, change / self.length
         for piece in range(self.pieces):
-            later = 2 * piece >= self.pieces
+            later = bool(2 * piece >= self.pieces)
             part = 2 * (1 - share if later else share) / self.pieces if self.jumps.any() else 1 / self.pieces
             exogenous, dt = self.shocks_at(stretch, time + part / 2, later), part * self.length
             now, middle = self.state(exogenous, slow), slow + dt / 2 * velocity

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -46,10 +45,10 @@ class Recursion:
         self.update, chains = Update(reduction, self.series), reduction.simulator.shocks.chains
         self.values = np.zeros((int(np.prod([len(values) for values, _ in chains.values()])), len(reduction.spans)))
         self.values[:, list(chains)] = list(itertools.product(*(values for values, _ in chains.values())))
-        self.shares = functools.reduce(np.kron, (ergodic_shares(chain) for _, chain in chains.values()), np.ones(1))
-        odds = functools.reduce(
-            np.kron, (linalg.expm(sample.period * chain) for _, chain in chains.values()), np.eye(1)
-        )
+        self.shares, odds = np.ones(1), np.eye(1)
+        for _, chain in chains.values():
+            self.shares = np.kron(self.shares, ergodic_shares(chain))
+            odds = np.kron(odds, linalg.expm(sample.period * chain))
         self.odds = np.log(np.maximum(odds, 1e-300))
         self.tangent = tangent = reduction.tangent(parameters)
         _, slopes, law = reduction.law(np.nan_to_num(tangent.exogenous))

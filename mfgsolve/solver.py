@@ -16,7 +16,6 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
 from mfgsolve.classical.stationary.calibration import Ranges, checked_ranges
 from mfgsolve.classical.stationary.solver import StationarySolver
-from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
@@ -154,7 +153,6 @@ def solve(
     middle = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
     check_states(Declarations(middle))
     compiled = check_primitives(middle, list(ranges))
-    refuse_stops(compiled, "solve")
     require_followed(middle, ranges)
     request, equations = checked_request(compiled, chosen), fingerprint(compiled)
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)

@@ -23,7 +23,8 @@ class Forecast:
     def _step(self, exogenous: tf.Tensor, population: tf.Tensor, noise: tf.Tensor) -> AggregateState:
         temporary, state = self.temporary, AggregateState(exogenous, population)
         for dt in (self.dt / 2, self.dt):
-            motion, drift, volatility = temporary.motion(temporary.settle(state))
+            cleared = temporary.settle(state)
+            motion, drift, volatility = temporary.motion(cleared, temporary.members(cleared))
             state = AggregateState(
                 exogenous + dt * self.stocks * drift, temporary.representation.shifted(population, dt * motion.drift)
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from mfgsolve.analysis.experiments import Experiments
 from mfgsolve.analysis.welfare import value_on_grid
@@ -10,6 +11,7 @@ from mfgsolve.classical.dynamics.starts import Start
 from mfgsolve.equations.queries import Labels, Levels, Table, state_points
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.structure import VALUE
+from mfgsolve.grids.behaviour import threshold_table
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support import validation as check
 from mfgsolve.support.runtime import solver_settings
@@ -113,6 +115,23 @@ class Readings(Experiments):
         if np.isnan(values).any():
             values = self._equilibrium.outcomes(*query, self._value(*query))[name]
         return values.reshape(shape)[()]
+
+    def thresholds(self, z: Levels = None, distribution: Start = None) -> pd.DataFrame:
+        """Return where agents stop, and where that takes them, at an aggregate state as in `policy`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each end of a region in which agents stop, as `Equilibrium.thresholds` gives.
+
+        Examples
+        --------
+        >>> band = mfg.solve(mfg.MenuCosts()).thresholds(z=0.02)
+        """
+        exogenous, mass = self._state(distribution, z, "distribution")
+        self._equilibrium.warn_if_outside(exogenous, mass[None])
+        agents = self._agents(AggregateState(exogenous[None, None], mass[None, None]))
+        return threshold_table(self._equilibrium.primitives, agents.thresholds(0, 0))
 
     def inputs(
         self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None

@@ -13,7 +13,7 @@ from mfgsolve.classical.consumption import lasting_worth
 from mfgsolve.classical.dynamics.fixed_prices import RestingAgents
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, respond
 from mfgsolve.equations.records import AggregateState
-from mfgsolve.grids.behaviour import Behaviour, Conduct
+from mfgsolve.grids.behaviour import Behaviour, Conduct, Threshold
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support.errors import ConvergenceError, ParameterError
@@ -44,7 +44,27 @@ class SimulatedAgents(Behaviour):
     @solver_settings
     def conduct(self, date: int, path: int) -> Conduct:
         state = AggregateState(*(part[None] for part in self._state(date, path)))
-        return Conduct(self.equilibrium.grid, self.equilibrium.simulator.flows(state).dynamics)
+        grid, compiled = self.equilibrium.grid, self.equilibrium.baseline.compiled
+        prices, dynamics = self.equilibrium.simulator.dynamics(*state)
+        if not compiled.primitives.stops:
+            return Conduct(grid, dynamics)
+        value = compiled.primitives.stops.read(dynamics.control).value[..., 0]
+        return compiled.conduct(grid, compiled.agents(grid, state.exogenous, prices), dynamics.control, value)
+
+    @solver_settings
+    def thresholds(self, date: int, path: int) -> list[Threshold]:
+        equilibrium, state = self.equilibrium, AggregateState(*(part[None] for part in self._state(date, path)))
+        grid, stops, found = equilibrium.grid, equilibrium.primitives.stops, list[Threshold]()
+        margins = equilibrium.read(grid.x[None], grid.state[None], state).margins[0]
+        control, step = equilibrium.simulator.flows(state).dynamics.control[0], grid.strides[0] if stops else 1
+        crossed = (margins[:-step] > 0) != (margins[step:] > 0)
+        for node, i in np.argwhere(crossed).tolist():
+            ends = [node, node + step]
+            weights = margins[ends[::-1], i] * [1, -1] / np.diff(margins[ends, i])
+            target = weights @ control[ends, stops.target(i)] * (np.nan if stops.kinds[i].leaves else 1)
+            side = 1 if margins[node, i] > 0 else -1
+            found.append(Threshold(i, int(grid.state[node]), side, weights @ grid.x[ends], target))
+        return sorted(found, key=lambda each: (each.stop, *each.place[1:].round(12), each.state, each.place[0]))
 
     def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:
         grid = self.equilibrium.grid
@@ -102,3 +122,6 @@ class SteadyAgents(RestingAgents):
 
     def worth(self) -> np.ndarray | None:
         return self._network.worth()
+
+    def thresholds(self, date: int, path: int) -> list[Threshold]:
+        return self._network.thresholds(0, 0)

@@ -24,7 +24,7 @@ from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics, Generator
-from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.grid import Edge, Grid
 
 Arrays = Mapping[str, np.ndarray]
 #: Nodes of the simulation grid: on a single axis, and on the main and the other one of two.
@@ -82,7 +82,8 @@ class Baseline:
         self.compiled = self.kernels = compiled
         self.arrays = arrays
         self.primitives, self.structure = compiled.primitives, compiled.structure
-        self.grid = make_grid(compiled, [arrays[f"axis{d}"] for d in range(len(self.primitives.states))])
+        edges = [Edge(*row[:2], *row[2:].reshape(3, -1)) for row in arrays.get("edges", ())]
+        self.grid = make_grid(compiled, [arrays[f"axis{d}"] for d in range(len(self.primitives.states))], edges)
         self.low, self.high, self.ladders = arrays["low"], arrays["high"], arrays["ladders"]
         self.mass, self.control, self.value = arrays["mass"], arrays["control"], arrays["value"]
         self.prices, self.moments, self.unknowns = arrays["prices"], arrays["moments"], arrays["unknowns"]
@@ -321,7 +322,10 @@ def build_baseline(
         grid.gather(rest.mass, rest.grid),
         *(rest.grid.sample(each, grid) for each in (rest.control, rest.value)),
     )
-    if _rooted(compiled):
+    if primitives.stops:
+        # Hazards belong to one grid, and so does the edge of the masses.
+        control = np.hstack([primitives.stops.own(control), upwind.dynamics.control[0, :, -primitives.stops.width :]])
+    if _rooted(compiled) or primitives.stops:
         mass = _relaxed(compiled, Snapshot(grid, rest.exogenous, rest.assumed, mass, control), value)
     shares = _shares(grid, ladders) * _shares(grid, mass) / _shares(grid, upwind.mass)
     ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
@@ -342,6 +346,8 @@ def build_baseline(
         "moments": rest.assumed[: compiled.moment_count],
         "headroom": headroom(compiled, pilot),
     }
+    if primitives.stops:
+        arrays["edges"] = np.array([np.hstack(edge) for edge in grid.edges])
     if primitives.solved:
         arrays["powers"], arrays["solved"] = by_parameters(
             solver, rest, reach[1, len(primitives.moving) :], lambda each: each.assumed[compiled.moment_count :]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from mfgsolve.approximations.linear import LinearCode
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.sweep import Sweep
-from mfgsolve.master_equation.emulator import Emulator
+from mfgsolve.master_equation.emulator import Emulator, Flows, FlowsAt
 from mfgsolve.master_equation.simulator import CHUNK, Simulator
 
 #: The least number of states in all for which fitting an emulator, or compiling with XLA, pays. A single path pays for
@@ -46,7 +47,7 @@ def _joined(states: list[AggregateState]) -> AggregateState:
 def fitted_emulator(simulator: Simulator) -> Emulator | None:
     """Return an emulator, unless it fails on fresh states near rest."""
     representation = simulator.representation
-    if not isinstance(representation, LinearCode) or representation.size > SHORT_CODE:
+    if not isinstance(representation, LinearCode) or representation.size > SHORT_CODE or simulator.stopping:
         return None
     emulator, draws = Emulator(representation, simulator.flows), simulator.baseline.draw
     return emulator if emulator.agrees(AggregateState(*draws(np.random.default_rng(1), CHUNK, near=3.0))) else None
@@ -61,23 +62,41 @@ class Recorder:
         self.sweep: Sweep | None = None
         self.fused = False
 
+    def _run(
+        self, path: ShockPath, flows_at: FlowsAt, sweep: Sweep | None
+    ) -> Iterator[tuple[AggregateState, np.ndarray | None]]:
+        """Yield the state at each date, and any flows of stops in the step that begins there."""
+        simulator, masses = self.simulator, np.tile(self.start, (path.dates.shape[1], 1))
+        if simulator.stopping:
+            return simulator.stopping.run(masses, path, self.longest, flows_at, simulator.balanced)
+        return ((state, None) for state in simulator.run(masses, path, self.longest, flows_at, sweep))
+
+    def _counting(self, state: AggregateState, flows: Flows, stopped: np.ndarray) -> tuple[AggregateState, Flows]:
+        """Return states and flows whose hazards give those flows of stops."""
+        masses, control = state.population + 1e-100, flows.dynamics.control.copy()
+        control[..., self.simulator.baseline.primitives.stops.hazards] = stopped / masses[..., None]
+        return state._replace(population=masses), flows._replace(dynamics=flows.dynamics._replace(control=control))
+
     def _group(self, path: ShockPath) -> Recording:
         """Record a few paths. An emulator's work is checked at their most extreme states, and else done again."""
         simulator, emulator, (dates, width) = self.simulator, self.emulator, path.dates.shape[:2]
         flows_at, parts = emulator or functools.partial(simulator.flows, fused=self.fused), []
         kept, pending, extremes, sweep = [], [], [], self.sweep if emulator else None
+        counted = list[np.ndarray]()
         sizes, sample = np.sum(simulator.baseline.standardised(path.dates) ** 2, -1), []
         sampled = np.union1d(np.geomspace(1, dates, SAMPLED).round().astype(int) - 1, [sizes.max(1).argmax()])
         with np.errstate(all="ignore"):
-            for k, state in enumerate(
-                simulator.run(np.tile(self.start, (width, 1)), path, self.longest, flows_at, sweep)
-            ):
+            for k, (state, stopped) in enumerate(self._run(path, flows_at, sweep)):
+                counted += [] if stopped is None else [stopped]
                 pending.append(state)
                 sample += [AggregateState(*(part[[sizes[k].argmax()]] for part in state))] if k in sampled else []
                 kept.append(state if self.keep else state._replace(population=np.zeros((width, 0))))
                 if sweep or len(pending) * width > CHUNK - width or k == dates - 1:
                     batch, pending = _joined(pending), []
                     flows = flows_at(batch)
+                    if counted:
+                        batch, flows = self._counting(batch, flows, np.concatenate(counted))
+                        counted = []
                     if emulator:
                         parts.append(simulator.observed(batch, flows.dynamics.control, sweep.width if sweep else 0))
                         extremes.append(emulator.farthest(batch))

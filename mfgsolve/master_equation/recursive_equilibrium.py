@@ -12,6 +12,7 @@ from mfgsolve.approximations.base import Approximation
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.records import AgentState, AggregateState
+from mfgsolve.equations.tensors import own, side_by_side
 from mfgsolve.master_equation.resting import Rest, resting_points
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
@@ -22,7 +23,11 @@ from mfgsolve.trial.function import Inputs, TrialFunction, TrialParts
 
 
 class Reading(NamedTuple):
-    """A solution at some points. `tables` has the unknowns of every discrete state, [..., state, unknown]."""
+    """A solution at some points. `tables` has the unknowns of every discrete state, [..., state, unknown].
+
+    The `margins` [..., stop] are below zero where a stop is taken, and `worths` [..., stop, unknown] has the unknowns
+    on taking it.
+    """
 
     control: np.ndarray
     slope: np.ndarray
@@ -30,6 +35,8 @@ class Reading(NamedTuple):
     tables: np.ndarray
     rates: np.ndarray
     prices: np.ndarray
+    margins: np.ndarray
+    worths: np.ndarray
 
 
 class Design(NamedTuple):
@@ -87,7 +94,15 @@ class RecursiveEquilibrium:
         choice = self.temporary.choose(agent, state.code, levels=levels)
         tables = trial(Inputs(x, exogenous, state.code, levels))
         rates = self.primitives.events(agent, choice.values).rates
-        return Reading(choice.control, choice.slope, choice.curvature, tf.stack(tables, -1), rates, state.prices)
+        margins, worths = rates[..., :0], tf.stack(tables, -1)[..., :0, :]
+        if trial.stops:
+            options = trial.options(Inputs(x, exogenous, state.code, levels))
+            margins = side_by_side(*(own(each, indicator) for each in options.margins))
+            worths = tf.stack(
+                [side_by_side(*(own(table, indicator) for table in each), margins[..., :0]) for each in options.worths],
+                -2,
+            )
+        return Reading(*choice[:3], tf.stack(tables, -1), rates, state.prices, margins, worths)
 
     def read(self, x: np.ndarray, state: np.ndarray, at: AggregateState) -> Reading:
         """Evaluate it at agents [aggregate state, point], in aggregate states [aggregate state, entry]."""

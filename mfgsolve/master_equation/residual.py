@@ -5,10 +5,12 @@ For the value V(x, j, z, g), in continuous states x and discrete state j, with t
     0 = - discount V + payoff + drift . V_x + variance . V_xx / 2           the Hamiltonian
         + sum over k of rate_k (V(k) - V(j)) + surplus                      switching
         + sum over jumps of rate (V(target) - V(x))                         jumps
+        + sum over stops with a rate of rate max(worth - V, 0)              stops
         + (generator of the shocks, the stocks and the distribution) V      the aggregate term
 
 A marginal value obeys the derivative of that equation in its state, with the control held fixed (envelope theorem)
-unless a bound that depends on the state carries it along.
+unless a bound that depends on the state carries it along. Where a stop is taken at once, V is its worth, and the right
+side may be below zero.
 """
 
 from __future__ import annotations
@@ -23,6 +25,7 @@ from mfgsolve.equations.tensors import expected_change, own
 from mfgsolve.master_equation.conditions import levels_at, prices_at
 from mfgsolve.master_equation.derivatives import STEP, Jet, by_differences, by_tape, stacked
 from mfgsolve.master_equation.stencil import Stencil
+from mfgsolve.master_equation.stop_terms import with_stops
 from mfgsolve.master_equation.temporary_equilibrium import Choice, Policy, TemporaryEquilibrium
 from mfgsolve.trial.function import Inputs
 
@@ -31,7 +34,7 @@ class Terms(NamedTuple):
     """The residual and its parts, each [aggregate state, point, unknown].
 
     `aggregate` is the aggregate term, `slopes` has derivatives along the states and probes on a first axis, and
-    `stiffness` is that of `TrialFunction`.
+    `stiffness` is that of `TrialFunction`. `smooth` has the unknowns before any stop is built in.
     """
 
     residual: tf.Tensor
@@ -41,6 +44,7 @@ class Terms(NamedTuple):
     choice: Choice
     drift: tf.Tensor
     stiffness: tf.Tensor
+    smooth: tf.Tensor
 
 
 def master_equation(
@@ -105,7 +109,11 @@ def master_equation(
 
     residual = tf.concat(rows + [own_terms] * (VALUE in names), -1) + aggregate
     stiffness = tf.stop_gradient(temporary.trial.stiffness(tf.stack(jet.tables, -1), events.rates, unknowns))
-    return Terms(residual, unknowns, aggregate, jet.first[: axes + probes], choice, flow.drift, stiffness)
+    smooth = unknowns
+    if stencil.standing is not None:
+        residual, smooth = with_stops(temporary.trial, agent, stencil.curves.base, stencil.standing, residual)
+        stiffness *= stencil.standing.slack
+    return Terms(residual, unknowns, aggregate, jet.first[: axes + probes], choice, flow.drift, stiffness, smooth)
 
 
 def _at_current_prices(temporary: TemporaryEquilibrium, stencil: Stencil) -> Stencil:

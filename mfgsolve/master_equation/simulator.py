@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -14,12 +15,16 @@ from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.sweep import Sweep, paths_last
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
+from mfgsolve.master_equation.stopping_steps import StoppingSteps
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium, moment_vector
 
 #: Aggregate states evaluated at once.
 CHUNK = 64
 #: The longest step, as a share of the time in which a typical agent forgets its state.
 LONGEST_STEP = 0.4
+#: The edge of a distribution comes to fit new thresholds within this share of that time. A rough search for it
+#: has so many rounds.
+SETTLING, ROUGH_ROUNDS = 0.02, 3
 
 
 class Simulator:
@@ -34,6 +39,8 @@ class Simulator:
         self._plain, self._fused = on_arrays(self._graph), Graph(self._graph, xla=True)
         self._observed, self._observed_fused = on_arrays(self._observed_graph), Graph(self._fused_graph, xla=True)
         self._kinks, self._fusable = on_arrays(self._kinks_graph), True
+        stops, jumps = temporary.primitives.stops, temporary.structure.jumps
+        self.stopping = StoppingSteps(self.grid, stops.hazards, jumps, self.stocks) if stops else None
 
     def _observed_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         (exogenous, masses, control, *population), grid = arrays, self.grid
@@ -128,6 +135,19 @@ class Simulator:
         """Return a state from which the small error that a step leaves in the balances has been removed."""
         return AggregateState(exogenous, self.baseline.balances.restored(exogenous, masses))
 
+    def settled(self, state: AggregateState, longer: np.ndarray | None = None) -> AggregateState:
+        """Return a state once those who stop at once have done so. The equations hold only at such states.
+
+        Training takes `longer` whiles [aggregate state, 1], and a rougher answer.
+        """
+        if self.stopping is None:
+            return state
+        span = SETTLING / self.baseline.speed
+        if longer is None:
+            return self.balanced(state.exogenous, self.stopping.settled(state, span, self.flows)[0])
+        flows_at = functools.partial(self.flows, fused=True)
+        return self.balanced(state.exogenous, self.stopping.settled(state, longer * span, flows_at, ROUGH_ROUNDS)[0])
+
     def long_step(self, state: AggregateState, dt: float, normal: np.ndarray | None = None) -> AggregateState:
         """Return the state after one implicit step, which may be long.
 
@@ -187,6 +207,8 @@ class Simulator:
 
     def centred_step(self, rest: AggregateState) -> float:
         """Return the step beyond which positivity makes the scheme first order for most agents."""
+        if self.stopping:
+            return np.inf
         return 1.5 / float(self.generator(rest.exogenous[None], rest.population[None]).outflow[0] @ rest.population)
 
     def run(
@@ -202,6 +224,9 @@ class Simulator:
         Policies are read in the middle of each step, at an extrapolated state, so the error is second order.
         """
         stocks, velocity, flows_at = path.dates[0][:, self.stocks], None, flows_at or self.flows
+        if self.stopping:
+            yield from (state for state, _ in self.stopping.run(masses, path, longest, flows_at, self.balanced))
+            return
 
         def step(flows: Flows, dt: float) -> np.ndarray:
             if sweep:

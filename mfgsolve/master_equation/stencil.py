@@ -12,6 +12,7 @@ from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.equations.tensors import times
 from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes
 from mfgsolve.master_equation.derivatives import STEP, Curves, by_tape
+from mfgsolve.master_equation.stop_terms import Standing, haste, standing_of
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium
 from mfgsolve.trial.function import Inputs
 
@@ -55,7 +56,8 @@ class Stencil(NamedTuple):
     The curves run along each continuous state, then along each *probe* (a shock, a stock or "mass" whose slope a
     penalty needs), then along each source of aggregate noise. The first of the last kind also carries the aggregate
     drift. The agent jumps to `landings`. The aggregate state jumps to `switches`, at the rates [aggregate state, jump,
-    1]. `luck` is the term of the other agents' noise, if it is held fixed in place of its curves.
+    1]. `luck` is the term of the other agents' noise, if it is held fixed in place of its curves. Agents
+    who may stop have a `standing`.
     """
 
     agent: AgentState
@@ -67,6 +69,12 @@ class Stencil(NamedTuple):
     level_slopes: tf.Tensor | None
     coupling: Coupling | None
     luck: tf.Tensor | None
+    standing: Standing | None
+
+    @property
+    def slack(self) -> tf.Tensor | float:
+        """The factor by which each agent's errors count less."""
+        return 1.0 if self.standing is None else self.standing.slack
 
 
 def build_stencil(
@@ -87,7 +95,8 @@ def build_stencil(
     exogenous, population, x, indicator = batch
     deciding = tf.concat([x[:, :1], indicator[:, :1]], -1)
     state = temporary.settle(AggregateState(exogenous, population), deciding, policy)
-    motion, drift, volatility = temporary.motion(state, deciding, policy)
+    members = temporary.members(state, deciding, policy)
+    motion, drift, volatility = temporary.motion(state, members)
     agent = state.agents(x, indicator)
     base = Inputs(x, exogenous, state.code, temporary.trial.levels(agent, state.code))
     still = Inputs(*map(tf.zeros_like, base._replace(code=state.code[..., :size])))
@@ -138,7 +147,12 @@ def build_stencil(
         slopes = level_slopes(temporary, markets, agent, state.code, base.levels)
     if (beside := trial.beside(base)) is not None:
         coupling = Coupling(beside, (trial.levels(agent, state.code, shift=1e-4) - base.levels) / 1e-4)
-    return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes, coupling, luck)
+    standing = (
+        standing_of(trial, curves, indicator, haste(temporary.baseline, population, members.control))
+        if trial.stops
+        else None
+    )
+    return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes, coupling, luck, standing)
 
 
 def _neighbours(values: np.ndarray, level: tf.Tensor) -> tf.Tensor:
@@ -150,7 +164,7 @@ def _neighbours(values: np.ndarray, level: tf.Tensor) -> tf.Tensor:
 def _moved(temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, moves: list[Inputs]) -> list[Inputs]:
     """Return the inputs after each move. Moments that read the control are held where they are."""
     representation, trial = temporary.representation, temporary.trial
-    if not moves or not (trial.limits or base.code.shape[-1] > representation.size):
+    if not moves or not (trial.has_levels or base.code.shape[-1] > representation.size):
         return [
             Inputs(base.x + move.x, base.exogenous + move.exogenous, base.code + move.code, base.levels)
             for move in moves
@@ -173,15 +187,15 @@ def _curves(
 ) -> Curves:
     """Complete curves with the motion of what follows from prices: the limits' levels and the rest of the code."""
     grid, size, axes = temporary.baseline.grid, temporary.representation.size, base.x.shape[-1]
-    if not temporary.trial.limits and base.code.shape[-1] == size:
+    if not temporary.trial.has_levels and base.code.shape[-1] == size:
         return Curves(base, _stack(firsts, base), _stack(seconds, base))
     steps = [1e-3 * grid.spans[d] for d in range(axes)] + [STEP] * (len(firsts) - axes)
     for limit in temporary.trial.limits:
         steps[limit.axis] = tf.minimum(
             steps[limit.axis], 2e-2 * tf.abs(base.x[..., limit.axis, None] - limit.edge) + 1e-9
         )
-    # With one state, nothing that follows from prices moves with it.
-    curved = range(1 if axes == 1 else 0, len(firsts))
+    # With one state, only the payoff of a stop moves with it.
+    curved = range(int(axes == 1 and not temporary.trial.stops), len(firsts))
     sides = (1, -1, 2, -2) if temporary.variables.kinked else (1, -1)
 
     def side(s: int, k: int) -> Inputs:

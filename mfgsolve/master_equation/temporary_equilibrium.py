@@ -17,9 +17,10 @@ from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.records import AgentState, AggregateState, Conditions
 from mfgsolve.equations.shocks import arrival_rates
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.equations.tensors import own, zero_column
+from mfgsolve.equations.tensors import own, side_by_side, zero_column
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
+from mfgsolve.master_equation.hazards import stop_columns
 from mfgsolve.trial.aggregate_variables import AggregateVariables
 from mfgsolve.trial.function import Inputs, TrialFunction
 
@@ -121,6 +122,25 @@ class TemporaryEquilibrium:
         control = policy(agent, code) if policy else optimal_control(self.primitives, slope, curvature, agent)
         return Choice(control, slope, curvature, tables[-1] if VALUE in unknowns else tf.zeros_like(tables[0]))
 
+    def act(
+        self,
+        agent: AgentState,
+        code: tf.Tensor,
+        grid: Grid | None = None,
+        policy: Policy | None = None,
+        levels: tf.Tensor | None = None,
+    ) -> Choice:
+        """Return the same, with any stops at the end of the control. Those need a grid."""
+        if self.trial.stops is None:
+            return self.choose(agent, code, grid, policy, levels)
+        assert grid is not None
+        x, lattice = agent.x[:, :: grid.states], grid.shape[:-1]
+        levels = self.trial.levels(agent._replace(x=x), code, lattice) if levels is None else levels
+        choice = self.choose(agent, code, grid, policy, levels)
+        options = self.trial.options(Inputs(x, agent.exogenous, code, levels), lattice)
+        columns = stop_columns(self.baseline, grid, agent, self.primitives.flow(choice.control, agent), options)
+        return choice._replace(control=side_by_side(choice.control, columns))
+
     def priced(self, state: AggregateState, held: dict[int, tf.Tensor]) -> Cleared:
         """Return a state with its prices, when the moments that read the control are `held`."""
         (exogenous, population), variables = state, self.variables
@@ -152,10 +172,10 @@ class TemporaryEquilibrium:
 
         def choice(prices: tf.Tensor) -> Choice:
             agents = AgentState(*members[:2], state.exogenous, prices)
-            return self.choose(agents, self._member_codes(start, prices, deciding), self.member_grid(), policy)
+            return self.act(agents, self._member_codes(start, prices, deciding), self.member_grid(), policy)
 
         # Without limits or kinks the marginal values do not depend on prices, so the network runs once.
-        first = None if trial.limits or trial.features.reads_prices or policy else choice(start.prices)
+        first = None if trial.has_levels or trial.features.reads_prices or policy else choice(start.prices)
 
         def respond(prices: tf.Tensor) -> tf.Tensor:
             if first is None:
@@ -193,11 +213,9 @@ class TemporaryEquilibrium:
             state.exogenous, state.prices, self.representation.crowd(state.population), control
         )
 
-    def motion(
-        self, state: Cleared, deciding: tf.Tensor | None = None, policy: Policy | None = None
-    ) -> tuple[Motion, tf.Tensor, tf.Tensor]:
+    def motion(self, state: Cleared, dynamics: Dynamics) -> tuple[Motion, tf.Tensor, tf.Tensor]:
         """Return the motion of the code, and the drift and the volatility of the whole exogenous vector."""
-        dynamics, primitives = self.members(state, deciding, policy), self.primitives
+        primitives = self.primitives
         shocks, conditions = primitives.shock_motion(state.exogenous), self.conditions(state, dynamics.control)
         stocks = conditions.values[..., len(primitives.solved) :], conditions.volatility
         fixed = tf.zeros_like(state.exogenous[..., len(primitives.moving) :])
@@ -213,5 +231,5 @@ class TemporaryEquilibrium:
         levels: tf.Tensor | None = None,
     ) -> Dynamics:
         """Return what agents do. The arguments are those of `choose`."""
-        choice = self.choose(agent, code, grid, policy, levels)
+        choice = self.act(agent, code, grid, policy, levels)
         return dynamics_of(self.primitives, agent, choice.control, choice.values)

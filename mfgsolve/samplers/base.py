@@ -10,6 +10,7 @@ import numpy as np
 
 from mfgsolve.approximations.base import Representation
 from mfgsolve.classical.baseline import Baseline
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.stencil import Batch
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ TYPICAL = 0.3
 ON_LIMIT = 0.15
 #: Where another state diffuses along a limit, errors gather beside it. Ranks are raised to this power.
 TOWARDS_LIMIT = 1.5
+#: Where agents stop, a distribution settles for up to so many times the shortest while.
+LONGEST_SETTLING = 20.0
 
 
 class Feedback(NamedTuple):
@@ -89,6 +92,15 @@ def default_states(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return exogenous values and masses over the trained range, most densely where the economy lives."""
     return baseline.draw(rng, count, tilt, near=NEAR_REST, typical=TYPICAL * bool(baseline.primitives.jumping))
+
+
+def settled(batch: Batch, simulator: Simulator, rng: np.random.Generator) -> Batch:
+    """Return a batch in whose distributions nobody is left who would stop at once."""
+    if simulator.stopping is None:
+        return batch
+    longer = LONGEST_SETTLING ** rng.random((len(batch.exogenous), 1))
+    state = simulator.settled(AggregateState(batch.exogenous[:, 0], batch.population[..., 0]), longer)
+    return batch._replace(population=state.population[..., None])
 
 
 def stratified(rng: np.random.Generator, shape: tuple[int, int], axes: int) -> np.ndarray:

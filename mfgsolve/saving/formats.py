@@ -57,7 +57,7 @@ class SmoothKinks(Kinks):
 class SecondLayout(Layout):
     """That of format 2."""
 
-    number, exact_shares, widens, kinks = 2, False, False, SmoothKinks
+    number, exact_shares, widens, softens, kinks = 2, False, False, False, SmoothKinks
 
     def slopes(self, baseline: Baseline) -> int:
         return 0

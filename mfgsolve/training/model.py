@@ -9,8 +9,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.stencil import Batch, Pace
-from mfgsolve.samplers.base import Sampler
+from mfgsolve.samplers.base import Sampler, settled
 from mfgsolve.training.gauss_newton import GaussNewton, total
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.policy_network import PolicyNetwork
@@ -18,6 +19,9 @@ from mfgsolve.training.steps import CompiledSteps, Lesson, Weights
 
 #: The policy network must outpace the main one, of which one Gauss-Newton step is worth so many of Adam's.
 FOLLOWER_STEPS = 20
+#: A threshold moves only a little in a step. So with stops, the draws start at this share of their range, and fill it
+#: over this share of the steps.
+NARROWEST, WIDENING = 0.1, 0.25
 
 
 class Schedule:
@@ -27,23 +31,43 @@ class Schedule:
     """
 
     def __init__(
-        self, objective: Objective, sampler: Sampler, seed: int, replicas: int, steadied: bool = False
+        self,
+        objective: Objective,
+        sampler: Sampler,
+        simulator: Simulator,
+        seed: int,
+        replicas: int,
+        steadied: bool = False,
     ) -> None:
         options, self.steadied = objective.options, steadied
         self.objective, self.sampler, self.seed = objective, sampler, seed
+        self.simulator = simulator
         self.shape = (-(-int(options.states or 1) // replicas), int(options.points or 1))
         self.steps, self.pretrain_steps = int(options.steps or 1), int(options.pretrain_steps or 0)
         self.shapes = [part.shape for part in self.arrays(0, 0)]
+
+    def _nearer(self, batch: Batch, share: float) -> Batch:
+        """Return a batch whose aggregate states go only a share of their way from rest."""
+        baseline = self.simulator.baseline
+        exogenous, population = baseline.centre, baseline.mass[:, None]
+        return batch._replace(
+            exogenous=exogenous + share * (batch.exogenous - exogenous),
+            population=population + share * (batch.population - population),
+        )
 
     def arrays(self, step: int, replica: int) -> list[np.ndarray]:
         """Return the parts of a batch, and the guess at its points."""
         rng = np.random.default_rng([self.seed, int(step), int(replica)])
         batch = self.sampler.draw(rng, self.shape, min(step / self.steps, 1))
+        if self.simulator.stopping and self.pretrain_steps:
+            batch = self._nearer(
+                batch, NARROWEST ** max(1 - max(step - self.pretrain_steps, 0) / (WIDENING * self.steps), 0)
+            )
         if self.steadied:
             baseline, representation = self.objective.temporary.baseline, self.objective.temporary.representation
             batch.exogenous[0], batch.population[:1] = baseline.centre, representation.represent(baseline.mass[None])
         batch, guess = self.objective.complete(
-            batch, rng, step < self.pretrain_steps + self.objective.options.handover_steps
+            settled(batch, self.simulator, rng), rng, step < self.pretrain_steps + self.objective.options.handover_steps
         )
         return [*batch, guess]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil, bu
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
 from mfgsolve.training.options import Training
 from mfgsolve.trial.linear_guess import LinearGuess
+from mfgsolve.trial.resting_stops import smooth_unknowns
 from mfgsolve.trial.unknowns import as_levels
 
 #: The share of agents that is put on each edge that has a penalty.
@@ -67,6 +69,12 @@ class Objective:
             if kind != "open" and options.boundary_weight
         ]
 
+    @cached_property
+    def _resting(self) -> np.ndarray:
+        """The stationary unknowns [node, unknown] as the network learns them."""
+        trial = self.temporary.trial
+        return as_levels(smooth_unknowns(trial.baseline, trial.stops.obstacles if trial.stops else ()), trial.signs)
+
     def complete(self, batch: Batch, rng: np.random.Generator, fitting: bool = True) -> tuple[Batch, np.ndarray]:
         """Return a batch with a few agents on the edges that have a penalty, and the guess at its points."""
         baseline, x, signs = self.temporary.baseline, batch.x, np.array(self.temporary.trial.signs)
@@ -78,7 +86,7 @@ class Objective:
             guess = np.asarray(self.options.guess(*np.moveaxis(x, -1, 0)), dtype=float)
             return batch, guess.reshape(*guess.shape[:2], -1) + np.zeros((*x.shape[:2], baseline.unknowns.shape[1]))
         nodes, weights = baseline.grid.corners(x, batch.indicator.argmax(-1))
-        levels = as_levels(baseline.unknowns, self.temporary.trial.signs)[nodes]
+        levels = self._resting[nodes]
         if self.linear is not None and fitting:
             inputs = self.linear.inputs(batch.exogenous[:, 0], batch.population)
             levels = levels + np.einsum("bi,ibpck->bpck", inputs, self.linear.unknowns[:, nodes])
@@ -94,10 +102,10 @@ class Objective:
             build_stencil(self.temporary, batch, self.probes, policy, pace=pace, hold_luck=hold_luck),
         )
 
-    def misfit(self, unknowns: tf.Tensor, guess: tf.Tensor) -> tf.Tensor:
+    def misfit(self, stencil: Stencil, terms: Terms, guess: tf.Tensor) -> tf.Tensor:
         """Return the rows of the gap to the guess. It is relative: in levels, small marginal values would collapse."""
         relative = self.temporary.trial.relative
-        return self.weights[0] * (relative(guess)[0] - relative(unknowns)[0])
+        return self.weights[0] * (relative(guess)[0] - relative(terms.smooth)[0]) / stencil.slack
 
     def hold(self, step: tf.Tensor) -> tf.Tensor:
         """Return the weight of the guess, so many steps after pre-training."""
@@ -174,9 +182,13 @@ class Objective:
         """
         trial, weight = self.temporary.trial, self.weights[0] * self.emphasis(stencil) * self.exposure(stencil)
         terms = master_equation(self.temporary, stencil, probes=len(self.probes), exact=exact, policy=policy)
-        level, size = trial.relative(terms.unknowns)
+        level, size = trial.relative(terms.smooth)
+        if stencil.standing is not None:
+            # The value of those who have stopped is given, so only their margin moves in pseudo-time.
+            stopped = 1 - tf.reduce_sum(stencil.standing.waiting, -1, keepdims=True)
+            level = (level - stopped * trial.relative(terms.unknowns)[0]) / stencil.slack
         if self.plain:
-            level, size = terms.unknowns, tf.ones_like(size)
+            level, size = terms.smooth, tf.ones_like(size)
         penalties = [self.weights[1] * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes]
         for d, edge, inward, kind in self.edges:
             on_edge = tf.cast(tf.abs(stencil.agent.x[..., d : d + 1] - edge) < 1e-8, tf.float64)
@@ -190,7 +202,7 @@ class Objective:
                     else (terms.slopes[d] / size)[..., :1]
                 )
             penalties.append(self.weights[2] * on_edge * violation)
-        error = tf.where(fitting, self.misfit(terms.unknowns, guess), self.scaled(stencil, terms))
+        error = tf.where(fitting, self.misfit(stencil, terms, guess), self.scaled(stencil, terms))
         rows = tf.concat([error, *penalties], -1)
         return rows, tf.pad(self.traded(stencil, terms, weight * level), [[0, 0], [0, 0], [0, len(penalties)]]), terms
 

@@ -92,7 +92,9 @@ class Run:
             objective = Objective(self.twin.temporary, options, linear)
             continuum = not equilibrium.representation.others
             steadied = isinstance(optimizer, GaussNewton) and continuum and bool(equilibrium.grid.axes)
-            schedule = Schedule(objective, sampler.bound(equilibrium.representation), seed, replicas, steadied)
+            schedule = Schedule(
+                objective, sampler.bound(equilibrium.representation), self.twin.simulator, seed, replicas, steadied
+            )
             self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.trial, helper, seed))
             # Gauss-Newton's step only calls graphs that all runs share. A graph around them would be traced for each
             # run, and TensorFlow would never free its copies of them.

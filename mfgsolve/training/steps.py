@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from mfgsolve.equations.compilation import Graph, using
 from mfgsolve.equations.records import AgentState
 from mfgsolve.master_equation.residual import Terms
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil
+from mfgsolve.master_equation.stop_terms import centred
 from mfgsolve.training.jacobian import jacobian
 from mfgsolve.training.objective import Conditions, Objective
 from mfgsolve.training.policy_network import PolicyNetwork
@@ -72,9 +74,14 @@ class Steps:
         objective, exact = self.objective, self.objective.exact
         rows, levels, terms = objective.rows(stencil, guess, fitting, exact=exact, policy=self.policy)
         more, more_levels, conditions = objective.aggregate_rows(stencil, fitting, exact=exact, policy=self.policy)
+        own = functools.partial(centred, objective.temporary.primitives, stencil.standing)
+        rows, levels = tf.where(fitting, rows, own(rows)), own(levels)
         penalties, points = rows[..., terms.residual.shape[-1] :], rows.shape[0] * rows.shape[1]
         loss = (
-            sum(tf.reduce_sum(part**2) for part in (objective.scaled(stencil, terms), penalties, conditions.weighted))
+            sum(
+                tf.reduce_sum(part**2)
+                for part in (own(objective.scaled(stencil, terms)), penalties, conditions.weighted)
+            )
             / points
         )
         flat = (
@@ -103,6 +110,10 @@ class Steps:
 
         with self._using(weights):
             matrix = jacobian(networks, weights.main, agents)
+            if stencil.standing is not None:
+                table = tf.reshape(matrix, [*guess.shape[:2], -1, matrix.shape[-1]])
+                table = tf.where(fitting, table, centred(objective.temporary.primitives, stencil.standing, table))
+                matrix = tf.reshape(table, matrix.shape)
             if stencil.markets is None:
                 return matrix
             return tf.concat([matrix, jacobian(networks, weights.main, conditions, grouped=True)], 0)
@@ -116,7 +127,7 @@ class Steps:
         with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
             tape.watch(list(weights.main))
             rows = self._rows(stencil, guess, tf.constant(fitting))
-            misfit = tf.reduce_sum(self.objective.misfit(rows.terms.unknowns, guess) ** 2) / points
+            misfit = tf.reduce_sum(self.objective.misfit(stencil, rows.terms, guess) ** 2) / points
             total = misfit if fitting else rows.loss + hold * misfit if self.holds else rows.loss
         gradients = tape.gradient(total, list(weights.main), unconnected_gradients="zero")
         return rows.loss, gradients, Lesson(stencil.agent, stencil.curves.base.code, rows.terms.choice.control)

@@ -55,7 +55,7 @@ class Boundary(Part):
         """Return what it needs that takes the economy's equations to find. A training step holds that fixed."""
         return []
 
-    def points(self, x: tf.Tensor, lattice: Lattice) -> list[tf.Tensor]:
+    def points(self, x: tf.Tensor, lattice: Lattice, levels: Heads) -> list[tf.Tensor]:
         """Return the other points at which it reads the network."""
         return []
 

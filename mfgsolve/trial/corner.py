@@ -172,13 +172,15 @@ class PairedLimits(Limits):
     def beside(self, baseline: Baseline, evaluate: Evaluate, x: tf.Tensor, levels: Heads) -> Heads:
         """Return, laid out as the levels are, the unknown of the other controlled state on each limit."""
         count = len(self.limits)
-        there = evaluate(super().points(x, None) + [self._meeting_point(pair) for pair in self.meetings])
+        there = evaluate(super().points(x, None, []) + [self._meeting_point(pair) for pair in self.meetings])
         short = self._shortfalls(there[count:], levels[count:])
         others = [self._along(baseline, i, at, short) for i, at in enumerate(there[:count])]
         return others + [tf.zeros_like(others[0])] * (2 * len(self.meetings))
 
-    def points(self, x: tf.Tensor, lattice: Lattice) -> list[tf.Tensor]:
-        return super().points(x, lattice) + [self._meeting_point(pair) for pair in self.meetings[: bool(self.corner)]]
+    def points(self, x: tf.Tensor, lattice: Lattice, levels: Heads) -> list[tf.Tensor]:
+        return super().points(x, lattice, levels) + [
+            self._meeting_point(pair) for pair in self.meetings[: bool(self.corner)]
+        ]
 
     def lifted(self, baseline: Baseline, here: Smooth, there: list[Smooth], levels: Heads, lattice: Lattice) -> Heads:
         count = len(self.limits)

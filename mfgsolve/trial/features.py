@@ -74,6 +74,23 @@ class Reflected(Coordinate):
         return [(t if lower else 1 - t) ** power for power in (2, 3)]
 
 
+class Softened(Coordinate):
+    """A state without a slope within `widths` of its two ends, where a drift soon carries agents off a reflection."""
+
+    axis: int
+    widths: np.ndarray
+
+    def columns(self, baseline: Baseline, at: Point) -> list[tf.Tensor]:
+        level = at.x[..., self.axis : self.axis + 1]
+        softened, bumps = level, 0 * level
+        for side, inward in enumerate((1, -1)):
+            inside = inward * (level - baseline.grid.ends[side, self.axis]) + LEAST_DISTANCE
+            steps = tf.clip_by_value(inside / (self.widths[side] + 1e-100), -1, 50)
+            softened += inward * self.widths[side] * tf.exp(-steps)
+            bumps += self.widths[side] * (1 + steps) * tf.exp(-steps)
+        return [softened, softened + bumps]
+
+
 class AboveLimit(Coordinate):
     """Functions that bend within about `offset` of a lower limit."""
 

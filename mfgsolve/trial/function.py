@@ -11,13 +11,14 @@ import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.equations.records import AgentState
-from mfgsolve.equations.tensors import leading
+from mfgsolve.equations.tensors import leading, side_by_side
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.layers import record
 from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth
 from mfgsolve.trial.corner import PairedLimits
 from mfgsolve.trial.features import Features, Point
 from mfgsolve.trial.forms import Form, Heads
+from mfgsolve.trial.free_boundary import FreeBoundary, Options
 from mfgsolve.trial.parts import Part
 
 #: Residuals are judged against a faster local rate where it is more than this many times the typical one.
@@ -57,7 +58,7 @@ class TrialFunction:
 
     TRACED = (
         *("baseline", "features", "form", "boundaries", "limits", "signs", "scales", "count", "states"),
-        *("heads", "width", "network", "code", "kinks"),
+        *("heads", "width", "network", "code", "kinks", "has_levels", "stops"),
     )
 
     def __init__(
@@ -68,6 +69,9 @@ class TrialFunction:
         self.signs, self.scales = self.form.signs, self.form.scales
         self.count, self.states = len(self.signs), baseline.grid.states
         self.limits = [limit for each in self.boundaries for limit in each.layers()]
+        self.has_levels = any(each.level_count for each in self.boundaries)
+        #: The boundary of the stops, which comes last.
+        self.stops = next((each for each in self.boundaries if isinstance(each, FreeBoundary)), None)
         self.heads = self.form.heads + sum(each.heads for each in self.boundaries)
         seen = code if self.features.components is None else self.features.components.shape[1]
         self.width = len(self.features.mean) + len(baseline.low) + len(self.features.products) + 2 * kinks + seen
@@ -119,7 +123,7 @@ class TrialFunction:
             for i, each in enumerate(self.boundaries)
             for level in each.levels(self.baseline, self._evaluator(i, agent.exogenous, code), agent, lattice, shift)
         ]
-        return tf.concat(levels, -1) if levels else agent.exogenous[..., :0]
+        return side_by_side(*levels) if levels else agent.exogenous[..., :0]
 
     def beside(self, inputs: Inputs) -> tf.Tensor | None:
         """Return, laid out as the levels are, the unknowns on which they depend, if they depend on any."""
@@ -130,17 +134,29 @@ class TrialFunction:
                 return tf.concat(each.beside(self.baseline, evaluate, x, self._own_levels(levels)[i]), -1)
         return None
 
-    def __call__(self, inputs: Inputs, lattice: Lattice = None) -> Heads:
-        points = [each.points(inputs.x, lattice) for each in self.boundaries]
-        heads, *elsewhere = self._smooth_at([inputs.x, *itertools.chain(*points)], inputs.exogenous, inputs.code)
-        places = _slices(list(map(len, points)))
+    def _lifted(self, inputs: Inputs, lattice: Lattice, count: int) -> tuple[Heads, list[list[Smooth]], list[Heads]]:
+        """Return the heads with so many boundaries built in, and what each boundary reads elsewhere and as levels."""
         levels = self._own_levels(inputs.levels)
-        for i, each in enumerate(self.boundaries):
-            there = list(map(functools.partial(self._seen_by, i), points[i], elsewhere[places[i]]))
-            heads[: self.count] = each.lifted(
-                self.baseline, self._seen_by(i, inputs.x, heads), there, levels[i], lattice
-            )
-        return self.form.unknowns(heads[: self.count])
+        points = [each.points(inputs.x, lattice, own) for each, own in zip(self.boundaries, levels)]
+        heads, *elsewhere = self._smooth_at([inputs.x, *itertools.chain(*points)], inputs.exogenous, inputs.code)
+        there = [
+            list(map(functools.partial(self._seen_by, i), points[i], elsewhere[place]))
+            for i, place in enumerate(_slices(list(map(len, points))))
+        ]
+        for i, each in enumerate(self.boundaries[:count]):
+            here = self._seen_by(i, inputs.x, heads)
+            heads[: self.count] = each.lifted(self.baseline, here, there[i], levels[i], lattice)
+        return heads, there, levels
+
+    def __call__(self, inputs: Inputs, lattice: Lattice = None) -> Heads:
+        return self.form.unknowns(self._lifted(inputs, lattice, len(self.boundaries))[0][: self.count])
+
+    def options(self, inputs: Inputs, lattice: Lattice = None) -> Options:
+        """Return what agents make of their stops, with the unknowns in their own units."""
+        assert self.stops is not None
+        heads, there, levels = self._lifted(inputs, lattice, -1)
+        found = self.stops.options(self._seen_by(-1, inputs.x, heads), there[-1], levels[-1])
+        return found._replace(unknowns=self.form.unknowns(found.unknowns), smooth=self.form.unknowns(found.smooth))
 
     def relative(self, unknowns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Return unknowns [..., unknown] in the units in which errors are judged, and the size of one such unit."""
@@ -156,3 +172,10 @@ class TrialFunction:
         """
         pull = tf.reduce_sum(rates[..., None] * tf.abs(tables), -2) / (tf.abs(own) + 1e-300)
         return tf.maximum(np.abs(self.signs).astype(float) * pull / (STIFF * self.baseline.speed), 1.0)
+
+    def slack(self, margins: tf.Tensor, indicator: tf.Tensor) -> tf.Tensor:
+        """Return by how many of its scales the value is above that of the best stop: at least one, as for the rest."""
+        assert self.stops is not None
+        depths = tf.matmul(indicator, tf.stack([each.depth for each in self.stops.obstacles], -1))
+        apart = tf.maximum(tf.reduce_min(margins * depths, -1, keepdims=True) / self.scales[-1], 1)
+        return tf.pad(apart, [[0, 0], [0, 0], [self.count - 1, 0]], constant_values=1)

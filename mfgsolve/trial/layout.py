@@ -14,10 +14,12 @@ from mfgsolve.trial.boundary import Boundary
 from mfgsolve.trial.corner import Corner, PairedLimits, binding_corner
 from mfgsolve.trial.features import Coordinate, Features
 from mfgsolve.trial.forms import CorrectedFit, CorrectedLinearisation, Plain
+from mfgsolve.trial.free_boundary import FreeBoundary
 from mfgsolve.trial.function import TrialParts
 from mfgsolve.trial.limits import Limit, Limits, RoundedLimit, at_rest, reachable_limits
 from mfgsolve.trial.natural_limit import least_room, natural_limits
 from mfgsolve.trial.reflection import reflections
+from mfgsolve.trial.resting_stops import obstacles, smooth_unknowns, value_scale
 from mfgsolve.trial.unknowns import fitted_guess, resting_point, unknown_scales, unknown_signs
 
 #: A plain network has no feature that resolves a limit, so it sees each state on the paper's scale of 0 to this. It
@@ -27,6 +29,8 @@ PAPERS_SCALE, PLAIN_GAIN = 20, 0.15
 MOST_BENDS = 3
 #: The width of the turn at a kink in the payoff, in cells of the grid, which is finer the more agents gather there.
 KNEE = 0.5
+#: The layer at a reflecting edge is thin below this share of the range.
+THIN = 0.02
 #: A rounded limit is rounded by this share of the spread of its level, and by at least the second.
 ROUNDING = (0.5, 1e-3)
 #: Without a continuous state: the draws that give the components of the masses, and the most states of which a network
@@ -41,12 +45,27 @@ def usual_offsets(baseline: Baseline) -> np.ndarray:
     )
 
 
-def axis_coordinates(baseline: Baseline, offsets: np.ndarray, usual: np.ndarray) -> list[Coordinate]:
-    """Return the coordinates of each state alone."""
+def _thin_layers(baseline: Baseline, axis: int) -> np.ndarray | None:
+    """Return the width over which the value flattens at each end of an axis, unless one is a good part of the range."""
+    grid, dynamics, widths = baseline.grid, baseline.dynamics(baseline.grid), np.zeros(2)
+    for side in np.flatnonzero(grid.reflecting[axis]):
+        edge = grid.x[:, axis] == grid.ends[side, axis]
+        variance, inward = dynamics.variance[0, edge, axis], (1 - 2 * side) * dynamics.drift[0, edge, axis]
+        widths[side] = np.max(variance / np.maximum(2 * inward, 1e-100))
+    return widths if widths.max() < THIN * grid.spans[axis] else None
+
+
+def axis_coordinates(
+    baseline: Baseline, offsets: np.ndarray, usual: np.ndarray, soften: bool = False
+) -> list[Coordinate]:
+    """Return the coordinates of each state alone. `soften` gives a thin layer at a reflection one of its own."""
     found: list[Coordinate] = []
     for d, state in enumerate(baseline.primitives.states):
         lower, upper = (side and d not in baseline.structure.unknowns for side in baseline.grid.reflecting[d])
-        found.append(seen.Reflected(d) if lower or upper else seen.Level(d))
+        if soften and (lower or upper) and (widths := _thin_layers(baseline, d)) is not None:
+            found.append(seen.Softened(d, widths))
+        else:
+            found.append(seen.Reflected(d) if lower or upper else seen.Level(d))
         if state.lower == "limit" and not upper:
             found.append(seen.AboveLimit(d, float(offsets[d])))
             found += [seen.Logarithm(d, float(usual[d]))] * bool(offsets[d] < usual[d])
@@ -82,6 +101,8 @@ class Layout:
     exact_shares = True
     #: Whether shocks that barely move anything are trained over a wider range.
     widens = True
+    #: Whether a thin layer at a reflecting edge has its own coordinate.
+    softens = True
     #: What locates kinks in the prices.
     kinks = Kinks
 
@@ -106,11 +127,15 @@ class Layout:
         values = seen.evaluated(coordinates, baseline, resting_point(baseline))[0].numpy()
         products = self.products(baseline, coordinates[-1], values.shape[1])
         features = Features(coordinates, values.mean(0), values.std(0), products=products)
-        form = CorrectedFit(signs, scales, fitted_guess(baseline, features, signs), self.slopes(baseline))
+        if stops := obstacles(baseline):
+            scales[-1] = value_scale(baseline, stops)
+        guess = fitted_guess(baseline, smooth_unknowns(baseline, stops), features, signs)
+        form = CorrectedFit(signs, scales, guess, self.slopes(baseline))
         boundaries = (
             *joined_limits(baseline, self.limits(baseline, signs), signs, network.spillover, corner),
             *natural_limits(baseline),
             *reflections(baseline),
+            *[FreeBoundary(stops, signs)] * bool(stops),
         )
         return TrialParts(features, form, boundaries)
 
@@ -132,7 +157,7 @@ class Layout:
         """Return functions of the states in which the solution is smooth."""
         grid, offsets = baseline.grid, self.offsets(baseline)
         kinks = find_kinks(baseline.compiled, grid, baseline.centre, baseline.prices, baseline.mean_control)
-        found = axis_coordinates(baseline, offsets, usual_offsets(baseline))
+        found = axis_coordinates(baseline, offsets, usual_offsets(baseline), self.softens)
         found += [seen.ReflectingCorner(d, edge, float(offsets[d])) for d, edge in _tight_corners(baseline).items()]
         for place in list(kinks.payoff.values())[: len(grid.axes) == 1]:
             found.append(seen.Knee(place, KNEE * float(np.interp(place, grid.axes[0], np.gradient(grid.axes[0])))))

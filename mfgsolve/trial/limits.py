@@ -186,10 +186,10 @@ class Limits(Boundary):
     def levels(
         self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float
     ) -> Heads:
-        on_limits = (agent._replace(x=x) for x in self.points(agent.x, lattice))
+        on_limits = (agent._replace(x=x) for x in self.points(agent.x, lattice, []))
         return [limit.spread(limit.level(baseline, at), lattice) for limit, at in zip(self.limits, on_limits)]
 
-    def points(self, x: tf.Tensor, lattice: Lattice) -> list[tf.Tensor]:
+    def points(self, x: tf.Tensor, lattice: Lattice, levels: Heads) -> list[tf.Tensor]:
         return [limit.project(x, lattice) for limit in self.limits]
 
     def lifted(self, baseline: Baseline, here: Smooth, there: list[Smooth], levels: Heads, lattice: Lattice) -> Heads:

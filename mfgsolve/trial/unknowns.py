@@ -52,13 +52,13 @@ def resting_point(baseline: Baseline) -> Point:
     return Point(*map(tf.constant, (x, baseline.centre[None, None], baseline.prices[None, None])))
 
 
-def fitted_guess(baseline: Baseline, features: Features, signs: tuple[int, ...]) -> np.ndarray:
-    """Return the regression [coordinate and then constant, unknown by discrete state] of the stationary unknowns."""
+def fitted_guess(baseline: Baseline, unknowns: np.ndarray, features: Features, signs: tuple[int, ...]) -> np.ndarray:
+    """Return the regression [coordinate and then constant, unknown by discrete state] of stationary `unknowns`."""
     grid, natural = baseline.grid, [each.axis for each in natural_limits(baseline)]
     finite = np.isfinite(grid.below[:: grid.states, natural]).all(-1)
     design = np.column_stack([features.standardised(baseline, resting_point(baseline))[0], np.ones(len(finite))])[
         finite
     ]
-    targets = np.hstack([level.reshape(-1, grid.states) for level in as_levels(baseline.unknowns, signs).T])[finite]
+    targets = np.hstack([level.reshape(-1, grid.states) for level in as_levels(unknowns, signs).T])[finite]
     ridge = RIDGE * len(design) * np.diag([1.0] * (design.shape[1] - 1) + [0.0])
     return np.linalg.solve(design.T @ design + ridge, design.T @ targets)

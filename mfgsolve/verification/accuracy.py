@@ -10,7 +10,8 @@ from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.verification.comparison import Gaps, gaps_at_rest, relative_to, risk_premium, with_premium
+from mfgsolve.verification.choices import relative_to
+from mfgsolve.verification.comparison import Gaps, gaps_at_rest, risk_premium, with_premium
 from mfgsolve.verification.euler import condition_errors, euler_errors, visited_states
 from mfgsolve.verification.forced_paths import ForcedPaths
 from mfgsolve.verification.own_grid import own_grid_checks

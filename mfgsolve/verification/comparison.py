@@ -16,6 +16,7 @@ from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.trial.natural_limit import natural_limits
+from mfgsolve.verification.choices import behaviour, relative_to
 from mfgsolve.verification.places import agent_at, economy_at, worst
 
 #: The relative error up to which finite differences are taken as exact.
@@ -34,24 +35,6 @@ class Gaps(NamedTuple):
     variables: float
     where: str = ""
     variable: str = ""
-
-
-def behaviour(equilibrium: RecursiveEquilibrium, control: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Return what agents choose: the control if it moves a state, and otherwise the rates of switching."""
-    return control if equilibrium.baseline.structure.controlled or np.ptp(equilibrium.baseline.control) > 0 else rates
-
-
-def relative_to(equilibrium: RecursiveEquilibrium, reference: np.ndarray) -> np.ndarray:
-    """Return the scale of errors in a choice [..., point, entry]: itself if positive, else its range."""
-    structure, flat = equilibrium.baseline.structure, reference.reshape(-1, reference.shape[-1])
-    if not structure.controlled:
-        return np.maximum(np.abs(reference), np.abs(flat).mean() + 1e-300)
-    level = any(structure.signs) & (flat.min(0) > 0)
-    return np.where(
-        level,
-        np.maximum(np.abs(reference), 0.05 * np.abs(flat).mean(0)),
-        np.maximum(np.ptp(flat, axis=0), np.abs(flat).mean(0)) + 1e-300,
-    )
 
 
 def scored(equilibrium: RecursiveEquilibrium, grid: Grid) -> np.ndarray:
@@ -102,8 +85,16 @@ def gaps_at_rest(equilibrium: RecursiveEquilibrium, at: AggregateState, rest: Ex
         return Gaps(np.nan, np.nan, np.nan, np.nan)
     grid, compiled, here = rest.grid, rest.compiled, AggregateState(at.exogenous[None], at.population[None])
     reading = equilibrium.read(grid.x[None], grid.state[None], here)
-    ours = behaviour(equilibrium, reading.control, reading.rates)[0]
-    theirs = behaviour(equilibrium, rest.policy, rest.table([level.dynamics.rates[0] for level in rest.nested]))
+    value, agent = (
+        reading.tables[:, np.arange(grid.size), grid.state, -1],
+        compiled.agents(grid, *here[:1], reading.prices[:, 0]),
+    )
+    ours = behaviour(equilibrium, grid, agent, reading.control, reading.rates, value)[0]
+    rates, agent = (
+        rest.table([level.dynamics.rates[0] for level in rest.nested]),
+        compiled.agents(grid, here.exogenous, rest.prices[None]),
+    )
+    theirs = behaviour(equilibrium, grid, agent, rest.policy[None], rates[None], rest.value[None])[0]
     inside = scored(equilibrium, grid)
     weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)

@@ -16,6 +16,7 @@ from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.master_equation.stop_terms import common_error, haste, idle_share
 
 
 def _outcomes(
@@ -136,17 +137,31 @@ def _errors_at(
         return np.einsum("...jk,...j->...k", tables, indicator)
 
     dynamics, targets, odds = step(x)
-    (_, mean), *others = _next_states(equilibrium, at, dt, risk)
+    stops = equilibrium.primitives.stops.kinds
+    (_, mean), *others = _next_states(equilibrium, at, dt, risk, SMOOTH_SPAN if stops else NOISE_SPAN)
+    at_once = [not kind.limited for kind in stops]
+    stopped = (now.margins[..., at_once] <= 0).any(-1)
 
     def after(target: np.ndarray, aggregate: AggregateState = mean) -> np.ndarray:
         return own(equilibrium.read(np.clip(target, *grid.ends), state, aggregate).tables)
 
-    arrivals = np.array([after(target) for target in targets])
+    def nearby(target: np.ndarray, aggregate: AggregateState = mean) -> np.ndarray:
+        """Return the same after a small move. Whoever it takes across a threshold counts as having stopped."""
+        reading = equilibrium.read(np.clip(target, *grid.ends), state, aggregate)
+        stopped[:] |= (reading.margins[..., at_once] <= 0).any(-1)
+        return own(reading.tables)
+
+    small = len(targets) - baseline.structure.jumps
+    arrivals = np.array([*map(nearby, targets[:small]), *map(after, targets[small:])])
     here = own(now.tables)
     changes = now.tables - here[..., None, :]
     common = dt * np.einsum("bpj,bpjk->bpk", dynamics.rates, changes)
-    for weight, each in others:
-        common += weight[:, None, None] * (after(targets[0], each) - arrivals[0])
+    noises = len(others) - risk * sum(len(values) for values, _ in equilibrium.simulator.shocks.chains.values())
+    for k, (weight, each) in enumerate(others):
+        common += weight[:, None, None] * ((nearby if k < noises else after)(targets[0], each) - arrivals[0])
+    for i in np.flatnonzero(np.logical_not(at_once)):
+        rate = compiled.offers(AgentState(x, indicator, exogenous[:, None], now.prices), x)[i].rate
+        common += dt * rate * (now.margins[..., i, None] < 0) * (now.worths[..., i, :] - here)
     expected = np.zeros_like(here)
     for k, d in enumerate(names):
         if d == VALUE:
@@ -167,6 +182,14 @@ def _errors_at(
     trial = equilibrium.trial
     size, stiffness = trial.relative(here)[1].numpy(), trial.stiffness(now.tables, dynamics.rates, here).numpy()
     change = (expected + common) * np.exp(-dynamics.discount * dt) - here
+    if stops:
+        value = np.array(names) == VALUE
+        common = common_error(change, 1.0 * (~stopped[..., None] & value)).numpy()
+        change -= idle_share(equilibrium.primitives) * common
+        # Those who stop err only if they would gain by waiting.
+        change = np.where(stopped[..., None], np.maximum(change, 0) * value, change)
+        hastes = haste(baseline, at.population[..., None], equilibrium.simulator.flows(at).dynamics.control)
+        stiffness = stiffness * (hastes * trial.slack(now.margins, indicator)).numpy()
     return Errors(change / (dt * baseline.speed * size * stiffness), stiffness)
 
 
@@ -189,5 +212,5 @@ def visited_states(
         **{name: np.clip(getattr(path, name), baseline.low, baseline.high) for name in ("dates", "during")}
     )
     states = list(simulator.run(start.population, path, 2 * simulator.longest_step(rests[0])))[spacing::spacing]
-    exogenous, masses = map(np.array, zip(*states))
-    return AggregateState(np.clip(exogenous, baseline.low, baseline.high), masses)
+    states = [each._replace(exogenous=np.clip(each.exogenous, baseline.low, baseline.high)) for each in states]
+    return AggregateState(*map(np.array, zip(*map(simulator.settled, states))))

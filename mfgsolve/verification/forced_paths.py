@@ -136,7 +136,9 @@ class ForcedPaths:
                 np.where(within[1:], levels, centre[i]),
             )
         longest = simulator.longest_safe_step(self.rest, self.t[-1])
-        exogenous, masses = map(np.array, zip(*simulator.run(masses, ShockPath(*path[:3]), longest)))
+        exogenous, masses = map(
+            np.array, zip(*map(simulator.settled, simulator.run(masses, ShockPath(*path[:3]), longest)))
+        )
         # A path is judged for as long as its stocks stay where the solution was wanted.
         outside = ((exogenous < baseline.low - 1e-9) | (exogenous > baseline.high + 1e-9))[..., simulator.stocks]
         judged = np.maximum(np.cumprod(within & ~outside.any(-1), 0).sum(0), 1)

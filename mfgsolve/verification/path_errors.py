@@ -142,8 +142,17 @@ class PathErrors:
             disturbances.append(Disturbance(*(weights @ part for part in at_dates)))
             measured.append((dates, misses, along, results))
         deviations = self._together(paths, systems, disturbances)
+        # A change in a hazard means something only beside the masses and the threshold that it was found for.
+        moved = not self.equilibrium.primitives.stops
         return [
-            Followed(path, dates, misses, self._main_terms(along), results, system.results(deviation, along))
+            Followed(
+                path,
+                dates,
+                misses,
+                self._main_terms(along),
+                results,
+                system.results(deviation, along if moved else None),
+            )
             for path, (dates, misses, along, results), system, deviation in zip(paths, measured, systems, deviations)
         ]
 

@@ -41,7 +41,11 @@ class Lookout(keras.callbacks.Callback):
         ours, theirs = (
             trial.relative(each)[0].numpy() for each in (tables[0, np.arange(grid.size), grid.state], baseline.unknowns)
         )
-        before, self.distance = self.distance, float(np.max(baseline.mass @ np.abs(ours - theirs)))
+        gaps = ours - theirs
+        if trial.stops:
+            # The scale of the value is then that of the loss from stopping, beside which its level is no guide.
+            gaps[:, -1] -= baseline.mass @ gaps[:, -1]
+        before, self.distance = self.distance, float(np.max(baseline.mass @ np.abs(gaps)))
         if epoch > 1 and self.distance > max(FAR, before):
             self.strayed = self.model.stop_training = True
             self.active = False

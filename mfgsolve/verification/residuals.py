@@ -7,6 +7,8 @@ import numpy as np
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.stencil import Batch
+from mfgsolve.master_equation.stop_terms import centred
+from mfgsolve.samplers.base import settled
 from mfgsolve.samplers.static import Uniform
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.options import Training
@@ -35,7 +37,9 @@ class Residuals:
         variables = self.equilibrium.temporary.variables
         (stencil, rows) = self.graphs.at(batch, pace)
         terms, names, axes = rows.terms, baseline.structure.unknowns, batch.x.shape[-1]
-        error = (terms.residual / baseline.speed / terms.stiffness).numpy()
+        error = centred(
+            baseline.primitives, stencil.standing, terms.residual / baseline.speed / terms.stiffness
+        ).numpy()
         size = self.equilibrium.trial.relative(terms.unknowns)[1]
         slope = terms.choice.slope + error @ (np.array(names)[:, None] == np.arange(axes))
         return {
@@ -59,7 +63,8 @@ class Residuals:
     def fresh(self) -> dict[str, np.ndarray]:
         """Return the terms at points that are uniform in the states and the shocks."""
         rng = np.random.default_rng([2**31, 7])
-        return self([self.sampler.draw(rng, self.shape) for _ in range(-(-POINTS // (self.shape[0] * self.shape[1])))])
+        batches = (self.sampler.draw(rng, self.shape) for _ in range(-(-POINTS // (self.shape[0] * self.shape[1]))))
+        return self([settled(batch, self.equilibrium.simulator, rng) for batch in batches])
 
     def aggregate_slopes(self, names: list[str]) -> list[np.ndarray]:
         """Return the first unknown's relative slope in each named shock or stock, or in the own state's "mass"."""

@@ -1,0 +1,114 @@
+"""What stops do to the master equation.
+
+One that has a rate adds that rate times its gain. Where one is taken at once, the value is its worth, and the equation
+asks only that waiting be no better.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.classical.baseline import Baseline
+from mfgsolve.economies.population import as_tensor
+from mfgsolve.equations.primitives import Primitives
+from mfgsolve.equations.records import AgentState
+from mfgsolve.equations.tensors import own
+from mfgsolve.master_equation.derivatives import Curves
+from mfgsolve.trial.function import Inputs, TrialFunction
+
+#: The weight of the rows that hold the margins of those who have stopped, beside the typical rate of change.
+HOLD = 0.1
+#: A margin is flat below this share of its steepness at rest. It is then kept so far below zero.
+FLAT, CLEARANCE = 0.25, 0.5
+#: The step of a margin's slope, as a share of the range.
+NUDGE = 1e-5
+#: The share of an error that is ignored where it changes no choice.
+IDLE = 0.9
+
+
+class Standing(NamedTuple):
+    """What a training step holds fixed about each agent.
+
+    Far from stopping, or in haste, its errors [..., unknown] count less by the factor `slack`. `flat` [..., stop] is
+    one where a margin is too flat to be near a threshold. `waiting` [..., unknown] is one for the value of those who
+    have not stopped.
+    """
+
+    slack: tf.Tensor
+    flat: tf.Tensor
+    waiting: tf.Tensor
+
+
+def idle_share(primitives: Primitives) -> float:
+    """Return the share that is ignored of an error which all agents have alike.
+
+    Unless agents leave, or a condition may read their values, such an error changes no choice.
+    """
+    return 0.0 if primitives.jumping or any(kind.leaves for kind in primitives.stops.kinds) else IDLE
+
+
+def common_error(errors: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    """Return the factor [aggregate state, 1, ...] on `weights` that best fits each aggregate state's errors."""
+    return tf.reduce_sum(weights * errors, 1, keepdims=True) / (tf.reduce_sum(weights**2, 1, keepdims=True) + 1e-100)
+
+
+def centred(primitives: Primitives, standing: Standing | None, rows: tf.Tensor) -> tf.Tensor:
+    """Return rows [aggregate state, point, kind, ...] less the idle share of their common error."""
+    if standing is None or not idle_share(primitives):
+        return rows
+    weights = standing.waiting / standing.slack
+    weights = tf.pad(weights, [[0, 0], [0, 0], [0, rows.shape[2] - weights.shape[2]]])
+    weights = weights[..., None] if len(rows.shape) > 3 else weights
+    return rows - idle_share(primitives) * weights * common_error(rows, weights)
+
+
+def _mine(tables: list[tf.Tensor], indicator: tf.Tensor) -> tf.Tensor:
+    return tf.concat([own(table, indicator) for table in tables], -1)
+
+
+def haste(baseline: Baseline, population: tf.Tensor, control: tf.Tensor) -> tf.Tensor:
+    """Return how much sooner than usual [aggregate state, 1, 1] a rush of stops ends each aggregate state."""
+    hazards = tf.add_n([control[..., i, None] for i in baseline.primitives.stops.hazards])
+    return tf.sqrt(1 + (tf.reduce_sum(population * hazards, 1, keepdims=True) / baseline.speed) ** 2)
+
+
+def standing_of(trial: TrialFunction, curves: Curves, indicator: tf.Tensor, hastes: tf.Tensor) -> Standing:
+    """Return that of the agents on some curves, of which the first run along their states."""
+    assert trial.stops is not None
+    margins, squares = _mine(trial.options(curves.base).margins, indicator), 0.0
+    for d in range(curves.base.x.shape[-1]):
+        step = NUDGE * trial.baseline.grid.spans[d]
+        moved = Inputs(*(here + step * way[d] for here, way in zip(curves.base, curves.first)))
+        squares += ((_mine(trial.options(moved).margins, indicator) - margins) / NUDGE) ** 2
+    flat = squares < (FLAT * as_tensor([each.steepness for each in trial.stops.obstacles])) ** 2
+    limited = np.array([each.limited for each in trial.stops.obstacles])
+    waiting = tf.reduce_all((margins > 0) | limited, -1, keepdims=True) & (np.arange(trial.count) == trial.count - 1)
+    return Standing(hastes * trial.slack(margins, indicator), tf.cast(flat, tf.float64), tf.cast(waiting, tf.float64))
+
+
+def with_stops(
+    trial: TrialFunction, agent: AgentState, inputs: Inputs, standing: Standing, residual: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the residual of agents who may stop, and their unknowns before the stops are built in."""
+    primitives, zero = trial.baseline.primitives, tf.zeros_like(agent.indicator[..., :1])
+    options = trial.options(Inputs(*(part + zero for part in inputs)))
+    margins, unknowns = (_mine(tables, agent.indicator) for tables in (options.margins, options.unknowns))
+    least, flat = zero + 1, zero
+    for i, kind in enumerate(primitives.stops.kinds):
+        margin = margins[..., i, None]
+        if kind.limited:
+            rate = primitives.offers(agent, agent.x)[i].rate * tf.cast(margin < 0, tf.float64)
+            residual += rate * (_mine(options.worths[i], agent.indicator) - unknowns)
+        else:
+            least, flat = tf.minimum(least, margin), tf.where(margin < least, standing.flat[..., i, None], flat)
+    # No equation holds the margin of those who have stopped, and it must not drift up to a false region of waiting. A
+    # row that is always zero keeps a step from moving it, and another pushes it down where it is flat and shallow.
+    common = tf.stop_gradient(common_error(residual, standing.waiting * tf.cast(least > 0, tf.float64)))
+    waiting, fixed = (residual - idle_share(primitives) * common)[..., -1:], tf.stop_gradient(least)
+    held = tf.tanh(fixed) * (least - fixed) - flat * tf.cast(waiting < 0, tf.float64) * tf.nn.relu(least + CLEARANCE)
+    stopped = tf.nn.relu(waiting) + HOLD * trial.baseline.speed * trial.scales[-1] * held
+    only_value = 1.0 * (np.arange(trial.count) == trial.count - 1)
+    return tf.where(least > 0, residual, stopped * only_value), _mine(options.smooth, agent.indicator)

@@ -1,0 +1,96 @@
+"""Moves distributions whose agents stop.
+
+Hazards are far faster than any time step, and a threshold that jumps makes a lump of agents stop at once. So a step is
+implicit throughout, and it counts the stops that happen during it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from mfgsolve.equations.records import AggregateState
+from mfgsolve.equations.shocks import ShockPath
+from mfgsolve.grids.generator import Generator
+from mfgsolve.grids.grid import Grid
+from mfgsolve.master_equation.emulator import Flows, FlowsAt
+
+#: A path may begin with a lump, so its first piece is cut into these shares.
+OPENING = np.array([1, 1, 2, 4]) / 8
+#: Thresholds and masses are made to agree to this share of the masses' move, in at most so many rounds, each of which
+#: goes at least this share of its way.
+AGREED, ROUNDS, LEAST_SHARE = 0.01, 8, 0.05
+
+
+class StoppingSteps:
+    """`hazards` has their places in the control, `jumps` counts the economy's own, and `stocks` places those."""
+
+    def __init__(self, grid: Grid, hazards: list[int], jumps: int, stocks: slice) -> None:
+        self.grid, self.hazards, self.stops, self.stocks = grid, hazards, slice(jumps, None), stocks
+
+    def _drained(self, flows: Flows, masses: np.ndarray, span: np.ndarray | float) -> np.ndarray:
+        """Return masses after two rough steps. The economy's own jumps play no part beside a threshold."""
+        dynamics, stops = flows.dynamics, self.stops
+        local = dynamics._replace(
+            jump_rates=dynamics.jump_rates[..., stops], jump_targets=dynamics.jump_targets[:, :, stops]
+        )
+        generator = Generator(self.grid, local, masses)
+        return generator.drained(generator.drained(masses, span / 2), span / 2)
+
+    def settled(
+        self, state: AggregateState, span: np.ndarray | float, flows_at: FlowsAt, rounds: int = ROUNDS
+    ) -> tuple[np.ndarray, Flows]:
+        """Return the masses after a short `span` of time, and the flows that led to them.
+
+        Those who stop move prices, and so the thresholds at which they stop. Aitken's method finds where the two agree.
+        """
+        (exogenous, masses), share, gap = state, np.ones((len(state.exogenous), 1)), 0 * state.population
+        guess = masses
+        for k in range(rounds):
+            flows = flows_at(AggregateState(exogenous, guess))
+            after = self._drained(flows, masses, span)
+            gap, before = after - guess, gap
+            if np.all(np.abs(gap).sum(-1) <= AGREED * np.abs(after - masses).sum(-1) + 1e-12):
+                break
+            if k:
+                change = gap - before
+                share *= -np.sum(before * change, -1, keepdims=True) / (np.sum(change**2, -1, keepdims=True) + 1e-300)
+                share = np.clip(share, LEAST_SHARE, 1)
+            guess = guess + share * gap
+        return after, flows
+
+    def run(
+        self,
+        masses: np.ndarray,
+        path: ShockPath,
+        longest: float,
+        flows_at: FlowsAt,
+        balanced: Callable[[np.ndarray, np.ndarray], AggregateState],
+    ) -> Iterator[tuple[AggregateState, np.ndarray]]:
+        """Yield the state at each date, and the mean flow [path, node, stop] in the step that begins there.
+
+        The last date has the flow of the step before it.
+        """
+        state = AggregateState(path.dates[0], masses)
+        flows, stocks = flows_at(state), path.dates[0][:, self.stocks]
+        stopped = masses[..., None] * flows.dynamics.control[..., self.hazards]
+        for k, (during, length) in enumerate(zip(path.during, path.steps)):
+            count = int(np.ceil(length / longest - 1e-9))
+            shares = np.append(OPENING if k == 0 else 1.0, np.ones(count - 1)) / count
+            stopped = np.zeros_like(stopped)
+            for share, time in zip(shares, np.cumsum(shares) - shares / 2):
+                # Thresholds follow the expected motion of the shocks within a step.
+                exogenous, dt = during + (2 * time - 1) * (during - path.dates[k]), share * length
+                exogenous[:, self.stocks] = stocks + dt / 2 * flows.drift
+                middle, flows = self.settled(AggregateState(exogenous, masses), dt / 2, flows_at)
+                masses, mean = Generator(self.grid, flows.dynamics, middle).damped_step(masses, dt)
+                stopped += share * mean[..., None] * flows.dynamics.control[..., self.hazards]
+                exogenous[:, self.stocks] = stocks = stocks + dt * flows.drift
+                masses = balanced(exogenous, masses).population
+            if path.noise is not None:
+                stocks = stocks + length**0.5 * flows.volatility * path.noise[k]
+            yield state, stopped
+            state = AggregateState(path.dates[k + 1].copy(), masses)
+            state.exogenous[:, self.stocks] = stocks
+        yield state, stopped

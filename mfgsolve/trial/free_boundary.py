@@ -1,0 +1,195 @@
+"""Builds value matching and smooth pasting into the value, wherever the thresholds of its stops turn out to lie.
+
+Let U be the network's smooth function, S what a stop is worth, and m = (U - S) / depth + 1 / 6 its *margin*. Then
+
+    V = S where m <= 0,        V = U + depth (1 - m)^6 / 6 up to m = 1,        V = U beyond.
+
+So V leaves S as m squared does, and a threshold is a plain zero of a smooth function. No weights describe an agent who
+is worse off than by stopping. The depth is such that V = U at every target, where the network alone then gives S.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgsolve.classical.baseline import Baseline
+from mfgsolve.equations.records import AgentState
+from mfgsolve.equations.tensors import leading, zero_column
+from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth
+from mfgsolve.trial.forms import Heads
+from mfgsolve.trial.parts import Part
+
+POWER = 6
+#: The best target is sought so many times, among so many even points that each time close in by this factor.
+SEARCHES, TRIED, CLOSER = 3, 17, 8.0
+#: The step of a payoff's slope, as a share of the range.
+NUDGE = 1e-6
+
+
+class Options(NamedTuple):
+    """What agents make of their stops. Each list holds tables [aggregate state, point, discrete state].
+
+    `unknowns` are with the stops and `smooth` without. For each stop, `margins` are below zero
+    where it is taken, `worths` has the unknowns on taking it, and `targets` has a table for each axis.
+    """
+
+    unknowns: Heads
+    smooth: Heads
+    margins: Heads
+    worths: list[Heads]
+    targets: list[Heads]
+
+
+def lift(margin: tf.Tensor) -> tf.Tensor:
+    """Return (V - U) / depth."""
+    return (1 - tf.clip_by_value(margin, 0, 1)) ** POWER / POWER + tf.nn.relu(-margin)
+
+
+def _by_state(agent: AgentState, states: int) -> AgentState:
+    """Return each agent once in every discrete state, which varies fastest."""
+    indicator = tf.tile(tf.eye(states, dtype=tf.float64)[None], [1, leading(agent.x)[1], 1])
+    return agent._replace(x=tf.repeat(agent.x, states, 1), indicator=indicator)
+
+
+def _table(column: tf.Tensor, states: int) -> tf.Tensor:
+    """Turn a column at such agents into a table."""
+    return tf.reshape(column, [leading(column)[0], -1, states])
+
+
+class Obstacle(Part):
+    """The stop of some `number`, with its `depth` in each discrete state, and the `steepness` of its margin at rest.
+
+    Its agent `leaves`, or takes the `best` place along an axis, or neither (-1). One that is `limited` to a Poisson
+    rate bounds nothing, so it has no lift. `slopes` has the axes whose marginal values are unknowns.
+    """
+
+    number: int
+    leaves: bool
+    best: int
+    limited: bool
+    depth: np.ndarray
+    steepness: float
+    axes: int
+    slopes: tuple[int, ...]
+
+    @property
+    def level_count(self) -> int:
+        """Its levels are the payoff, the payoff's slopes and the target."""
+        return 1 + len(self.slopes) + self.axes * (not self.leaves)
+
+    def target(self, levels: Heads) -> Heads:
+        """Return the tables of the target."""
+        return levels[1 + len(self.slopes) :]
+
+    def _best_place(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState) -> tf.Tensor:
+        """Return the best place on its axis for agents who are listed by state, as a column."""
+        (low, high), along = tf.unstack(baseline.grid.ends[:, self.best]), np.eye(self.axes)[self.best]
+        offer = baseline.primitives.offers(agent, agent.x)[self.number]
+        others, even = tf.repeat(offer.target * (1 - along), TRIED, 1), np.linspace(-1, 1, TRIED)
+        trying = agent._replace(x=tf.repeat(agent.x, TRIED, 1), indicator=tf.repeat(agent.indicator, TRIED, 1))
+
+        def closer(centre: tf.Tensor, reach: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            places = tf.clip_by_value(centre, low + reach, high - reach) + reach * even
+            x = others + along * tf.reshape(places, [leading(places)[0], -1, 1])
+            worth = tf.reduce_sum(evaluate([x])[0].unknowns[-1] * trying.indicator, -1, keepdims=True)
+            worth += baseline.primitives.offers(trying, x)[self.number].payoff
+            worth = tf.reshape(worth, tf.shape(places))
+            top = tf.clip_by_value(tf.argmax(worth, -1), 1, TRIED - 2)
+            left, middle, right = (tf.one_hot(top + k, TRIED, dtype=tf.float64) for k in (-1, 0, 1))
+            rise, bend, place = (
+                tf.reduce_sum(weights * part, -1, keepdims=True)
+                for weights, part in ((right - left, worth), (2 * middle - left - right, worth), (middle, places))
+            )
+            cells = tf.clip_by_value(rise / tf.maximum(2 * bend, 1e-300), -1, 1)
+            return tf.ensure_shape(place + cells * reach * (even[1] - even[0]), centre.shape), reach / CLOSER
+
+        start = (low + high) / 2 + zero_column(offer.payoff), (high - low) / 2
+        return tf.while_loop(lambda *_: True, closer, start, maximum_iterations=SEARCHES)[0]
+
+    def levels(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState) -> Heads:
+        """Return them."""
+        states, primitives = baseline.grid.states, baseline.primitives
+        listed = _by_state(agent, states)
+        chosen = listed.x
+        if self.best >= 0 and self.axes == 1:
+            # A payoff is a part of the old state plus one of the new, so one old state serves for all.
+            one = _by_state(agent._replace(x=tf.reduce_mean(baseline.grid.ends, 0)[None, None]), states)
+            chosen = tf.tile(self._best_place(baseline, evaluate, one), [1, leading(agent.x)[1], 1])
+        elif self.best >= 0:
+            chosen = self._best_place(baseline, evaluate, listed) + 0 * listed.x
+        offer = primitives.offers(listed, chosen)[self.number]
+        columns = [offer.payoff]
+        for d in self.slopes:
+            step = NUDGE * baseline.grid.spans[d]
+            moved = listed._replace(x=listed.x + step * np.eye(self.axes)[d])
+            columns.append((primitives.offers(moved, chosen)[self.number].payoff - offer.payoff) / step)
+        if not self.leaves:
+            columns += tf.split(tf.clip_by_value(offer.target, *tf.unstack(baseline.grid.ends)), self.axes, -1)
+        return [_table(each, states) for each in columns]
+
+    def points(self, levels: Heads) -> list[tf.Tensor]:
+        """Return the target of each discrete state."""
+        return [] if self.leaves else tf.unstack(tf.stack(self.target(levels), -1), axis=-2)
+
+    def worth(self, there: list[Smooth], levels: Heads) -> Heads:
+        """Return the unknowns on stopping, in their own units."""
+        *slopes, value = *levels[1 : 1 + len(self.slopes)], levels[0]
+        for j, at in enumerate(there):
+            value += at.unknowns[-1] * np.eye(len(there))[j]
+        return [*slopes, value]
+
+
+def _shares(counts: list[int]) -> list[slice]:
+    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate(counts, initial=0))))
+
+
+class FreeBoundary(Boundary):
+    """All the stops of an economy. `signs` are those of the unknowns, of which the last is the value."""
+
+    obstacles: tuple[Obstacle, ...]
+    signs: tuple[int, ...]
+
+    @property
+    def level_count(self) -> int:
+        return sum(each.level_count for each in self.obstacles)
+
+    def _own(self, levels: Heads) -> list[Heads]:
+        return [levels[part] for part in _shares([each.level_count for each in self.obstacles])]
+
+    def levels(
+        self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float
+    ) -> Heads:
+        return [level for each in self.obstacles for level in each.levels(baseline, evaluate, agent)]
+
+    def points(self, x: tf.Tensor, lattice: Lattice, levels: Heads) -> list[tf.Tensor]:
+        return [point for each, own in zip(self.obstacles, self._own(levels)) for point in each.points(own)]
+
+    def options(self, here: Smooth, there: list[Smooth], levels: Heads) -> Options:
+        """Return the unknowns with the stops built in, and how they came about."""
+        (*marginals, value), margins, worths = here.unknowns, [], []
+        places, levels_of = (
+            _shares([each.depth.shape[0] * (not each.leaves) for each in self.obstacles]),
+            self._own(levels),
+        )
+        for each, own, place in zip(self.obstacles, levels_of, places):
+            worths.append(each.worth(there[place], own))
+            margins.append((value - worths[-1][-1]) / each.depth + 1 / POWER)
+            if each.limited:
+                continue
+            value += each.depth * lift(margins[-1])
+            pasted = (1 - tf.clip_by_value(margins[-1], 0, 1)) ** (POWER - 1)
+            for k, (sign, slope) in enumerate(zip(self.signs[:-1], worths[-1])):
+                learnt = sign * tf.math.log(tf.maximum(sign * slope, 1e-300)) if sign else slope
+                marginals[k] += pasted * (learnt - marginals[k])
+        for i, each in enumerate(self.obstacles):
+            if each.limited:
+                margins[i] = (value - worths[i][-1]) / each.depth
+        targets = [each.target(own) for each, own in zip(self.obstacles, levels_of)]
+        return Options([*marginals, value], here.unknowns, margins, worths, targets)
+
+    def lifted(self, baseline: Baseline, here: Smooth, there: list[Smooth], levels: Heads, lattice: Lattice) -> Heads:
+        return self.options(here, there, levels).unknowns

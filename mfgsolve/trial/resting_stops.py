@@ -1,0 +1,88 @@
+"""What the stationary solution fixes about the stops before training: their depths, and a guess at the smooth value."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mfgsolve.classical.baseline import Baseline
+from mfgsolve.classical.stationary.stopping import Stopped, Stopping, read_at
+from mfgsolve.classical.stationary.thresholds import taken
+from mfgsolve.equations.structure import VALUE
+from mfgsolve.trial.free_boundary import POWER, Obstacle, lift
+
+#: A margin goes on into the region of stopping with the slope that it has up to the first level. It levels off
+#: at minus the second.
+NEAR, LOWEST = 0.5, 1.5
+#: The margins at which the lift is tabulated, to be inverted.
+TABULATED = np.linspace(0, 1, 400)
+
+
+def _stopped(baseline: Baseline) -> list[Stopped]:
+    at = baseline.upwind
+    return Stopping(baseline.compiled, at.grid).each(at.agents, at.plan.value)
+
+
+def obstacles(baseline: Baseline) -> tuple[Obstacle, ...]:
+    """Return the stops. A depth is the loss from stopping: the agents' mean one, and at most that at a target."""
+    columns, grid, found = baseline.primitives.stops, baseline.grid, []
+    if not columns:
+        return ()
+    stopped, members = _stopped(baseline), (baseline.mass + 1e-12)[:, None] * grid.indicator
+    slopes = tuple(d for d in baseline.structure.unknowns if d != VALUE)
+    for i, (kind, each) in enumerate(zip(columns.kinds, stopped)):
+        depth = np.abs(each.gain[0]) @ members / members.sum(0)
+        depth = np.maximum(depth, 1e-2 * np.abs(each.gain[0]) @ baseline.mass)
+        for other_kind, other in zip(columns.kinds, stopped):
+            if not (kind.limited or other_kind.leaves):
+                weights = members * (other.rate * other.share)[0, :, None] + 1e-300
+                there = read_at(grid, -each.gain, other.target)[0] @ weights / weights.sum(0)
+                depth = np.clip(there, 1e-2 * depth, depth)
+        inside = taken(each, False)[0] <= 0
+        steepness = _continued(baseline, _margin(-each.gain[0] / depth[grid.state]), inside)[1]
+        found.append(Obstacle(i, *kind, depth, steepness, len(grid.axes), slopes))
+    return tuple(found)
+
+
+def value_scale(baseline: Baseline, found: tuple[Obstacle, ...]) -> float:
+    """Return the size against which errors in the value count: the least depth among those who take a stop."""
+    flows = baseline.upwind.mass[:, None] * baseline.upwind.dynamics.control[0][:, baseline.primitives.stops.hazards]
+    flows = baseline.grid.indicator.T @ flows + 1e-300
+    return float(min(each.depth @ flow / flow.sum() for each, flow in zip(found, flows.T)))
+
+
+def _margin(loss: np.ndarray) -> np.ndarray:
+    """Return the margin of those who would lose so many depths by stopping."""
+    losses = TABULATED - 1 / POWER + lift(TABULATED).numpy()
+    return np.where(loss < losses[-1], np.interp(loss, losses, TABULATED), loss + 1 / POWER)
+
+
+def _continued(baseline: Baseline, margin: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return a margin [node] that falls on with the distance from those who wait, and its least slope over a range."""
+    grid, margin, slopes = baseline.grid, margin.copy(), []
+    x = grid.x / grid.spans
+    for j in range(grid.states):
+        waiting, stopping = (np.flatnonzero((grid.state == j) & each) for each in (inside, ~inside))
+        if not (waiting.size and stopping.size):
+            margin[stopping] = -1
+            continue
+        room = KDTree(x[stopping]).query(x[waiting])[0]
+        near = margin[waiting] <= max(NEAR, margin[waiting].min())
+        slope = margin[waiting][near].sum() / room[near].sum()
+        margin[stopping] = -LOWEST * np.tanh(slope * KDTree(x[waiting]).query(x[stopping])[0] / LOWEST)
+        slopes.append(float(slope))
+    return margin, min(slopes, default=1.0)
+
+
+def smooth_unknowns(baseline: Baseline, found: tuple[Obstacle, ...]) -> np.ndarray:
+    """Return the stationary unknowns [node, unknown] as they are before the stops are built in."""
+    if not found:
+        return baseline.unknowns
+    lowered = np.zeros(baseline.grid.size)
+    for each, stopped in reversed(list(zip(found, _stopped(baseline)))):
+        if not each.limited:
+            depth = each.depth[baseline.grid.state]
+            loss = (-stopped.gain[0] - lowered) / depth
+            margin = _continued(baseline, _margin(loss), (loss > 0) & (taken(stopped, False)[0] <= 0))[0]
+            lowered += depth * lift(margin).numpy()
+    return baseline.unknowns - np.outer(lowered, np.array(baseline.structure.unknowns) == VALUE)

@@ -224,6 +224,7 @@ class Distribution:
         nodes, mass = self._marginal(of)
         half = np.pad(np.minimum(np.diff(nodes)[1:], np.diff(nodes)[:-1]) / 2, 1) * (mass < ATOM) * (not self._sampled)
         nodes, half, mass = (part[mass > 0] for part in (nodes, half, mass))
+        half[[0, -1]] = 0
         below = np.cumsum(mass)
         i = np.minimum(np.searchsorted(below, levels - 1e-12), len(mass) - 1)
         return (nodes[i] + half[i] * np.clip(1 - 2 * (below[i] - levels) / mass[i], -1, 1))[()]

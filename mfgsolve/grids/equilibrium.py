@@ -126,7 +126,7 @@ class Equilibrium(Instant):
         Examples
         --------
         >>> mfg.stationary_equilibrium(mfg.Hank()).mpcs(3, period=1.0, announced=1).round(2).tolist()
-        [0.12, 0.14, 0.09]
+        [0.13, 0.14, 0.09]
         """
         periods, period = check.count("periods", periods), check.positive("period", period)
         shares = self._behaviour.mpcs(

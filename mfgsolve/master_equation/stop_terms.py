@@ -19,8 +19,9 @@ from mfgsolve.equations.tensors import own
 from mfgsolve.master_equation.derivatives import Curves
 from mfgsolve.trial.function import Inputs, TrialFunction
 
-#: The weight of the rows that hold the margins of those who have stopped, beside the typical rate of change.
-HOLD = 0.1
+#: The weight of the rows that hold the margins of those who have stopped, beside the typical rate of change, and
+#: that of the rows of those who should have.
+HOLD, SHED = 0.1, 0.5
 #: A margin is flat below this share of its steepness at rest. It is then kept so far below zero.
 FLAT, CLEARANCE = 0.25, 0.5
 #: The step of a margin's slope, as a share of the range.
@@ -96,7 +97,7 @@ def with_stops(
     primitives, zero = trial.baseline.primitives, tf.zeros_like(agent.indicator[..., :1])
     options = trial.options(Inputs(*(part + zero for part in inputs)))
     margins, unknowns = (_mine(tables, agent.indicator) for tables in (options.margins, options.unknowns))
-    least, flat = zero + 1, zero
+    least, flat = zero + 1e30, zero
     for i, kind in enumerate(primitives.stops.kinds):
         margin = margins[..., i, None]
         if kind.limited:
@@ -104,11 +105,16 @@ def with_stops(
             residual += rate * (_mine(options.worths[i], agent.indicator) - unknowns)
         else:
             least, flat = tf.minimum(least, margin), tf.where(margin < least, standing.flat[..., i, None], flat)
+    common = tf.stop_gradient(common_error(residual, standing.waiting * tf.cast(least > 0, tf.float64)))
+    idle, unit = idle_share(primitives) * common[..., -1:], trial.baseline.speed * trial.scales[-1]
+    gain, fixed = residual[..., -1:] - idle, tf.stop_gradient(least)
+    # Whoever loses much by waiting errs only by the margin, so a step makes it stop, and does not bend its value.
+    bound = -SHED * unit * tf.nn.relu(least)
     # No equation holds the margin of those who have stopped, and it must not drift up to a false region of waiting. A
     # row that is always zero keeps a step from moving it, and another pushes it down where it is flat and shallow.
-    common = tf.stop_gradient(common_error(residual, standing.waiting * tf.cast(least > 0, tf.float64)))
-    waiting, fixed = (residual - idle_share(primitives) * common)[..., -1:], tf.stop_gradient(least)
-    held = tf.tanh(fixed) * (least - fixed) - flat * tf.cast(waiting < 0, tf.float64) * tf.nn.relu(least + CLEARANCE)
-    stopped = tf.nn.relu(waiting) + HOLD * trial.baseline.speed * trial.scales[-1] * held
+    held = tf.tanh(fixed) * (least - fixed) * tf.cast(least < 0, tf.float64)
+    held -= flat * tf.cast(gain < 0, tf.float64) * tf.nn.relu(least + CLEARANCE)
+    stopped = tf.maximum(gain, bound) + idle * tf.cast(least > 0, tf.float64) + HOLD * unit * held
     only_value = 1.0 * (np.arange(trial.count) == trial.count - 1)
-    return tf.where(least > 0, residual, stopped * only_value), _mine(options.smooth, agent.indicator)
+    waits = (least > 0) & (gain > bound)
+    return tf.where(waits, residual, stopped * only_value), _mine(options.smooth, agent.indicator)

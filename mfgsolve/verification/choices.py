@@ -5,30 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from mfgsolve.classical.stationary.stopping import Stopping
-from mfgsolve.equations.records import AgentState
+from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 
 
-def behaviour(
-    equilibrium: RecursiveEquilibrium,
-    grid: Grid,
-    agent: AgentState,
-    control: np.ndarray,
-    rates: np.ndarray,
-    value: np.ndarray,
-) -> np.ndarray:
-    """Return choices [aggregate state, node, entry]: the control if there is one, and otherwise the rates of switching.
-
-    The choice of a stop is the loss from taking it, plus the scale of the value.
-    """
-    baseline, stops = equilibrium.baseline, equilibrium.primitives.stops
-    steers = baseline.structure.controlled or np.ptp(stops.own(baseline.control)) > 0
+def stop_losses(equilibrium: RecursiveEquilibrium, grid: Grid, agent: AgentState, value: np.ndarray) -> np.ndarray:
+    """Return the loss [aggregate state, node, stop] from taking each stop, plus the scale of the value."""
+    stops = equilibrium.primitives.stops
     if not stops:
-        return control if steers else rates
-    gains = np.stack([each.gain for each in Stopping(baseline.compiled, grid).each(agent, value)], -1)
-    losses = np.maximum(-gains, gains * [kind.limited for kind in stops.kinds]) + equilibrium.trial.scales[-1]
-    return np.concatenate([stops.own(control), losses], -1) if steers else losses
+        return value[..., None][..., :0]
+    gains = np.stack([each.gain for each in Stopping(equilibrium.baseline.compiled, grid).each(agent, value)], -1)
+    return np.maximum(-gains, gains * [kind.limited for kind in stops.kinds]) + equilibrium.trial.scales[-1]
+
+
+def behaviour(
+    equilibrium: RecursiveEquilibrium, control: np.ndarray, rates: np.ndarray, losses: np.ndarray
+) -> np.ndarray:
+    """Return what agents choose: any control and stops, and without either the rates of switching."""
+    baseline, stops = equilibrium.baseline, equilibrium.primitives.stops
+    if baseline.structure.controlled or np.ptp(stops.own(baseline.control)) > 0:
+        return np.concatenate([stops.own(control), losses], -1)
+    return losses if stops else rates
+
+
+def network_behaviour(equilibrium: RecursiveEquilibrium, grid: Grid, at: AggregateState) -> np.ndarray:
+    """Return the network's [aggregate state, node, entry]."""
+    reading = equilibrium.read(grid.x[None], grid.state[None], at)
+    agent = equilibrium.baseline.compiled.agents(grid, at.exogenous, reading.prices[:, 0])
+    losses = stop_losses(equilibrium, grid, agent, reading.tables[:, np.arange(grid.size), grid.state, -1])
+    return behaviour(equilibrium, reading.control, reading.rates, losses)
 
 
 def relative_to(equilibrium: RecursiveEquilibrium, reference: np.ndarray) -> np.ndarray:

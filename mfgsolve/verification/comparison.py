@@ -16,7 +16,7 @@ from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.trial.natural_limit import natural_limits
-from mfgsolve.verification.choices import behaviour, relative_to
+from mfgsolve.verification.choices import behaviour, network_behaviour, relative_to, stop_losses
 from mfgsolve.verification.places import agent_at, economy_at, worst
 
 #: The relative error up to which finite differences are taken as exact.
@@ -84,17 +84,9 @@ def gaps_at_rest(equilibrium: RecursiveEquilibrium, at: AggregateState, rest: Ex
     if rest is None:
         return Gaps(np.nan, np.nan, np.nan, np.nan)
     grid, compiled, here = rest.grid, rest.compiled, AggregateState(at.exogenous[None], at.population[None])
-    reading = equilibrium.read(grid.x[None], grid.state[None], here)
-    value, agent = (
-        reading.tables[:, np.arange(grid.size), grid.state, -1],
-        compiled.agents(grid, *here[:1], reading.prices[:, 0]),
-    )
-    ours = behaviour(equilibrium, grid, agent, reading.control, reading.rates, value)[0]
-    rates, agent = (
-        rest.table([level.dynamics.rates[0] for level in rest.nested]),
-        compiled.agents(grid, here.exogenous, rest.prices[None]),
-    )
-    theirs = behaviour(equilibrium, grid, agent, rest.policy[None], rates[None], rest.value[None])[0]
+    rates = rest.table([level.dynamics.rates[0] for level in rest.nested])
+    losses = rest.table([stop_losses(equilibrium, each.grid, each.agents, each.plan.value)[0] for each in rest.nested])
+    ours, theirs = network_behaviour(equilibrium, grid, here)[0], behaviour(equilibrium, rest.policy, rates, losses)
     inside = scored(equilibrium, grid)
     weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)

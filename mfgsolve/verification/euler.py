@@ -140,7 +140,7 @@ def _errors_at(
     stops = equilibrium.primitives.stops.kinds
     (_, mean), *others = _next_states(equilibrium, at, dt, risk, SMOOTH_SPAN if stops else NOISE_SPAN)
     at_once = [not kind.limited for kind in stops]
-    stopped = (now.margins[..., at_once] <= 0).any(-1)
+    stopped = np.asarray((now.margins[..., at_once] <= 0).any(-1))
 
     def after(target: np.ndarray, aggregate: AggregateState = mean) -> np.ndarray:
         return own(equilibrium.read(np.clip(target, *grid.ends), state, aggregate).tables)

@@ -17,7 +17,7 @@ from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess, growing_steps
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support.errors import ConvergenceError, ParameterError
-from mfgsolve.verification.choices import behaviour, relative_to
+from mfgsolve.verification.choices import behaviour, network_behaviour, relative_to, stop_losses
 from mfgsolve.verification.comparison import scored
 
 #: The large shocks go this share of the way to the ends of the trained range.
@@ -137,18 +137,15 @@ def response_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState) -> tupl
             agent, first = compiled.agents(grid, during[:1, i], prices[:1, i]), responses[0]
             value = foresight.plan.value[:1]
             control = compiled.centred(grid, agent, value, first.control[:1])
-            choices.append(behaviour(equilibrium, grid, agent, control, first.rates[:1], value))
+            choices.append(
+                behaviour(equilibrium, control, first.rates[:1], stop_losses(equilibrium, grid, agent, value))
+            )
         return np.concatenate(choices)
 
     # Implicit steps are first order in time, so the answer is extrapolated from steps of two lengths.
     paired = [(each[::2] + each[1::2]) / 2 for each in (during, prices)]
     theirs = 2 * best(during, prices, path.steps) - best(paired[0], paired[1], coarse)
-    chosen = equilibrium.read(grid.x[None], grid.state[None], AggregateState(ends, np.tile(mass, (len(ends), 1))))
-    agent, value = (
-        compiled.agents(grid, ends, chosen.prices[:, 0]),
-        chosen.tables[:, np.arange(grid.size), grid.state, -1],
-    )
-    ours = behaviour(equilibrium, grid, agent, chosen.control, chosen.rates, value)
+    ours = network_behaviour(equilibrium, grid, AggregateState(ends, np.tile(mass, (len(ends), 1))))
     scale = relative_to(equilibrium, theirs[:, scored(equilibrium, grid)]).mean()
     theirs, ours = (np.subtract(*np.split(choice, 2)) / (2 * scale) for choice in (theirs, ours))
     # Beyond the declared range the end of the grid holds back the agents of finite differences, whose response is off.

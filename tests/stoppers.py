@@ -7,6 +7,7 @@ import tensorflow as tf
 from scipy import optimize
 
 import mfgsolve as mfg
+from tests.references import gap_to_peak
 
 
 def menu_band(economy):
@@ -14,6 +15,16 @@ def menu_band(economy):
     k = np.sqrt(2 * economy.rho) / economy.cost_risk
     wanted = economy.menu_cost * economy.rho / economy.curvature
     return optimize.brentq(lambda x: x**2 - 2 * x / k * np.tanh(k * x / 2) - wanted, 1e-4, 10, xtol=1e-14)
+
+
+def response_gaps(solution, size, names, years, dt):
+    """The gaps to perfect foresight after a jump of the shock, over each result's peak."""
+    economy = solution.economy
+    ours, rest = solution.impulse_response(size, horizon=years, dt=dt), solution.steady_state()
+    means = size * np.exp(-economy.eta * dt * (np.arange(round(2 * years / dt)) + 0.5))
+    theirs, still = mfg.finite_difference_transition(economy, means, dt=dt), mfg.stationary_equilibrium(economy)
+    count = len(ours.t) - 1
+    return {name: gap_to_peak(ours[name][:count] - rest[name], theirs[name][:count] - still[name]) for name in names}
 
 
 @dataclass(frozen=True)

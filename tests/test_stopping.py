@@ -185,7 +185,7 @@ def test_a_stop_that_is_always_or_never_taken():
         mfg.check_economy(Default(fresh_start=-50.0))
 
 
-@pytest.mark.parametrize("method", [mfg.solve, mfg.krusell_smith_algorithm, lambda e: mfg.business_cycle(e, ["Y"])])
+@pytest.mark.parametrize("method", [mfg.krusell_smith_algorithm, lambda e: mfg.business_cycle(e, ["Y"])])
 def test_methods_without_stops_say_so(method):
     with pytest.raises(mfg.EconomyError, match="does not take stops"):
         method(mfg.MenuCosts())

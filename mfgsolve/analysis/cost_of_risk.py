@@ -11,6 +11,7 @@ import numpy as np
 
 from mfgsolve.classical.consumption import lasting_worth
 from mfgsolve.classical.stationary.solver import StationarySolver
+from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, growing_steps
 from mfgsolve.grids.behaviour import Conduct
@@ -28,6 +29,7 @@ RESOLUTION = 0.5
 def cost_of_risk(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray, paths: int, seed: int) -> Welfare:
     """Return the gain from risk, from the stationary equilibrium at some parameters, over mirrored pairs of paths."""
     simulator, grid, compiled = equilibrium.simulator, equilibrium.grid, equilibrium.baseline.compiled
+    refuse_stops(compiled, "the welfare cost of risk", "`welfare` of a reform or a transition")
     rest, shocks = StationarySolver(compiled, exogenous).verified(RESOLUTION), simulator.shocks
     start = simulator.balanced(rest.exogenous[None], grid.gather(rest.mass, rest.grid)[None])
     value, *control = (on_grid(grid, rest.grid, table) for table in (rest.value, *rest.control.T))

@@ -9,6 +9,7 @@ from mfgsolve.analysis.den_haan import Forecast
 from mfgsolve.analysis.path_conditions import warn_of_conditions
 from mfgsolve.analysis.solved_agents import SimulatedAgents
 from mfgsolve.classical.dynamics.starts import Start, starting_state, warn_of_shares
+from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.equations.queries import Levels, Table, exogenous_values, shock_paths
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath
@@ -312,6 +313,7 @@ class Experiments:
         True
         """
         equilibrium = self._equilibrium
+        refuse_stops(equilibrium.baseline.compiled, "den_haan", "euler_errors, or the estimates in `accuracy`")
         fix = "its code is the whole distribution, so there is nothing to forecast; use a pooled approximation"
         check.require(equilibrium.representation.low.size, "approximation", equilibrium.approximation, fix)
         shocks = equilibrium.simulator.shocks.random(

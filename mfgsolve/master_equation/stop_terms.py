@@ -21,7 +21,7 @@ from mfgsolve.trial.function import Inputs, TrialFunction
 
 #: The weight of the rows that hold the margins of those who have stopped, beside the typical rate of change, and
 #: that of the rows of those who should have.
-HOLD, SHED = 0.1, 0.5
+HOLD, SHED = 0.1, 2.0
 #: A margin is flat below this share of its steepness at rest. It is then kept so far below zero.
 FLAT, CLEARANCE = 0.25, 0.5
 #: The step of a margin's slope, as a share of the range.

@@ -10,7 +10,9 @@ import keras
 import tensorflow as tf
 
 from mfgsolve.approximations.base import Approximation
+from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.networks.base import Network
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.support import validation as check
@@ -49,6 +51,7 @@ def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object]) -> 
     optimizer = defaults.optimizer_from(chosen.get("optimizer"))
     approximation.check(compiled)
     network = defaults.network_from(chosen.get("network"), compiled, approximation)
+    _require_stops_served(compiled, approximation, network)
     if network.implied:
         warn_user(
             f"output_activation={network.output_activation!r} needs a plain network, which has no guess and no limits "
@@ -59,6 +62,18 @@ def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object]) -> 
     ours = not {"network", "training", "optimizer", "strategy", "checkpoint"} & set(chosen)
     seed, callbacks = check.count("seed", chosen.get("seed"), 0), _checked_callbacks(chosen.get("callbacks", ()))
     return Request(approximation, network, sampler, optimizer, training, resolution, seed, callbacks, strategy, ours)
+
+
+def _require_stops_served(compiled: CompiledEconomy, approximation: Approximation, network: Network) -> None:
+    primitives = compiled.primitives
+    if len(primitives.states) > 1:
+        refuse_stops(compiled, "with two continuous states, solve")
+    if primitives.jumping:
+        refuse_stops(compiled, f"where a condition sets {primitives.defined[0]!r}, solve")
+    if not isinstance(approximation, DiscreteState) or approximation.points or not approximation.pooled:
+        refuse_stops(compiled, f"approximation={approximation!r}", "the default one")
+    if network.form != "corrected":
+        refuse_stops(compiled, f"a network with form={network.form!r}", "the default form")
 
 
 def _checked_callbacks(callbacks: object) -> Sequence[keras.callbacks.Callback]:

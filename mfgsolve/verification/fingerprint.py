@@ -65,6 +65,8 @@ def fingerprint(compiled: CompiledEconomy) -> dict[str, list[float]]:
         ]
         results["birth"] = [events.births, events.birthplace]
         results["conditions"] = primitives.conditions(exogenous, moved, members, 0.1 * control)[:2]
+    if primitives.stops:
+        results["stopping"] = [part for offer in primitives.offers(agent, 0.9 * agent.x) for part in offer]
     summaries = {}
     for name, parts in results.items():
         values = np.nan_to_num(np.concatenate([np.zeros(0), *map(np.ravel, parts)]), posinf=0, neginf=0)

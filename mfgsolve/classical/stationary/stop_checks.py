@@ -16,6 +16,7 @@ from mfgsolve.support.errors import warn_user
 ROUNDING = 1e-9
 #: The times that a stop is repeated to see whether it pays for standing still.
 REPEATS = 3
+WITHOUT_A_NETWORK = "stationary_equilibrium, linear_response, finite_difference_transition or risk_effect"
 
 
 def check_offers(compiled: CompiledEconomy, agent: AgentState) -> None:
@@ -79,11 +80,8 @@ def check_regions(compiled: CompiledEconomy, at: GridEquilibrium) -> None:
             )
 
 
-def refuse_stops(compiled: CompiledEconomy, method: str) -> None:
+def refuse_stops(compiled: CompiledEconomy, method: str, instead: str = WITHOUT_A_NETWORK) -> None:
     """Raise if an economy has stops, for a method that cannot take them."""
     if compiled.primitives.stops:
-        problem = (
-            f"{method} does not take stops. Use stationary_equilibrium, linear_response, finite_difference_transition "
-            "or risk_effect."
-        )
+        problem = f"{method} does not take stops. Use {instead}."
         raise fault(compiled.primitives.economy, "stopping", problem)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.estimation.data.sample import Sample
 from mfgsolve.estimation.diagnostics import require_enough_noise
@@ -44,6 +45,7 @@ class GlobalFilter(Filter):
         self, solution: Solution, sample: Sample, parameters: Sequence[str], particles: int | None, seed: int
     ) -> None:
         super().__init__(solution.economy, sample, parameters)
+        refuse_stops(solution.model.equilibrium.baseline.compiled, "a filter", "moments from `simulate`")
         for name in parameters:
             fix = f"train over it first, with solve(economy, parameters={{{name!r}: (low, high)}})"
             check.require(name in solution.parameters, "parameter", name, fix)

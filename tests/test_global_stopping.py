@@ -44,7 +44,7 @@ def test_a_large_shock_agrees_with_perfect_foresight(menu):
 
 
 @pytest.mark.slow
-def test_a_file_keeps_the_stops_and_refuses_others(menu, tmp_path):
+def test_a_file_keeps_the_stops_and_notices_others(menu, tmp_path):
     @dataclass(frozen=True)
     class MenuCosts(mfg.MenuCosts):
         def stopping(self, x, z, q):
@@ -52,8 +52,8 @@ def test_a_file_keeps_the_stops_and_refuses_others(menu, tmp_path):
 
     menu.save(path := tmp_path / "menu.keras")
     pd.testing.assert_frame_equal(mfg.load(path).thresholds(z=0.02), menu.thresholds(z=0.02))
-    with pytest.raises(mfg.MfgsolveError, match="stopping"):
-        mfg.load(path, economy=MenuCosts)
+    with pytest.warns(mfg.EquationsChangedWarning, match="stopping"):
+        assert not mfg.load(path, economy=MenuCosts).accuracy.passed
 
 
 @pytest.mark.slow
@@ -65,20 +65,17 @@ def test_what_a_solution_with_stops_cannot_do_is_refused(menu):
 
 
 @pytest.mark.extended
-def test_the_verdict_rejects_a_wrong_band(monkeypatch):
-    right = mfg.MenuCosts.stopping
-    with monkeypatch.context() as patch:
-        patch.setattr(mfg.MenuCosts, "stopping", lambda *_: [mfg.Stop(-0.0105, to="best")])
-        wrong = mfg.solve(mfg.MenuCosts(), verbose=False)
-    assert mfg.MenuCosts.stopping is right
-    solution = mfg.solve(mfg.MenuCosts(), verbose=False)
-    solution.model.set_weights(wrong.model.get_weights())
-    assert not solution.check().passed
+def test_the_verdict_rejects_a_wrong_band(menu, tmp_path):
+    menu.save(path := tmp_path / "menu.keras")
+    wrong = mfg.load(path)
+    wrong.model.set_weights(solved(mfg.MenuCosts(flexibility=0.8)).model.get_weights())
+    assert not wrong.check().passed
 
 
 @pytest.mark.extended
 def test_lelands_threshold():
-    assert solved(Leland()).thresholds()["threshold"].tolist() == pytest.approx([Leland().threshold()], rel=1e-2)
+    economy = Leland(failure=0.02)
+    assert solved(economy).thresholds()["threshold"].tolist() == pytest.approx([economy.threshold()], rel=1e-2)
 
 
 @pytest.mark.parametrize(

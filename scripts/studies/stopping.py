@@ -48,12 +48,12 @@ def _network(name: str, seed: int) -> dict[str, float]:
 
 
 def _closed_forms(seed: int) -> dict[str, float]:
-    menu, firm = (attempt(economy=each, seed=seed) for each in (mfg.MenuCosts(sigma=0.0), Leland()))
+    menu, firm = (attempt(economy=each, seed=seed) for each in (mfg.MenuCosts(sigma=0.0), Leland(failure=0.02)))
     band = menu_band(menu.economy)
     ratios = {
         "band": menu.thresholds()["threshold"].iloc[-1] / band,
         "frequency": menu.steady_state()["frequency"] / (menu.economy.cost_risk / band) ** 2,
-        "Leland": firm.thresholds()["threshold"].iloc[-1] / Leland().threshold(),
+        "Leland": firm.thresholds()["threshold"].iloc[-1] / firm.economy.threshold(),
     }
     passed = menu.accuracy.passed and firm.accuracy.passed
     return {name: 100 * abs(ratio - 1) for name, ratio in ratios.items()} | {"passed": passed}

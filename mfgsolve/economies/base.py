@@ -147,7 +147,7 @@ class Economy:
         return ()
 
     def stopping(self, x: Points, z: Shocks, q: Named) -> Sequence[Stop]:
-        """Return the `Stop`s that an agent may take at any moment, such as exit or an adjustment at a fixed cost."""
+        """Return each `Stop` that an agent may take at any moment, such as exit or an adjustment at a fixed cost."""
         return ()
 
     def switching(self, x: Points, z: Shocks, q: Named, values: tf.Tensor) -> Value | None:

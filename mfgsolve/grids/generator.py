@@ -138,13 +138,15 @@ class Generator:
         return self._scaled(1 - motion, 1 - leaps).solve(1 / dt, right, forward=True)
 
     def damped_step(self, mass: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return masses after dt, and their mean on the way, by a second-order step that damps any fast rate."""
+        """Return masses after dt, and their mean on the way, by a second-order step that damps any fast rate.
+
+        Where that empties a node, its mass may overshoot to below zero.
+        """
         stage = 1 - 0.5**0.5
         resolvent, right = Resolvent(self, 1 / (stage * dt)), mass.ravel()
         first = resolvent.solve(right / (stage * dt), forward=True)
         second = resolvent.solve((right + (1 - stage) / stage * (first - right)) / (stage * dt), forward=True)
-        after = np.maximum(second, 0).reshape(mass.shape)
-        return after / after.sum(-1, keepdims=True), ((1 - stage) * first + stage * second).reshape(mass.shape)
+        return second.reshape(mass.shape), ((1 - stage) * first + stage * second).reshape(mass.shape)
 
     def drained(self, mass: np.ndarray, dt: np.ndarray | float) -> np.ndarray:
         """Return masses after a rough implicit step, at whose end all who jump arrive. That keeps the system banded."""

@@ -72,7 +72,7 @@ class StoppingSteps:
 
         The last date has the flow of the step before it.
         """
-        state = AggregateState(path.dates[0], masses)
+        state, overshoot = AggregateState(path.dates[0], masses), np.zeros_like(masses)
         flows, stocks = flows_at(state), path.dates[0][:, self.stocks]
         stopped = masses[..., None] * flows.dynamics.control[..., self.hazards]
         for k, (during, length) in enumerate(zip(path.during, path.steps)):
@@ -84,10 +84,12 @@ class StoppingSteps:
                 exogenous, dt = during + (2 * time - 1) * (during - path.dates[k]), share * length
                 exogenous[:, self.stocks] = stocks + dt / 2 * flows.drift
                 middle, flows = self.settled(AggregateState(exogenous, masses), dt / 2, flows_at)
-                masses, mean = Generator(self.grid, flows.dynamics, middle).damped_step(masses, dt)
+                exact, mean = Generator(self.grid, flows.dynamics, middle).damped_step(masses + overshoot, dt)
                 stopped += share * mean[..., None] * flows.dynamics.control[..., self.hazards]
                 exogenous[:, self.stocks] = stocks = stocks + dt * flows.drift
-                masses = balanced(exogenous, masses).population
+                # Too many have stopped where a mass is negative. The next step takes that back, if it is told.
+                positive = np.maximum(exact, 0) / np.maximum(exact, 0).sum(-1, keepdims=True)
+                masses, overshoot = balanced(exogenous, positive).population, exact - positive
             if path.noise is not None:
                 stocks = stocks + length**0.5 * flows.volatility * path.noise[k]
             yield state, stopped

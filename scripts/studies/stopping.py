@@ -15,7 +15,7 @@ from tests.stoppers import Default, Leland, Retirement, menu_band, response_gaps
 #: For the network: the economy, a small and a large shock, the results that are compared, the years and the step.
 RESPONSES = {
     "MenuCosts": (mfg.MenuCosts(), (0.005, 0.04), ("P", "frequency"), 1.0, 0.025),
-    "LumpyInvestment": (mfg.LumpyInvestment(), (0.003, 0.025), ("K", "I", "frequency"), 6.0, 0.25),
+    "LumpyInvestment": (mfg.LumpyInvestment(), (0.003, 0.025), ("K", "I", "frequency"), 4.0, 0.1),
 }
 
 

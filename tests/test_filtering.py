@@ -196,7 +196,7 @@ def test_what_a_solution_was_not_trained_over_is_refused(saved):
         mfg.log_likelihood(saved, quarters(np.zeros((4, 2)), "zY"), {"z": "z", "Y": "Y"})
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_family_of_solutions_gives_the_linear_posterior(tmp_path):
     ranges, data = {"sigma": (0.01, 0.04), "eta": (0.2, 2.0)}, quarters(_series(3, 30), "z")
     family = mfg.solve(Signals(), parameters=ranges, verbose=False)

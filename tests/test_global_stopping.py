@@ -44,16 +44,17 @@ def test_a_large_shock_agrees_with_perfect_foresight(menu):
 
 
 @pytest.mark.slow
-def test_a_file_keeps_the_stops_and_notices_others(menu, tmp_path):
+def test_a_file_keeps_the_stops_and_its_network_fails_with_others(menu, tmp_path):
     @dataclass(frozen=True)
     class MenuCosts(mfg.MenuCosts):
         def stopping(self, x, z, q):
-            return [mfg.Stop(-2 * self.menu_cost, to="best")]
+            return [mfg.Stop(-1.05 * self.menu_cost, to="best")]
 
     menu.save(path := tmp_path / "menu.keras")
     pd.testing.assert_frame_equal(mfg.load(path).thresholds(z=0.02), menu.thresholds(z=0.02))
     with pytest.warns(mfg.EquationsChangedWarning, match="stopping"):
-        assert not mfg.load(path, economy=MenuCosts).accuracy.passed
+        wrong = mfg.load(path, economy=MenuCosts)
+    assert {"policy_gap", "residual"} <= {each.name for each in wrong.check().failures}
 
 
 @pytest.mark.slow
@@ -62,14 +63,6 @@ def test_what_a_solution_with_stops_cannot_do_is_refused(menu):
     for method in (menu.den_haan, menu.welfare, lambda: mfg.log_likelihood(menu, data, {"Y": "Y"}, period=0.25)):
         with pytest.raises(mfg.EconomyError, match="does not take stops"):
             method()
-
-
-@pytest.mark.extended
-def test_the_verdict_rejects_a_wrong_band(menu, tmp_path):
-    menu.save(path := tmp_path / "menu.keras")
-    wrong = mfg.load(path)
-    wrong.model.set_weights(solved(mfg.MenuCosts(flexibility=0.8)).model.get_weights())
-    assert not wrong.check().passed
 
 
 @pytest.mark.extended

@@ -175,7 +175,8 @@ def test_the_cost_of_risk_is_the_closed_form():
     economy = Quality(dislike=20.0, sigma=0.02)
     welfare = mfg.solve(economy, verbose=False).welfare(paths=1024)
     exact = -economy.dislike * economy.sigma**2 / (2 * economy.rho * (economy.rho + 2 * economy.eta))
-    assert abs(welfare["value_gain"] - exact) < 0.01 * -exact + 2 * welfare["standard_error"] < 0.03 * -exact
+    assert welfare["value_gain"] == pytest.approx(exact, rel=0.01)
+    assert 0 < welfare["standard_error"] < 0.005 * -exact
 
 
 def test_the_table_of_a_shock_is_that_of_its_filtered_draws():

@@ -7,13 +7,15 @@ grid's error in V cancels, and an error in the agent's own policy counts only to
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from mfgsolve.classical.consumption import lasting_worth
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.equations.records import AggregateState
-from mfgsolve.equations.shocks import ShockPath, growing_steps
+from mfgsolve.equations.shocks import ShockPath, ShockProcess, growing_steps
 from mfgsolve.grids.behaviour import Conduct
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.welfare import Welfare, on_grid
@@ -24,6 +26,30 @@ from mfgsolve.master_equation.simulator import CHUNK
 STEP, HORIZONS = 0.25, 3.0
 #: The grids of the stationary equilibrium, as a share of the default ones.
 RESOLUTION = 0.5
+#: Paths of the shocks alone are cheap: so many are drawn for each pair of full ones. A regression on them needs so
+#: many pairs for each of its coefficients.
+CHEAP, ENOUGH = 32, 8
+
+
+def _unrest(shocks: ShockProcess, start: np.ndarray, steps: np.ndarray, rate: float, normal: np.ndarray) -> np.ndarray:
+    """Return the discounted sum of each shock's squared moves, [mirrored pair of paths, shock]."""
+    both, halves = np.concatenate([normal, -normal], 1), np.repeat(steps / 2, 2)
+    moves = shocks.path(np.tile(start, (both.shape[1], 1)), halves, both) - start
+    weights = np.exp(-rate * np.cumsum(steps)) * (steps + np.append(steps[1:], 0))
+    return np.mean(np.split(np.tensordot(weights, moves[2::2, :, : shocks.count] ** 2, 1), 2), 0)
+
+
+def _mean(gains: np.ndarray, mass: np.ndarray, unrest: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the mean of gains [pair, node], and its standard error over agents.
+
+    Most of their scatter comes from paths that happen to have more `unrest` than the `usual` ones, and is taken out.
+    """
+    slopes = np.zeros((unrest.shape[1], gains.shape[1]))
+    if len(gains) >= ENOUGH * (1 + len(slopes)):
+        slopes = np.linalg.lstsq(unrest - unrest.mean(0), gains, rcond=None)[0]
+    left = gains - (unrest - usual.mean(0)) @ slopes
+    variance = np.var(left @ mass, ddof=1) / len(left) + np.var(usual @ (slopes @ mass)) / len(usual)
+    return left.mean(0), float(variance**0.5)
 
 
 def cost_of_risk(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray, paths: int, seed: int) -> Welfare:
@@ -43,7 +69,8 @@ def cost_of_risk(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray, paths
         return flow + leaps.backward(np.broadcast_to(value, flow.shape))
 
     step, usual = STEP / shocks.fastest, advantage(calm)
-    steps = growing_steps(step / 4, step, HORIZONS / float(start.population[0] @ calm.discount[0, :, 0]))
+    rate = float(start.population[0] @ calm.discount[0, :, 0])
+    steps = growing_steps(step / 4, step, HORIZONS / rate)
     longest = 3 * simulator.longest_step(AggregateState(*(part[0] for part in start)))
 
     def gaps(normal: np.ndarray) -> np.ndarray:
@@ -70,7 +97,9 @@ def cost_of_risk(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray, paths
     normal, pairs = shocks.normals(-(-paths // 2), 2 * len(steps), seed), []
     for part in np.array_split(normal, -(-paths // CHUNK), 1):
         pairs.append(np.mean(np.split(gaps(np.concatenate([part, -part], 1)), 2), 0))
-    gains, mass = np.concatenate(pairs), start.population[0]
-    error = float(np.std(gains @ mass, ddof=1) / len(gains) ** 0.5)
+    rng, mass = np.random.default_rng([seed, 1]), start.population[0]
+    unrest = functools.partial(_unrest, shocks, start.exogenous, steps, rate)
+    cheap = np.concatenate([unrest(rng.standard_normal(normal.shape)) for _ in range(CHEAP)])
+    gain, error = _mean(np.concatenate(pairs), mass, unrest(normal), cheap)
     worth = lasting_worth(compiled, agents, Conduct(grid, calm))
-    return Welfare(equilibrium.primitives, grid, mass, gains.mean(0), worth, standard_error=error)
+    return Welfare(equilibrium.primitives, grid, mass, gain, worth, standard_error=error)

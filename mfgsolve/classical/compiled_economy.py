@@ -44,7 +44,7 @@ class CompiledEconomy:
         self.moment_count = sum(self.primitives.moment_widths)
         self._prices, self._gaps = on_arrays(self._prices_graph), on_arrays(self.gaps_graph)
         self._respond, self._events = on_arrays(self._respond_graph), on_arrays(self._events_graph)
-        self._offers, self._with_stops = on_arrays(self._offers_graph), on_arrays(self._with_stops_graph)
+        self._offers = on_arrays(self._offers_graph)
         self._flow, self._results = on_arrays(self._flow_graph), on_arrays(self._results_graph)
 
     def __getstate__(self) -> dict[str, object]:
@@ -113,7 +113,7 @@ class CompiledEconomy:
     def events(self, agent: AgentState, values: np.ndarray, control: np.ndarray | None = None) -> Events:
         """Return the switches, jumps and deaths, with any stops that a control holds."""
         if control is not None and self.primitives.stops.held_in(control):
-            return self._with_stops(*agent, values, control)
+            return self._events(*agent, values, control)
         return self._events(*agent, values)
 
     def dynamics(self, agent: AgentState, control: np.ndarray, values: np.ndarray) -> Dynamics:
@@ -199,9 +199,6 @@ class CompiledEconomy:
         return self.primitives.flow(arrays[4], AgentState(*arrays[:4]))
 
     def _events_graph(self, *arrays: tf.Tensor) -> Events:
-        return self.primitives.events(AgentState(*arrays[:4]), arrays[4])
-
-    def _with_stops_graph(self, *arrays: tf.Tensor) -> Events:
         return self.primitives.events(AgentState(*arrays[:4]), *arrays[4:])
 
     def _offers_graph(self, *arrays: tf.Tensor) -> list[Offer]:

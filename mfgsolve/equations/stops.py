@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from mfgsolve.economies.base import Economy
@@ -78,6 +79,12 @@ class StopColumns:
         places = range(len(self.kinds))
         hazards = [control[..., self.hazard(i), None] for i in places]
         return Stops(control[..., -self.width, None], hazards, [control[..., self.target(i)] for i in places])
+
+    def counting(self, masses: np.ndarray, control: np.ndarray, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the masses, none of them zero, and the control with hazards that give them `flows` [..., stop]."""
+        masses, control = masses + 1e-100, control.copy()
+        control[..., self.hazards] = flows / masses[..., None]
+        return masses, control
 
 
 def listed_stops(economy: Economy, arguments: tuple[Points, Shocks, Named]) -> list[Stop]:

@@ -73,8 +73,8 @@ class Recorder:
 
     def _counting(self, state: AggregateState, flows: Flows, stopped: np.ndarray) -> tuple[AggregateState, Flows]:
         """Return states and flows whose hazards give those flows of stops."""
-        masses, control = state.population + 1e-100, flows.dynamics.control.copy()
-        control[..., self.simulator.baseline.primitives.stops.hazards] = stopped / masses[..., None]
+        stops = self.simulator.baseline.primitives.stops
+        masses, control = stops.counting(state.population, flows.dynamics.control, stopped)
         return state._replace(population=masses), flows._replace(dynamics=flows.dynamics._replace(control=control))
 
     def _group(self, path: ShockPath) -> Recording:

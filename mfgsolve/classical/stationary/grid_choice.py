@@ -209,7 +209,7 @@ def adapted_grid(
         points, position = nodes[0] + offset * np.expm1(fine), position / position[-1]
         if len(counts) == 1:
             points, position = _drawn_to_kink(compiled, pilot, points, position)
-        if compiled.primitives.stops and not d:
+        if compiled.primitives.stops and len(pilot.grid.axes) == 1:
             points, position = _drawn_to_thresholds(compiled, pilot, points, position)
         ranks = np.linspace(0, 1, count)
         if rooted and state.lower == "limit":
@@ -240,7 +240,7 @@ def _drawn_to_thresholds(
     """Return the same with cells that shrink towards each threshold, the more the more agents cross it."""
     grid, columns = pilot.grid, compiled.primitives.stops
     found = thresholds(Stopping(compiled, grid), pilot.agents, pilot.plan.value, pilot.dynamics)
-    if len(grid.axes) > 1 or not found:
+    if not found:
         return points, position
     places, flows = np.array([each.place[0] for each in found]), pilot.mass[:, None] * pilot.dynamics.control[0]
     quick = QUICK * max(ShockProcess(compiled.primitives).fastest, flows[:, columns.hazards].sum())

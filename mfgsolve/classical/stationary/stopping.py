@@ -52,14 +52,23 @@ class Stopped(NamedTuple):
     best: Best | None
 
     @property
+    def _log_odds(self) -> np.ndarray:
+        return np.maximum(self.gain / self.width, -HOPELESS)
+
+    @property
     def share(self) -> np.ndarray:
         """The share of its chances that agents take."""
-        return special.expit(np.maximum(self.gain / self.width, -HOPELESS))
+        return special.expit(self._log_odds)
 
     @property
     def flow(self) -> np.ndarray:
         """What it adds to the flow of value."""
-        return self.rate * self.width * np.logaddexp(0, np.maximum(self.gain / self.width, -HOPELESS))
+        return self.rate * self.width * np.logaddexp(0, self._log_odds)
+
+    @property
+    def reward(self) -> np.ndarray:
+        """The same for each time that it is taken."""
+        return self.width * np.logaddexp(0, self._log_odds) / self.share
 
 
 def best_along(grid: Grid, table: np.ndarray, axis: int) -> Best:
@@ -157,8 +166,7 @@ class Stopping:
                     # The top of a parabola is above all nodes. If that paid the cost, agents would stop on the spot.
                     gain = np.minimum(gain, lump + np.abs(payoff[..., 0]) / 2)
             stopped = Stopped(gain, factor * rate[..., 0], width, target, gain, best)
-            reward = width * np.logaddexp(0, np.maximum(gain / width, -HOPELESS)) / stopped.share
-            found.append(stopped._replace(toll=lump - reward))
+            found.append(stopped._replace(toll=lump - stopped.reward))
         return found
 
     def control(self, agent: AgentState, value: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -170,23 +178,16 @@ class Stopping:
             parts += [(stopped.rate * stopped.share)[..., None], stopped.toll[..., None], stopped.target]
         return np.concatenate([part + zero for part in parts], -1)
 
-    def borders(self, agent: AgentState, value: np.ndarray, mass: np.ndarray) -> list[np.ndarray]:
-        """Return, for each stop, shares [node] that are large where agents are on the verge of it."""
-        found = []
-        for stopped in self.each(agent, value):
-            weights = (mass + EMPTY / len(mass)) * (stopped.share * (1 - stopped.share) * (stopped.rate > 0))[
-                0
-            ] + 1e-300
-            found.append(weights / weights.sum())
-        return found
-
     def edges(self, agent: AgentState, value: np.ndarray, dynamics: Dynamics, mass: np.ndarray) -> list[Edge]:
-        """Return the edges as a solution has them."""
+        """Return the edges as a solution has them: means over the agents who are on the verge of each stop."""
         grid, found = self.grid, []
-        for stopped, weights, edge in zip(self.each(agent, value), self.borders(agent, value, mass), grid.edges):
+        for stopped, edge in zip(self.each(agent, value), grid.edges):
             if not stopped.share.max() > 1e-3 or stopped.share.min() > 0.9:
                 found.append(edge)
                 continue
+            verge = stopped.share * (1 - stopped.share) * (stopped.rate > 0)
+            weights = (mass + EMPTY / len(mass)) * verge[0] + 1e-300
+            weights /= weights.sum()
             slope = weights @ np.maximum(*map(np.abs, grid.differences(stopped.gain[0])[:2])) + 1e-300
             depth = float(-stopped.gain.min()) if stopped.gain.min() < 0 else np.inf
             motion = weights @ dynamics.variance[0], weights @ np.abs(dynamics.drift[0])
@@ -205,6 +206,4 @@ def as_flows(
         return masses[:-1], control
     flows = control[..., columns.hazards] * masses[1:, :, None]
     flows = np.mean([flows[np.minimum(np.arange(len(flows)) + k, len(flows) - 1)] for k in range(pieces)], 0)
-    first, control = masses[:-1] + 1e-100, control.copy()
-    control[..., columns.hazards] = flows / first[..., None]
-    return first, control
+    return columns.counting(masses[:-1], control, flows)

@@ -43,13 +43,11 @@ from mfgsolve.verification.fingerprint import fingerprint, require_followed
 from mfgsolve.verification.recovery import FAR, Lookout, next_request
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.responses import large_shocks
-from mfgsolve.verification.risk_check import blur
+from mfgsolve.verification.sharpness import bluntness
 from mfgsolve.verification.yardstick import Yardstick
 
 #: The longest code for which the linear equilibrium is worth its cost as a first guess.
 SHORT_CODE = 16
-#: The effect of risk is wanted to this share of itself.
-WANTED_BLUR = 0.02
 
 
 class Attempt(NamedTuple):
@@ -264,15 +262,17 @@ def _attempt(
 def _polished(
     best: Attempt, run: Run, yardstick: Yardstick, callbacks: Sequence[keras.callbacks.Callback], verbose: bool
 ) -> Attempt:
-    """Return the best of an attempt that passes and of a few short rounds more, if its effect of risk is blurred."""
+    """Return the best of an attempt that passes and of further rounds, for as long as it is blunt and they pay."""
     equilibrium = best.equilibrium
-    least, weights = blur(yardstick.risk, equilibrium, best.accuracy), equilibrium.weights()
-    while least > WANTED_BLUR and run.can_polish():
-        say(f"The effect of risk is known to {least:.0%}. Training goes on for a short round.", verbose and run.chief)
-        history = run.go_on(callbacks, short=True)
+    least, weights = bluntness(yardstick, equilibrium, best.accuracy), equilibrium.weights()
+    while least.share > 1 and run.can_go_on() and (least.noisy or run.has_paid()):
+        say(f"{least.reason}. Training goes on for another round.", verbose and run.chief)
+        history = run.go_on(callbacks)
         accuracy = assess(equilibrium, yardstick, run.reusable())
-        if accuracy.passed and (share := blur(yardstick.risk, equilibrium, accuracy)) < least:
-            best, least, weights = Attempt(equilibrium, history, accuracy, False), share, equilibrium.weights()
+        if accuracy.passed and (found := bluntness(yardstick, equilibrium, accuracy)).share < least.share:
+            best, least, weights = Attempt(equilibrium, history, accuracy, False), found, equilibrium.weights()
+        else:
+            least = least._replace(noisy=False)
     if run.supervisor.rounds:
         equilibrium.adopt(weights)
     return best

@@ -154,10 +154,10 @@ class Graph:
                 outer = tf.function(lambda *given: function(*given), autograph=False)
                 function.enclosed = outer.get_concrete_function(*inputs)
             return _called(function.enclosed, *inputs)
-        if not self.any_length:
+        if not self.any_length and not tf.executing_eagerly():
             return function(numbers, weights, *arguments)
         with tf.experimental.function_executor_type(IN_ORDER):
-            return _called(function, numbers, weights, *map(tf.constant, arguments))
+            return _called(function, numbers, weights, *tf.nest.map_structure(_tensor, arguments))
 
     def _by_handle(self, variables: Sequence[keras.Variable]) -> bool:
         """Whether the graph reads the variables itself, which saves a call for each.
@@ -186,7 +186,7 @@ class Graph:
 
     def _concrete(self, function: Callable[..., Any], *specs: Any) -> Any:
         function.__name__ = self.method.__name__
-        with tf.experimental.function_executor_type(IN_ORDER) if self.any_length else contextlib.nullcontext():
+        with tf.experimental.function_executor_type(IN_ORDER) if not self.xla else contextlib.nullcontext():
             return tf.function(function, jit_compile=self.xla or None, autograph=False).get_concrete_function(*specs)
 
     def _own(self, specs: Any) -> tuple[Any, tf.Tensor, list[keras.Variable]]:

@@ -45,3 +45,8 @@ def times(tensor: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
     """Multiply the last axis by a matrix."""
     product = tf.matmul(tf.reshape(tensor, [-1, matrix.shape[0]]), matrix)
     return tf.reshape(product, [*leading(tensor), matrix.shape[1]])
+
+
+def tanh(tensor: tf.Tensor) -> tf.Tensor:
+    """Return the hyperbolic tangent. For float64, `tf.tanh` has a derivative that takes ten operations, not one."""
+    return tf.raw_ops.Tanh(x=tensor)

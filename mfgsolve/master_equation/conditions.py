@@ -128,8 +128,8 @@ def aggregate_equations(
     solved: tf.Tensor,
     drifts: tf.Tensor,
     policy: Policy | None = None,
-) -> tf.Tensor:
-    """Return the residuals [aggregate state, 1, variable that moves], given the variables and their expected drifts."""
+) -> list[tf.Tensor]:
+    """Return each moving variable's residual [aggregate state, 1, 1], given the variables and their expected drifts."""
     primitives, representation, variables = temporary.primitives, temporary.representation, temporary.variables
     prices, members = prices_at(temporary, markets, base.exogenous, solved), representation.crowd(markets.population)
     levels = levels_at(markets, markets.levels, markets.level_slopes, solved)
@@ -142,4 +142,4 @@ def aggregate_equations(
     for j, by_mass, by_exogenous in zip(temporary.structure.balances, markets.by_mass, markets.by_exogenous):
         rows[j] = representation.drift_of(by_mass, markets.population, dynamics)
         rows[j] += tf.reduce_sum(by_exogenous[..., primitives.stock_slice] * stocks, -1, keepdims=True)
-    return tf.concat([drifts[..., j : j + 1] - row if variables.forward[j] else row for j, row in enumerate(rows)], -1)
+    return [drifts[..., j : j + 1] - row if variables.forward[j] else row for j, row in enumerate(rows)]

@@ -15,7 +15,7 @@ from mfgsolve.classical.baseline import Baseline
 from mfgsolve.economies.population import as_tensor
 from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.records import AgentState
-from mfgsolve.equations.tensors import own
+from mfgsolve.equations.tensors import own, tanh
 from mfgsolve.master_equation.derivatives import Curves
 from mfgsolve.trial.function import Inputs, TrialFunction
 
@@ -56,14 +56,19 @@ def common_error(errors: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(weights * errors, 1, keepdims=True) / (tf.reduce_sum(weights**2, 1, keepdims=True) + 1e-100)
 
 
-def centred(primitives: Primitives, standing: Standing | None, rows: tf.Tensor) -> tf.Tensor:
-    """Return rows [aggregate state, point, kind, ...] less the idle share of their common error."""
+def idle_direction(primitives: Primitives, standing: Standing | None, kinds: int) -> tf.Tensor | None:
+    """Return the direction [aggregate state, point, kind] of a common error, whose square sums to the idle share."""
     if standing is None or not idle_share(primitives):
-        return rows
+        return None
     weights = standing.waiting / standing.slack
-    weights = tf.pad(weights, [[0, 0], [0, 0], [0, rows.shape[2] - weights.shape[2]]])
-    weights = weights[..., None] if len(rows.shape) > 3 else weights
-    return rows - idle_share(primitives) * weights * common_error(rows, weights)
+    weights = tf.pad(weights, [[0, 0], [0, 0], [0, kinds - weights.shape[2]]])
+    return weights * tf.sqrt(idle_share(primitives) / (tf.reduce_sum(weights**2, 1, keepdims=True) + 1e-100))
+
+
+def centred(primitives: Primitives, standing: Standing | None, rows: tf.Tensor) -> tf.Tensor:
+    """Return rows [aggregate state, point, kind] less the idle share of their common error."""
+    along = idle_direction(primitives, standing, rows.shape[2])
+    return rows if along is None else rows - along * tf.reduce_sum(along * rows, 1, keepdims=True)
 
 
 def _mine(tables: list[tf.Tensor], indicator: tf.Tensor) -> tf.Tensor:
@@ -112,7 +117,7 @@ def with_stops(
     bound = -SHED * unit * tf.nn.relu(least)
     # No equation holds the margin of those who have stopped, and it must not drift up to a false region of waiting. A
     # row that is always zero keeps a step from moving it, and another pushes it down where it is flat and shallow.
-    held = tf.tanh(fixed) * (least - fixed) * tf.cast(least < 0, tf.float64)
+    held = tanh(fixed) * (least - fixed) * tf.cast(least < 0, tf.float64)
     held -= flat * tf.cast(gain < 0, tf.float64) * tf.nn.relu(least + CLEARANCE)
     stopped = tf.maximum(gain, bound) + idle * tf.cast(least > 0, tf.float64) + HOLD * unit * held
     only_value = 1.0 * (np.arange(trial.count) == trial.count - 1)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import keras
 import tensorflow as tf
 
+from mfgsolve.equations.tensors import tanh
+
 
 class Tap(NamedTuple):
     """One call of a layer, before its activation, or of a whole network."""
@@ -49,4 +51,5 @@ class Affine(keras.layers.Dense):
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         outputs = tf.matmul(inputs, self.kernel)
-        return self.activation(record(self, inputs, outputs + self.bias if self.use_bias else outputs))
+        activation = tanh if self.activation is keras.activations.tanh else self.activation
+        return activation(record(self, inputs, outputs + self.bias if self.use_bias else outputs))

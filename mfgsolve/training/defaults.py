@@ -119,7 +119,7 @@ def completed(
             "states": states,
             "points": points,
             "epoch_steps": 10,
-            "pretrain_steps": 24 if primitives.stops else 8,
+            "pretrain_steps": 24 if primitives.stops else 5,
         }
     else:
         defaults = {"steps": 20_000, "states": 16, "points": 16, "epoch_steps": 100, "pretrain_steps": 500}

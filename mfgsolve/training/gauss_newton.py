@@ -4,26 +4,29 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import keras
 import numpy as np
-import psutil
 import tensorflow as tf
-from scipy.linalg import lapack
 
 from mfgsolve.support import validation as check
+from mfgsolve.training.jacobian import Jacobian
+from mfgsolve.training.normal_equations import NormalEquations
 
 #: The step at which the finish begins, until one is planned.
 NEVER = 1e18
 #: The steps in pseudo-time after which a policy is near enough for its own drift of the distribution to be trusted.
-YOUTH = 40
+YOUTH = 24
 #: The steps in pseudo-time after which the curvature changes slowly enough to be remembered, for so many weights.
-SETTLING, MOST_REMEMBERED = 12, 3000
+SETTLING, MOST_REMEMBERED = 6, 3000
+#: The factor on 1 / Δ at each of those steps, and the share of the learning rate that is left after a few.
+LENGTHENING, GROWN = 0.8, 0.7
+#: The finish halves the learning rate in so many steps.
+HALVING = 10
+#: The damping at first, its factors after a success and after a failure, and its least size beside the loss.
+FIRST_DAMPING, EASED, TIGHTENED, LEAST_DAMPING = 1e-4, 1 / 3, 4, 0.01
 #: The names of the variables that hold it.
 REMEMBERED = ("curvature", "remembered")
-#: BLAS's own threads would spin between steps, so the product of the Jacobian is split among ours.
-THREADS = min(psutil.cpu_count(logical=False) or 2, 4) if (psutil.cpu_count() or 1) > 2 else 2
 
 
 def total(tensor: tf.Tensor) -> tf.Tensor:
@@ -44,28 +47,6 @@ def gram(matrix: tf.Tensor) -> tf.Tensor:
     return tf.concat([tf.pad(row, [[0, 0], [0, size - row.shape[1]]]) for row in rows], 0)
 
 
-def damped_step(
-    jacobian: np.ndarray, rows: np.ndarray, damping: float, earlier: np.ndarray, kept: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Solve the normal equations by BLAS, which on a CPU is twice as fast as TensorFlow. NaN if they have no solution.
-
-    Their matrix, which is returned too, has the share `kept` of an `earlier` one.
-    """
-    first, *others = np.array_split(jacobian, THREADS)
-    with ThreadPoolExecutor(THREADS) as pool:
-        waiting = [pool.submit(np.matmul, part.T, part) for part in others]
-        curvature = first.T @ first
-        for each in waiting:
-            curvature += each.result()
-    if kept:
-        curvature *= 1 - kept
-        curvature += kept * earlier
-    matrix = curvature.copy()
-    matrix[np.diag_indices_from(matrix)] += damping + 1e-14 * matrix.diagonal().max()
-    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
-    return np.full(len(matrix), np.nan) if failed else -lapack.dpotrs(factor, rows @ jacobian)[0], curvature
-
-
 @keras.saving.register_keras_serializable("mfgsolve")
 class GaussNewton(keras.optimizers.Optimizer):
     """Treats the residual R as the time derivative of the unknown U, and takes implicit steps of length Δ.
@@ -76,7 +57,7 @@ class GaussNewton(keras.optimizers.Optimizer):
     Parameters
     ----------
     learning_rate
-        The share of each step that is taken.
+        The share of each step that is taken at first. It soon falls by a third, and further in the finish.
     pseudo_time
         False minimises the residual itself (Levenberg-Marquardt).
     longest_step
@@ -96,7 +77,7 @@ class GaussNewton(keras.optimizers.Optimizer):
         *,
         pseudo_time: bool = True,
         longest_step: float = 0.5,
-        memory: float = 0.7,
+        memory: float = 0.5,
         **options: object,
     ) -> None:
         if not callable(learning_rate):
@@ -113,10 +94,11 @@ class GaussNewton(keras.optimizers.Optimizer):
         def scalar(name: str, value: float) -> keras.Variable:
             return self.add_variable((), keras.initializers.Constant(value), "float64", "only_first_replica", name=name)
 
-        self.damping = scalar("damping", 1e-2)
+        self.damping = scalar("damping", FIRST_DAMPING)
         #: The number of steps taken in pseudo-time, and the step at which the finish began.
         self.age, self.finish = scalar("age", 0.0), scalar("finish", NEVER)
-        size = sum(int(np.prod(each.shape)) for each in variables)
+        self.equations = NormalEquations(tuple(int(np.prod(each.shape)) for each in variables))
+        size = self.equations.size
         shape = (size, size) if self.memory and size <= MOST_REMEMBERED else ()
         #: The mean matrix of recent normal equations, and whether it is fit for use.
         self.curvature = self.add_variable(shape, "zeros", "float64", "only_first_replica", name=REMEMBERED[0])
@@ -124,7 +106,7 @@ class GaussNewton(keras.optimizers.Optimizer):
 
     def inverse_step(self, rho: float, speed: float) -> tf.Tensor:
         """Return 1 / Δ, which falls from a few times the speed of the agents' states."""
-        falling = 3 * speed * tf.constant(0.9, tf.float64) ** self.age.value
+        falling = 3 * speed * tf.constant(LENGTHENING, tf.float64) ** self.age.value
         return tf.maximum(falling, rho / self.longest_step) * float(self.pseudo_time)
 
     def steadying(self) -> tf.Tensor:
@@ -137,13 +119,21 @@ class GaussNewton(keras.optimizers.Optimizer):
         return young * tf.cast(tf.cast(self.iterations, tf.float64) < self.finish.value, tf.float64)
 
     def share(self) -> tf.Tensor:
-        """Return the factor on the learning rate. In the finish it falls as 1 / steps, to average the batches."""
-        return 1 / (1 + tf.nn.relu(tf.cast(self.iterations, tf.float64) - self.finish.value) / 5)
+        """Return the factor on the learning rate.
 
-    def direction(self, jacobian: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
-        """Return the δ that minimises mean (rows + jacobian δ)² + damping |δ|², over all replicas."""
+        Shorter steps stay where the network is nearly linear in its weights, and so bear less damping. In the finish
+        the factor falls as 1 / steps, to average the batches.
+        """
+        finishing = tf.nn.relu(tf.cast(self.iterations, tf.float64) - self.finish.value)
+        return tf.maximum(1 - (1 - GROWN) * self.age.value / SETTLING, GROWN) / (1 + finishing / HALVING)
+
+    def direction(self, jacobian: Jacobian, rows: tf.Tensor, states: int) -> tf.Tensor:
+        """Return the δ that minimises mean (rows + jacobian δ)² + damping |δ|², over all replicas.
+
+        Each replica has so many aggregate `states`.
+        """
         context = tf.distribute.get_replica_context()
-        count, size = jacobian.shape[0] * context.num_replicas_in_sync, jacobian.shape[1]
+        count, size = rows.shape[0] * context.num_replicas_in_sync, self.equations.size
         rows = tf.reshape(rows, [-1, 1])
 
         def solve(matrix: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
@@ -158,23 +148,24 @@ class GaussNewton(keras.optimizers.Optimizer):
 
         remembers = tuple(self.curvature.shape) == (size, size)
         kept = self.memory * remembers * tf.cast(self.remembered.value > 0, tf.float64)
-        if size <= count and context.num_replicas_in_sync == 1 and not tf.config.list_logical_devices("GPU"):
-            arguments = [jacobian, rows[:, 0], count * self.damping.value, tf.identity(self.curvature.value), kept]
-            if tf.executing_eagerly():
-                # `numpy_function` would copy the matrices.
-                step, curvature = damped_step(*(np.asarray(memoryview(each)) for each in arguments))  # type: ignore[arg-type]
-            else:
-                step, curvature = tf.numpy_function(damped_step, arguments, [tf.float64] * 2, stateful=False)
-        elif size <= count:
-            curvature = (1 - kept) * total(gram(jacobian)) + tf.math.multiply_no_nan(self.curvature.value, kept)
-            step = -solve(curvature, total(tf.matmul(jacobian, rows, transpose_a=True)))[:, 0]
-        if size <= count:
-            if remembers:
-                self._remember(tf.ensure_shape(tf.convert_to_tensor(curvature), [size, size]))
-            return tf.ensure_shape(tf.convert_to_tensor(step), [size])
-        if context.num_replicas_in_sync > 1:
-            jacobian, rows = context.all_gather(jacobian, 0), context.all_gather(rows, 0)
-        return -tf.matmul(solve(tf.matmul(jacobian, jacobian, transpose_b=True), rows), jacobian, transpose_a=True)[0]
+        if size > count:
+            matrix = jacobian.dense(self.equations.sizes)
+            if context.num_replicas_in_sync > 1:
+                matrix, rows = context.all_gather(matrix, 0), context.all_gather(rows, 0)
+            return -tf.matmul(solve(tf.matmul(matrix, matrix, transpose_b=True), rows), matrix, transpose_a=True)[0]
+        if tf.executing_eagerly() and context.num_replicas_in_sync == 1 and not tf.config.list_logical_devices("GPU"):
+            earlier, damping = np.asarray(memoryview(tf.identity(self.curvature.value))), float(self.damping.value)
+            step, curvature = self.equations.step(
+                jacobian, rows.numpy()[:, 0], states, count * damping, earlier, float(kept)
+            )
+            del earlier
+        else:
+            matrix = jacobian.dense(self.equations.sizes)
+            curvature = (1 - kept) * total(gram(matrix)) + tf.math.multiply_no_nan(self.curvature.value, kept)
+            step = -solve(curvature, total(tf.matmul(matrix, rows, transpose_a=True)))[:, 0]
+        if remembers:
+            self._remember(tf.convert_to_tensor(curvature))
+        return tf.convert_to_tensor(step)
 
     def _remember(self, curvature: tf.Tensor) -> None:
         usable = tf.reduce_all(tf.math.is_finite(tf.linalg.diag_part(curvature)))
@@ -184,8 +175,8 @@ class GaussNewton(keras.optimizers.Optimizer):
     def judge(self, before: tf.Tensor, after: tf.Tensor, fitting: tf.Tensor) -> tf.Tensor:
         """Adapt the damping to whether the step lowered the loss, and return whether it did."""
         success = after < before
-        damping = tf.where(success, tf.maximum(self.damping.value / 2, 0.1 * after), 4 * self.damping.value)
-        self.damping.assign(damping)
+        damping = self.damping.value
+        self.damping.assign(tf.where(success, tf.maximum(EASED * damping, LEAST_DAMPING * after), TIGHTENED * damping))
         self.age.assign(self.age.value + tf.cast(success & ~tf.convert_to_tensor(fitting), tf.float64))
         return success
 

@@ -21,14 +21,15 @@ from mfgsolve.training.checkpoint import Checkpoint
 from mfgsolve.training.gauss_newton import NEVER, REMEMBERED, GaussNewton
 from mfgsolve.training.model import MasterEquation
 
-#: The share of the steps so far that Gauss-Newton spends on its finish, which is at least two epochs.
-FINISH_SHARE = 0.15
+#: The share of the steps so far that Gauss-Newton spends on its finish, which is at least so many epochs. It lowers the
+#: loss by about the last factor.
+FINISH_SHARE, FINISH_EPOCHS, FINISH_GAIN = 0.3, 3, 20
 #: N agents are themselves about 1 / N from a continuum, so their tolerance grows by this many over N, relatively.
 FEW_AGENTS = 40
 #: Prices that conditions define magnify what the agents' equation misses, so the tolerance is divided by this.
 MAGNIFIED = 5
-#: Between these shares of the steps, kinks in prices are located afresh at each epoch, from so many states.
-LOCATING, LOCATING_DRAWS = (0.1, 0.4), 2000
+#: Between these shares of the most steps, kinks in prices are located afresh at each epoch, from so many states.
+LOCATING, LOCATING_DRAWS = (0.02, 0.4), 2000
 Logs = dict[str, float] | None
 
 
@@ -42,7 +43,7 @@ class Supervisor(keras.callbacks.Callback):
         self.trained, self.checkpoint, self.verbose = model, checkpoint, verbose
         self.schedule, self.options = model.schedule, model.objective.options
         self.epoch_steps = int(self.options.epoch_steps or 1)
-        self.feedback = Feedback(model.squared_residuals, self.schedule.shape, simulator)
+        self.simulator = simulator
         self.losses: list[float] = []
         self.seconds: list[float] = []
         self.last_step, self.diverged, self.started = self.schedule.steps, False, time.perf_counter()
@@ -63,6 +64,7 @@ class Supervisor(keras.callbacks.Callback):
             self.rounds = int(saved["rounds"])
             self.schedule.sampler.restore(unprefixed("sampler", saved))
             self.started -= self.seconds[-1]
+            self.schedule.enter(self.rounds)
 
     def on_train_begin(self, logs: Logs = None) -> None:
         self.bar = tqdm(
@@ -78,9 +80,10 @@ class Supervisor(keras.callbacks.Callback):
         step = len(self.losses)
         if step >= self.schedule.pretrain_steps:
             rng = np.random.default_rng([self.schedule.seed, step, 2**20])
-            self.schedule.sampler.update(self.feedback, rng, step / self.schedule.steps)
-            if self.trained.locator is not None and LOCATING[0] <= step / self.schedule.steps <= LOCATING[1]:
-                simulator = self.feedback.simulator
+            simulator, most = self.simulator, int(self.options.steps or 1)
+            feedback = Feedback(self.trained.squared_residuals, self.schedule.shape, simulator)
+            self.schedule.sampler.update(feedback, rng, min(step / self.schedule.steps, 1))
+            if self.trained.locator is not None and LOCATING[0] <= step / most <= LOCATING[1] and not self._finishing():
                 draws = simulator.baseline.draw(np.random.default_rng(self.schedule.seed), LOCATING_DRAWS)
                 self.trained.locator.refit(*simulator.kinks(AggregateState(*draws)))
         self.candidate = self.trained.get_weights()
@@ -119,34 +122,44 @@ class Supervisor(keras.callbacks.Callback):
             self.checkpoint.write({**arrays, **progress, **prefixed("sampler", self.schedule.sampler.state())})
         self.trained.stop_training |= done
 
+    def _finishing(self) -> bool:
+        optimizer = self.trained.optimizer
+        return isinstance(optimizer, GaussNewton) and optimizer.finish.numpy() <= len(self.losses)
+
     def _plan_the_end(self) -> None:
         step, optimizer = len(self.losses), self.trained.optimizer
         if self.options.seconds and self.seconds[-1] > self.options.seconds:
             self.last_step = step
-        if not isinstance(optimizer, GaussNewton) or optimizer.finish.numpy() < step:
+        if not isinstance(optimizer, GaussNewton) or self._finishing():
             return
         window = self.options.patience * self.epoch_steps
-        finish = max(2, round(FINISH_SHARE * step / self.epoch_steps)) * self.epoch_steps
+        finish = max(FINISH_EPOCHS, round(FINISH_SHARE * step / self.epoch_steps)) * self.epoch_steps
         recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
         settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
         others = self.trained.objective.temporary.representation.others
         tolerance = self.options.tolerance * (1 + FEW_AGENTS / others if others else 1)
         tolerance /= MAGNIFIED if self.trained.objective.temporary.variables.count else 1
-        settled |= np.median(self.losses[-self.epoch_steps :]) < (tolerance * self.trained.speed) ** 2
+        settled |= np.median(self.losses[-self.epoch_steps :]) < FINISH_GAIN * (tolerance * self.trained.speed) ** 2
         # Beside a kink in prices the loss is that of a few outliers, and stays level while all else improves.
         settled &= not self.rounds and not self.trained.objective.temporary.variables.kinked
-        if step >= self.schedule.pretrain_steps + finish and (settled or step + finish >= self.last_step):
+        # A run that is too short for a whole finish spends half of its steps on one.
+        late = step + min(finish, step - self.schedule.pretrain_steps) >= self.last_step
+        if late or (settled and step >= finish):
             optimizer.finish.assign(step)
             self.last_step = min(self.last_step, step + finish)
 
-    def extend(self, steps: int) -> None:
+    def extend(self) -> None:
         """Plan another round, which no plateau cuts short."""
         self.rounds += 1
-        self.last_step = len(self.losses) + steps
+        self.last_step = len(self.losses) + self.schedule.rounds.length(self.rounds)
         self.trained.optimizer.finish.assign(NEVER)
+        self.schedule.enter(self.rounds)
+        self.trained.train_function = None
 
     def close(self) -> None:
-        """End the progress bar."""
+        """End the progress bar, and free the optimiser's working memory for the checks."""
+        if isinstance(self.trained.optimizer, GaussNewton):
+            self.trained.optimizer.equations.release()
         with contextlib.suppress(AttributeError):
             self.bar.close()
 

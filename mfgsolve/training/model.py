@@ -15,6 +15,7 @@ from mfgsolve.samplers.base import Sampler, settled
 from mfgsolve.training.gauss_newton import GaussNewton, total
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.policy_network import PolicyNetwork
+from mfgsolve.training.rounds import Rounds
 from mfgsolve.training.steps import CompiledSteps, Lesson, Weights
 
 #: The policy network must outpace the main one, of which one Gauss-Newton step is worth so many of Adam's.
@@ -37,14 +38,19 @@ class Schedule:
         simulator: Simulator,
         seed: int,
         replicas: int,
+        rounds: Rounds,
         steadied: bool = False,
     ) -> None:
         options, self.steadied = objective.options, steadied
         self.objective, self.sampler, self.seed = objective, sampler, seed
         self.simulator = simulator
-        self.shape = (-(-int(options.states or 1) // replicas), int(options.points or 1))
-        self.steps, self.pretrain_steps = int(options.steps or 1), int(options.pretrain_steps or 0)
-        self.shapes = [part.shape for part in self.arrays(0, 0)]
+        self.states, self.rounds = -(-int(options.states or 1) // replicas), rounds
+        self.steps, self.pretrain_steps = rounds.first, int(options.pretrain_steps or 0)
+        self.enter(0)
+
+    def enter(self, number: int) -> None:
+        """Take the shape of a round's batches."""
+        self.shape = (self.states, self.rounds.points(number, int(self.objective.options.points or 1)))
 
     def _nearer(self, batch: Batch, share: float) -> Batch:
         """Return a batch whose aggregate states go only a share of their way from rest."""
@@ -74,8 +80,12 @@ class Schedule:
     def tensors(self, step: tf.Tensor) -> list[tf.Tensor]:
         """Return the same inside a graph."""
         replica = tf.distribute.get_replica_context().replica_id_in_sync_group
-        parts = tf.numpy_function(self.arrays, [step, replica], [tf.float64] * len(self.shapes))
-        return [tf.ensure_shape(part, shape) for part, shape in zip(parts, self.shapes)]
+        if tf.executing_eagerly():
+            return [tf.constant(part, tf.float64) for part in self.arrays(step, replica)]
+        with tf.init_scope():
+            shapes = [part.shape for part in self.arrays(0, 0)]
+        parts = tf.numpy_function(self.arrays, [step, replica], [tf.float64] * len(shapes))
+        return [tf.ensure_shape(part, shape) for part, shape in zip(parts, shapes)]
 
 
 class MasterEquation(keras.Model):
@@ -83,7 +93,7 @@ class MasterEquation(keras.Model):
 
     Each replica draws its own points, so the data that `fit` passes may be anything.
 
-    The heavy parts are pure functions of the weights, compiled with XLA. Under a strategy, reductions over replicas
+    The heavy parts are pure functions of the weights, traced into graphs. Under a strategy, reductions over replicas
     and updates of variables stay outside them, as `tf.distribute` requires. The metric "loss" is always that of the
     equations, also while the networks are fitted to a guess.
     """
@@ -150,9 +160,8 @@ class MasterEquation(keras.Model):
         inverse_step = (1 - tf.cast(fitting, tf.float64)) * optimizer.inverse_step(self.rho, self.speed)
         pace = Pace(tf.constant(1.0, tf.float64), optimizer.steadying() * float(self.schedule.steadied))
         stencil, rate = self.graphs.stencil(weights, batch, pace), tf.cast(optimizer.learning_rate, tf.float64)
-        now = self.graphs.rows(weights, stencil, guess, fitting)
-        jacobian = self.graphs.jacobian(weights, stencil, guess, fitting, inverse_step)
-        direction = optimizer.share() * optimizer.direction(jacobian, now.rows)
+        now, jacobian = self.graphs.linearised(weights, stencil, guess, fitting, inverse_step)
+        direction = optimizer.share() * optimizer.direction(jacobian, now.rows, guess.shape[0])
         moved = [tf.add(w, change) for w, change in zip(weights.main, _shaped(rate * direction, weights.main))]
         trial = self.graphs.rows(weights._replace(main=moved), stencil, guess, fitting)
         squares = [

@@ -208,23 +208,26 @@ class Objective:
 
     def aggregate_rows(
         self, stencil: Stencil, fitting: tf.Tensor, *, exact: bool = True, policy: Policy | None = None
-    ) -> tuple[tf.Tensor, tf.Tensor, Conditions]:
-        """Return rows [aggregate state, variable] of the conditions, levels in the same units, and their parts.
+    ) -> tuple[list[tf.Tensor], list[tf.Tensor], Conditions]:
+        """Return rows [aggregate state] for each condition, levels in the same units, and their parts.
 
         Each weighs as much as all of a state's agents. A price has no level, as it takes no steps in pseudo-time: it
         acts on its market through the agents' implicit step, as pressure does in an incompressible flow.
+        The rows are kept apart, so that a tape can tell which of them never read the agents' network.
         """
         if stencil.markets is None:
             nothing = stencil.agent.exogenous[:, 0, :0]
-            return nothing, nothing, Conditions(nothing, nothing, nothing)
+            return [], [], Conditions(nothing, nothing, nothing)
         variables, base = self.temporary.variables, stencil.curves.base
         curves = stencil.curves.part(slice(stencil.agent.x.shape[-1] + len(self.probes), None))
         solved, drifts = expected_drifts(self.temporary, curves, stencil.switch_rates, stencil.switches, exact)
         weight = self.weights[0] * self.emphasis(stencil) * stencil.agent.x.shape[1] ** 0.5 / variables.sizes
-        residual = aggregate_equations(self.temporary, stencil.markets, base, solved, drifts, policy)
-        rows = tf.where(
-            fitting, weight * variables.spreads * variables.correction(base.exogenous, base.code), weight * residual
-        )
+        residuals = aggregate_equations(self.temporary, stencil.markets, base, solved, drifts, policy)
+        misfits = variables.spreads * variables.correction(base.exogenous, base.code)
         levels = weight * solved[..., : variables.count] * np.array(variables.forward, float)
-        conditions = Conditions(residual[:, 0], (weight * residual)[:, 0], drifts[:, 0, : variables.count])
-        return rows[:, 0], levels[:, 0], conditions
+        weights, misfits, levels = (
+            tf.unstack(tf.broadcast_to(part, misfits.shape)[:, 0], axis=-1) for part in (weight, misfits, levels)
+        )
+        rows = [w * tf.where(fitting, m, r[:, 0, 0]) for w, m, r in zip(weights, misfits, residuals)]
+        residual = tf.concat(residuals, -1)
+        return rows, levels, Conditions(residual[:, 0], (weight * residual)[:, 0], drifts[:, 0, : variables.count])

@@ -21,15 +21,12 @@ from mfgsolve.training.model import MasterEquation, Schedule
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.options import Training
 from mfgsolve.training.policy_network import PolicyNetwork
+from mfgsolve.training.rounds import WARM_SHARE, Rounds
 from mfgsolve.training.steps import CompiledSteps
 from mfgsolve.trial.linear_guess import LinearGuess
 
-#: A run that starts from a solution goes on as one of this age and damping would, for this share of the usual steps.
-WARM_AGE, WARM_DAMPING, WARM_SHARE = 35.0, 1e-5, 0.15
-#: With two continuous states a step takes seconds, so a round of this share of the steps comes before a full one.
-SHORT_ROUND = 0.25
-#: With one state, an answer that passes gets at most so many short rounds.
-POLISHES = 2
+#: A run that starts from a solution goes on as one of this age and damping would.
+WARM_AGE, WARM_DAMPING = 24.0, 1e-7
 
 
 def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
@@ -67,7 +64,6 @@ class Run:
         strategy: tf.distribute.Strategy | None = None,
         linear: LinearGuess | None = None,
     ) -> None:
-        self._short_rounds = int(len(equilibrium.grid.axes) > 1)
         self.equilibrium, self.twin, self.chief, self.given = equilibrium, equilibrium, is_chief(strategy), training
         network = equilibrium.trial.network
         weights = sum(each.count_params() for each in equilibrium.temporary.networks)
@@ -92,9 +88,11 @@ class Run:
             objective = Objective(self.twin.temporary, options, linear)
             continuum = not equilibrium.representation.others
             steadied = isinstance(optimizer, GaussNewton) and continuum and bool(equilibrium.grid.axes)
-            schedule = Schedule(
-                objective, sampler.bound(equilibrium.representation), self.twin.simulator, seed, replicas, steadied
-            )
+            rounds = Rounds.planned(equilibrium.primitives, training, options)
+            if not isinstance(optimizer, GaussNewton):
+                rounds = Rounds(int(options.steps or 1), 0, int(options.points or 1))
+            sampler = sampler.bound(equilibrium.representation)
+            schedule = Schedule(objective, sampler, self.twin.simulator, seed, replicas, rounds, steadied)
             self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.trial, helper, seed))
             # Gauss-Newton's step only calls graphs that all runs share. A graph around them would be traced for each
             # run, and TensorFlow would never free its copies of them.
@@ -127,9 +125,6 @@ class Run:
         """Train, and return the history."""
         if start is not None:
             self._start_from(start)
-        if self.twin is self.equilibrium and isinstance(self.model.optimizer, GaussNewton):
-            *batch, guess = map(tf.constant, self.model.schedule.arrays(self.model.schedule.steps, 0))
-            self.model.graphs.compile_ahead(Batch(*batch), guess)
         self.supervisor = Supervisor(self.model, self.twin.simulator, checkpoint, verbose and self.chief)
         return self._go(callbacks, again)
 
@@ -149,21 +144,22 @@ class Run:
         return ours and len(self.supervisor.losses) == self.supervisor.last_step
 
     def can_go_on(self) -> bool:
-        """Whether a failure may get another round, as there has been no full one yet."""
-        return self._is_ours() and self.supervisor.rounds <= self._short_rounds
+        """Whether there may be another round."""
+        return self._is_ours() and len(self.supervisor.losses) < self.model.schedule.rounds.most
 
-    def can_polish(self) -> bool:
-        """Whether an answer that passes may get a short round."""
-        return self._is_ours() and not self._short_rounds and self.supervisor.rounds < POLISHES
+    def has_paid(self) -> bool:
+        """Whether the last round lowered the loss by much."""
+        return self.model.schedule.rounds.paid(self.supervisor.rounds, self.supervisor.losses)
 
-    def go_on(self, callbacks: Sequence[keras.callbacks.Callback], short: bool = False) -> dict[str, np.ndarray]:
+    def go_on(self, callbacks: Sequence[keras.callbacks.Callback]) -> dict[str, np.ndarray]:
         """Train for another round, whose length is the same after a warm start."""
-        steps = self.model.schedule.steps = int(self.model.objective.options.steps or 1)
-        short |= self.supervisor.rounds < self._short_rounds
-        self.supervisor.extend(round(SHORT_ROUND * steps) if short else steps)
+        self.supervisor.extend()
         return self._go(callbacks)
 
     def _go(self, callbacks: Sequence[keras.callbacks.Callback], again: bool = True) -> dict[str, np.ndarray]:
+        if self.twin is self.equilibrium and isinstance(self.model.optimizer, GaussNewton):
+            *batch, guess = map(tf.constant, self.model.schedule.arrays(self.model.schedule.steps, 0))
+            self.model.graphs.compile_ahead(Batch(*batch), guess)
         train(self.model, self.supervisor, callbacks, again)
         self.equilibrium.adopt(self.twin.weights())
         return {

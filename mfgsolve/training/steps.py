@@ -1,9 +1,10 @@
-"""The heavy parts of a training step, as pure functions of the weights that XLA compiles."""
+"""The heavy parts of a training step, as pure functions of the weights that are traced into graphs."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import operator
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -14,8 +15,9 @@ from mfgsolve.equations.compilation import Graph, using
 from mfgsolve.equations.records import AgentState
 from mfgsolve.master_equation.residual import Terms
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil
-from mfgsolve.master_equation.stop_terms import centred
-from mfgsolve.training.jacobian import jacobian
+from mfgsolve.master_equation.stop_terms import centred, idle_direction
+from mfgsolve.support.threads import in_parallel
+from mfgsolve.training.jacobian import Jacobian, factors
 from mfgsolve.training.objective import Conditions, Objective
 from mfgsolve.training.policy_network import PolicyNetwork
 
@@ -84,10 +86,13 @@ class Steps:
             )
             / points
         )
-        flat = (
-            tf.concat([tf.reshape(part, [-1]) for part in parts], 0) for parts in ((rows, more), (levels, more_levels))
-        )
-        return Rows(next(flat), next(flat), loss, tf.reduce_sum(rows**2, -1), terms, conditions)
+
+        def flat(agents: tf.Tensor, others: list[tf.Tensor]) -> tf.Tensor:
+            return tf.concat(
+                [tf.reshape(part, [-1]) for part in ([agents, tf.stack(others, -1)] if others else [agents])], 0
+            )
+
+        return Rows(flat(rows, more), flat(levels, more_levels), loss, tf.reduce_sum(rows**2, -1), terms, conditions)
 
     def rows(self, weights: Weights, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor) -> Rows:
         """Return the rows."""
@@ -96,27 +101,23 @@ class Steps:
 
     def jacobian(
         self, weights: Weights, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor, inverse_step: tf.Tensor
-    ) -> tf.Tensor:
+    ) -> Jacobian:
         """Return the Jacobian of the rows of an implicit step. It need not be exact, so it takes differences."""
         objective, networks = self.objective, self.objective.temporary.networks
 
-        def agents() -> tf.Tensor:
+        def agents() -> list[tf.Tensor]:
             rows, levels, _ = objective.rows(stencil, guess, fitting, exact=False, policy=self.policy)
-            return tf.reshape(rows - inverse_step * levels, [-1, rows.shape[-1]])
+            return tf.unstack(tf.reshape(rows - inverse_step * levels, [-1, rows.shape[-1]]), axis=-1)
 
-        def conditions() -> tf.Tensor:
+        def conditions() -> list[tf.Tensor]:
             rows, levels, _ = objective.aggregate_rows(stencil, fitting, exact=False, policy=self.policy)
-            return rows - inverse_step * levels
+            return [row - inverse_step * level for row, level in zip(rows, levels)]
 
         with self._using(weights):
-            matrix = jacobian(networks, weights.main, agents)
-            if stencil.standing is not None:
-                table = tf.reshape(matrix, [*guess.shape[:2], -1, matrix.shape[-1]])
-                table = tf.where(fitting, table, centred(objective.temporary.primitives, stencil.standing, table))
-                matrix = tf.reshape(table, matrix.shape)
-            if stencil.markets is None:
-                return matrix
-            return tf.concat([matrix, jacobian(networks, weights.main, conditions, grouped=True)], 0)
+            own = factors(networks, weights.main, agents)
+            more = [] if stencil.markets is None else factors(networks, weights.main, conditions, grouped=True)
+        ignored = idle_direction(objective.temporary.primitives, stencil.standing, len(own[0].gradients))
+        return Jacobian(own, more, None if ignored is None else ignored * (1 - tf.cast(fitting, tf.float64)))
 
     def gradient(
         self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: bool, hold: tf.Tensor
@@ -144,16 +145,28 @@ class Steps:
 class CompiledSteps:
     """The graphs of `Steps`."""
 
-    def __init__(self, objective: Objective, policy: PolicyNetwork | None = None, xla: bool = True) -> None:
+    def __init__(self, objective: Objective, policy: PolicyNetwork | None = None) -> None:
         self.pure = pure = Steps(objective, policy)
-        methods = (pure.stencil, pure.rows, pure.jacobian, pure.gradient, pure.follow)
-        self.stencil, self.rows, self.jacobian, self.gradient, self.follow = (
-            Graph(each, xla=xla, reads_weights=False) for each in methods
+        # Gauss-Newton takes too few steps to repay XLA's compilation, and other optimisers take enough.
+        self.stencil, self.rows, self.jacobian = (
+            Graph(each, reads_weights=False) for each in (pure.stencil, pure.rows, pure.jacobian)
+        )
+        self.gradient, self.follow = (
+            Graph(each, xla=True, reads_weights=False) for each in (pure.gradient, pure.follow)
         )
 
     def weights(self) -> Weights:
         """Return the networks' present weights."""
         return Weights(*([tf.identity(v.value) for v in variables] for variables in self.pure.variables()))
+
+    def linearised(
+        self, weights: Weights, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor, inverse_step: tf.Tensor
+    ) -> tuple[Rows, Jacobian]:
+        """Return the rows and their Jacobian, which outside a graph are found side by side."""
+        given = (weights, stencil, guess, fitting)
+        calls = [functools.partial(self.rows, *given), functools.partial(self.jacobian, *given, inverse_step)]
+        rows, jacobian = in_parallel(operator.call, calls) if tf.executing_eagerly() else map(operator.call, calls)
+        return rows, jacobian
 
     def at(self, batch: Batch, pace: float = 1.0) -> tuple[Stencil, Rows]:
         """Return the stencil and the rows of a batch of arrays."""

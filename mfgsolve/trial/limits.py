@@ -21,7 +21,7 @@ from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.stationary.upwind import Problem, Upwind
 from mfgsolve.equations.control import marginal_for_drift
 from mfgsolve.equations.records import AgentState
-from mfgsolve.equations.tensors import leading, zero_column
+from mfgsolve.equations.tensors import leading, tanh, zero_column
 from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth
 from mfgsolve.trial.forms import Heads
 from mfgsolve.trial.natural_limit import natural_limits
@@ -38,7 +38,7 @@ MOST_STRETCH = 3
 
 def stretched(width: np.ndarray, output: tf.Tensor) -> tf.Tensor:
     """Return a layer's width, from its natural one and an output of the network."""
-    return width * tf.exp(MOST_STRETCH * tf.tanh(output / MOST_STRETCH))
+    return width * tf.exp(MOST_STRETCH * tanh(output / MOST_STRETCH))
 
 
 def fading(distance: tf.Tensor, shortfall: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
@@ -181,7 +181,7 @@ class Limits(Boundary):
         # the term within the room that their own limit leaves.
         tails = tf.reduce_sum(limit.tail(at.x, shortfall, width), -1, keepdims=True)
         felt = at.own[len(self.limits) + i] * tails / limit.width
-        return limit.layer(at.x, shortfall, width) + tf.nn.relu(-limit.inward * shortfall) * tf.tanh(felt)
+        return limit.layer(at.x, shortfall, width) + tf.nn.relu(-limit.inward * shortfall) * tanh(felt)
 
     def levels(
         self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import tensorflow as tf
-
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.equations.structure import VALUE
+from mfgsolve.equations.tensors import tanh
 from mfgsolve.trial.boundary import Boundary, Lattice, Smooth
 from mfgsolve.trial.forms import Heads
 
@@ -22,7 +21,7 @@ class Reflection(Boundary):
     def lifted(self, baseline: Baseline, here: Smooth, there: list[Smooth], levels: Heads, lattice: Lattice) -> Heads:
         grid, d = baseline.grid, self.axis
         distance = (1 - 2 * self.side) * (here.x[..., d : d + 1] - grid.ends[self.side, d]) / grid.spans[d]
-        factor = tf.tanh(STEEPNESS * distance)
+        factor = tanh(STEEPNESS * distance)
         return [each * factor if k == d else each for k, each in zip(baseline.structure.unknowns, here.unknowns)]
 
 

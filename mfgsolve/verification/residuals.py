@@ -28,7 +28,7 @@ class Residuals:
         # Fewer agents at a time where each brings many jumps of the others with it.
         shape = (32, 64) if equilibrium.representation.size < 50 else (4, 64)
         self.graphs, self.shape = evaluator or (
-            CompiledSteps(Objective(equilibrium.temporary, Training()), xla=False),
+            CompiledSteps(Objective(equilibrium.temporary, Training())),
             shape,
         )
 

@@ -1,0 +1,38 @@
+"""Whether an answer that passes is as accurate as training usually makes it, or is worth another round."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.verification.report import Accuracy
+from mfgsolve.verification.risk_check import blur
+from mfgsolve.verification.yardstick import Yardstick
+
+#: The share of its limit that is wanted of each check. Where conditions set prices they magnify the error in results.
+WANTED = {"result_error": 1 / 12, "policy_gap": 1 / 5, "moment_gap": 1 / 20, "risk_gap": 1 / 2}
+MAGNIFIED = {"result_error": 1 / 2}
+#: The effect of risk is wanted to this share of itself. Beyond the second it is too small to be brought out.
+WANTED_BLUR, HOPELESS_BLUR = 0.02, 0.1
+
+
+class Bluntness(NamedTuple):
+    """The largest ratio of an error to what is wanted. If `noisy`, more batches lower it though the loss stays."""
+
+    share: float
+    reason: str
+    noisy: bool = False
+
+
+def bluntness(yardstick: Yardstick, equilibrium: RecursiveEquilibrium, accuracy: Accuracy) -> Bluntness:
+    """Return how far an answer is from what is wanted."""
+    wanted = WANTED | (MAGNIFIED if equilibrium.primitives.jumping else {})
+    found = [
+        Bluntness(each.value / (wanted[each.name] * each.tolerance), f"{each.label} is {each.value:.2%}, which passes")
+        for each in accuracy.checks
+        if each.name in wanted and each.tolerance and each.value >= 0
+    ]
+    share = blur(yardstick.risk, equilibrium, accuracy)
+    if share < HOPELESS_BLUR:
+        found.append(Bluntness(share / WANTED_BLUR, f"The effect of risk is known to {share:.0%}", noisy=True))
+    return max(found, default=Bluntness(0.0, ""))

@@ -48,6 +48,8 @@ from mfgsolve.verification.yardstick import Yardstick
 
 #: The longest code for which the linear equilibrium is worth its cost as a first guess.
 SHORT_CODE = 16
+#: A round that leaves more than this share of an error has met the error of the checks themselves.
+GAIN = 0.75
 
 
 class Attempt(NamedTuple):
@@ -265,14 +267,16 @@ def _polished(
     """Return the best of an attempt that passes and of further rounds, for as long as it is blunt and they pay."""
     equilibrium = best.equilibrium
     least, weights = bluntness(yardstick, equilibrium, best.accuracy), equilibrium.weights()
-    while least.share > 1 and run.can_go_on() and (least.noisy or run.has_paid()):
+    gaining = True
+    while least.share > 1 and gaining and run.can_go_on() and (least.noisy or run.has_paid()):
         say(f"{least.reason}. Training goes on for another round.", verbose and run.chief)
         history = run.go_on(callbacks)
         accuracy = assess(equilibrium, yardstick, run.reusable())
-        if accuracy.passed and (found := bluntness(yardstick, equilibrium, accuracy)).share < least.share:
+        found = bluntness(yardstick, equilibrium, accuracy) if accuracy.passed else least
+        # The next round may have whole batches, so one with small ones is no last word.
+        gaining = found.share < GAIN * least.share or run.batches_grow()
+        if found.share < least.share:
             best, least, weights = Attempt(equilibrium, history, accuracy, False), found, equilibrium.weights()
-        else:
-            least = least._replace(noisy=False)
     if run.supervisor.rounds:
         equilibrium.adopt(weights)
     return best

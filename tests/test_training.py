@@ -11,9 +11,10 @@ import mfgsolve as mfg
 from mfgsolve.equations.compilation import using
 from mfgsolve.master_equation.residual import master_equation
 from mfgsolve.master_equation.stencil import Batch, build_stencil
-from mfgsolve.training.jacobian import jacobian
+from mfgsolve.training.jacobian import Jacobian, Outer, factors
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.presets import PRESETS
+from mfgsolve.training.rounds import Rounds
 from mfgsolve.training.run import Run
 from mfgsolve.trial.limits import Limit
 from tests.conftest import attempt, extended, untrained
@@ -111,22 +112,56 @@ def test_jacobian_matches_differences_in_the_weights(make):
         with using(network.trainable_variables, [w + sign * change for w, change in zip(weights, changes)]):
             return master_equation(equilibrium.temporary, stencil).residual.numpy().ravel()
 
-    matrix = jacobian(
+    outers = factors(
         [network],
         weights,
-        lambda: tf.reshape(master_equation(equilibrium.temporary, stencil, exact=False).residual, [-1, 1]),
+        lambda: [tf.reshape(master_equation(equilibrium.temporary, stencil, exact=False).residual, [-1])],
     )
+    matrix = Jacobian(outers, []).dense([change.size for change in changes])
     assert matrix.numpy() @ np.concatenate([c.ravel() for c in changes]) == pytest.approx(
         (rows(1) - rows(-1)) / 2, rel=2e-3
     )
 
 
-@pytest.mark.parametrize("shape", [(40, 7), (7, 40), (900, 300)])
-def test_direction_is_the_damped_least_squares_step(shape):
+@pytest.mark.parametrize("eager", [True, False])
+@pytest.mark.parametrize("shape", [(40, 7), (8, 40), (900, 300)])
+def test_direction_is_the_damped_least_squares_step(shape, eager):
     matrix, rows, optimizer = np.random.default_rng(0).normal(size=shape), np.arange(float(shape[0])), mfg.GaussNewton()
-    optimizer.build([keras.Variable(0.0)])
-    expected = -np.linalg.solve(matrix.T @ matrix + shape[0] * 1e-2 * np.eye(shape[1]), matrix.T @ rows)
-    assert optimizer.direction(tf.constant(matrix), tf.constant(rows)).numpy() == pytest.approx(expected, rel=1e-6)
+    optimizer.build([keras.Variable(np.zeros(shape[1]))])
+    expected = -np.linalg.solve(matrix.T @ matrix + shape[0] * 1e-4 * np.eye(shape[1]), matrix.T @ rows)
+
+    def direction():
+        return optimizer.direction(Jacobian([Outer(None, [tf.constant(matrix[None])])], []), tf.constant(rows), 4)
+
+    assert (direction if eager else tf.function(direction, autograph=False))().numpy() == pytest.approx(
+        expected, rel=1e-6
+    )
+
+
+def test_a_jacobian_is_the_same_whole_and_in_pieces():
+    def normal(*shape, rng=np.random.default_rng(0)):  # noqa: B008
+        return tf.constant(rng.normal(size=shape))
+
+    agents = [Outer(normal(2, 12, 3), [normal(2, 12, 5), None]), Outer(None, [normal(2, 12, 5), normal(2, 12, 5)])]
+    conditions = [Outer(normal(4, 7, 3), [normal(4, 7, 5)]), Outer(None, [None])]
+    jacobian, sizes = Jacobian(agents, conditions, normal(4, 3, 2)), [15, 5]
+    whole, seen = jacobian.dense(sizes).numpy(), []
+    for states in (range(1), range(1, 4)):
+        piece = np.full((7 * len(states), 20), np.nan)
+        numbers = jacobian.fill(piece, sizes, 4, states)
+        assert piece == pytest.approx(whole[numbers])
+        seen += numbers.tolist()
+    assert sorted(seen) == list(range(len(whole)))
+
+
+def test_rounds_grow_and_end_with_whole_batches():
+    primitives, options = untrained(LinearQuadratic()).primitives, mfg.Training(steps=200, points=32)
+    ours, theirs = (Rounds.planned(primitives, given, options) for given in (mfg.Training(), options))
+    assert ours.first < 200 == theirs.first
+    assert ours.length(2) == 2 * ours.length(1)
+    assert [ours.points(0, 32), ours.points(2, 32), theirs.points(0, 32)] == [16, 32, 32]
+    assert ours.paid(1, [1.0] * ours.first + [0.1] * ours.length(1))
+    assert not ours.paid(1, [1.0] * ours.first + [0.9] * ours.length(1))
 
 
 def test_dgm_layer_and_output_factor():

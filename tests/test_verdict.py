@@ -109,7 +109,7 @@ def test_advice_fits_the_case(failing, losses, optimizer, wanted):
 
 
 @pytest.mark.slow
-def test_a_blurred_effect_of_risk_earns_short_rounds_of_which_the_best_is_kept(monkeypatch, capsys):
+def test_a_blurred_effect_of_risk_earns_more_rounds_of_which_the_best_is_kept(monkeypatch, capsys):
     shares, seen = [0.05, 0.03, 0.04], []
 
     def blur(risk, equilibrium, accuracy):
@@ -117,10 +117,10 @@ def test_a_blurred_effect_of_risk_earns_short_rounds_of_which_the_best_is_kept(m
         return shares.pop(0)
 
     monkeypatch.setattr("mfgsolve.solver.assess", lambda *_: Accuracy(()))
-    monkeypatch.setattr("mfgsolve.solver.blur", blur)
+    monkeypatch.setattr("mfgsolve.verification.sharpness.blur", blur)
     solution = mfg.solve(LinearQuadratic(), network=mfg.MLP((4,)))
     assert [np.array_equal(each, solution.model.equilibrium.weights()[0]) for each in seen] == [False, True, False]
-    assert "known to 5%. Training goes on for a short round." in capsys.readouterr().err
+    assert "known to 5%. Training goes on for another round." in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -118,9 +118,11 @@ def build_stencil(
     firsts += noises or [still]
     firsts += [still._replace(code=motion.noise[:, i : i + 1]) for i in range(motion.noise.shape[1])]
     seconds += [still] * (len(firsts) - len(seconds))
-    curves, luck = _curves(temporary, state, base, firsts, seconds), None
+    curves, luck = _curves(temporary, state, base, firsts, seconds, policy), None
     if temporary.variables.kinked and temporary.trial.limits and noises:
-        crossed = np.eye(len(firsts))[drifting, :, None, None, None] * _kinks_crossed(temporary, state, base, noises)
+        crossed = np.eye(len(firsts))[drifting, :, None, None, None] * _kinks_crossed(
+            temporary, state, base, noises, policy
+        )
         curves = curves._replace(second=curves.second._replace(levels=curves.second.levels + crossed))
     if hold_luck and (sources := motion.noise.shape[1]):
         bends = by_tape(temporary.trial, curves.part(slice(-sources, None)), indicator).second
@@ -130,7 +132,7 @@ def build_stencil(
     ends = temporary.baseline.grid.ends
     moves = [still._replace(x=tf.clip_by_value(target, ends[0], ends[1]) - x) for target in targets]
     moves += [still._replace(code=motion.jumps[:, i : i + 1]) for i in range(motion.jumps.shape[1])]
-    arrivals, rates = _moved(temporary, state, base, moves), [motion.jump_rates]
+    arrivals, rates = _moved(temporary, state, base, moves, policy), [motion.jump_rates]
     for i, (values, table) in temporary.regimes.items():
         rates.append(tf.transpose(times(_neighbours(values, exogenous[..., i : i + 1]), table), [0, 2, 1]))
         for value in tf.unstack(values):
@@ -161,8 +163,10 @@ def _neighbours(values: np.ndarray, level: tf.Tensor) -> tf.Tensor:
     return tf.concat([tf.ones_like(level), above], -1) - tf.concat([above, tf.zeros_like(level)], -1)
 
 
-def _moved(temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, moves: list[Inputs]) -> list[Inputs]:
-    """Return the inputs after each move. Moments that read the control are held where they are."""
+def _moved(
+    temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, moves: list[Inputs], policy: Policy | None
+) -> list[Inputs]:
+    """Return the inputs after each move. Among finitely many agents, moments that read the control are held."""
     representation, trial = temporary.representation, temporary.trial
     if not moves or not (trial.has_levels or base.code.shape[-1] > representation.size):
         return [
@@ -174,16 +178,22 @@ def _moved(temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, moves:
         return tf.tile(tensor, [len(moves), 1, 1])
 
     change = Inputs(*(tf.concat(parts, 0) for parts in zip(*moves)))
-    held = {i: tiled(state.moments[i].value) for i in temporary.structure.endogenous}
     population = representation.shifted(tiled(state.population), change.code)
-    after = temporary.priced(AggregateState(tiled(state.exogenous) + change.exogenous, population), held)
+    moved = AggregateState(tiled(state.exogenous) + change.exogenous, population)
+    held = {i: tiled(state.moments[i].value) for i in temporary.structure.endogenous}
+    after = temporary.priced(moved, held) if representation.others else temporary.settle(moved, None, policy)
     x = tiled(base.x) + change.x
     parts = (x, after.exogenous, after.code, trial.levels(after.agents(x, x[..., :0]), after.code))
     return [Inputs(*each) for each in zip(*(tf.split(part, len(moves)) for part in parts))]
 
 
 def _curves(
-    temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, firsts: list[Inputs], seconds: list[Inputs]
+    temporary: TemporaryEquilibrium,
+    state: Cleared,
+    base: Inputs,
+    firsts: list[Inputs],
+    seconds: list[Inputs],
+    policy: Policy | None,
 ) -> Curves:
     """Complete curves with the motion of what follows from prices: the limits' levels and the rest of the code."""
     grid, size, axes = temporary.baseline.grid, temporary.representation.size, base.x.shape[-1]
@@ -206,7 +216,7 @@ def _curves(
             else Inputs(*(t * (a + t * b) for a, b in zip(firsts[s], seconds[s])))
         )
 
-    moved = iter(_moved(temporary, state, base, [side(s, k) for s in curved for k in sides]))
+    moved = iter(_moved(temporary, state, base, [side(s, k) for s in curved for k in sides], policy))
 
     def derivatives(changes: list[tf.Tensor], step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return (changes[0] - changes[1]) / (2 * step), _smooth_bend(changes) / (2 * step**2)
@@ -225,7 +235,9 @@ def _curves(
     return Curves(base, _stack(firsts, base), _stack(seconds, base))
 
 
-def _kinks_crossed(temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, noises: list[Inputs]) -> tf.Tensor:
+def _kinks_crossed(
+    temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, noises: list[Inputs], policy: Policy | None
+) -> tf.Tensor:
     """Return the drift that noise gives the limits' levels by carrying prices back and forth across a kink.
 
     A constrained agent's marginal value has the kinks of prices, where its second derivative is a spike. That is spread
@@ -233,7 +245,7 @@ def _kinks_crossed(temporary: TemporaryEquilibrium, state: Cleared, base: Inputs
     """
     span, sides, total = CROSSING / temporary.baseline.speed, (1, -1, 2, -2), tf.zeros_like(base.levels)
     moves = [Inputs(*(side * span**0.5 * part for part in noise)) for noise in noises for side in sides]
-    changes = [each.levels - base.levels for each in _moved(temporary, state, base, moves)]
+    changes = [each.levels - base.levels for each in _moved(temporary, state, base, moves, policy)]
     for i in range(0, len(changes), len(sides)):
         total += changes[i] + changes[i + 1] - _smooth_bend(changes[i : i + len(sides)])
     return total / (2 * span)

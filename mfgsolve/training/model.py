@@ -48,9 +48,13 @@ class Schedule:
         self.steps, self.pretrain_steps = rounds.first, int(options.pretrain_steps or 0)
         self.enter(0)
 
+    def shape_in(self, number: int) -> tuple[int, int]:
+        """Return the aggregate states in a round's batches, and the agents in each."""
+        return self.states, self.rounds.points(number, int(self.objective.options.points or 1))
+
     def enter(self, number: int) -> None:
-        """Take the shape of a round's batches."""
-        self.shape = (self.states, self.rounds.points(number, int(self.objective.options.points or 1)))
+        """Begin a round."""
+        self.shape = self.shape_in(number)
 
     def _nearer(self, batch: Batch, share: float) -> Batch:
         """Return a batch whose aggregate states go only a share of their way from rest."""

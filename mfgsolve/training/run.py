@@ -151,6 +151,11 @@ class Run:
         """Whether the last round lowered the loss by much."""
         return self.model.schedule.rounds.paid(self.supervisor.rounds, self.supervisor.losses)
 
+    def batches_grow(self) -> bool:
+        """Whether the next round has more agents in a batch than the last one had."""
+        schedule = self.model.schedule
+        return schedule.shape_in(self.supervisor.rounds + 1) > schedule.shape
+
     def go_on(self, callbacks: Sequence[keras.callbacks.Callback]) -> dict[str, np.ndarray]:
         """Train for another round, whose length is the same after a warm start."""
         self.supervisor.extend()

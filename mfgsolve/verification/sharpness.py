@@ -11,7 +11,7 @@ from mfgsolve.verification.yardstick import Yardstick
 
 #: The share of its limit that is wanted of each check. Where conditions set prices they magnify the error in results.
 WANTED = {"result_error": 1 / 12, "policy_gap": 1 / 5, "moment_gap": 1 / 20, "risk_gap": 1 / 2}
-MAGNIFIED = {"result_error": 1 / 2}
+MAGNIFIED = {"result_error": 1 / 5}
 #: The effect of risk is wanted to this share of itself. Beyond the second it is too small to be brought out.
 WANTED_BLUR, HOPELESS_BLUR = 0.02, 0.1
 

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy, joined
+from mfgsolve.classical.stationary.paired_upwind import PairedUpwind
 from mfgsolve.classical.stationary.stopping import Stopping
-from mfgsolve.classical.stationary.upwind import Problem, Upwind
+from mfgsolve.classical.stationary.upwind import Problem
 from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
@@ -61,7 +62,7 @@ class Bellman:
     """Policy iteration with upwind differences, for a batch of aggregate states."""
 
     def __init__(self, compiled: CompiledEconomy, grid: Grid) -> None:
-        self.compiled, self.grid, self.upwind = compiled, grid, Upwind(compiled)
+        self.compiled, self.grid, self.upwind = compiled, grid, PairedUpwind(compiled)
         self.controlled, self.stopping = compiled.structure.controlled, Stopping(compiled, grid)
         steered = np.isin(np.arange(len(grid.axes)), self.controlled)
         held = steered[:, None] & ~np.array(grid.reflecting, bool).reshape(-1, 2)

@@ -25,6 +25,7 @@ from mfgsolve.economies.lumpy_investment import LumpyInvestment
 from mfgsolve.economies.menu_costs import MenuCosts
 from mfgsolve.economies.spaces import Birth, Jump, Regime, Shock, State, Stop
 from mfgsolve.economies.spatial import Spatial
+from mfgsolve.economies.two_asset_hank import TwoAssetHank
 from mfgsolve.economies.two_assets import TwoAssets
 from mfgsolve.economies.variables import Constant, Forward, Price, Stock
 from mfgsolve.estimation.cycles import business_cycle
@@ -125,6 +126,7 @@ __all__ = [
     "Stock",
     "Stop",
     "Training",
+    "TwoAssetHank",
     "TwoAssets",
     "Uniform",
     "Welfare",

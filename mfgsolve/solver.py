@@ -28,7 +28,7 @@ from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
-from mfgsolve.training.checkpoint import Checkpoint
+from mfgsolve.training.checkpoint import Checkpoint, version_at
 from mfgsolve.training.defaults import check_states
 from mfgsolve.training.options import Training
 from mfgsolve.training.presets import PRESETS
@@ -154,10 +154,10 @@ def solve(
     check_states(Declarations(middle))
     compiled = check_primitives(middle, list(ranges))
     require_followed(middle, ranges)
-    request, equations = checked_request(compiled, chosen), fingerprint(compiled)
+    layout = LAYOUTS[start.model.equilibrium.design.layout if start else version_at(checkpoint)]
+    request, equations = checked_request(compiled, chosen, layout.narrows), fingerprint(compiled)
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
-    layout = LAYOUTS[start.model.equilibrium.design.layout if start else saved.version if saved else Layout.number]
     grids = (request.approximation.nodes(), request.resolution)
     yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, layout.exact_shares, layout.widens)
     attempt = _attempt(yardstick, request, layout, start, saved, verbose)

@@ -28,6 +28,7 @@ ECONOMIES: dict[str, type[api.Economy]] = {
     "spatial": api.Spatial,
     "huggett": api.Huggett,
     "hank": api.Hank,
+    "two_asset_hank": api.TwoAssetHank,
     "financial_frictions": api.FinancialFrictions,
     "two_assets": api.TwoAssets,
 }

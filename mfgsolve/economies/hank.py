@@ -12,7 +12,14 @@ from mfgsolve.economies.helpers import yearly
 from mfgsolve.economies.households import Households
 from mfgsolve.economies.population import Named, Points, Population, Value
 from mfgsolve.economies.spaces import Shock, State
-from mfgsolve.economies.variables import Constant, Forward, Price, Variable
+from mfgsolve.economies.sticky_wages import (
+    check_sticky_wages,
+    demand_shocks,
+    natural_rate,
+    nominal_rate,
+    phillips_curve,
+)
+from mfgsolve.economies.variables import Forward, Price, Variable
 from mfgsolve.support import validation as check
 
 
@@ -60,37 +67,25 @@ class Hank(Households):
 
     def validate(self) -> None:
         super().validate()
-        for name in ("slope", "frisch", "eta"):
-            check.positive(name, getattr(self, name))
-        for name in ("taylor", "sigma_monetary", "sigma_patience"):
-            check.not_negative(name, getattr(self, name))
+        check_sticky_wages(self)
         fix = f"it is the mean of wealth, so keep it between a_min={self.a_min:g} and a_max={self.a_max:g}"
         check.require(self.a_min < self.debt < self.a_max, "debt", self.debt, fix)
-        low = self.floor is None or check.number("floor", self.floor) < self.rho
-        check.require(low, "floor", self.floor, f"the stationary rate is below rho={self.rho:g}, so give less, or None")
 
     def states(self) -> Sequence[State]:
         return [State("a", self.a_min, self.a_max, lower="limit")]
 
     def shocks(self) -> Sequence[Shock]:
-        sigmas = {"monetary": self.sigma_monetary, "patience": self.sigma_patience}
-        return [Shock(name, self.eta, sigma, min_width=0.04) for name, sigma in sigmas.items()]
+        return demand_shocks(self)
 
     def variables(self) -> Sequence[Variable]:
-        rate = self.rho / 4 if self.floor is None else max(self.rho / 4, (3 * self.floor + self.rho) / 4)
-        return [Price("Y", guess=1.0), Forward("inflation"), Constant("r_star", guess=rate)]
+        return [Price("Y", guess=1.0), Forward("inflation"), natural_rate(self)]
 
     def prices(self, z: Named, population: Population) -> dict[str, Value]:
-        rule = z.r_star + self.taylor * z.inflation + z.monetary
-        i = rule if self.floor is None else tf.maximum(rule, self.floor)
+        i = nominal_rate(self, z)
         return {"i": i, "r": i - z.inflation, "y": z.Y - (i - z.inflation) * self.debt}
 
     def conditions(self, z: Named, q: Named, population: Population) -> dict[str, Value]:
-        return {
-            "Y": population.mean(lambda x: x.a) - self.debt,
-            "inflation": self.rho * z.inflation - self.slope * (z.Y ** (self.gamma + 1 / self.frisch) - 1),
-            "r_star": z.inflation,
-        }
+        return {"Y": population.mean(lambda x: x.a) - self.debt} | phillips_curve(self, z, z.Y)
 
     def discount(self, x: Points, z: Named, q: Named) -> Value:
         return self.rho - z.patience

@@ -11,9 +11,15 @@ from scipy import sparse
 from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
 
 
-def richardson(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the limit of two results whose error halves from the first to the second, or a lone one itself."""
-    return parts[0] if len(parts) == 1 else 2 * parts[1] - parts[0]
+def richardson(parts: Sequence[np.ndarray], cells: Sequence[int] = ()) -> np.ndarray:
+    """Return the limit of results whose error is a polynomial in the spacing, or a lone one itself.
+
+    Each is on a grid twice as fine as the one before, unless there are three and their numbers of `cells` are given.
+    """
+    if len(parts) < 3:
+        return parts[0] if len(parts) == 1 else 2 * parts[1] - parts[0]
+    spacings = 1 / np.array(cells or 2 ** np.arange(len(parts)))
+    return np.tensordot(np.linalg.inv(np.vander(spacings))[-1], parts, 1)
 
 
 class Edge(NamedTuple):

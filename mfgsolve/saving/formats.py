@@ -57,7 +57,8 @@ class SmoothKinks(Kinks):
 class SecondLayout(Layout):
     """That of format 2."""
 
-    number, exact_shares, widens, softens, kinks = 2, False, False, False, SmoothKinks
+    number, kinks = 2, SmoothKinks
+    exact_shares = widens = softens = narrows = False
 
     def slopes(self, baseline: Baseline) -> int:
         return 0

@@ -92,6 +92,15 @@ class Checkpoint:
                 np.savez(file, header=np.array(header), allow_pickle=False, **arrays)
 
 
+def version_at(path: FilePath | None) -> int:
+    """Return the format of the checkpoint at a path, or the present one if there is none."""
+    if path is None:
+        return FORMAT_VERSION
+    found = Checkpoint(path, {})
+    found.read()
+    return found.version
+
+
 def same(saved: object, current: object) -> bool:
     """Whether two JSON values agree, up to rounding and to options that did not exist when the first was saved."""
     if isinstance(saved, dict) and isinstance(current, dict):

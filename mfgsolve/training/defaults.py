@@ -28,6 +28,10 @@ from mfgsolve.training.options import Training
 APPROXIMATIONS = {"discrete_state": DiscreteState, "finite_agent": FiniteAgent, "projection": Projection}
 #: The most entries in a Jacobian when the batch is ours to choose.
 JACOBIAN_ENTRIES = 6e7
+#: The most units in a default layer, and in a narrow one.
+WIDEST = (26, 18)
+#: Each aggregate state costs a pass over the grid, so with two continuous states a batch has this share of them.
+ON_TWO_AXES = 0.45
 
 
 def approximation_from(choice: Approximation | str | None) -> Approximation:
@@ -70,9 +74,16 @@ def optimizer_from(choice: keras.optimizers.Optimizer | str | None) -> keras.opt
 
 
 def network_from(
-    choice: keras.Model | str | None, compiled: CompiledEconomy, approximation: Approximation, scale: float = 1.0
+    choice: keras.Model | str | None,
+    compiled: CompiledEconomy,
+    approximation: Approximation,
+    scale: float = 1.0,
+    narrow: bool = True,
 ) -> Network:
-    """Return a network from its name or a Keras model. The default grows with the number of inputs."""
+    """Return a network from its name or a Keras model. The default grows with the number of inputs.
+
+    It is `narrow` with two controlled states, whose many outputs each need a layer's weights.
+    """
     if isinstance(choice, Network):
         return choice
     if isinstance(choice, keras.Model):
@@ -87,7 +98,7 @@ def network_from(
         + len(primitives.moment_widths)
         - 4
     )
-    width = round(scale * min(16 + 4 * max(extra, 0), 26))
+    width = round(scale * min(16 + 4 * max(extra, 0), WIDEST[narrow and len(compiled.structure.controlled) > 1]))
     embedding = (4,) if primitives.states and not getattr(approximation, "pooled", True) else ()
     if check.choose("network", choice or "mlp", {"mlp": False, "dgm": True}):
         return DGM(width * 2 // 3, 2, embedding=embedding)
@@ -113,7 +124,8 @@ def completed(
         listed = isinstance(approximation, FiniteAgent) and not approximation.pooled
         points = training.points or (4 if listed else 32 * len(primitives.states or [0]) if rows >= 1024 else 8)
         hard = len(primitives.states) > 1 or len(primitives.centre) > 1 or primitives.defined
-        states = math.ceil(rows / points / (4 if listed else 1) / 8) * 8
+        share = 0.25 if listed else ON_TWO_AXES if len(primitives.states) > 1 and not training.points else 1
+        states = math.ceil(share * rows / points / 8) * 8
         defaults = {
             "steps": 400 if hard else 200,
             "states": states,

@@ -37,8 +37,8 @@ class Request:
     ours: bool
 
 
-def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object]) -> Request:
-    """Return the request for some of `solve`'s arguments, by name."""
+def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object], narrow: bool = True) -> Request:
+    """Return the request for some of `solve`'s arguments, by name. `narrow` is that of `network_from`."""
     training, strategy = chosen.get("training", Training()), chosen.get("strategy")
     resolution = check.positive("resolution", chosen.get("resolution", 1.0))
     check.require(resolution >= 0.25, "resolution", resolution, "give at least 0.25")
@@ -50,7 +50,7 @@ def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object]) -> 
     sampler = defaults.sampler_from(chosen.get("sampler"))  # type: ignore[arg-type]
     optimizer = defaults.optimizer_from(chosen.get("optimizer"))
     approximation.check(compiled)
-    network = defaults.network_from(chosen.get("network"), compiled, approximation)
+    network = defaults.network_from(chosen.get("network"), compiled, approximation, narrow=narrow)
     _require_stops_served(compiled, approximation, network)
     if network.implied:
         warn_user(

@@ -14,7 +14,7 @@ from mfgsolve.training.options import Training
 FIRST = (70, 140)
 #: A run that starts from a solution has this share of them.
 WARM_SHARE = 0.3
-#: So many rounds have half the agents in each batch, unless that would leave fewer than the second number.
+#: With one state, so many rounds have half the agents in a batch, unless that would leave fewer than the second number.
 SMALL_ROUNDS, FEWEST_POINTS = 2, 16
 #: No round begins after this many times the default `Training.steps`.
 MOST = 1.5
@@ -36,7 +36,7 @@ class Rounds(NamedTuple):
         # A threshold moves only a little in a step, and few agents are near it.
         if given.steps or given.seconds or primitives.stops:
             return cls(steps, round(MOST * steps), points)
-        halved = not (given.points or given.states) and points >= 2 * FEWEST_POINTS
+        halved = not (given.points or given.states) and points >= 2 * FEWEST_POINTS and len(primitives.states) < 2
         first = FIRST[len(primitives.states) > 1] + (given.pretrain_steps or 0)
         return cls(first, round(MOST * steps), points // 2 if halved else points)
 

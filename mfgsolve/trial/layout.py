@@ -103,6 +103,8 @@ class Layout:
     widens = True
     #: Whether a thin layer at a reflecting edge has its own coordinate.
     softens = True
+    #: Whether the default network for two controlled states is narrower than for others.
+    narrows = True
     #: What locates kinks in the prices.
     kinks = Kinks
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from mfgsolve.equations.linear_shocks import linear_shocks
 from mfgsolve.equations.queries import exogenous_values
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.equations.stops import hazard_places
+from mfgsolve.grids.grid import richardson
 from mfgsolve.grids.paths import Response
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
@@ -41,6 +43,8 @@ LARGEST_ERROR = 0.1
 #: With one continuous state, the grids are doubled while their error is above this share. Beyond so many nodes,
 #: rounding spoils the derivatives.
 WANTED_ERROR, MOST_NODES = 4e-3, 4000
+#: With two controlled states, a third grid is tried above this share.
+WANTED_OF_TWO = 0.02
 #: Below this error, finer grids that disagree more do so by rounding, and are not used.
 NOISY = 1e-2
 #: The basis in time grows while its error is above this share.
@@ -52,9 +56,10 @@ GROSS = 0.25
 Run = dict[str, np.ndarray]
 
 
-def _limit(coarse: Run, fine: Run) -> Run:
-    """Return the limit of two runs whose error halves from the first to the second."""
-    return {name: 2 * fine[name] - each for name, each in coarse.items()}
+def _limit(expansions: Sequence[Expansion]) -> Run:
+    """Return the limit of runs on finer and finer grids, for all that each of them holds."""
+    cells = [each.at.grid.shape[0] - 1 for each in expansions]
+    return {name: richardson([each.run[name] for each in expansions], cells) for name in expansions[0].run}
 
 
 def _hazards(at: GridEquilibrium) -> np.ndarray:
@@ -127,7 +132,7 @@ class Responder:
         self.compiled, self.solver, self.direction, self.t = solver.compiled, solver, direction, t
         #: The stationary equilibria, by how often the first grid was doubled.
         self.levels = dict(enumerate(stationary.nested))
-        if len(self.compiled.structure.controlled) < 2 and stationary.coarser is not None:
+        if stationary.coarser is not None:
             self.levels[-1] = stationary.coarser.nested[0]
         process, primitives = ShockProcess(self.compiled.primitives), self.compiled.primitives
         self.shocks = linear_shocks(primitives.shocks, *process.slopes(stationary.exogenous))
@@ -174,7 +179,8 @@ class Responder:
     def _on(self, level: int) -> Expansion:
         """Return the response on one grid, in a basis that is large enough."""
         if level not in self.levels:
-            self.levels[level] = self.solver.on(self.levels[level - 1].grid.refined(), self.levels[level - 1])
+            near = self.levels[level - np.sign(level)]
+            self.levels[level] = self.solver.on(near.grid.refined() if level > 0 else near.grid.coarsened(), near)
         at, shocks = self.levels[level], self.shocks
         linear = SmoothLinearisation(self.compiled, at)
         if not level:
@@ -200,34 +206,48 @@ class Responder:
                 break
         return Expansion(run, error, at, basis, inputs)
 
-    def response(self) -> Response:
-        """Return the response, extrapolated in the states.
+    def _with_one_control(self, pair: list[Expansion]) -> tuple[list[Expansion], float]:
+        """Return the two grids whose limit is best, and its error.
 
         Where mass stands still, a grid's error is erratic. Only the gap between two extrapolations shows that.
         """
-        pair, error = [self._on(0)], 0.0
-        limit, grid = pair[0].run, self.levels[0].grid
+        grid, error = pair[0].at.grid, self._largest_gap(_limit(pair), _limit([self._on(-1), pair[0]]))
+        for level in range(2, 1 + int(np.log2(MOST_NODES / grid.shape[0])) if len(grid.axes) == 1 else 0):
+            if error < WANTED_ERROR:
+                break
+            closer = [pair[1], self._on(level)]
+            if (gap := self._largest_gap(_limit(closer), _limit(pair))) > error and error < NOISY:
+                break
+            pair, error = closer, gap
+        return pair, error
+
+    def _with_two_controls(self, pair: list[Expansion]) -> tuple[list[Expansion], float]:
+        """Return the same where no finer grid can be afforded.
+
+        A price of one account has a large error that falls smoothly, and a third grid removes its second-order term.
+        Agents who stand still spoil that order, which a fourth grid shows.
+        """
+        gap = self._largest_gap(_limit(pair), pair[0].run)
+        if (error := max(gap / 4, 2 * gap**2)) > WANTED_OF_TWO:
+            with contextlib.suppress(ConvergenceError):
+                four = [self._on(-1), *pair]
+                four.insert(0, self._on(-2))
+                # A third-order error would be a seventh of this gap.
+                if (gap := self._largest_gap(_limit(four[1:]), _limit(four[:3])) / 3) < error:
+                    return four[1:], gap
+        return pair, error
+
+    def response(self) -> Response:
+        """Return the response, extrapolated in the states."""
+        used, error, grid = [self._on(0)], 0.0, self.levels[0].grid
         if 1 in self.levels:
-            pair.append(self._on(1))
-            limit = _limit(pair[0].run, pair[1].run)
-            # Two controlled states have no usable third grid, and agents who stand still spoil the order of the rest.
-            error = self._largest_gap(limit, pair[0].run)
-            error = max(error / 4, 2 * error**2)
-        if -1 in self.levels:
-            error = self._largest_gap(limit, _limit(self._on(-1).run, pair[0].run))
-            for level in range(2, 1 + int(np.log2(MOST_NODES / grid.shape[0])) if len(grid.axes) == 1 else 0):
-                if error < WANTED_ERROR:
-                    break
-                finer = self._on(level)
-                closer = _limit(pair[1].run, finer.run)
-                if (gap := self._largest_gap(closer, limit)) > error and error < NOISY:
-                    break
-                pair, limit, error = [pair[1], finer], closer, gap
-        results, last = dict(limit), pair[-1]
+            two = len(self.compiled.structure.controlled) > 1
+            used, error = (self._with_two_controls if two else self._with_one_control)([*used, self._on(1)])
+        results, last = _limit(used[-2:]) | _limit(used), used[-1]
         policy = results.pop("").reshape(len(self.t), grid.size, -1)
         exogenous = last.basis.at(self.t[1], len(self.t)) @ last.inputs[:, len(last.at.assumed) :]
-        parts = Decomposition(self.compiled, [each[2:] for each in pair], self.direction, self.t)
-        error += max(each.error for each in pair)
+        parts = Decomposition(self.compiled, [each[2:] for each in used], self.direction, self.t)
+        error += max(each.error for each in used)
         return Response(self.compiled.primitives, self.t, exogenous, results, grid, policy, error, parts)
 
 

@@ -52,7 +52,7 @@ def changes_in(
 class Decomposition(Behaviour):
     """The responses with one shock, stock or price moving alone. They are found when first asked for.
 
-    `runs` has, for one grid or two nested ones, the stationary equilibrium, the basis and the path of the inputs.
+    `runs` has, for each grid from the coarsest on, the stationary equilibrium, the basis and the path of the inputs.
     """
 
     def __init__(
@@ -94,8 +94,9 @@ class Decomposition(Behaviour):
     @solver_settings
     def _causes(self) -> Causes:
         runs, at = [self._on(*each) for each in self.runs], self.runs[0][0]
+        cells = [each[0].grid.shape[0] - 1 for each in self.runs]
         changes = {
-            cause: {name: richardson([run[cause][name] for run in runs]) for name in each}
+            cause: {name: richardson([run[cause][name] for run in runs], cells) for name in each}
             for cause, each in runs[0].items()
         }
         return Causes(

@@ -64,11 +64,24 @@ class PairedUpwind(Upwind):
         order = np.lexsort((-found.hamiltonian(boxes.second).ravel(), owners))
         chosen = order[np.searchsorted(owners[order], np.arange(len(problem.x)))]
         choice = Choice(*(part[chosen] for part in found))
-        if (left := np.unique(owners[~settled])).size:
+        if (left := np.union1d(owners[~settled], self._torn(problem, choice))).size:
             some = Problem(*(part[left] for part in problem))
             for whole, part in zip(choice, super().best(some, (some.forward + some.backward) / 2, axes)):
                 whole[left] = part
         return choice
+
+    def _torn(self, problem: Problem, choice: Choice) -> np.ndarray:
+        """Return the points that would turn round in the first state, at the second's marginal value that was found.
+
+        Their choice would flip from one iteration to the next. The nested search gives them a mixture.
+        """
+        convex = np.flatnonzero((problem.forward > problem.backward)[:, 0, 0] & (choice.drift[:, 0, 1] == 0))
+        if not convex.size:
+            return convex
+        some, slope = Problem(*(part[convex] for part in problem)), choice.slope[convex]
+        slope[..., 0] = (some.forward + some.backward - slope)[..., 0]
+        other = self.best(some, slope, ()).hamiltonian(some.second)
+        return convex[(other > choice.hamiltonian(problem.second)[convex]).ravel()]
 
     def _minimum(self, problem: Problem, low: np.ndarray, high: np.ndarray) -> tuple[Choice, np.ndarray]:
         """Return the choice at the least Hamiltonian in each box [point, state], and whether it was found."""
@@ -82,6 +95,8 @@ class PairedUpwind(Upwind):
         for count in range(MOST_STEPS):
             here, bottom, top, some = slope[active], low[active], high[active], Problem(*(p[active] for p in problem))
             size = np.abs(here) + typical
+            for end in (bottom, top):
+                np.copyto(here, end, where=np.abs(here - end) < 10 * ROUNDING * size)
             tried = self.best(some, here[:, None] + NUDGE * size[:, None] * np.eye(3, 2, -1), ())
             choice = Choice(*(part[:, :1] for part in tried))
             gap = choice.drift[:, 0] - leak[active]
@@ -90,7 +105,7 @@ class PairedUpwind(Upwind):
             step = _least_in_box(
                 gap * size, bend, np.maximum(bottom - here, -reach) / size, np.minimum(top - here, reach) / size
             )
-            moving = ((here <= bottom) & (gap > 0)) | ((here >= top) & (gap < 0))
+            moving = np.abs(here - np.where(gap > 0, bottom, top)) < 10 * ROUNDING * size
             done = (moving | (np.abs(gap) <= STILL * self.pace)).all(-1) | (np.abs(step) < ROUNDING).all(-1)
             merit = choice.hamiltonian(some.second).ravel() - np.sum(leak[active] * here, -1)
             choice.drift[:, 0][~moving | (choice.drift[:, 0] * leak[active] > 0)] = 0
@@ -100,9 +115,7 @@ class PairedUpwind(Upwind):
             # A step across a kink overshoots. The next one usually mends that, and otherwise it is halved.
             better = merit <= least[active] + 1e3 * ROUNDING * (np.abs(merit) + np.sum(size * self.pace, -1))
             better |= count < FREE_STEPS
-            moved = np.where(step * size <= bottom - here, bottom, here + step * size)
-            moved = np.where(step * size >= top - here, top, moved)
-            slope[active] = np.where(better[:, None], np.clip(moved, bottom, top), (before[active] + here) / 2)
+            slope[active] = np.where(better[:, None], here + step * size, (before[active] + here) / 2)
             before[active[better]], least[active[better]] = here[better], merit[better]
             settled[active] = done
             if not (active := active[~done & np.isfinite(slope[active]).all(-1)]).size:

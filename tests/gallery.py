@@ -302,6 +302,35 @@ class BondsAndCapital(mfg.TwoAssets):
         return liquid + (z.i - self.liquid_rate) * x.b - z.i * self.debt * x.pick(self.labor), illiquid
 
 
+@dataclass(frozen=True)
+class ManyShocks(Savers):
+    """The first `count` of seven shocks, each with its own persistence."""
+
+    NAMES = ("tfp", "patience", "wear", "inequality", "wage_tax", "churn", "trend")
+    count: int = 7
+
+    def shocks(self):
+        sizes = (0.01, 0.002, 0.002, 0.02, 0.01, 0.05, 0.004)
+        shocks = zip(self.NAMES, (0.4, 0.6, 0.8, 0.3, 0.5, 1.0, 0.1), sizes)
+        return [mfg.Shock(*each) for each in shocks][: self.count]
+
+    def level(self, z, name):
+        return 0.0 if name not in self.NAMES[: self.count] else z if self.count == 1 else getattr(z, name)
+
+    def prices(self, z, population):
+        found = self.factor_prices(self.level(z, "tfp") + self.level(z, "trend"), population.mean(wealth), 1.0)
+        return {"r": found["r"] - self.level(z, "wear"), "w": found["w"] * (1 - self.level(z, "wage_tax"))}
+
+    def earnings(self, x, z, q):
+        return q.w * (x.pick(self.levels) + self.level(z, "inequality") * (x.pick(self.levels) - 1))
+
+    def discount(self, x, z, q):
+        return self.rho - self.level(z, "patience")
+
+    def switching(self, x, z, q, values):
+        return x.row(self.rates) * (1 + self.level(z, "churn"))
+
+
 def rouwenhorst(count=7, spread=0.5, persistence=0.966):
     """Levels with a mean of one, and rates, whose log has that standard deviation and yearly autocorrelation."""
     rate, k = -np.log(persistence) / 2, np.arange(count)

@@ -12,7 +12,8 @@ from mfgsolve.support.quiet import import_tensorflow
 from mfgsolve.version import __version__
 
 ECONOMY_HELP = (
-    "krusell_smith (the default), aiyagari, huggett, hank, two_assets, financial_frictions, firms, spatial, or "
+    "krusell_smith (the default), aiyagari, huggett, hank, two_assets, two_asset_hank, financial_frictions, firms, "
+    "spatial, or "
     "your own "
     "as my_model.py:MyEconomy"
 )

@@ -32,11 +32,12 @@ class TwoAssetHank(TwoAccounts):
 
     Hours N make them hold `debt` in bonds on average. K is the mean of a, and
 
-        Y = K^alpha N^(1 - alpha),    r_capital = alpha Y / K - delta,    y = (1 - alpha) Y - r debt,
+        Y = K^alpha N^(1 - alpha),    r_capital = alpha K^(alpha - 1) - delta,    y = Y - alpha K^alpha - r debt,
         r = i - inflation,    i = max(r_star + taylor inflation + monetary, floor),
         rho inflation = slope (N^(gamma + 1 / frisch) - 1) + E[d inflation] / dt.
 
-    r_star is the stationary rate at N = 1.
+    r_star is the stationary rate at N = 1. Capital earns its marginal product at those hours, and labour the rest. If a
+    boom raised the return on capital, it could set off the investment that sustains it, and have no unique equilibrium.
 
     Parameters
     ----------
@@ -45,20 +46,19 @@ class TwoAssetHank(TwoAccounts):
     eta, sigma_monetary, sigma_patience
         Mean reversion and volatilities of the shocks "monetary" and "patience".
     kink, convex, labor, switching_rates
-        As in `TwoAssets`. Transfers cost more here. With cheap ones, a boom that raises the return on capital sets off
-        the investment that sustains it, and the equilibrium is not unique.
+        As in `TwoAssets`.
 
     Examples
     --------
     >>> economy = mfg.TwoAssetHank(taylor=2.0)
     """
 
-    debt: float = 3.0
-    slope: float = 0.2
+    debt: float = 2.0
+    slope: float = 0.05
     frisch: float = 1.0
     taylor: float = 1.5
     floor: float | None = 0.0
-    eta: float = 0.6
+    eta: float = 0.8
     sigma_monetary: float = 0.005
     sigma_patience: float = 0.005
     alpha: float = 0.36
@@ -66,11 +66,11 @@ class TwoAssetHank(TwoAccounts):
     gamma: float = 2.0
     rho: float = 0.05
     kink: float = 0.0
-    convex: float = 12.0
+    convex: float = 4.0
     labor: Sequence[float] = (0.4, 1.6)
     switching_rates: ArrayLike = (0.3, 0.3)
-    b_max: float = 20.0
-    a_max: float = 40.0
+    b_max: float = 15.0
+    a_max: float = 25.0
 
     def validate(self) -> None:
         super().validate()
@@ -86,9 +86,9 @@ class TwoAssetHank(TwoAccounts):
 
     def prices(self, z: Named, population: Population) -> dict[str, Value]:
         capital, i = population.mean(lambda x: x.a), nominal_rate(self, z)
-        output, r = capital**self.alpha * z.N ** (1 - self.alpha), i - z.inflation
-        returns = {"i": i, "r": r, "r_capital": self.alpha * output / capital - self.delta}
-        return returns | {"y": (1 - self.alpha) * output - r * self.debt}
+        normal, r = capital**self.alpha, i - z.inflation
+        earnings = normal * (z.N ** (1 - self.alpha) - self.alpha)
+        return {"i": i, "r": r, "r_capital": self.alpha * normal / capital - self.delta, "y": earnings - r * self.debt}
 
     def conditions(self, z: Named, q: Named, population: Population) -> dict[str, Value]:
         return {"N": population.mean(lambda x: x.b) - self.debt} | phillips_curve(self, z, z.N)

@@ -23,6 +23,7 @@ import tensorflow as tf
 
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.transcripts import OpaqueError, Program
+from mfgsolve.support.runtime import uncollected
 
 #: The graphs that are kept, least recently used first, and how many. None marks a structure that failed to trace.
 _GRAPHS: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -62,6 +63,14 @@ def _called(function: Any, *arguments: Any) -> Any:
         return function(*arguments)
     flat = [part for part in tf.nest.flatten(arguments) if tf.is_tensor(part)]
     return getattr(function, FLAT_CALL)(flat, function.captured_inputs)
+
+
+def _unpacked(numbers: tf.Tensor, shapes: Sequence[tuple[int, ...]]) -> Iterator[tf.Tensor]:
+    """Yield tensors of some shapes from a vector that has the scalars first. Each operation takes long to trace."""
+    first, *others = tf.split(numbers, [shapes.count(()), *(int(np.prod(shape)) for shape in shapes if shape)])
+    scalars, arrays = iter(tf.unstack(first) if () in shapes else ()), iter(others)
+    for shape in shapes:
+        yield next(scalars) if not shape else next(arrays) if len(shape) == 1 else tf.reshape(next(arrays), shape)
 
 
 class Split:
@@ -186,7 +195,8 @@ class Graph:
 
     def _concrete(self, function: Callable[..., Any], *specs: Any) -> Any:
         function.__name__ = self.method.__name__
-        with tf.experimental.function_executor_type(IN_ORDER) if not self.xla else contextlib.nullcontext():
+        in_order = contextlib.nullcontext() if self.xla else tf.experimental.function_executor_type(IN_ORDER)
+        with in_order, uncollected():
             return tf.function(function, jit_compile=self.xla or None, autograph=False).get_concrete_function(*specs)
 
     def _own(self, specs: Any) -> tuple[Any, tf.Tensor, list[keras.Variable]]:
@@ -203,21 +213,21 @@ class Graph:
             _LOG.debug("%s reads an object that cannot be compared", unbound.__qualname__, exc_info=True)
             return None
         with tf.init_scope():
-            numbers = tf.constant(np.concatenate([np.zeros(0), *(each.ravel() for each in split.numbers)]))
+            scalars, arrays = ([each for each in split.numbers if bool(each.ndim) == kind] for kind in (False, True))
+            numbers = tf.constant(np.concatenate([scalars, *(each.ravel() for each in arrays)]))
         variables = [v for network in split.networks for v in network.variables] if self.reads_weights else []
         # The graph outlives the object, so it must hold none of its arrays.
         shapes, build = [each.shape for each in split.numbers], split.build
         by_handle = self._by_handle(variables)
 
         def function(numbers: tf.Tensor, weights: list[tf.Tensor], *arguments: Any) -> Any:
-            parts = tf.split(numbers, [int(np.prod(shape)) for shape in shapes])
             if by_handle:
                 weights = [
                     tf.ensure_shape(tf.raw_ops.ReadVariableOp(resource=w, dtype=v.dtype), v.shape)
                     for w, v in zip(weights, variables)
                 ]
             with using(variables, weights):
-                return unbound(build(tf.reshape(part, shape) for part, shape in zip(parts, shapes)), *arguments)
+                return unbound(build(_unpacked(numbers, shapes)), *arguments)
 
         key = (unbound, self.xla, by_handle, split.structure, tuple(tf.nest.flatten(specs)))
         if key not in _GRAPHS:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import tensorflow as tf
@@ -35,3 +37,15 @@ def solver_settings(function: Callable[P, R]) -> Callable[P, R]:
             tf.config.optimizer.set_experimental_options({"remapping": fusing})
 
     return limited
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Pause the collection of garbage. Tracing makes millions of objects, and nearly all of them stay in use."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

@@ -6,6 +6,7 @@ import contextlib
 import math
 import time
 from collections.abc import Sequence
+from functools import cached_property
 
 import keras
 import numpy as np
@@ -84,9 +85,12 @@ class Supervisor(keras.callbacks.Callback):
             feedback = Feedback(self.trained.squared_residuals, self.schedule.shape, simulator)
             self.schedule.sampler.update(feedback, rng, min(step / self.schedule.steps, 1))
             if self.trained.locator is not None and LOCATING[0] <= step / most <= LOCATING[1] and not self._finishing():
-                draws = simulator.baseline.draw(np.random.default_rng(self.schedule.seed), LOCATING_DRAWS)
-                self.trained.locator.refit(*simulator.kinks(AggregateState(*draws)))
+                self.trained.locator.refit(*simulator.kinks(self._locating))
         self.candidate = self.trained.get_weights()
+
+    @cached_property
+    def _locating(self) -> AggregateState:
+        return AggregateState(*self.simulator.baseline.draw(np.random.default_rng(self.schedule.seed), LOCATING_DRAWS))
 
     def on_train_batch_end(self, batch: int, logs: Logs = None) -> None:
         loss = float((logs or {})["loss"])

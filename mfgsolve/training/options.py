@@ -18,7 +18,8 @@ class Training:
     Parameters
     ----------
     steps, seconds
-        The most steps, and the most time. Gauss-Newton stops sooner when the loss stops falling.
+        The most steps, and the most time. Gauss-Newton stops sooner when the loss stops falling. If neither is given,
+        it trains in rounds until the checks show an accurate answer.
     states, points
         Aggregate states in a batch, over all replicas, and agents in each.
     epoch_steps

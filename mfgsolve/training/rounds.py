@@ -13,7 +13,7 @@ from mfgsolve.training.options import Training
 #: The steps of the first round, with at most one continuous state and with two, whose checks take far longer.
 FIRST = (70, 140)
 #: A run that starts from a solution has this share of them.
-WARM_SHARE = 0.3
+WARM_SHARE = 3 / 7
 #: With one state, so many rounds have half the agents in a batch, unless that would leave fewer than the second number.
 SMALL_ROUNDS, FEWEST_POINTS = 2, 16
 #: No round begins after this many times the default `Training.steps`.

@@ -26,7 +26,7 @@ from mfgsolve.training.steps import CompiledSteps
 from mfgsolve.trial.linear_guess import LinearGuess
 
 #: A run that starts from a solution goes on as one of this age and damping would.
-WARM_AGE, WARM_DAMPING = 24.0, 1e-7
+WARM_AGE, WARM_DAMPING = 24.0, 1e-5
 
 
 def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
@@ -112,7 +112,9 @@ class Run:
             self.model.optimizer.age.assign(WARM_AGE)
             self.model.optimizer.damping.assign(WARM_DAMPING)
             if self.given.steps is None:
-                self.model.schedule.steps = round(WARM_SHARE * self.model.schedule.steps)
+                schedule = self.model.schedule
+                schedule.steps = round(WARM_SHARE * schedule.steps)
+                schedule.rounds = schedule.rounds._replace(first=schedule.steps)
 
     def train(
         self,
@@ -157,7 +159,7 @@ class Run:
         return schedule.shape_in(self.supervisor.rounds + 1) > schedule.shape
 
     def go_on(self, callbacks: Sequence[keras.callbacks.Callback]) -> dict[str, np.ndarray]:
-        """Train for another round, whose length is the same after a warm start."""
+        """Train for another round."""
         self.supervisor.extend()
         return self._go(callbacks)
 

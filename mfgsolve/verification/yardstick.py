@@ -83,7 +83,11 @@ class Yardstick:
     def risk(self) -> Risk | str:
         """The effect of risk to first order, or the reason why that is no yardstick here."""
         try:
-            risk = Risk(self.linear, growth=GROWTH)
+            risk, compiled = Risk(self.linear, growth=GROWTH), self.baseline.compiled
+            if len(compiled.structure.controlled) > 1:
+                coarse = self.solver.on(self.baseline.grid.coarsened(), self.baseline.upwind)
+                if erratic := risk.unlike(Risk(Linearisation(compiled, coarse), growth=GROWTH)):
+                    return erratic
         except ConvergenceError:
             return "no perfect-foresight path was found after a typical shock"
         return risk.doubt() or risk

@@ -18,10 +18,11 @@ from scripts.studies.frictions import frictions
 from scripts.studies.gallery import GALLERY, calibrations, gallery, stationary
 from scripts.studies.race import linear, race
 from scripts.studies.risk import cycles, risk, traps
-from scripts.studies.scaling import fan, growth
-from scripts.studies.speed import speed
+from scripts.studies.scaling import breadth, fan, growth
+from scripts.studies.speed import PROGRAMS, speed
 from scripts.studies.stopping import stopping
 from scripts.studies.store import Store
+from scripts.studies.two_assets import two_asset_hank
 from tests import risky
 
 
@@ -38,8 +39,8 @@ def main() -> None:
     parts = {
         part.__name__: part
         for part in (
-            *(gallery, risk, traps, cycles, solves, stationary, calibrations, frictions),
-            *(speed, race, linear, dynamics, growth, fan),
+            *(gallery, risk, traps, cycles, solves, stationary, calibrations, frictions, two_asset_hank),
+            *(speed, race, linear, dynamics, growth, fan, breadth),
             *(experiments, likelihood, coverage, filtering, global_posterior, stopping),
         )
     }
@@ -50,10 +51,10 @@ def main() -> None:
     parser.add_argument(
         "--cases",
         nargs="+",
-        choices=[*CASES, *GALLERY, *risky.CASES],
+        choices=[*CASES, *GALLERY, *risky.CASES, *PROGRAMS],
         metavar="CASE",
         help=f"for solves, some of {', '.join(CASES)}; for gallery, of {', '.join(GALLERY)}; for risk and traps, of "
-        f"{', '.join(risky.CASES)} (default: all)",
+        f"{', '.join(risky.CASES)}; for speed, of {', '.join(PROGRAMS)} (default: all)",
     )
     parser.add_argument("--seeds", type=int, default=1, help="seeds for each case (default: 1)")
     parser.add_argument("--first-seed", type=int, default=0, help="the first of them (default: 0)")

@@ -13,7 +13,8 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.training.presets import PRESETS
 from scripts.studies.cases import locations
-from scripts.studies.store import Store
+from scripts.studies.store import Store, attempt
+from tests.gallery import ManyShocks, rouwenhorst
 
 BATCH = {"states": 64, "points": 32}
 #: Pairs of sizes, a factor of ten apart, and one network too large for dense normal equations.
@@ -95,3 +96,25 @@ def fan(store: Store, options: Any) -> None:
             {f"{p} paths, {t} years": store.run(f"fan-{p}-{t}", _fan, store.path("ks"), p, t) for p, t in sizes}
         ).T,
     )
+
+
+def _with_states(count: int) -> mfg.Economy:
+    levels, rates = rouwenhorst(count)
+    return mfg.KrusellSmith(labor=levels, switching_rates=rates, a_max=80.0)
+
+
+def _breadth(economy: mfg.Economy, seed: int) -> dict[str, Any]:
+    started = time.perf_counter()
+    solution = attempt(economy=economy, seed=seed)
+    solved = time.perf_counter()
+    solution.simulate(horizon=100, dt=0.5, paths=100)
+    found = {"seconds": solved - started, "s, 100 paths": time.perf_counter() - solved}
+    return found | {"steps": len(solution.history), "passed": solution.accuracy.passed}
+
+
+def breadth(store: Store, options: Any) -> None:
+    """Tabulate the time and memory of whole solves, with more discrete states and with more shocks."""
+    economies = {f"{count} states": _with_states(count) for count in (2, 20)}
+    economies |= {f"{count} shocks": ManyShocks(count=count) for count in (1, 2, 4, 7)}
+    rows = {name: store.run(f"breadth-{name}", _breadth, each, options.seeds[0]) for name, each in economies.items()}
+    store.table("breadth", pd.DataFrame(rows).T)

@@ -47,6 +47,8 @@ FAR = 3.4
 PRECISION = 0.01
 #: The estimated relative error up to which the expansion is reliable, and the relative shift that counts as none.
 RELIABLE, NO_SHIFT = 0.05, 1e-5
+#: With two controlled states, the effects on two grids may differ by this share.
+ERRATIC = 0.25
 #: A jump is too large for an expansion once it changes marginal values by this share.
 LARGE = 0.1
 
@@ -169,6 +171,15 @@ class Risk:
         before, after = (plan.slope[0][:, signed] for plan in (self.at.plan, path.foresight.plan))
         return float(np.max(self.at.mass @ np.abs(after - before) / (self.at.mass @ np.abs(before)), initial=0))
 
+    def unlike(self, other: Risk) -> str:
+        """Return why the effect is unreliable, or nothing if that on another grid is near it.
+
+        Between two accounts agents stand still in patches, whose edges make second differences erratic.
+        """
+        ours, theirs = (each._relative(each._total()) for each in (self, other))
+        gap = np.abs(ours - theirs).max() / (np.abs(ours).max() + NO_SHIFT)
+        return "" if gap < ERRATIC else f"two grids give effects that differ by {gap:.0%}"
+
     def doubt(self) -> str:
         """Return why the expansion is unreliable, or nothing if jumps of a realistic size confirm it."""
         size = np.abs(self._relative(self._total())).max() + NO_SHIFT
@@ -220,9 +231,9 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     require_unique(linear, fastest_rate(linear.at, ShockProcess(primitives)))
     coarse = Risk(linear)
     # Halving the steps in time and state together halves the error.
-    rough = coarse.results()
-    fine = Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2).results()
-    if doubt := coarse.doubt():
+    finer = Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2)
+    rough, fine = coarse.results(), finer.results()
+    if doubt := (finer.unlike(coarse) if len(compiled.structure.controlled) > 1 else "") or coarse.doubt():
         advice = "Trust it for smaller shocks only" if primitives.stops else "Use solve for this economy"
         warn_user(f"The first-order effect of risk is unreliable, as {doubt}. {advice}.", UserWarning)
     results = {name: 2 * fine[name] - rough[name] for name in fine}

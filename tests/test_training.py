@@ -19,6 +19,7 @@ from mfgsolve.training.run import Run
 from mfgsolve.trial.limits import Limit
 from tests.conftest import attempt, extended, untrained
 from tests.economies import LinearQuadratic
+from tests.gallery import Hours
 from tests.references import gap
 
 TINY = mfg.Training(steps=30, states=16, points=16, epoch_steps=5)
@@ -152,6 +153,17 @@ def test_a_jacobian_is_the_same_whole_and_in_pieces():
         assert piece == pytest.approx(whole[numbers])
         seen += numbers.tolist()
     assert sorted(seen) == list(range(len(whole)))
+
+
+def test_a_limits_level_follows_the_prices_that_the_control_sets():
+    equilibrium = shaken(untrained(Hours()))
+    temporary, batch, step = equilibrium.temporary, batch_for(equilibrium), 1e-5
+    stencil = build_stencil(temporary, batch, ["z"])
+    up, down = (
+        build_stencil(temporary, batch._replace(exogenous=batch.exogenous + move)).curves.base.levels.numpy()
+        for move in (step, -step)
+    )
+    assert stencil.curves.first.levels[1].numpy() == pytest.approx((up - down) / (2 * step), rel=1e-3)
 
 
 def test_rounds_grow_and_end_with_whole_batches():

@@ -6,8 +6,9 @@ import pytest
 import mfgsolve as mfg
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.corrected_slopes import missing_terms
+from mfgsolve.classical.stationary.paired_upwind import PairedUpwind
 from mfgsolve.classical.stationary.upwind import Problem, Upwind
-from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.grid import Grid, richardson
 from tests import gallery
 from tests.conftest import solved
 from tests.references import gap, gap_to_peak
@@ -25,13 +26,14 @@ def test_corrected_slopes_are_second_order(axis):
     assert errors[0] / errors[1] > 3.3
 
 
+@pytest.mark.parametrize("scheme", [Upwind, PairedUpwind])
 @pytest.mark.parametrize("slope", [0.06, 0.077, 0.079, 0.1])
-def test_standing_still_is_worth_what_a_search_over_controls_finds(slope):
+def test_standing_still_is_worth_what_a_search_over_controls_finds(slope, scheme):
     """Capital is at its ceiling, and the value is convex in deposits, so that capital's drift may jump over zero."""
     r, w, a, sides = 0.034, 1.22, 50.0, np.array([[1.02, 1.2], [0.98, 1.2]]) * slope
     given = ([1.0, a], [0.0, 1.0], [0.0], [r, w], *sides, [-1.0, -1.0], [False, False], [False, True], sides[0])
     problem = Problem(*(np.array(part)[None, None] for part in given))
-    choice = Upwind(CompiledEconomy(KINKED)).best(problem, problem.forward, (0, 1))
+    choice = scheme(CompiledEconomy(KINKED)).best(problem, problem.forward, (0, 1))
     drift = choice.drift[0, 0]
 
     d, prices = np.linspace(-5, 2, 3501), slope * np.linspace(0.8, 1, 4001)[:, None]
@@ -41,6 +43,50 @@ def test_standing_still_is_worth_what_a_search_over_controls_finds(slope):
     best = (np.max(flows, 0) + prices * (r * a + d)).max(1).min()
     assert drift[1] == 0
     assert choice.payoff.item() + drift[0] * sides[int(drift[0] < 0), 0] == pytest.approx(best, abs=2e-6)
+
+
+@pytest.mark.parametrize("economy", [mfg.TwoAssets(), KINKED])
+def test_one_search_finds_what_the_nested_ones_do(economy):
+    rng, shape = np.random.default_rng(0), (1, 3000, 2)
+    floor, ceiling = (np.random.default_rng(1).random(shape) * sign < edge for sign, edge in ((1, 0.2), (-1, -0.9)))
+    x, middle = rng.uniform(0, 10, shape) * ~floor, np.exp(rng.normal(-0.5, 0.5, (*shape[:2], 1)))
+    middle = middle * np.exp(rng.normal(0, 0.1, shape))
+    spread = rng.normal(0.1, 0.1, shape) * ~floor * ~ceiling
+    agent = (x, np.eye(2)[rng.integers(2, size=shape[:2])], np.zeros((1, 1, 1)), np.array([[[0.034, 1.22]]]))
+    problem = Problem(*agent, middle * np.exp(-spread), middle * np.exp(spread), -middle, floor, ceiling, middle)
+    compiled = CompiledEconomy(economy)
+    ours, theirs = (scheme(compiled).best(problem, middle, (0, 1)) for scheme in (PairedUpwind, Upwind))
+    assert (theirs.drift == 0).all(-1).sum() > 50
+    assert ours.control == pytest.approx(theirs.control, abs=1e-6)
+    assert ours.drift == pytest.approx(theirs.drift, abs=1e-6)
+
+
+def test_three_grids_remove_an_error_of_second_order():
+    cells = [17, 34, 69]
+    assert richardson([np.array([2 + 3 / n - 40 / n**2]) for n in cells], cells) == pytest.approx([2])
+
+
+@pytest.mark.slow
+def test_the_goods_market_of_two_asset_hank_clears_by_itself():
+    economy = mfg.TwoAssetHank()
+    rest = mfg.stationary_equilibrium(economy, grid=21)
+    b, a = np.meshgrid(np.linspace(0, economy.b_max, 21), np.linspace(0, economy.a_max, 21))
+    transfers = [rest.policy({"b": b, "a": a}, state)[..., 1] for state in range(2)]
+    assert rest["r_capital"] > rest["r"] > 0 and rest["mean_b"] == pytest.approx(economy.debt, rel=1e-4)
+    # What is neither consumed nor invested is the cost of transfers.
+    most = max((economy.convex * d**2 / (2 * a + 1)).max() for d in transfers)
+    assert 0 < rest["Y"] - rest["C"] - economy.delta * rest["K"] < min(most, 0.03 * rest["Y"])
+
+
+@pytest.mark.extended
+def test_the_rate_that_clears_a_market_for_one_account_responds_as_four_grids_say():
+    response = mfg.linear_response(gallery.BondsAndCapital(), horizon=20)
+    assert response.error < 0.03
+    # On grids of 17 to 129 nodes the impact is -0.179, -0.0945, -0.0620 and -0.0487, whose limit is -0.0379.
+    assert response["i"][0] == pytest.approx(-0.0379, rel=0.03)
+    assert response.decomposition("C").drop(columns="total", errors="ignore").sum(axis=1).to_numpy() == pytest.approx(
+        response["C"], abs=1e-3
+    )
 
 
 @pytest.mark.extended

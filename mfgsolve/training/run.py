@@ -27,6 +27,8 @@ from mfgsolve.trial.linear_guess import LinearGuess
 
 #: A run that starts from a solution goes on as one of this age and damping would.
 WARM_AGE, WARM_DAMPING = 24.0, 1e-5
+#: What a checkpoint records of any memory above zero.
+ANY_MEMORY = 0.7
 
 
 def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
@@ -39,7 +41,9 @@ def options_of(value: object) -> object:
     if isinstance(value, Training):
         return options_of({f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.name != "seconds"})
     if isinstance(value, keras.optimizers.Optimizer):
-        return [type(value).__name__, options_of(defaults.optimizer_config(value))]
+        # Gauss-Newton's memory lasts a few steps, so a run may go on with another, as long as it has one.
+        config = defaults.optimizer_config(value)
+        return [type(value).__name__, options_of(config | ({"memory": ANY_MEMORY} if config.get("memory") else {}))]
     if isinstance(value, keras.optimizers.schedules.LearningRateSchedule):
         return [type(value).__name__, options_of(vars(value))]
     if isinstance(value, Sampler) or hasattr(value, "get_config"):

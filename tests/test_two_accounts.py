@@ -90,6 +90,16 @@ def test_the_rate_that_clears_a_market_for_one_account_responds_as_four_grids_sa
 
 
 @pytest.mark.extended
+def test_two_asset_hank_is_the_limit_of_sequence_jacobians():
+    """The figures are from `scripts/benchmark two_asset_hank`. Patience moves values more than slopes."""
+    economy, times = mfg.TwoAssetHank(), np.array([0.25, 1, 2, 5, 10])
+    rest, response = mfg.stationary_equilibrium(economy), mfg.linear_response(economy, "patience", 10)
+    assert gap(rest["K"], 5.9609) < 1e-3 and rest["r"] == pytest.approx(0.01872, abs=5e-5)
+    assert gap_to_peak(gallery.at(response, "Y", times), np.array([-0.5496, -0.2883, -0.1155, 0.0044, 0.0085])) < 0.015
+    assert gap_to_peak(gallery.at(response, "K", times), np.array([0.0288, 0.0866, 0.1227, 0.1314, 0.0906])) < 0.015
+
+
+@pytest.mark.extended
 def test_a_smooth_cost_of_transfers():
     errors = gallery.errors("two_assets", solved(gallery.CASES["two_assets"]))
     assert errors["K"] < 5e-3 and errors["response"] < 0.03

@@ -82,7 +82,8 @@ def network_from(
 ) -> Network:
     """Return a network from its name or a Keras model. The default grows with the number of inputs.
 
-    It is `narrow` with two controlled states, whose many outputs each need a layer's weights.
+    It is `narrow` with two controlled states, whose many outputs each need a layer's weights, unless a price that
+    clears a market magnifies its errors.
     """
     if isinstance(choice, Network):
         return choice
@@ -98,7 +99,8 @@ def network_from(
         + len(primitives.moment_widths)
         - 4
     )
-    width = round(scale * min(16 + 4 * max(extra, 0), WIDEST[narrow and len(compiled.structure.controlled) > 1]))
+    narrow = narrow and len(compiled.structure.controlled) > 1 and not primitives.jumping
+    width = round(scale * min(16 + 4 * max(extra, 0), WIDEST[narrow]))
     embedding = (4,) if primitives.states and not getattr(approximation, "pooled", True) else ()
     if check.choose("network", choice or "mlp", {"mlp": False, "dgm": True}):
         return DGM(width * 2 // 3, 2, embedding=embedding)

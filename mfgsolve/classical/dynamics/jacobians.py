@@ -24,6 +24,7 @@ from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, gap_slopes
 from mfgsolve.economies.variables import Forward
 from mfgsolve.equations.records import AgentState
+from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics, Generator, Resolvent
 
 #: The relative size of the central differences.
@@ -87,18 +88,26 @@ class Linearisation:
         self.gaps_by_input = self.direct + by_control @ self.control_by_input
         self._resolvents: dict[float, tuple[Resolvent, Resolvent]] = {}
 
-    def _changes(self, exogenous: np.ndarray, prices: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+    def _changes(
+        self, exogenous: np.ndarray, prices: np.ndarray, values: np.ndarray
+    ) -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
         """Return half the change in the Hamiltonian, the flows and the control, from the second half of some aggregate
-        states to the first. The values move by plus `values` in the first half, and by minus in the second.
+        states to the first, and that in the generator's diagonals. The values move by plus `values` in the first half,
+        and by minus in the second.
         """
         at = self.at
         value = at.plan.value + np.vstack([values, -values])
         agents = self.compiled.agents(at.grid, exogenous, prices)
         dynamics = self.bellman.improve(agents, Plan(value, at.plan.control, at.plan.slope), held=True)[0]
-        flow = dynamics.payoff[..., 0] - dynamics.discount[..., 0] * value
-        flow += Generator(at.grid, dynamics, births=False).backward(value)
+        generator = Generator(at.grid, dynamics, births=False)
+        flow = dynamics.payoff[..., 0] - dynamics.discount[..., 0] * value + generator.backward(value)
         masses, control = self._motion(agents, value, dynamics)
-        return [np.subtract(*np.split(part, 2)) / 2 for part in (flow, masses, control.reshape(len(value), -1))]
+
+        def half(part: np.ndarray) -> np.ndarray:
+            return np.subtract(*np.split(part, 2)) / 2
+
+        rates = {offset: half(part) for offset, part in generator.diagonals.items()}
+        return [half(part) for part in (flow, masses, control.reshape(len(value), -1))], rates
 
     def _motion(self, agents: AgentState, value: np.ndarray, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
         """Return the drift of the stationary masses, and the control."""
@@ -110,7 +119,7 @@ class Linearisation:
         return np.append(np.ptp(primitives.bounds(), axis=0), fixed)
 
     def _loadings(self, exogenous: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> Loadings:
-        changes = self._changes(exogenous, prices, np.zeros((len(steps), self.grid.size)))
+        changes = self._changes(exogenous, prices, np.zeros((len(steps), self.grid.size)))[0]
         if self.stops:
             flow, control = self.stops.by_input(self.compiled.agents(self.grid, exogenous, prices))
             changes = [old + new for old, new in zip(changes, (flow, (self.stops.masses @ control.T).T, control))]
@@ -151,7 +160,8 @@ class Linearisation:
             move[chosen] = sizes[chosen]
         matrices = []
         exogenous, prices = (np.tile(part, (2 * len(moves), 1)) for part in (self.at.exogenous, self.at.prices))
-        for change in self._changes(exogenous, prices, moves)[1:]:
+        changes, rates = self._changes(exogenous, prices, moves)
+        for change in changes[1:]:
             columns = np.repeat(sources, change.shape[1] // grid.size, 1)
             rows = np.broadcast_to(np.arange(change.shape[1]), change.shape)
             entries = ((change / sizes[columns]).ravel(), (rows.ravel(), columns.ravel()))
@@ -159,9 +169,27 @@ class Linearisation:
         if self.stops:
             control = self.stops.by_value()
             matrices = [matrices[0] + self.stops.masses @ control, matrices[1] + control]
+        elif VALUE not in self.compiled.structure.unknowns:
+            errors = {offset: np.sum(part / sizes[sources], 0) for offset, part in rates.items()}
+            matrices = self._blind_to_levels(matrices, errors)
         # Rounding would let a little mass appear, which a lasting change piles up without bound.
         matrices[0] -= sparse.diags_array(matrices[0].sum(0))
         return matrices
+
+    def _blind_to_levels(
+        self, matrices: list[sparse.csr_array], rates: dict[int, np.ndarray]
+    ) -> list[sparse.csr_array]:
+        """Return the derivatives less their reply to a rise in all values alike, which is `rates` on the diagonals.
+
+        It moves nothing, but a nudge may cross a node's change of direction. A shock to discounting raises values by
+        thousands of times their differences, and would magnify that error as much.
+        """
+        (masses, control), size = matrices, self.grid.size
+        flows = np.array(list(rates.values())) * self.at.mass
+        moved = sparse.dia_array(([-flows.sum(0), *flows], [0, *(-offset for offset in rates)]), (size, size))
+        rows = np.arange(control.shape[0])
+        own = sparse.csr_array((control.sum(1), (rows, rows * size // len(rows))), control.shape)
+        return [(masses - moved).tocsr(), control - own]
 
     def resolvents(self, step: float) -> tuple[Resolvent, Resolvent]:
         """Return the solvers of one step of values and one of masses."""

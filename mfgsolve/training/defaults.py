@@ -82,8 +82,8 @@ def network_from(
 ) -> Network:
     """Return a network from its name or a Keras model. The default grows with the number of inputs.
 
-    It is `narrow` with two controlled states, whose many outputs each need a layer's weights, unless a price that
-    clears a market magnifies its errors.
+    It is `narrow` with two controlled states, whose many outputs each need a layer's weights, if there is
+    only one shock.
     """
     if isinstance(choice, Network):
         return choice
@@ -99,7 +99,7 @@ def network_from(
         + len(primitives.moment_widths)
         - 4
     )
-    narrow = narrow and len(compiled.structure.controlled) > 1 and not primitives.jumping
+    narrow = narrow and len(compiled.structure.controlled) > 1 and len(primitives.centre) < 2
     width = round(scale * min(16 + 4 * max(extra, 0), WIDEST[narrow]))
     embedding = (4,) if primitives.states and not getattr(approximation, "pooled", True) else ()
     if check.choose("network", choice or "mlp", {"mlp": False, "dgm": True}):

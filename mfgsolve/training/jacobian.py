@@ -46,7 +46,7 @@ class Jacobian(NamedTuple):
     def dense(self, sizes: Sequence[int]) -> tf.Tensor:
         """Return the matrix [row, weight], for variables of some sizes."""
         found = []
-        for block, axes, (points, kinds) in zip(self, ("sn", "ns"), self.counts()):
+        for block, axes, (points, kinds) in zip((self.agents, self.conditions), ("sn", "ns"), self.counts()):
 
             def product(each: Outer, kind: int, size: int, axes: str = axes, points: int = points) -> tf.Tensor:
                 if (gradient := each.gradients[kind]) is None:
@@ -68,7 +68,7 @@ class Jacobian(NamedTuple):
         NumPy does that in place, and several times faster than `dense` does on a CPU.
         """
         numbers, written, passed = [], 0, 0
-        for block, grouped, (points, kinds) in zip(self, (False, True), self.counts()):
+        for block, grouped, (points, kinds) in zip((self.agents, self.conditions), (False, True), self.counts()):
             some = slice(which.start * points // states, which.stop * points // states)
             numbers.append(passed + np.arange(some.start * kinds, some.stop * kinds))
             table = out[written : written + len(numbers[-1])].reshape(-1, kinds, out.shape[-1])
@@ -157,7 +157,7 @@ def _by_layer(
     variables: Sequence[keras.Variable], taps: list[Tap], calls: Callable[[keras.layers.Layer], Outer]
 ) -> list[Outer]:
     """A dense layer's gradient is the outer product of its inputs and the gradient at its outputs."""
-    found = {}
+    found = dict[int, Outer]()
     for layer in {id(tap.layer): tap.layer for tap in taps}.values():
         if any(layer.kernel is v for v in variables):
             both = calls(layer)

@@ -26,6 +26,8 @@ SMALL_SHOCK = 0.1
 BETWEEN_LEVELS = 0.1
 #: Rows count less within so many of a limit's own lengths of it: with a diffusion along it, and with kinks in prices.
 BESIDE_DIFFUSION, BESIDE_KINKS = 0.25, 3.0
+#: Within so many, trades between two accounts add less to their weight.
+BESIDE_TRADES = 1.0
 #: A control's reply to two marginal values is measured as each moves by this share, which spans a region of inaction.
 SECANT = 0.1
 #: The weight of an error in a control, as a share of its range, beside a relative one in a marginal value.
@@ -137,12 +139,17 @@ class Objective:
         can fit the rows beside it. They count for the time that agents spend so near, which falls with the root of the
         distance. At full weight they would bend the aggregate variables.
         """
-        trial, x, squared = self.temporary.trial, stencil.agent.x, 1.0
-        for limit in trial.limits:
-            if reach := BESIDE_KINKS if self.temporary.variables.kinked else BESIDE_DIFFUSION * limit.approximate:
-                distance = tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12
-                squared += reach * limit.offset / distance
-        return squared**-0.5
+        kinked, limits = self.temporary.variables.kinked, self.temporary.trial.limits
+        reaches = [BESIDE_KINKS if kinked else BESIDE_DIFFUSION * limit.approximate for limit in limits]
+        return self._crowding(stencil.agent.x, reaches) ** -0.5
+
+    def _crowding(self, x: tf.Tensor, reaches: list[float]) -> tf.Tensor | float:
+        """Return one, plus each limit's reach in its own lengths over the distance from it."""
+        total = 1.0
+        for limit, reach in zip(self.temporary.trial.limits, reaches):
+            if reach:
+                total += reach * limit.offset / (tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12)
+        return total
 
     def scaled(self, stencil: Stencil, terms: Terms) -> tf.Tensor:
         """Return the rows of the residual."""
@@ -154,18 +161,21 @@ class Objective:
         """Return rows [..., unknown] in which a gap between two marginal values counts as much as it moves controls.
 
         Transfers between accounts answer to that gap, and for the rich many times more than consumption does to either.
+        Beside a limit it is the limit that sets them.
         """
         if self.spans is None:
             return rows
+        trial = self.temporary.trial
         slope, curvature, agent = tf.nest.map_structure(tf.stop_gradient, (*terms.choice[1:3], stencil.agent))
         up, down = (
             optimal_control(self.temporary.primitives, slope * np.exp([side, -side]), curvature, agent)
             for side in (SECANT, -SECANT)
         )
         reply = tf.reduce_max(tf.abs(up - down) / self.spans, -1, keepdims=True) / (4 * SECANT)
-        apart = np.append(np.multiply(self.temporary.trial.signs[:2], [1, -1]), np.zeros(rows.shape[-1] - 2))
+        apart = np.append(np.multiply(trial.signs[:2], [1, -1]), np.zeros(rows.shape[-1] - 2))
         gap = tf.reduce_sum(rows * apart, -1, keepdims=True) / 2
-        return rows + (tf.sqrt(1 + 2 * (TRADE_WEIGHT * reply) ** 2) - 1) * gap * apart
+        squared = 2 * (TRADE_WEIGHT * reply) ** 2 / self._crowding(agent.x, [BESIDE_TRADES] * len(trial.limits))
+        return rows + (tf.sqrt(1 + squared) - 1) * gap * apart
 
     def rows(
         self,

@@ -67,7 +67,8 @@ class Schedule:
 
     def arrays(self, step: int, replica: int) -> list[np.ndarray]:
         """Return the parts of a batch, and the guess at its points."""
-        rng = np.random.default_rng([self.seed, int(step), int(replica)])
+        step = int(step)
+        rng = np.random.default_rng([self.seed, step, int(replica)])
         batch = self.sampler.draw(rng, self.shape, min(step / self.steps, 1))
         if self.simulator.stopping and self.pretrain_steps:
             batch = self._nearer(

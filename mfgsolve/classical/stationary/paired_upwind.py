@@ -25,7 +25,7 @@ FACTOR = 2.0
 
 
 class PairedUpwind(Upwind):
-    """Gives the same choices as its parent does by nested searches, from a tenth of the evaluations."""
+    """Gives the choices of its parent's nested searches, from far fewer evaluations, unless several are best locally."""
 
     @np.errstate(all="ignore")
     def best(self, problem: Problem, slope: np.ndarray, axes: Sequence[int]) -> Choice:

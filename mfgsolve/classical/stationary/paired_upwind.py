@@ -25,7 +25,7 @@ FACTOR = 2.0
 
 
 class PairedUpwind(Upwind):
-    """Gives the choices of its parent's nested searches, from far fewer evaluations, unless several are best locally."""
+    """Gives the choices of its parent from far fewer evaluations. They may differ where the value is convex."""
 
     @np.errstate(all="ignore")
     def best(self, problem: Problem, slope: np.ndarray, axes: Sequence[int]) -> Choice:

@@ -10,6 +10,7 @@ import tensorflow as tf
 from mfgsolve.approximations.base import Approximation, Motion, Representation
 from mfgsolve.approximations.features import linear_constants, pooled_features, sample_deviations
 from mfgsolve.approximations.linear import LinearCode, standing_still, switching_flows
+from mfgsolve.approximations.stop_features import stop_constants
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.grid_choice import make_grid, node_counts
@@ -29,7 +30,7 @@ class DiscreteState(Approximation):
         True shows the network a few moments, which it finds itself. False is the paper's form: the raw masses of a
         uniform grid (93 points by default), moved by the upwind forward equation less its drift at rest.
     features
-        How many moments a pooled network sees beyond those in the prices.
+        How many moments a pooled network sees beyond those in the prices. With stops it sees one more.
 
     Examples
     --------
@@ -61,6 +62,8 @@ class DiscreteState(Approximation):
             uniform = [np.linspace(s.low, s.high, n) for s, n in zip(baseline.primitives.states, counts)]
             grid = grid.resized(counts) if self.pooled else make_grid(compiled, uniform)
         deviations = sample_deviations(baseline, grid)
+        if baseline.primitives.stops:
+            return stop_constants(baseline, grid, deviations, self.features + 1)
         if self.pooled:
             table = pooled_features(baseline, grid, deviations, self.features)[0]
             return standing_still(baseline, linear_constants(grid, table, deviations))

@@ -72,13 +72,18 @@ def whitened(table: np.ndarray, deviations: np.ndarray, threshold: float = 1e-6)
     return kept
 
 
+def forecasts_of(baseline: Baseline, grid: Grid, table: np.ndarray) -> np.ndarray:
+    """Return the expected discounted columns of a table [node, column], over the ladder of rates."""
+    generator = Generator(grid, baseline.dynamics(grid))
+    rates = baseline.primitives.rho * 3.0 ** np.arange(6)
+    return np.column_stack([k * generator.solve(k, f[None])[0] for f in table.T for k in rates])
+
+
 def pooled_features(baseline: Baseline, grid: Grid, deviations: np.ndarray, extra: int) -> tuple[np.ndarray, int]:
     """Return whitened features [node, feature], and how many of the first ones are the moments in the prices."""
     moments = whitened(price_integrands(baseline, grid), deviations, 1e-3)
     moments = moments if moments.size else whitened(grid.x, deviations)
-    generator = Generator(grid, baseline.dynamics(grid))
-    rates = baseline.primitives.rho * 3.0 ** np.arange(6)
-    forecasts = np.column_stack([k * generator.solve(k, f[None])[0] for f in moments.T for k in rates])
+    forecasts = forecasts_of(baseline, grid, moments)
     forecasts -= moments @ np.linalg.lstsq(deviations @ moments, deviations @ forecasts, rcond=None)[0]
     _, sizes, directions = np.linalg.svd(deviations @ forecasts, full_matrices=False)
     directions = directions[:extra][sizes[:extra] > 1e-6 * len(deviations) ** 0.5]

@@ -127,9 +127,6 @@ class LinearCode(Representation):
 
 def standing_still(baseline: Baseline, constants: Arrays, *, upwind: bool = False) -> Arrays:
     """Return the constants of a `LinearCode` with the `error` that keeps it from drifting at rest."""
-    if baseline.primitives.stops:
-        # The baseline's own hazards are too rough to say what that drift is.
-        return constants
     code = LinearCode(baseline, constants, upwind=upwind)
     dynamics = Dynamics(*map(tf.constant, baseline.dynamics(code.grid)))
     return {**constants, "error": code.motion(tf.constant(code.centre[None, :, None]), dynamics).drift.numpy()[0, 0]}

@@ -45,6 +45,8 @@ PRICE_MOVE = 0.1
 #: The share of the tilt that a continuous state keeps though agents do not control it. With none, its moments would
 #: vary only by the error of the grid, and the network would see that magnified.
 LEFT_TILTED = 0.2
+#: With stops, tilts shrink unless the ladders move the masses by this much. Entry would answer them more than shocks.
+FREELY = 0.15
 
 
 class Baseline:
@@ -219,6 +221,12 @@ class Baseline:
             free * each + (1 - free) * self.position(exogenous) * (np.arange(len(self.low)) >= shocks)
             for each in (lagged, other)
         )
+        if self.primitives.stops:
+            # Those who stop keep the distribution up with the shocks, short of one jump across half of their range.
+            # Half of the draws are nearer to a jump from rest.
+            nearer = np.minimum(2 * rng.random((count, 1)), 1)
+            lagged[:, :shocks] = nearer * (lagged + self.position(exogenous))[:, :shocks] / 2
+            other, tilt = lagged, tilt * np.clip(np.abs(self.ladders - self.mass).sum(-1).max() / FREELY, 0.1, 1)
         mass = self.between(lagged)
         if not grid.axes:
             mass = mass * np.exp(0.5 * tilt * pull * rng.uniform(-1, 1, mass.shape))

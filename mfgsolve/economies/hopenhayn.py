@@ -15,8 +15,8 @@ from mfgsolve.economies.spaces import Birth, Jump, Shock, State, Stop
 from mfgsolve.economies.variables import Price, Variable
 from mfgsolve.support import validation as check
 
-#: The levels of productivity that stand for the entrants' uniform distribution.
-LEVELS = 24
+#: Gauss's points in [-1, 1] and their odds, which stand for the entrants' uniform distribution.
+POINTS, ODDS = np.polynomial.legendre.leggauss(6) / np.array([[1], [2]])
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Hopenhayn(Economy):
     elasticity: float = 1000.0
     rho: float = 0.05
     eta: float = 0.5
-    sigma: float = 0.002
+    sigma: float = 0.01
     capacity: float = 30.0
 
     def validate(self) -> None:
@@ -72,7 +72,7 @@ class Hopenhayn(Economy):
     @property
     def entrants(self) -> np.ndarray:
         """The levels of productivity at which firms enter."""
-        return self.entrant_min + (1 - self.entrant_min) * (np.arange(LEVELS) + 0.5) / LEVELS
+        return self.entrant_min + (1 - self.entrant_min) * (POINTS + 1) / 2
 
     def states(self) -> Sequence[State]:
         return [State("s", 0.0, 1.0, lower="reflecting", upper="reflecting")]
@@ -84,7 +84,8 @@ class Hopenhayn(Economy):
         return [Shock("z", self.eta, self.sigma)]
 
     def variables(self) -> Sequence[Variable]:
-        return [Price("entry", guess=self.usual_entry)]
+        # Entry moves by large factors, and must stay positive.
+        return [Price("log_entry", guess=np.log(self.usual_entry))]
 
     def prices(self, z: Named, population: Population) -> dict[str, Value]:
         power = 1 / (1 - self.alpha)
@@ -100,12 +101,14 @@ class Hopenhayn(Economy):
             "N": labor,
             "p": output**-self.demand,
             "w": labor**self.supply,
-            "chance": z.entry / waiting,
+            "entry": tf.exp(z.log_entry),
+            "chance": tf.exp(z.log_entry) / waiting,
         }
 
     def conditions(self, z: Named, q: Named, population: Population) -> dict[str, Value]:
-        cost = self.entry_cost + tf.math.log(z.entry / self.usual_entry) / self.elasticity
-        return {"entry": population.value(self.entrants, state=1) - cost}
+        cost = self.entry_cost + (z.log_entry - np.log(self.usual_entry)) / self.elasticity
+        worth = sum(odds * population.value(level, state=1) for odds, level in zip(ODDS, self.entrants))
+        return {"log_entry": worth - cost}
 
     def payoff(self, c: tf.Tensor, x: Points, z: Named, q: Named) -> Value:
         labor = (self.alpha * q.p * tf.exp(z.z) * x.s / q.w) ** (1 / (1 - self.alpha))
@@ -119,7 +122,7 @@ class Hopenhayn(Economy):
 
     def jumps(self, x: Points, z: Named, q: Named) -> Sequence[Jump]:
         # Those who wait draw a new idea about once a year.
-        return [Jump((1 - x.state) / LEVELS, level) for level in self.entrants]
+        return [Jump((1 - x.state) * odds, level) for odds, level in zip(ODDS, self.entrants)]
 
     def switching(self, x: Points, z: Named, q: Named, values: tf.Tensor) -> Value:
         return (1 - x.state) * q.chance

@@ -131,7 +131,10 @@ def _at_current_prices(temporary: TemporaryEquilibrium, stencil: Stencil) -> Ste
     solved = temporary.variables(base.exogenous + zero, base.code + zero)
     agent = stencil.agent._replace(prices=prices_at(temporary, stencil.markets, base.exogenous, solved))
     base = base._replace(levels=levels_at(stencil.markets, base.levels, stencil.level_slopes, solved))
-    return stencil._replace(agent=agent, curves=stencil.curves._replace(base=base))
+    second = stencil.curves.second
+    if stencil.steering is not None:
+        second = second._replace(code=levels_at(stencil.markets, second.code, stencil.steering, solved))
+    return stencil._replace(agent=agent, curves=stencil.curves._replace(base=base, second=second))
 
 
 def _jet(temporary: TemporaryEquilibrium, stencil: Stencil, probes: int, exact: bool) -> Jet:

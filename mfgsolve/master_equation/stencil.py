@@ -10,9 +10,9 @@ import tensorflow as tf
 
 from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.equations.tensors import times
-from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes
+from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes, prices_at
 from mfgsolve.master_equation.derivatives import STEP, Curves, by_tape
-from mfgsolve.master_equation.stop_terms import Standing, haste, standing_of
+from mfgsolve.master_equation.stop_terms import Standing, haste, standing_of, wildness
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, Policy, TemporaryEquilibrium
 from mfgsolve.trial.function import Inputs
 
@@ -33,7 +33,7 @@ class Pace(NamedTuple):
     """How far a stencil follows the true drift of the distribution.
 
     `share` scales the drift of the code and the stocks. `steadied` is the share of the code's drift in the batch's
-    first aggregate state that is taken off all of them.
+    first aggregate state that is taken off all of them. With stops, it is how much wild states are discounted instead.
     """
 
     share: tf.Tensor | float = 1.0
@@ -57,7 +57,8 @@ class Stencil(NamedTuple):
     penalty needs), then along each source of aggregate noise. The first of the last kind also carries the aggregate
     drift. The agent jumps to `landings`. The aggregate state jumps to `switches`, at the rates [aggregate state, jump,
     1]. `luck` is the term of the other agents' noise, if it is held fixed in place of its curves. Agents
-    who may stop have a `standing`.
+    who may stop have a `standing`. With stops, `steering` has the derivatives of the curves' motion of the code in the
+    variables that move, on a last axis.
     """
 
     agent: AgentState
@@ -70,11 +71,17 @@ class Stencil(NamedTuple):
     coupling: Coupling | None
     luck: tf.Tensor | None
     standing: Standing | None
+    steering: tf.Tensor | None
 
     @property
     def slack(self) -> tf.Tensor | float:
         """The factor by which each agent's errors count less."""
         return 1.0 if self.standing is None else self.standing.slack
+
+    @property
+    def apart(self) -> tf.Tensor | float:
+        """The part of that factor which is the agent's own."""
+        return 1.0 if self.standing is None else self.standing.apart
 
 
 def build_stencil(
@@ -111,7 +118,7 @@ def build_stencil(
         )
         firsts.append(still._replace(**along))
     stocks = 1.0 * (np.arange(len(units)) >= len(primitives.shocks))
-    flow = pace.share * (motion.drift - pace.steadied * motion.drift[:1])
+    flow = pace.share * (motion.drift if primitives.stops else motion.drift - pace.steadied * motion.drift[:1])
     seconds = [still] * len(firsts) + [still._replace(exogenous=drift * (1 + stocks * (pace.share - 1)), code=flow)]
     noisy = [i for i in range(len(primitives.moving)) if i not in temporary.regimes]
     noises, drifting = [still._replace(exogenous=volatility * units[i]) for i in noisy], len(firsts)
@@ -143,18 +150,40 @@ def build_stencil(
                 Inputs(x, after.exogenous, after.code, temporary.trial.levels(after.agents(x, indicator), after.code))
             )
     landings, switches = _stack(arrivals[: len(targets)], base), _stack(arrivals[len(targets) :], base)
-    trial, markets, slopes, coupling = temporary.trial, None, None, None
+    trial, markets, slopes, coupling, steering = temporary.trial, None, None, None, None
     if temporary.variables.count:
         markets = build_markets(temporary, state)
         slopes = level_slopes(temporary, markets, agent, state.code, base.levels)
+        if trial.stops:
+            steering = pace.share * (1 - pace.steadied) * _steering(temporary, state, markets, motion.drift, policy)
+            steering = tf.pad(steering, [[0, 0], [0, 0], [0, base.code.shape[-1] - size], [0, 0]])
+            steering *= np.eye(len(firsts))[drifting, :, None, None, None, None]
     if (beside := trial.beside(base)) is not None:
         coupling = Coupling(beside, (trial.levels(agent, state.code, shift=1e-4) - base.levels) / 1e-4)
-    standing = (
-        standing_of(trial, curves, indicator, haste(temporary.baseline, population, members.control))
-        if trial.stops
-        else None
-    )
-    return Stencil(agent, curves, landings, tf.concat(rates, 1), switches, markets, slopes, coupling, luck, standing)
+    standing = None
+    if trial.stops:
+        hastes = haste(temporary.baseline, population, members.control)
+        hastes *= 1 + pace.steadied * wildness(temporary.baseline, state.code[..., :size], motion.drift)
+        standing = standing_of(trial, curves, indicator, hastes)
+    motions = (curves, landings, tf.concat(rates, 1), switches)
+    return Stencil(agent, *motions, markets, slopes, coupling, luck, standing, steering)
+
+
+def _steering(
+    temporary: TemporaryEquilibrium, state: Cleared, markets: Markets, drift: tf.Tensor, policy: Policy | None
+) -> tf.Tensor:
+    """Return the derivatives of the code's drift in the variables that move.
+
+    Entry reaches the value that sets it only through the distribution. A step that held that drift would overshoot.
+    """
+    slopes = []
+    for j in range(temporary.variables.count):
+        nudge = 1e-4 * temporary.variables.spreads[j]
+        solved = markets.solved + nudge * np.eye(markets.solved.shape[-1])[j]
+        moved = state._replace(prices=prices_at(temporary, markets, state.exogenous, solved))
+        after = temporary.representation.motion(state.population, temporary.members(moved, None, policy)).drift
+        slopes.append((after - drift) / nudge)
+    return tf.stack(slopes, -1)
 
 
 def _neighbours(values: np.ndarray, level: tf.Tensor) -> tf.Tensor:

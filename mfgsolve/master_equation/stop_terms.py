@@ -28,17 +28,20 @@ FLAT, CLEARANCE = 0.25, 0.5
 NUDGE = 1e-5
 #: The share of an error that is ignored where it changes no choice.
 IDLE = 0.9
+#: The usual size of the code, and of its drift over the typical rate of change.
+USUAL_CODE, USUAL_DRIFT = 2.0, 4.0
 
 
 class Standing(NamedTuple):
     """What a training step holds fixed about each agent.
 
-    Far from stopping, or in haste, its errors [..., unknown] count less by the factor `slack`. `flat` [..., stop] is
-    one where a margin is too flat to be near a threshold. `waiting` [..., unknown] is one for the value of those who
-    have not stopped.
+    Its errors [..., unknown] count less by the factor `slack`, of which `apart` is for being far from stopping, and the
+    rest for haste. `flat` [..., stop] is one where a margin is too flat to be near a threshold. `waiting`
+    [..., unknown] is one for the value of those who have not stopped.
     """
 
     slack: tf.Tensor
+    apart: tf.Tensor
     flat: tf.Tensor
     waiting: tf.Tensor
 
@@ -81,6 +84,14 @@ def haste(baseline: Baseline, population: tf.Tensor, control: tf.Tensor) -> tf.T
     return tf.sqrt(1 + (tf.reduce_sum(population * hazards, 1, keepdims=True) / baseline.speed) ** 2)
 
 
+def wildness(baseline: Baseline, code: tf.Tensor, drift: tf.Tensor) -> tf.Tensor:
+    """Return how far [aggregate state, 1, 1] the code and its drift are beyond the usual.
+
+    A young network's thresholds make lumps of agents stop who should not, and those states would swamp all others.
+    """
+    return tf.reduce_max((code / USUAL_CODE) ** 2 + tf.abs(drift) / (USUAL_DRIFT * baseline.speed), -1, keepdims=True)
+
+
 def standing_of(trial: TrialFunction, curves: Curves, indicator: tf.Tensor, hastes: tf.Tensor) -> Standing:
     """Return that of the agents on some curves, of which the first run along their states."""
     assert trial.stops is not None
@@ -92,7 +103,8 @@ def standing_of(trial: TrialFunction, curves: Curves, indicator: tf.Tensor, hast
     flat = squares < (FLAT * as_tensor([each.steepness for each in trial.stops.obstacles])) ** 2
     limited = np.array([each.limited for each in trial.stops.obstacles])
     waiting = tf.reduce_all((margins > 0) | limited, -1, keepdims=True) & (np.arange(trial.count) == trial.count - 1)
-    return Standing(hastes * trial.slack(margins, indicator), tf.cast(flat, tf.float64), tf.cast(waiting, tf.float64))
+    apart = trial.slack(margins, indicator)
+    return Standing(hastes * apart, apart, tf.cast(flat, tf.float64), tf.cast(waiting, tf.float64))
 
 
 def with_stops(
@@ -110,7 +122,8 @@ def with_stops(
             residual += rate * (_mine(options.worths[i], agent.indicator) - unknowns)
         else:
             least, flat = tf.minimum(least, margin), tf.where(margin < least, standing.flat[..., i, None], flat)
-    common = tf.stop_gradient(common_error(residual, standing.waiting * tf.cast(least > 0, tf.float64)))
+    weights = standing.waiting * tf.cast(least > 0, tf.float64) / standing.apart
+    common = tf.stop_gradient(common_error(residual / standing.apart, weights))
     idle, unit = idle_share(primitives) * common[..., -1:], trial.baseline.speed * trial.scales[-1]
     gain, fixed = residual[..., -1:] - idle, tf.stop_gradient(least)
     # Whoever loses much by waiting errs only by the margin, so a step makes it stop, and does not bend its value.

@@ -26,7 +26,10 @@ ON_LIMIT = 0.15
 #: Where another state diffuses along a limit, errors gather beside it. Ranks are raised to this power.
 TOWARDS_LIMIT = 1.5
 #: Where agents stop, a distribution settles for up to so many times the shortest while.
-LONGEST_SETTLING = 20.0
+LONGEST_SETTLING = 60.0
+#: Nodes where all have stopped, and discrete states in which nobody does, are drawn with these odds. A node has
+#: agents if some ladder puts this share of the mean mass there.
+IDLE_ODDS, VISITED = 0.3, 1e-3
 
 
 class Feedback(NamedTuple):
@@ -74,6 +77,9 @@ class Sampler:
         states = self.representation.baseline.grid.states
         exogenous, population = self.aggregates(rng, shape[0])
         state = rng.permuted((np.arange(shape[1]) + rng.integers(states, size=(shape[0], 1))) % states, axis=1)
+        if self.representation.baseline.primitives.stops and type(self).agents is Sampler.agents:
+            x, state = _waiting(self.representation.baseline, rng, shape)
+            return Batch(exogenous[:, None], population, x, np.eye(states)[state])
         return Batch(exogenous[:, None], population, self.agents(rng, shape), np.eye(states)[state])
 
     def update(self, feedback: Feedback, rng: np.random.Generator, progress: float) -> None:
@@ -91,7 +97,24 @@ def default_states(
     baseline: Baseline, rng: np.random.Generator, count: int, tilt: float = 0.1
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return exogenous values and masses over the trained range, most densely where the economy lives."""
-    return baseline.draw(rng, count, tilt, near=NEAR_REST, typical=TYPICAL * bool(baseline.primitives.jumping))
+    typical = TYPICAL * bool(baseline.primitives.jumping and not baseline.primitives.stops)
+    return baseline.draw(rng, count, tilt, near=NEAR_REST, typical=typical)
+
+
+def _waiting(baseline: Baseline, rng: np.random.Generator, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return continuous and discrete states around the nodes, most of all where agents wait to stop."""
+    grid, hazards = baseline.grid, baseline.control[:, baseline.primitives.stops.hazards].sum(-1)
+    stopping = hazards > baseline.speed
+    visited = baseline.ladders.max((0, 1)) > VISITED / grid.size
+    idle = (stopping & ~visited) | ((stopping @ grid.indicator)[grid.state] == 0)
+    odds = np.where(idle, IDLE_ODDS, 1.0)
+    nodes = np.searchsorted(np.cumsum(odds) / odds.sum(), stratified(rng, shape, 1)[..., 0])
+    cells = np.stack(np.unravel_index(nodes, grid.shape)[:-1], -1) + rng.uniform(-0.5, 0.5, (*shape, len(grid.axes)))
+    x = [
+        np.interp(cells[..., d], np.linspace(-0.5, len(axis) - 0.5, len(axis)), axis)
+        for d, axis in enumerate(grid.axes)
+    ]
+    return np.stack(x, -1), grid.state[nodes]
 
 
 def settled(batch: Batch, simulator: Simulator, rng: np.random.Generator) -> Batch:

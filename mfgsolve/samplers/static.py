@@ -58,7 +58,9 @@ class Uniform(Sampler):
         baseline = self.representation.baseline
         exogenous, masses = baseline.draw(rng, count)
         population, shocks = self.representation.draw(masses, rng), len(baseline.primitives.shocks)
-        exogenous[:, :shocks] = rng.uniform(baseline.low[:shocks], baseline.high[:shocks], (count, shocks))
+        # With stops a distribution is drawn to suit the shocks, so those must stay.
+        if not baseline.primitives.stops:
+            exogenous[:, :shocks] = rng.uniform(baseline.low[:shocks], baseline.high[:shocks], (count, shocks))
         return exogenous, population
 
     def agents(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:

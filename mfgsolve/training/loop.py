@@ -146,6 +146,8 @@ class Supervisor(keras.callbacks.Callback):
         settled |= np.median(self.losses[-self.epoch_steps :]) < FINISH_GAIN * (tolerance * self.trained.speed) ** 2
         # Beside a kink in prices the loss is that of a few outliers, and stays level while all else improves.
         settled &= not self.rounds and not self.trained.objective.temporary.variables.kinked
+        # A threshold magnifies errors that are too small to show in the loss.
+        settled &= not self.simulator.stopping
         # A run that is too short for a whole finish spends half of its steps on one.
         late = step + min(finish, step - self.schedule.pretrain_steps) >= self.last_step
         if late or (settled and step >= finish):

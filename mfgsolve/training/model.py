@@ -22,7 +22,7 @@ from mfgsolve.training.steps import CompiledSteps, Lesson, Weights
 FOLLOWER_STEPS = 20
 #: A threshold moves only a little in a step. So with stops, the draws start at this share of their range, and fill it
 #: over this share of the steps.
-NARROWEST, WIDENING = 0.1, 0.25
+NARROWEST, WIDENING = 0.25, 0.12
 
 
 class Schedule:

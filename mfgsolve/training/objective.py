@@ -107,7 +107,7 @@ class Objective:
     def misfit(self, stencil: Stencil, terms: Terms, guess: tf.Tensor) -> tf.Tensor:
         """Return the rows of the gap to the guess. It is relative: in levels, small marginal values would collapse."""
         relative = self.temporary.trial.relative
-        return self.weights[0] * (relative(guess)[0] - relative(terms.smooth)[0]) / stencil.slack
+        return self.weights[0] * (relative(guess)[0] - relative(terms.smooth)[0]) / stencil.apart
 
     def hold(self, step: tf.Tensor) -> tf.Tensor:
         """Return the weight of the guess, so many steps after pre-training."""
@@ -119,9 +119,10 @@ class Objective:
 
         Variables that conditions define are read as responses to small shocks, so errors count relative to the shock.
         An economy may stay long at any of a regime's values, so there the shock is the distance from the nearest.
+        Values that a condition reads barely answer shocks, so with stops that would only chase the error at rest.
         """
         baseline, shocks = self.temporary.baseline, len(self.temporary.primitives.shocks)
-        if stencil.markets is None or self.plain or not shocks:
+        if stencil.markets is None or self.plain or not shocks or baseline.primitives.stops:
             return 1.0
         exogenous = stencil.agent.exogenous
         sizes, weight = tf.split(baseline.standardised(exogenous)[..., :shocks] ** 2, shocks, -1), 0.5

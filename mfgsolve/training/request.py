@@ -68,8 +68,6 @@ def _require_stops_served(compiled: CompiledEconomy, approximation: Approximatio
     primitives = compiled.primitives
     if len(primitives.states) > 1:
         refuse_stops(compiled, "with two continuous states, solve")
-    if primitives.jumping:
-        refuse_stops(compiled, f"where a condition sets {primitives.defined[0]!r}, solve")
     if not isinstance(approximation, DiscreteState) or approximation.points or not approximation.pooled:
         refuse_stops(compiled, f"approximation={approximation!r}", "the default one")
     if network.form != "corrected":

@@ -12,6 +12,8 @@ from mfgsolve.training.options import Training
 
 #: The steps of the first round, with at most one continuous state and with two, whose checks take far longer.
 FIRST = (70, 140)
+#: With stops it is this much longer, since the draws fill their range only by degrees.
+WITH_STOPS = 30
 #: A run that starts from a solution has this share of them.
 WARM_SHARE = 3 / 7
 #: With one state, so many rounds have half the agents in a batch, unless that would leave fewer than the second number.
@@ -33,11 +35,12 @@ class Rounds(NamedTuple):
     def planned(cls, primitives: Declarations, given: Training, options: Training) -> Rounds:
         """Return them for what the user has `given`, and the same `options` with their defaults."""
         steps, points = int(options.steps or 1), int(options.points or 1)
-        # A threshold moves only a little in a step, and few agents are near it.
-        if given.steps or given.seconds or primitives.stops:
+        if given.steps or given.seconds:
             return cls(steps, round(MOST * steps), points)
         halved = not (given.points or given.states) and points >= 2 * FEWEST_POINTS and len(primitives.states) < 2
-        first = FIRST[len(primitives.states) > 1] + (given.pretrain_steps or 0)
+        # Few agents are near a threshold.
+        halved &= not primitives.stops
+        first = FIRST[len(primitives.states) > 1] + WITH_STOPS * bool(primitives.stops) + (given.pretrain_steps or 0)
         return cls(first, round(MOST * steps), points // 2 if halved else points)
 
     def length(self, number: int) -> int:

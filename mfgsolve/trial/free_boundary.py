@@ -64,7 +64,8 @@ class Obstacle(Part):
     """The stop of some `number`, with its `depth` in each discrete state, and the `steepness` of its margin at rest.
 
     Its agent `leaves`, or takes the `best` place along an axis, or neither (-1). One that is `limited` to a Poisson
-    rate bounds nothing, so it has no lift. `slopes` has the axes whose marginal values are unknowns.
+    rate bounds nothing, but gives the value a jump in its third derivative: its `kink` has the size of that term, and
+    the gain over which it builds up, by discrete state. `slopes` has the axes whose marginal values are unknowns.
     """
 
     number: int
@@ -75,6 +76,7 @@ class Obstacle(Part):
     steepness: float
     axes: int
     slopes: tuple[int, ...]
+    kink: np.ndarray
 
     @property
     def level_count(self) -> int:
@@ -179,6 +181,8 @@ class FreeBoundary(Boundary):
             worths.append(each.worth(there[place], own))
             margins.append((value - worths[-1][-1]) / each.depth + 1 / POWER)
             if each.limited:
+                gain = tf.nn.relu(worths[-1][-1] - value) / each.kink[1]
+                value -= each.kink[0] * gain**3 / (1 + gain**2) ** 1.5
                 continue
             value += each.depth * lift(margins[-1])
             pasted = (1 - tf.clip_by_value(margins[-1], 0, 1)) ** (POWER - 1)

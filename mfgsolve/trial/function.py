@@ -177,5 +177,7 @@ class TrialFunction:
         """Return by how many of its scales the value is above that of the best stop: at least one, as for the rest."""
         assert self.stops is not None
         depths = tf.matmul(indicator, tf.stack([each.depth for each in self.stops.obstacles], -1))
+        # Beyond the threshold of a stop that has a rate, agents wait for their chance, and may be as far below.
+        margins = tf.where([each.limited for each in self.stops.obstacles], tf.abs(margins), margins)
         apart = tf.maximum(tf.reduce_min(margins * depths, -1, keepdims=True) / self.scales[-1], 1)
         return tf.pad(apart, [[0, 0], [0, 0], [self.count - 1, 0]], constant_values=1)

@@ -7,6 +7,7 @@ import numpy as np
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.stationary.grid_choice import stretch
 from mfgsolve.classical.stationary.kinks import find_kinks
+from mfgsolve.classical.thin_layers import thin_layers
 from mfgsolve.networks.base import Network
 from mfgsolve.trial import features as seen
 from mfgsolve.trial.aggregate_variables import Kinks
@@ -163,9 +164,12 @@ class Layout:
         found += [seen.ReflectingCorner(d, edge, float(offsets[d])) for d, edge in _tight_corners(baseline).items()]
         for place in list(kinks.payoff.values())[: len(grid.axes) == 1]:
             found.append(seen.Knee(place, KNEE * float(np.interp(place, grid.axes[0], np.gradient(grid.axes[0])))))
+        found += [seen.Knee(*layer) for layer in thin_layers(baseline)]
         if corner:
             found.append(seen.TotalDistance(corner.worths, float(offsets @ corner.worths)))
-        found += map(seen.Payoff, list(kinks.payoff)[:1])
+        # Far beyond the threshold of a stop that has a rate, the value is nearly a multiple of the payoff.
+        waits = not baseline.structure.controlled and any(kind.limited for kind in baseline.primitives.stops.kinds)
+        found += map(seen.Payoff, [*kinks.payoff, *[grid.states - 1] * waits][:1])
         if drifts := tuple(kinks.drift[:MOST_BENDS]):
             at = resting_point(baseline)
             earlier = seen.evaluated(tuple(found), baseline, at)[0]

@@ -11,6 +11,7 @@ from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.equations.switches import price_switches
 from mfgsolve.trial.aggregate_variables import Kinks, VariableParts
+from mfgsolve.trial.resting_stops import smooth_changes
 from mfgsolve.trial.unknowns import unknown_signs
 
 #: Linear paths are solved from this many more aggregate states than there are inputs.
@@ -54,9 +55,12 @@ class LinearGuess:
         )
         self.solved = inverse @ np.array([path.inputs[0, count : count + primitives.jumping] for path in paths])
         values, level = inverse @ np.array([path.values[0] for path in paths]), baseline.upwind.plan.value[0]
+        smooth = values
+        if primitives.stops:
+            smooth = smooth_changes(baseline, inverse @ np.array([path.inputs[0] for path in paths]), values)
         columns = []
         for k, sign in zip(baseline.structure.unknowns, unknown_signs(baseline)):
-            change = values if k == VALUE else grid.slopes(values)[..., k]
+            change = smooth if k == VALUE else grid.slopes(values)[..., k]
             columns.append(change / (np.abs(grid.slopes(level)[:, k]) + 1e-300) if sign else change)
         self.unknowns = np.stack(columns, -1)
 
@@ -106,6 +110,10 @@ class LinearGuess:
         prices = compiled.prices(at.exogenous, assumed)
         agents, grid = compiled.agents(baseline.grid, at.exogenous, prices), baseline.grid
         control = compiled.respond(agents, slopes, grid.differences(baseline.value[None])[2])[0]
+        if stops := baseline.primitives.stops:
+            columns = np.tile(baseline.control[:, -stops.width :], (count + 2, 1, 1))
+            columns[1, :, 0] += NUDGE * scales[-1]
+            control = np.concatenate([np.broadcast_to(control, (*columns.shape[:2], control.shape[-1])), columns], -1)
         dynamics = compiled.dynamics(agents, control, grid.by_state(baseline.value[None]))
         conditions = baseline.balances.conditions(at, prices, dynamics)[:, :count]
         found = np.abs(conditions[1:] - conditions[0]).sum(0) / NUDGE

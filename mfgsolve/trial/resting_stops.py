@@ -14,6 +14,8 @@ from mfgsolve.trial.free_boundary import POWER, Obstacle, lift
 #: A margin goes on into the region of stopping with the slope that it has up to the first level. It levels off
 #: at minus the second.
 NEAR, LOWEST = 0.5, 1.5
+#: Finite differences blur a margin below this. The step is that of a change along a linear path.
+CLEAR, NUDGE = 0.15, 1e-6
 #: The margins at which the lift is tabulated, to be inverted.
 TABULATED = np.linspace(0, 1, 400)
 
@@ -40,8 +42,20 @@ def obstacles(baseline: Baseline) -> tuple[Obstacle, ...]:
                 depth = np.clip(there, 1e-2 * depth, depth)
         inside = taken(each, False)[0] <= 0
         steepness = _continued(baseline, _margin(-each.gain[0] / depth[grid.state]), inside)[1]
-        found.append(Obstacle(i, *kind, depth, steepness, len(grid.axes), slopes))
+        found.append(Obstacle(i, *kind, depth, steepness, len(grid.axes), slopes, _kink(baseline, each, kind.limited)))
     return tuple(found)
+
+
+def _kink(baseline: Baseline, stopped: Stopped, limited: bool) -> np.ndarray:
+    """Return an obstacle's. Beyond the threshold, variance V'' / 2 falls by the rate times the gain."""
+    grid, variance = baseline.grid, baseline.upwind.dynamics.variance[0]
+    kink, slopes = np.outer([0.0, 1.0], np.ones(grid.states)), grid.slopes(stopped.gain[0])
+    verge = (baseline.mass * stopped.share[0] * (1 - stopped.share[0]))[:, None] * grid.indicator
+    for j in np.flatnonzero(limited & ((stopped.gain[0] < -stopped.width) @ verge > 0)):
+        weights = verge[:, j] / verge[:, j].sum()
+        reach = np.sqrt(weights @ np.sum(variance * slopes**2, -1) / (2 * weights @ stopped.rate[0] + 1e-300))
+        kink[:, j] = reach / 6, reach + 1e-100
+    return kink
 
 
 def value_scale(baseline: Baseline, found: tuple[Obstacle, ...]) -> float:
@@ -86,3 +100,24 @@ def smooth_unknowns(baseline: Baseline, found: tuple[Obstacle, ...]) -> np.ndarr
             margin = _continued(baseline, _margin(loss), (loss > 0) & (taken(stopped, False)[0] <= 0))[0]
             lowered += depth * lift(margin).numpy()
     return baseline.unknowns - np.outer(lowered, np.array(baseline.structure.unknowns) == VALUE)
+
+
+def smooth_changes(baseline: Baseline, inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the changes [path, node] in the smooth value, given those in the value and in a linear path's `inputs`.
+
+    A threshold moves at no cost to first order, so the change in its margin is read a little way from it.
+    """
+    at, grid, changes = baseline.upwind, baseline.grid, values.copy()
+    assumed, exogenous = np.split(np.append(at.assumed, at.exogenous) + NUDGE * inputs, [len(at.assumed)], -1)
+    agents = baseline.compiled.agents(grid, exogenous, baseline.compiled.prices(exogenous, assumed))
+    moved = Stopping(baseline.compiled, grid).each(agents, at.plan.value + NUDGE * values)
+    places = np.column_stack([grid.x / grid.spans, 10.0 * grid.state])
+    for each, before, after in zip(obstacles(baseline), _stopped(baseline), moved):
+        margin = _margin(-before.gain[0] / each.depth[grid.state])
+        clear = np.flatnonzero(margin > CLEAR)
+        if clear.size and not each.limited:
+            pasted = (1 - np.clip(margin, 0, 1)) ** (POWER - 1)
+            nearest = clear[KDTree(places[clear]).query(places)[1]]
+            losses = (before.gain - after.gain) / NUDGE
+            changes += (losses / (1 - pasted + 1e-300))[:, nearest] * (grid.state[nearest] == grid.state) - losses
+    return changes

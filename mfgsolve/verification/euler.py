@@ -183,13 +183,13 @@ def _errors_at(
     size, stiffness = trial.relative(here)[1].numpy(), trial.stiffness(now.tables, dynamics.rates, here).numpy()
     change = (expected + common) * np.exp(-dynamics.discount * dt) - here
     if stops:
-        value = np.array(names) == VALUE
-        common = common_error(change, 1.0 * (~stopped[..., None] & value)).numpy()
+        value, apart = np.array(names) == VALUE, trial.slack(now.margins, indicator).numpy()
+        common = common_error(change / apart, (~stopped[..., None] & value) / apart).numpy()
         change -= idle_share(equilibrium.primitives) * common
         # Those who stop err only if they would gain by waiting.
         change = np.where(stopped[..., None], np.maximum(change, 0) * value, change)
         hastes = haste(baseline, at.population[..., None], equilibrium.simulator.flows(at).dynamics.control)
-        stiffness = stiffness * (hastes * trial.slack(now.margins, indicator)).numpy()
+        stiffness = stiffness * apart * hastes.numpy()
     return Errors(change / (dt * baseline.speed * size * stiffness), stiffness)
 
 

@@ -86,7 +86,9 @@ class PathErrors:
     def _linearisations(self, along: Snapshot) -> list[Linearisation]:
         """Return one for each date: the stationary one, or beyond a kink one at the middle of the dates there."""
         linears, at = [self.linear] * len(along.mass), self.linear.at
-        if not (self.equilibrium.primitives.jumping and len(self.unknowns.rows) <= MOST_UNKNOWNS):
+        primitives = self.equilibrium.primitives
+        # The network's hazards are not those of finite differences, so with stops only rest can be linearised.
+        if not primitives.jumping or primitives.stops or len(self.unknowns.rows) > MOST_UNKNOWNS:
             return linears
         slopes, usual = self._slopes(along), self._slopes(Snapshot(at.grid, *(part[None] for part in at.snapshot[1:])))
 

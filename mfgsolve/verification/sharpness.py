@@ -12,8 +12,8 @@ from mfgsolve.verification.yardstick import Yardstick
 #: The share of its limit that is wanted of each check. Where conditions set prices they magnify the error in results.
 WANTED = {"result_error": 1 / 12, "policy_gap": 1 / 5, "moment_gap": 1 / 20, "risk_gap": 1 / 2}
 MAGNIFIED = {"result_error": 1 / 5}
-#: With two continuous states the other gaps are mostly those of finite differences, and a round takes minutes.
-ON_TWO_AXES = {"result_error": 1 / 3}
+#: With two continuous states or with stops, the other gaps are mostly those of finite differences.
+ROUGHER = {"result_error": 1 / 3}
 #: The effect of risk is wanted to this share of itself. Beyond the second it is too small to be brought out.
 WANTED_BLUR, HOPELESS_BLUR = 0.02, 0.1
 
@@ -29,8 +29,8 @@ class Bluntness(NamedTuple):
 def bluntness(yardstick: Yardstick, equilibrium: RecursiveEquilibrium, accuracy: Accuracy) -> Bluntness:
     """Return how far an answer is from what is wanted."""
     wanted = WANTED | (MAGNIFIED if equilibrium.primitives.jumping else {})
-    if len(equilibrium.grid.axes) > 1:
-        wanted = ON_TWO_AXES
+    if len(equilibrium.grid.axes) > 1 or equilibrium.primitives.stops:
+        wanted = ROUGHER
     found = [
         Bluntness(each.value / (wanted[each.name] * each.tolerance), f"{each.label} is {each.value:.2%}, which passes")
         for each in accuracy.checks

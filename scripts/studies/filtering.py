@@ -82,11 +82,13 @@ def _family(seed: int, path: str) -> dict[str, Any]:
 def _estimated(seed: int, path: str) -> dict[str, Any]:
     family, rng = mfg.load(path), np.random.default_rng(seed)
     truth = {name: low + (high - low) * rng.uniform(0.25, 0.75) for name, (low, high) in RANGES.items()}
-    data, history = simulated(family.at(**truth), AT_DATES, 120, seed, at_the_floor=2)
+    data, history = simulated(family.at(**truth), AT_DATES, 120, seed, at_the_floor=1, pieces=2)
+    started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         fit = mfg.estimate(family, data, AT_DATES, RANGES, seed=seed, verbose=False)
     found = {f"quantile of {name}": (fit.draws[name] < value).mean() for name, value in truth.items()}
     return found | {
+        "seconds": time.perf_counter() - started,
         "at the floor": int(np.sum(history["i"] <= 0)),
         "effective": fit.summary["ess"].min(),
         "warnings": len(fit.warnings),

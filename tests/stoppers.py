@@ -195,3 +195,25 @@ class Durables(mfg.Economy):
     def aggregates(self, z, q, population):
         bought = population.stopping(lambda x: x.to.d - x.d)
         return {"bought": bought, "worn": self.wear * population.mean(lambda x: x.d), "rate": population.stopping()}
+
+
+@dataclass(frozen=True)
+class Bankruptcy(Default):
+    """Income is low or high. The poor go bankrupt at the limit, which clears their debt for a cost."""
+
+    stigma: float = 3.5
+
+    def discrete_states(self):
+        return 2
+
+    def switching(self, x, z, q, values):
+        return x.row([[0, 0.3], [0.3, 0]])
+
+    def drift(self, c, x, z, q):
+        return x.pick([0.7, 1.3]) * tf.exp(z) + self.r * x.a - c
+
+    def states(self):
+        return [mfg.State("a", -4.0, 6.0, lower="limit")]
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(-x.pick([self.stigma, 3 * self.stigma]), to=0.0)]

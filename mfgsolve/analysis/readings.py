@@ -131,7 +131,7 @@ class Readings(Experiments):
         exogenous, mass = self._state(distribution, z, "distribution")
         self._equilibrium.warn_if_outside(exogenous, mass[None])
         agents = self._agents(AggregateState(exogenous[None, None], mass[None, None]))
-        return threshold_table(self._equilibrium.primitives, agents.thresholds(0, 0))
+        return threshold_table(self._equilibrium.primitives, lambda: agents.thresholds(0, 0))
 
     def inputs(
         self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None

@@ -28,6 +28,7 @@ def thin_layers(baseline: Baseline) -> list[tuple[float, float]]:
             np.interp(place, grid.axes[0], part[0, line, 0]) for part in (at.dynamics.drift, at.dynamics.variance)
         )
         width = float(abs(drift) / rate + np.sqrt(variance / rate / 2))
-        if width < THIN * grid.spans[0] and all(abs(place - other) > 2 * width for other, _ in found):
+        apart = all(abs(place - other) > 2 * width for other in [*grid.ends[:, 0], *(layer[0] for layer in found)])
+        if width < THIN * grid.spans[0] and apart:
             found.append((place, max(width, THINNEST * grid.spans[0])))
     return sorted(found, key=lambda layer: layer[1])[:MOST_LAYERS]

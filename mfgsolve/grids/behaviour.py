@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +34,11 @@ class Threshold(NamedTuple):
     target: np.ndarray
 
 
-def threshold_table(primitives: Declarations, found: list[Threshold]) -> pd.DataFrame:
-    """Return thresholds as users read them."""
+def threshold_table(primitives: Declarations, find: Callable[[], list[Threshold]]) -> pd.DataFrame:
+    """Return thresholds as users read them, if the economy has stops."""
+    fix = "it has no `stopping`, and so no thresholds"
+    check.require(primitives.stops, "economy", type(primitives.economy).__name__, fix)
+    found = find()
     columns = [
         "stop",
         "state",

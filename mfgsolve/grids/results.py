@@ -13,7 +13,6 @@ from mfgsolve.grids.behaviour import Behaviour, threshold_table
 from mfgsolve.grids.distribution import Distribution
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.reader import Reader
-from mfgsolve.support import validation as check
 from mfgsolve.support.errors import suggest
 
 
@@ -45,10 +44,7 @@ class Results(Reader, Mapping[str, Any]):
         return len(self._values)
 
     def _thresholds(self, date: int, path: int) -> pd.DataFrame:
-        check.require(
-            self._primitives.stops, "economy", type(self.economy).__name__, "it has no `stopping`, and so no thresholds"
-        )
-        return threshold_table(self._primitives, self._behaviour.thresholds(date, path))
+        return threshold_table(self._primitives, lambda: self._behaviour.thresholds(date, path))
 
     def _distribution(self, mass: np.ndarray) -> Distribution:
         return Distribution(

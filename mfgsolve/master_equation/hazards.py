@@ -46,7 +46,7 @@ def _rises(grid: Grid, table: tf.Tensor) -> tf.Tensor:
 
 def _at_threshold(u: tf.Tensor, speed: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
     """Return the hazard at u kernel widths inside a threshold, for motion towards it in the same units."""
-    ratio = tf.clip_by_value(2 * speed / (variance + 1e-100), -1, 1e100)
+    ratio = tf.clip_by_value(2 * speed / (variance + 1e-100), -1, 1e150)
     ratio = tf.where(tf.abs(ratio) < 1e-4, tf.constant(1e-4, tf.float64), ratio)
     return ratio * (variance + 1e-100) / 2 / (_mills(u) - _mills(u - ratio))
 

@@ -101,8 +101,8 @@ def standing_of(trial: TrialFunction, curves: Curves, indicator: tf.Tensor, hast
         moved = Inputs(*(here + step * way[d] for here, way in zip(curves.base, curves.first)))
         squares += ((_mine(trial.options(moved).margins, indicator) - margins) / NUDGE) ** 2
     flat = squares < (FLAT * as_tensor([each.steepness for each in trial.stops.obstacles])) ** 2
-    limited = np.array([each.limited for each in trial.stops.obstacles])
-    waiting = tf.reduce_all((margins > 0) | limited, -1, keepdims=True) & (np.arange(trial.count) == trial.count - 1)
+    bounds = np.array([each.pastes for each in trial.stops.obstacles])
+    waiting = tf.reduce_all((margins > 0) | ~bounds, -1, keepdims=True) & (np.arange(trial.count) == trial.count - 1)
     apart = trial.slack(margins, indicator)
     return Standing(hastes * apart, apart, tf.cast(flat, tf.float64), tf.cast(waiting, tf.float64))
 
@@ -115,12 +115,13 @@ def with_stops(
     options = trial.options(Inputs(*(part + zero for part in inputs)))
     margins, unknowns = (_mine(tables, agent.indicator) for tables in (options.margins, options.unknowns))
     least, flat = zero + 1e30, zero
-    for i, kind in enumerate(primitives.stops.kinds):
+    assert trial.stops is not None
+    for i, stop in enumerate(trial.stops.obstacles):
         margin = margins[..., i, None]
-        if kind.limited:
+        if stop.limited:
             rate = primitives.offers(agent, agent.x)[i].rate * tf.cast(margin < 0, tf.float64)
             residual += rate * (_mine(options.worths[i], agent.indicator) - unknowns)
-        else:
+        elif stop.pastes:
             least, flat = tf.minimum(least, margin), tf.where(margin < least, standing.flat[..., i, None], flat)
     weights = standing.waiting * tf.cast(least > 0, tf.float64) / standing.apart
     common = tf.stop_gradient(common_error(residual / standing.apart, weights))

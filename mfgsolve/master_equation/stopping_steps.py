@@ -15,12 +15,19 @@ from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
+from mfgsolve.support.errors import warn_user
 
 #: A path may begin with a lump, so its first piece is cut into these shares.
 OPENING = np.array([1, 1, 2, 4]) / 8
-#: Thresholds and masses are made to agree to this share of the masses' move, in at most so many rounds, each of which
-#: goes at least this share of its way.
-AGREED, ROUNDS, LEAST_SHARE = 0.01, 8, 0.05
+#: Thresholds and masses are made to agree to this share of the masses' move, or to so little mass, in at most so many
+#: rounds, each of which goes at least this share of its way.
+AGREED, NEGLIGIBLE, ROUNDS, LEAST_SHARE = 0.01, 1e-9, 8, 0.05
+#: A step in which they do not agree is halved, at most so many times.
+HALVINGS = 4
+UNSETTLED = (
+    "The thresholds and the mass of those who stop did not come to agree within a step, so this path is not to be "
+    "trusted. Take a smaller dt, or a smaller shock."
+)
 
 
 class StoppingSteps:
@@ -40,8 +47,8 @@ class StoppingSteps:
 
     def settled(
         self, state: AggregateState, span: np.ndarray | float, flows_at: FlowsAt, rounds: int = ROUNDS
-    ) -> tuple[np.ndarray, Flows]:
-        """Return the masses after a short `span` of time, and the flows that led to them.
+    ) -> tuple[np.ndarray, Flows, bool]:
+        """Return the masses after a short `span` of time, the flows that led to them, and whether those agree.
 
         Those who stop move prices, and so the thresholds at which they stop. Aitken's method finds where the two agree.
         """
@@ -51,14 +58,14 @@ class StoppingSteps:
             flows = flows_at(AggregateState(exogenous, guess))
             after = self._drained(flows, masses, span)
             gap, before = after - guess, gap
-            if np.all(np.abs(gap).sum(-1) <= AGREED * np.abs(after - masses).sum(-1) + 1e-12):
-                break
+            if np.all(np.abs(gap).sum(-1) <= AGREED * np.abs(after - masses).sum(-1) + NEGLIGIBLE):
+                return after, flows, True
             if k:
                 change = gap - before
                 share *= -np.sum(before * change, -1, keepdims=True) / (np.sum(change**2, -1, keepdims=True) + 1e-300)
                 share = np.clip(share, LEAST_SHARE, 1)
             guess = guess + share * gap
-        return after, flows
+        return after, flows, False
 
     def run(
         self,
@@ -79,11 +86,19 @@ class StoppingSteps:
             count = int(np.ceil(length / longest - 1e-9))
             shares = np.append(OPENING if k == 0 else 1.0, np.ones(count - 1)) / count
             stopped = np.zeros_like(stopped)
-            for share, time in zip(shares, np.cumsum(shares) - shares / 2):
+            pending, done = [(share, 0) for share in shares[::-1]], 0.0
+            while pending:
+                share, halved = pending.pop()
                 # Thresholds follow the expected motion of the shocks within a step.
-                exogenous, dt = during + (2 * time - 1) * (during - path.dates[k]), share * length
+                exogenous, dt = during + (2 * done + share - 1) * (during - path.dates[k]), share * length
                 exogenous[:, self.stocks] = stocks + dt / 2 * flows.drift
-                middle, flows = self.settled(AggregateState(exogenous, masses), dt / 2, flows_at)
+                middle, flows, agreed = self.settled(AggregateState(exogenous, masses), dt / 2, flows_at)
+                if not agreed and halved < HALVINGS:
+                    pending += [(share / 2, halved + 1)] * 2
+                    continue
+                if not agreed:
+                    warn_user(UNSETTLED, UserWarning)
+                done += share
                 exact, mean = Generator(self.grid, flows.dynamics, middle).damped_step(masses + overshoot, dt)
                 stopped += share * mean[..., None] * flows.dynamics.control[..., self.hazards]
                 exogenous[:, self.stocks] = stocks = stocks + dt * flows.drift

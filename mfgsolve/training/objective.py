@@ -213,6 +213,11 @@ class Objective:
                     else (terms.slopes[d] / size)[..., :1]
                 )
             penalties.append(self.weights[2] * on_edge * violation)
+        if stencil.standing is not None:
+            # The value sets thresholds, and no other row sees a wiggle in it that its marginal value lacks.
+            for k, d in enumerate(self.temporary.structure.unknowns[:-1]):
+                apart = terms.drift[..., d] * (terms.slopes[d, ..., -1] - terms.unknowns[..., k])
+                penalties.append(tf.where(fitting, 0 * apart, apart)[..., None] / (size * stencil.slack)[..., -1:])
         error = tf.where(fitting, self.misfit(stencil, terms, guess), self.scaled(stencil, terms))
         rows = tf.concat([error, *penalties], -1)
         return rows, tf.pad(self.traded(stencil, terms, weight * level), [[0, 0], [0, 0], [0, len(penalties)]]), terms

@@ -11,7 +11,7 @@ is worse off than by stopping. The depth is such that V = U at every target, whe
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -33,7 +33,7 @@ NUDGE = 1e-6
 class Options(NamedTuple):
     """What agents make of their stops. Each list holds tables [aggregate state, point, discrete state].
 
-    `unknowns` are with the stops and `smooth` without. For each stop, `margins` are below zero
+    `unknowns` are with the stops, and `smooth` without those that paste. For each stop, `margins` are below zero
     where it is taken, `worths` has the unknowns on taking it, and `targets` has a table for each axis.
     """
 
@@ -63,25 +63,30 @@ def _table(column: tf.Tensor, states: int) -> tf.Tensor:
 class Obstacle(Part):
     """The stop of some `number`, with its `depth` in each discrete state, and the `steepness` of its margin at rest.
 
-    Its agent `leaves`, or takes the `best` place along an axis, or neither (-1). One that is `limited` to a Poisson
-    rate bounds nothing, but gives the value a jump in its third derivative: its `kink` has the size of that term, and
-    the gain over which it builds up, by discrete state. `slopes` has the axes whose marginal values are unknowns.
+    Its agent `leaves`, or takes the `best` place along an axis, or neither (-1). `slopes` has the axes whose marginal
+    values are unknowns.
     """
 
+    #: Whether it is taken at once beyond a free threshold, and whether only at a Poisson rate.
+    pastes: ClassVar[bool] = True
+    limited: ClassVar[bool] = False
     number: int
     leaves: bool
     best: int
-    limited: bool
     depth: np.ndarray
     steepness: float
     axes: int
     slopes: tuple[int, ...]
-    kink: np.ndarray
 
     @property
     def level_count(self) -> int:
         """Its levels are the payoff, the payoff's slopes and the target."""
         return 1 + len(self.slopes) + self.axes * (not self.leaves)
+
+    @property
+    def point_count(self) -> int:
+        """The number of its `points`."""
+        return len(self.depth) * (not self.leaves)
 
     def target(self, levels: Heads) -> Heads:
         """Return the tables of the target."""
@@ -140,9 +145,71 @@ class Obstacle(Part):
     def worth(self, there: list[Smooth], levels: Heads) -> Heads:
         """Return the unknowns on stopping, in their own units."""
         *slopes, value = *levels[1 : 1 + len(self.slopes)], levels[0]
-        for j, at in enumerate(there):
-            value += at.unknowns[-1] * np.eye(len(there))[j]
+        for at, own in zip(there[: len(self.depth) * (not self.leaves)], np.eye(len(self.depth))):
+            value += at.unknowns[-1] * own
         return [*slopes, value]
+
+    def margin(self, here: Smooth, worth: Heads) -> tf.Tensor:
+        """Return the margin, given the unknowns before this stop is built in."""
+        return (here.unknowns[-1] - worth[-1]) / self.depth + 1 / POWER
+
+    def lifted(self, here: Smooth, there: list[Smooth], worth: Heads, signs: tuple[int, ...]) -> Heads:
+        """Return the unknowns with it built in."""
+        (*marginals, value), margin = here.unknowns, self.margin(here, worth)
+        pasted = (1 - tf.clip_by_value(margin, 0, 1)) ** (POWER - 1)
+        for k, (sign, slope) in enumerate(zip(signs[:-1], worth)):
+            learnt = sign * tf.math.log(tf.maximum(sign * slope, 1e-300)) if sign else slope
+            marginals[k] += pasted * (learnt - marginals[k])
+        return [*marginals, value + self.depth * lift(margin)]
+
+
+class Chance(Obstacle):
+    """A stop that has a rate. It bounds nothing, but the value's third derivative jumps at its threshold.
+
+    `kink` has the size of that term, and the gain over which it builds up, by discrete state.
+    """
+
+    pastes = False
+    limited = True
+    kink: np.ndarray
+
+    def margin(self, here: Smooth, worth: Heads) -> tf.Tensor:
+        """Return the margin, given the unknowns after all stops are built in."""
+        return (here.unknowns[-1] - worth[-1]) / self.depth
+
+    def lifted(self, here: Smooth, there: list[Smooth], worth: Heads, signs: tuple[int, ...]) -> Heads:
+        gain = tf.nn.relu(worth[-1] - here.unknowns[-1]) / self.kink[1]
+        return [*here.unknowns[:-1], here.unknowns[-1] - self.kink[0] * gain**3 / (1 + gain**2) ** 1.5]
+
+
+class AtLimit(Obstacle):
+    """A stop that is `taken`, in the discrete states where that is one, only at the limit `edge` of the only state.
+
+    There the value matches its worth, and does not paste. The correction fades within `reach`, which points inwards.
+    """
+
+    pastes = False
+    edge: float
+    reach: float
+    taken: np.ndarray
+
+    @property
+    def point_count(self) -> int:
+        return super().point_count + 1
+
+    def levels(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState) -> Heads:
+        return super().levels(baseline, evaluate, agent._replace(x=self.edge + 0 * agent.x))
+
+    def points(self, levels: Heads) -> list[tf.Tensor]:
+        return [*super().points(levels), self.edge + tf.zeros([1, 1, 1], tf.float64)]
+
+    def margin(self, here: Smooth, worth: Heads) -> tf.Tensor:
+        inside = tf.tanh((here.x - self.edge) / self.reach) + 0 * here.unknowns[-1]
+        return self.taken * inside + 1 - self.taken
+
+    def lifted(self, here: Smooth, there: list[Smooth], worth: Heads, signs: tuple[int, ...]) -> Heads:
+        near = self.taken * tf.exp(-(((here.x - self.edge) / self.reach) ** 2))
+        return [*here.unknowns[:-1], here.unknowns[-1] + near * (worth[-1] - there[-1].unknowns[-1])]
 
 
 def _shares(counts: list[int]) -> list[slice]:
@@ -172,28 +239,18 @@ class FreeBoundary(Boundary):
 
     def options(self, here: Smooth, there: list[Smooth], levels: Heads) -> Options:
         """Return the unknowns with the stops built in, and how they came about."""
-        (*marginals, value), margins, worths = here.unknowns, [], []
-        places, levels_of = (
-            _shares([each.depth.shape[0] * (not each.leaves) for each in self.obstacles]),
-            self._own(levels),
-        )
-        for each, own, place in zip(self.obstacles, levels_of, places):
+        now, smooth, margins, worths, levels_of = here, list(here.unknowns), [], [], self._own(levels)
+        for each, own, place in zip(self.obstacles, levels_of, _shares([each.point_count for each in self.obstacles])):
             worths.append(each.worth(there[place], own))
-            margins.append((value - worths[-1][-1]) / each.depth + 1 / POWER)
-            if each.limited:
-                gain = tf.nn.relu(worths[-1][-1] - value) / each.kink[1]
-                value -= each.kink[0] * gain**3 / (1 + gain**2) ** 1.5
-                continue
-            value += each.depth * lift(margins[-1])
-            pasted = (1 - tf.clip_by_value(margins[-1], 0, 1)) ** (POWER - 1)
-            for k, (sign, slope) in enumerate(zip(self.signs[:-1], worths[-1])):
-                learnt = sign * tf.math.log(tf.maximum(sign * slope, 1e-300)) if sign else slope
-                marginals[k] += pasted * (learnt - marginals[k])
+            margins.append(each.margin(now, worths[-1]))
+            before, now = now, now._replace(unknowns=each.lifted(now, there[place], worths[-1], self.signs))
+            if not each.pastes:
+                smooth[-1] += now.unknowns[-1] - before.unknowns[-1]
         for i, each in enumerate(self.obstacles):
             if each.limited:
-                margins[i] = (value - worths[i][-1]) / each.depth
+                margins[i] = each.margin(now, worths[i])
         targets = [each.target(own) for each, own in zip(self.obstacles, levels_of)]
-        return Options([*marginals, value], here.unknowns, margins, worths, targets)
+        return Options(now.unknowns, smooth, margins, worths, targets)
 
     def lifted(self, baseline: Baseline, here: Smooth, there: list[Smooth], levels: Heads, lattice: Lattice) -> Heads:
         return self.options(here, there, levels).unknowns

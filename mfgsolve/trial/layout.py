@@ -15,9 +15,9 @@ from mfgsolve.trial.boundary import Boundary
 from mfgsolve.trial.corner import Corner, PairedLimits, binding_corner
 from mfgsolve.trial.features import Coordinate, Features
 from mfgsolve.trial.forms import CorrectedFit, CorrectedLinearisation, Plain
-from mfgsolve.trial.free_boundary import FreeBoundary
+from mfgsolve.trial.free_boundary import AtLimit, FreeBoundary, Obstacle
 from mfgsolve.trial.function import TrialParts
-from mfgsolve.trial.limits import Limit, Limits, RoundedLimit, at_rest, reachable_limits
+from mfgsolve.trial.limits import Limit, Limits, PassedLimit, RoundedLimit, at_rest, reachable_limits
 from mfgsolve.trial.natural_limit import least_room, natural_limits
 from mfgsolve.trial.reflection import reflections
 from mfgsolve.trial.resting_stops import obstacles, smooth_unknowns, value_scale
@@ -82,6 +82,12 @@ def joined_limits(
     return [Limits(tuple(limits), spillover)] * bool(limits)
 
 
+def _passed(limit: Limit, stops: tuple[Obstacle, ...]) -> Limit:
+    """Return a limit that lets those go who stop at it."""
+    taken = [each.taken for each in stops if isinstance(each, AtLimit) and each.edge == limit.edge]
+    return PassedLimit(**vars(limit), holds=1 - np.max(taken, 0)) if taken else limit
+
+
 def _tight_corners(baseline: Baseline) -> dict[int, float]:
     """Return, by the axis of each lower limit, the reflecting edge at which agents leave it most slowly."""
     grid, found = baseline.grid, {}
@@ -134,8 +140,9 @@ class Layout:
             scales[-1] = value_scale(baseline, stops)
         guess = fitted_guess(baseline, smooth_unknowns(baseline, stops), features, signs)
         form = CorrectedFit(signs, scales, guess, self.slopes(baseline))
+        limits = [_passed(limit, stops) for limit in self.limits(baseline, signs)]
         boundaries = (
-            *joined_limits(baseline, self.limits(baseline, signs), signs, network.spillover, corner),
+            *joined_limits(baseline, limits, signs, network.spillover, corner),
             *natural_limits(baseline),
             *reflections(baseline),
             *[FreeBoundary(stops, signs)] * bool(stops),

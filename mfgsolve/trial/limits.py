@@ -151,6 +151,18 @@ class RoundedLimit(Limit):
         return self.inward * height * tf.exp(slack - tf.sqrt(squared + slack**2) - squared / 6)
 
 
+class PassedLimit(Limit):
+    """It `holds` agents only in the discrete states where that is one. In the others they stop as they reach it."""
+
+    holds: np.ndarray
+
+    def layer(self, x: tf.Tensor, shortfall: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
+        return self.holds * super().layer(x, shortfall, width)
+
+    def tail(self, x: tf.Tensor, shortfall: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
+        return self.holds * super().tail(x, shortfall, width)
+
+
 class Limits(Boundary):
     """The limits of one controlled state. With `spillover`, each discrete state feels the layers of the others."""
 

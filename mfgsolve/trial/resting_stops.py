@@ -9,13 +9,17 @@ from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.stationary.stopping import Stopped, Stopping, read_at
 from mfgsolve.classical.stationary.thresholds import taken
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.trial.free_boundary import POWER, Obstacle, lift
+from mfgsolve.trial.free_boundary import POWER, AtLimit, Chance, Obstacle, lift
+from mfgsolve.trial.limits import reachable_limits
+from mfgsolve.trial.unknowns import unknown_signs
 
 #: A margin goes on into the region of stopping with the slope that it has up to the first level. It levels off
 #: at minus the second.
 NEAR, LOWEST = 0.5, 1.5
 #: Finite differences blur a margin below this. The step is that of a change along a linear path.
 CLEAR, NUDGE = 0.15, 1e-6
+#: A stop is at a limit if it is taken within so many nodes of that alone. Its correction has this share of the range.
+BLURRED, REACH = 8, 0.15
 #: The margins at which the lift is tabulated, to be inverted.
 TABULATED = np.linspace(0, 1, 400)
 
@@ -42,16 +46,29 @@ def obstacles(baseline: Baseline) -> tuple[Obstacle, ...]:
                 depth = np.clip(there, 1e-2 * depth, depth)
         inside = taken(each, False)[0] <= 0
         steepness = _continued(baseline, _margin(-each.gain[0] / depth[grid.state]), inside)[1]
-        found.append(Obstacle(i, *kind, depth, steepness, len(grid.axes), slopes, _kink(baseline, each, kind.limited)))
+        fields = (i, kind.leaves, kind.best, depth, steepness, len(grid.axes), slopes)
+        if kind.limited:
+            found.append(Chance(*fields, _kink(baseline, each)))
+        else:
+            found.append(AtLimit(*fields, *limit) if (limit := _only_at_limit(baseline, each)) else Obstacle(*fields))
     return tuple(found)
 
 
-def _kink(baseline: Baseline, stopped: Stopped, limited: bool) -> np.ndarray:
-    """Return an obstacle's. Beyond the threshold, variance V'' / 2 falls by the rate times the gain."""
+def _only_at_limit(baseline: Baseline, stopped: Stopped) -> tuple[float, float, np.ndarray] | None:
+    """Return the edge, the reach and the discrete states of a stop that is taken nowhere but at a limit."""
+    grid, chosen = baseline.grid, (taken(stopped, False)[0] > 0).reshape(-1, baseline.grid.states)
+    for _, edge, inward in reachable_limits(baseline) if len(grid.axes) == 1 else ():
+        if chosen.any() and not chosen[::inward][BLURRED:].any():
+            return edge, inward * REACH * float(np.ptp(baseline.primitives.ranges)), 1.0 * chosen.any(0)
+    return None
+
+
+def _kink(baseline: Baseline, stopped: Stopped) -> np.ndarray:
+    """Return that of a `Chance`. Beyond the threshold, variance V'' / 2 falls by the rate times the gain."""
     grid, variance = baseline.grid, baseline.upwind.dynamics.variance[0]
     kink, slopes = np.outer([0.0, 1.0], np.ones(grid.states)), grid.slopes(stopped.gain[0])
     verge = (baseline.mass * stopped.share[0] * (1 - stopped.share[0]))[:, None] * grid.indicator
-    for j in np.flatnonzero(limited & ((stopped.gain[0] < -stopped.width) @ verge > 0)):
+    for j in np.flatnonzero((stopped.gain[0] < -stopped.width) @ verge > 0):
         weights = verge[:, j] / verge[:, j].sum()
         reach = np.sqrt(weights @ np.sum(variance * slopes**2, -1) / (2 * weights @ stopped.rate[0] + 1e-300))
         kink[:, j] = reach / 6, reach + 1e-100
@@ -94,12 +111,17 @@ def smooth_unknowns(baseline: Baseline, found: tuple[Obstacle, ...]) -> np.ndarr
         return baseline.unknowns
     lowered = np.zeros(baseline.grid.size)
     for each, stopped in reversed(list(zip(found, _stopped(baseline)))):
-        if not each.limited:
+        if each.pastes:
             depth = each.depth[baseline.grid.state]
             loss = (-stopped.gain[0] - lowered) / depth
             margin = _continued(baseline, _margin(loss), (loss > 0) & (taken(stopped, False)[0] <= 0))[0]
             lowered += depth * lift(margin).numpy()
-    return baseline.unknowns - np.outer(lowered, np.array(baseline.structure.unknowns) == VALUE)
+    unknowns, slopes = baseline.unknowns.copy(), baseline.grid.slopes(lowered)
+    for k, (d, sign) in enumerate(zip(baseline.structure.unknowns, unknown_signs(baseline))):
+        change = lowered if d == VALUE else slopes[:, d]
+        # A marginal value whose logarithm is learnt is pasted in logarithms too.
+        unknowns[:, k] += unknowns[:, k] * np.expm1(-np.clip(change / unknowns[:, k], -1, 1)) if sign else -change
+    return unknowns
 
 
 def smooth_changes(baseline: Baseline, inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -115,7 +137,7 @@ def smooth_changes(baseline: Baseline, inputs: np.ndarray, values: np.ndarray) -
     for each, before, after in zip(obstacles(baseline), _stopped(baseline), moved):
         margin = _margin(-before.gain[0] / each.depth[grid.state])
         clear = np.flatnonzero(margin > CLEAR)
-        if clear.size and not each.limited:
+        if clear.size and each.pastes:
             pasted = (1 - np.clip(margin, 0, 1)) ** (POWER - 1)
             nearest = clear[KDTree(places[clear]).query(places)[1]]
             losses = (before.gain - after.gain) / NUDGE

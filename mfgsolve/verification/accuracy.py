@@ -14,6 +14,7 @@ from mfgsolve.verification.choices import relative_to
 from mfgsolve.verification.comparison import Gaps, gaps_at_rest, risk_premium, with_premium
 from mfgsolve.verification.euler import condition_errors, euler_errors, visited_states
 from mfgsolve.verification.forced_paths import ForcedPaths
+from mfgsolve.verification.limit_stops import limit_stop_checks
 from mfgsolve.verification.own_grid import own_grid_checks
 from mfgsolve.verification.path_checks import PathChecks
 from mfgsolve.verification.path_errors import PathErrors
@@ -221,7 +222,7 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
     tolerance, still = TOLERANCE + room, 1e-6 + room / 5
     with np.errstate(all="ignore"):
         residuals = Residuals(equilibrium, evaluator)
-        checks = _residual_checks(equilibrium, residuals, tolerance)
+        checks = _residual_checks(equilibrium, residuals, tolerance) + limit_stop_checks(equilibrium, tolerance)
         found = equilibrium.rests(equilibrium.baseline.centre)
         if not (change := float(np.max([each.change for each in found]))) < still:
             advice = ""

@@ -64,7 +64,7 @@ def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, stray
         )
         return careful, "Training starts again with shorter steps."
     failed = {each.name for each in accuracy.failures if np.isfinite(each.value)}
-    if strayed or len(baseline.grid.axes) > 1 or not failed or "mass_at_grid_end" in failed:
+    if strayed or len(baseline.grid.axes) > 1 or not failed or failed & {"mass_at_grid_end", "limit_stops"}:
         return None
     approximation = request.approximation
     if not getattr(approximation, "pooled", True):

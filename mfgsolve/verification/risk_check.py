@@ -10,6 +10,7 @@ from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.path_checks import PathChecks, worst_of
 from mfgsolve.verification.places import worst
 from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.yardstick import Yardstick
 
 NAME, LABEL = "risk_gap", "Effect of risk at rest against an independent one"
 #: The gap may be this share of the effect. The independent one is to first order, and on one grid.
@@ -18,6 +19,8 @@ LIMIT = 0.2
 OF_LEVEL, OF_MOVE = 1e-3, 2e-3
 #: Where risk has less than a fifth of that effect on a result, there is none to confirm, and it has this much room.
 UNMOVED = 5.0
+#: A result that rests nearer to zero than this has no level to compare an effect with.
+NO_LEVEL = 1e-3
 COVERED = "The forced paths cover it"
 
 
@@ -44,15 +47,19 @@ def risk_check(risk: Risk | str, paths: PathChecks) -> Check:
     return worst_of(NAME, LABEL, LIMIT, found)
 
 
-def blur(risk: Risk | str, equilibrium: RecursiveEquilibrium, accuracy: Accuracy) -> float:
+def blur(yardstick: Yardstick, equilibrium: RecursiveEquilibrium, accuracy: Accuracy) -> float:
     """Return the estimated error at rest over the effect of risk, or zero if that is negligible or unknown.
 
-    It is that of the variable which risk moves most, of those that conditions define.
+    It is that of the variable which risk moves most, of those that conditions define. Without any it is that of the
+    result which it moves most, relative to its level. With stops, the grid's error would swamp that.
     """
-    variables = equilibrium.temporary.variables
-    if isinstance(risk, str) or not variables.count:
+    risk, variables = yardstick.risk, equilibrium.temporary.variables
+    if isinstance(risk, str) or equilibrium.primitives.stops:
         return 0.0
-    names, results = equilibrium.primitives.defined[: variables.count], risk.results()
-    effects = np.array([np.abs(results[name]).max() for name in names])
-    j = int(np.argmax(effects / variables.spreads))
-    return accuracy.errors["at_rest"][names[j]] / effects[j] if effects[j] > OF_MOVE * variables.spreads[j] else 0.0
+    results, levels = risk.results(), yardstick.rest.results()
+    sizes = dict(zip(equilibrium.primitives.defined, variables.spreads)) or {
+        name: np.abs(levels[name]).max() for name in results if np.abs(levels.get(name, 0)).max() > NO_LEVEL
+    }
+    effects = {name: np.abs(results[name]).max() for name in sizes}
+    name = max(sizes, key=lambda each: effects[each] / sizes[each], default="")
+    return accuracy.errors["at_rest"][name] / effects[name] if name and effects[name] > OF_MOVE * sizes[name] else 0.0

@@ -36,7 +36,7 @@ def bluntness(yardstick: Yardstick, equilibrium: RecursiveEquilibrium, accuracy:
         for each in accuracy.checks
         if each.name in wanted and each.tolerance and each.value >= 0
     ]
-    share = blur(yardstick.risk, equilibrium, accuracy)
+    share = blur(yardstick, equilibrium, accuracy)
     if share < HOPELESS_BLUR:
         found.append(Bluntness(share / WANTED_BLUR, f"The effect of risk is known to {share:.0%}", noisy=True))
     return max(found, default=Bluntness(0.0, ""))

@@ -17,12 +17,24 @@ def menu_band(economy):
     return optimize.brentq(lambda x: x**2 - 2 * x / k * np.tanh(k * x / 2) - wanted, 1e-4, 10, xtol=1e-14)
 
 
-def response_gaps(solution, size, names, years, dt):
+def calm(economy):
+    """The economy whose agents expect no further shock, over the same range of it."""
+
+    @dataclass(frozen=True)
+    class Calm(type(economy)):
+        def shocks(self):
+            return [mfg.Shock("z", self.eta, 0.0, width=economy.shocks()[0].half_range())]
+
+    return Calm(**vars(economy))
+
+
+def response_gaps(solution, size, names, years, dt, resolution=1.0):
     """The gaps to perfect foresight after a jump of the shock, over each result's peak."""
     economy = solution.economy
     ours, rest = solution.impulse_response(size, horizon=years, dt=dt), solution.steady_state()
     means = size * np.exp(-economy.eta * dt * (np.arange(round(2 * years / dt)) + 0.5))
-    theirs, still = mfg.finite_difference_transition(economy, means, dt=dt), mfg.stationary_equilibrium(economy)
+    theirs = mfg.finite_difference_transition(economy, means, dt=dt, resolution=resolution)
+    still = mfg.stationary_equilibrium(economy)
     count = len(ours.t) - 1
     return {name: gap_to_peak(ours[name][:count] - rest[name], theirs[name][:count] - still[name]) for name in names}
 

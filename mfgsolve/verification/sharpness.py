@@ -31,12 +31,15 @@ def bluntness(yardstick: Yardstick, equilibrium: RecursiveEquilibrium, accuracy:
     wanted = WANTED | (MAGNIFIED if equilibrium.primitives.jumping else {})
     if len(equilibrium.grid.axes) > 1 or equilibrium.primitives.stops:
         wanted = ROUGHER
+    share = blur(yardstick, equilibrium, accuracy)
+    if 0 < share < HOPELESS_BLUR:
+        # The estimate is the sharper of the two. The independent effect may be a fifth off on its one grid.
+        wanted = {name: each for name, each in wanted.items() if name != "risk_gap"}
     found = [
         Bluntness(each.value / (wanted[each.name] * each.tolerance), f"{each.label} is {each.value:.2%}, which passes")
         for each in accuracy.checks
         if each.name in wanted and each.tolerance and each.value >= 0
     ]
-    share = blur(yardstick, equilibrium, accuracy)
     if share < HOPELESS_BLUR:
         found.append(Bluntness(share / WANTED_BLUR, f"The effect of risk is known to {share:.0%}", noisy=True))
     return max(found, default=Bluntness(0.0, ""))

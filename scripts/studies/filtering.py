@@ -91,7 +91,7 @@ def _estimated(seed: int, path: str) -> dict[str, Any]:
         "seconds": time.perf_counter() - started,
         "at the floor": int(np.sum(history["i"] <= 0)),
         "effective": fit.summary["ess"].min(),
-        "warnings": len(fit.warnings),
+        "warnings": " ".join(fit.warnings),
     }
 
 

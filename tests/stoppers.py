@@ -32,7 +32,7 @@ def response_gaps(solution, size, names, years, dt, resolution=1.0):
     """The gaps to perfect foresight after a jump of the shock, over each result's peak."""
     economy = solution.economy
     ours, rest = solution.impulse_response(size, horizon=years, dt=dt), solution.steady_state()
-    means = size * np.exp(-economy.eta * dt * (np.arange(round(2 * years / dt)) + 0.5))
+    means = size * np.exp(-economy.eta * dt * (np.arange(round(3 * years / dt)) + 0.5))
     theirs = mfg.finite_difference_transition(economy, means, dt=dt, resolution=resolution)
     still = mfg.stationary_equilibrium(economy)
     count = len(ours.t) - 1

@@ -10,12 +10,21 @@ import pandas as pd
 
 import mfgsolve as mfg
 from scripts.studies.store import Store, attempt
-from tests.stoppers import Default, Leland, Retirement, menu_band, response_gaps
+from tests.stoppers import Bankruptcy, Calvo, Default, Leland, Retirement, calm, menu_band, response_gaps
 
-#: For the network: the economy, a small and a large shock, the results that are compared, the years and the step.
+#: For the network: the economy, a small and a large shock, the results that are compared, the years, the step, and the
+#: resolution at which finite differences have a lump of stops right.
 RESPONSES = {
-    "MenuCosts": (mfg.MenuCosts(), (0.005, 0.04), ("P", "frequency"), 1.0, 0.025),
-    "LumpyInvestment": (mfg.LumpyInvestment(), (0.003, 0.025), ("K", "I", "frequency"), 4.0, 0.1),
+    "MenuCosts": (mfg.MenuCosts(), (0.005, 0.04), ("P", "frequency"), 1.0, 0.025, 2.0),
+    "LumpyInvestment": (mfg.LumpyInvestment(), (0.003, 0.025), ("K", "I", "frequency"), 3.0, 0.1, 4.0),
+    "Hopenhayn": (mfg.Hopenhayn(), (0.004, -0.03), ("N", "firms", "entry", "exit"), 3.0, 0.1, 2.0),
+}
+#: Economies that are solved as they come, and timed beside the first.
+SOLVES = {
+    "KrusellSmith": mfg.KrusellSmith(),
+    **{name: each[0] for name, each in RESPONSES.items()},
+    "complementarity": mfg.MenuCosts(flexibility=0.5),
+    **{type(each).__name__: each for each in (Calvo(), Leland(), Retirement(), Default(), Bankruptcy())},
 }
 
 
@@ -38,32 +47,38 @@ def _pairs() -> dict[str, tuple[float, float]]:
     }
 
 
-def _network(name: str, seed: int) -> dict[str, float]:
-    (economy, sizes, *compared), started = RESPONSES[name], time.perf_counter()
-    solution = attempt(economy=economy, seed=seed)
-    found = {"s": time.perf_counter() - started, "passed": solution.accuracy.passed}
+def _responses(name: str, seed: int) -> dict[str, float]:
+    economy, sizes, *compared = RESPONSES[name]
+    solution = attempt(economy=calm(economy), seed=seed)
+    found = {"passed": float(solution.accuracy.passed)}
     for label, size in zip(("small", "large"), sizes):
         found |= {f"{key}, {label}": 100 * gap for key, gap in response_gaps(solution, size, *compared).items()}
     return found
 
 
-def _closed_forms(seed: int) -> dict[str, float]:
-    menu, firm = (attempt(economy=each, seed=seed) for each in (mfg.MenuCosts(sigma=0.0), Leland(failure=0.02)))
-    band = menu_band(menu.economy)
-    ratios = {
-        "band": menu.thresholds()["threshold"].iloc[-1] / band,
-        "frequency": menu.steady_state()["frequency"] / (menu.economy.cost_risk / band) ** 2,
-        "Leland": firm.thresholds()["threshold"].iloc[-1] / firm.economy.threshold(),
-    }
-    passed = menu.accuracy.passed and firm.accuracy.passed
-    return {name: 100 * abs(ratio - 1) for name, ratio in ratios.items()} | {"passed": passed}
+def _solved(name: str, seed: int) -> dict[str, float]:
+    economy, started = SOLVES[name], time.perf_counter()
+    solution = attempt(economy=economy, seed=seed)
+    found = {"seconds": time.perf_counter() - started, "passed": solution.accuracy.passed}
+    ratios = {}
+    if name == "MenuCosts":
+        # Money reverts slowly, so it moves every firm's best price as a shock of its own would.
+        risk = np.hypot(economy.cost_risk, economy.sigma)
+        band = menu_band(mfg.MenuCosts(cost_risk=risk))
+        ratios["frequency"] = solution.steady_state()["frequency"] / (economy.cost_risk / band) ** 2
+        ratios["threshold"] = solution.thresholds()["threshold"].iloc[-1] / band
+    elif hasattr(economy, "threshold"):
+        ratios["threshold"] = solution.thresholds()["threshold"].iloc[-1] / economy.threshold()
+    elif name == "Default":
+        ratios["frequency"] = solution.steady_state()["stops"] * economy.duration()
+    return found | {key: 100 * abs(ratio - 1) for key, ratio in ratios.items()}
 
 
 def stopping(store: Store, options: Namespace) -> None:
     """Tabulate the errors of finite differences and of the network, in percent."""
     table = pd.DataFrame(store.run("stopping", _pairs, fresh=False), ["ours", "right"]).T
     store.table("stopping", table.assign(error=100 * (table["ours"] / table["right"] - 1).abs()))
-    seed = options.seeds[0]
-    store.table("stopping-rest", pd.DataFrame([store.run(f"stopping-rest-{seed}", _closed_forms, seed)]))
-    runs = {name: store.run(f"stopping-{name}-{seed}", _network, name, seed) for name in RESPONSES}
-    store.table("stopping-responses", pd.DataFrame(runs))
+    for work, names in ((_solved, SOLVES), (_responses, RESPONSES)):
+        title, seed = f"stopping{work.__name__.replace('_', '-')}", options.seeds[0]
+        runs = {name: store.run(f"{title}-{name}-{seed}", work, name, seed) for name in names}
+        store.table(title, pd.DataFrame(runs).T)

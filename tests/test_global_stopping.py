@@ -5,10 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 
 import mfgsolve as mfg
-from tests.conftest import solved
-from tests.stoppers import Leland, TwoGaps, menu_band, response_gaps
+from mfgsolve.equations.records import AggregateState
+from mfgsolve.master_equation import stopping_steps
+from mfgsolve.trial.features import Point, Softened
+from mfgsolve.verification.limit_stops import limit_stop_checks
+from tests.conftest import solved, stationary, untrained
+from tests.stoppers import Bankruptcy, Calvo, Default, Leland, Retirement, TwoGaps, calm, menu_band, response_gaps
 
 
 @pytest.fixture(scope="module")
@@ -65,17 +70,96 @@ def test_what_a_solution_with_stops_cannot_do_is_refused(menu):
             method()
 
 
+@pytest.mark.slow
+def test_a_step_in_which_thresholds_and_masses_never_agree_warns(menu, monkeypatch):
+    monkeypatch.setattr(stopping_steps, "AGREED", -1.0)
+    monkeypatch.setattr(stopping_steps, "HALVINGS", 1)
+    with pytest.warns(UserWarning, match="did not come to agree"):
+        menu.impulse_response(0.02, horizon=0.05, dt=0.05)
+
+
 @pytest.mark.extended
-def test_lelands_threshold():
-    economy = Leland(failure=0.02)
+@pytest.mark.parametrize("economy", [Leland(failure=0.02), Retirement()])
+def test_a_threshold_of_leaving(economy):
     assert solved(economy).thresholds()["threshold"].tolist() == pytest.approx([economy.threshold()], rel=1e-2)
+
+
+@pytest.mark.extended
+def test_default_at_a_borrowing_limit():
+    solution = solved(Default())
+    assert 1 / solution.steady_state()["stops"] == pytest.approx(Default().duration(), rel=2e-3)
+    assert solution.thresholds()["threshold"].tolist() == [-8]
+
+
+@pytest.mark.extended
+def test_only_the_poor_go_bankrupt():
+    solution = solved(Bankruptcy())
+    assert solution.thresholds()["state"].tolist() == [0]
+    assert solution.steady_state()["stops"] == pytest.approx(mfg.stationary_equilibrium(Bankruptcy())["stops"], 5e-3)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    ("economy", "size", "names", "years", "dt", "resolution"),
+    [
+        (mfg.LumpyInvestment(), 0.025, ["K", "I"], 2.0, 0.1, 4.0),
+        (mfg.MenuCosts(flexibility=0.5), 0.04, ["P"], 0.5, 0.025, 2.0),
+        (Calvo(), 0.04, ["P", "frequency"], 1.0, 0.05, 1.0),
+        (mfg.Hopenhayn(), -0.03, ["N", "firms"], 2.0, 0.1, 1.0),
+    ],
+)
+def test_large_shocks_that_move_thresholds_with_the_distribution(economy, size, names, years, dt, resolution):
+    assert max(response_gaps(solved(calm(economy)), size, names, years, dt, resolution).values()) < 0.02
+
+
+def test_the_value_at_a_limit_is_the_worth_of_stopping_there_for_any_weights():
+    equilibrium = untrained(Bankruptcy())
+    rest = AggregateState(equilibrium.baseline.centre[None], equilibrium.baseline.mass[None])
+    at_limit, cleared = equilibrium.read(np.array([[[-4.0], [0.0]]]), np.zeros((1, 2), int), rest).tables[0, :, :, -1]
+    assert at_limit[0] == pytest.approx(cleared[0] - Bankruptcy().stigma, abs=1e-2)
+    assert abs(at_limit[1] - cleared[1] + 3 * Bankruptcy().stigma) > 1
+
+
+@pytest.mark.extended
+def test_rejects_a_limit_at_which_a_shock_makes_others_stop():
+    @dataclass(frozen=True)
+    class Amnesty(Bankruptcy):
+        def stopping(self, x, z, q):
+            return [mfg.Stop(-x.pick([self.stigma, 3 * self.stigma * tf.exp(-((z * 200) ** 2))]), to=0.0)]
+
+    assert limit_stop_checks(solved(Bankruptcy()).model.equilibrium, 0.003)[0].passed
+    wrong = untrained(Amnesty(), network=solved(Bankruptcy()).model.network)
+    wrong.adopt(solved(Bankruptcy()).model.equilibrium.weights())
+    (check,) = limit_stop_checks(wrong, 0.003)
+    assert not check.passed and "state 1" in check.where
+
+
+def test_those_who_only_drift_stop_as_they_reach_a_threshold():
+    equilibrium = untrained(Default())
+    grid, baseline = equilibrium.grid, equilibrium.baseline
+    dynamics = equilibrium.simulator.flows(AggregateState(baseline.centre[None], baseline.mass[None])).dynamics
+    crossing = abs(dynamics.drift[0, 0, 0]) / (grid.x[1, 0] - grid.x[0, 0])
+    assert dynamics.births[0, 0].sum() > crossing / 3
+
+
+def test_a_softened_state_has_no_slope_at_a_reflection():
+    baseline, x = stationary(mfg.MenuCosts())[1], tf.Variable(0.0, dtype=tf.float64)
+    for place, slope in ((baseline.grid.ends[1, 0], 0.0), (0.0, 1.0)):
+        x.assign(place)
+        with tf.GradientTape(persistent=True) as tape:
+            columns = Softened(0, np.array([0.0, 0.005])).columns(baseline, Point(x[None, None, None], None, None))
+        assert [float(tape.gradient(each, x)) for each in columns] == pytest.approx([slope] * 2, abs=1e-6)
+
+
+def test_a_solution_without_stops_has_no_thresholds(saved):
+    with pytest.raises(mfg.ParameterError, match="no `stopping`"):
+        saved.thresholds()
 
 
 @pytest.mark.parametrize(
     ("economy", "options", "cause"),
     [
         (TwoGaps(), {}, "two continuous states"),
-        (mfg.Hopenhayn(), {}, "a condition sets 'entry'"),
         (mfg.MenuCosts(), {"approximation": "projection"}, "Projection"),
         (mfg.MenuCosts(), {"network": mfg.MLP(form="plain")}, "plain"),
     ],

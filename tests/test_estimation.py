@@ -78,6 +78,21 @@ def test_what_is_no_prior_is_refused(prior):
         fitted({"eta": prior})
 
 
+def test_the_draws_of_a_skewed_posterior_have_its_quantiles():
+    shapes = np.array([0.7, 2.0, 9.0])
+
+    def density(positions):
+        return stats.loggamma(shapes).logpdf(positions).sum(-1)
+
+    drawn = chains.started(density, [np.log(shapes)], np.diag(1 / shapes), 0)
+    while drawn.blocks < 22:
+        drawn = chains.advanced(density, drawn, 0)
+    ranks = stats.loggamma(shapes).cdf(drawn.kept().positions)
+    for share in (0.05, 0.5, 0.95):
+        assert np.mean(ranks < share, (0, 1)) == pytest.approx([share] * 3, abs=0.06 * (share * (1 - share)) ** 0.5)
+    assert chains.effective_sizes(drawn.kept().positions).min() > 0.4 * ranks[..., 0].size
+
+
 def test_a_stopped_run_resumes_with_the_same_draws(tmp_path, monkeypatch):
     advanced = chains.advanced
 

@@ -138,7 +138,7 @@ class Run:
             mcmc.chain_count(len(covariance)),
         )
         steps = None if draws is None else max(-(-draws // count), 4)
-        total = None if steps is None else mcmc.WARM_UP + -(-steps // mcmc.BLOCK)
+        total = None if steps is None else saved.warm_up + -(-steps // mcmc.BLOCK)
         chains = mcmc.Chains(*(part[:1] for part in saved))
         with tqdm(None, "Drawing", total and total * mcmc.BLOCK * count, unit="draw", disable=not self.verbose) as bar:
             while not (mcmc.enough(chains) if total is None else chains.blocks >= total):

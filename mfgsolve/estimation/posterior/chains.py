@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from mfgsolve.estimation.posterior.proposal import Proposal
+
 #: The fewest chains, and how many each parameter needs.
 CHAINS, PER_PARAMETER = 16, 3
-#: The steps in a block, and the blocks of warm-up, after each of which the independent proposal is fitted again.
-BLOCK, WARM_UP = 25, 4
-#: That proposal is Student's t with so many degrees of freedom, is this much wider than the draws, and makes this
-#: share of the moves. The others are differential evolution, which needs no fit.
-FREEDOM, WIDER, INDEPENDENT = 7.0, 1.1, 0.8
+#: The steps in a block. The proposal is fitted again after each block of the warm-up, of which there is one for so many
+#: parameters, within these bounds.
+BLOCK, PER_BLOCK, WARM_UP = 25, 2, (2, 4)
+#: The proposal makes this share of the moves. The others are differential evolution, which needs no fit.
+INDEPENDENT = 0.85
 #: By default, drawing goes on until each parameter has so many effective draws and the chains agree to this R-hat,
 #: for at least and at most so many blocks.
-WANTED, AGREED, BLOCKS = 400, 1.03, (4, 80)
+WANTED, AGREED, BLOCKS = 400, 1.03, (2, 80)
 #: The harmonic mean is taken over the ellipsoid that would hold this share of a normal distribution.
 INSIDE = 0.9
 
@@ -35,9 +37,14 @@ class Chains(NamedTuple):
         """The number of blocks, those of the warm-up included."""
         return (len(self.positions) - 1) // BLOCK
 
+    @property
+    def warm_up(self) -> int:
+        """The number of blocks that are not kept."""
+        return int(np.clip(-(-self.positions.shape[-1] // PER_BLOCK), *WARM_UP))
+
     def kept(self) -> Chains:
         """Return the steps after the warm-up."""
-        return Chains(*(part[1 + WARM_UP * BLOCK :] for part in self))
+        return Chains(*(part[1 + self.warm_up * BLOCK :] for part in self))
 
 
 def chain_count(parameters: int) -> int:
@@ -61,16 +68,10 @@ def advanced(density: Density, chains: Chains, seed: int) -> Chains:
     """Return the chains with one block more. Its random numbers depend only on the seed and the block's number."""
     import emcee
 
-    learnt = chains.positions[: 1 + WARM_UP * BLOCK]
-    learnt = learnt[len(learnt) // 2 :].reshape(-1, learnt.shape[-1])
-    shape = WIDER**2 * np.atleast_2d(np.cov(learnt.T)) + 1e-12 * np.eye(learnt.shape[1])
-    proposal = stats.multivariate_t(learnt.mean(0), shape, FREEDOM)
-
-    def independent(positions: np.ndarray, random: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
-        drawn = proposal.rvs(len(positions), random_state=random).reshape(positions.shape)
-        return drawn, proposal.logpdf(positions) - proposal.logpdf(drawn)
-
-    moves = [(emcee.moves.MHMove(independent), INDEPENDENT), (emcee.moves.DEMove(), 1 - INDEPENDENT)]
+    learnt = min(len(chains.positions), 1 + chains.warm_up * BLOCK)
+    positions, densities = (part[learnt // 3 : learnt] for part in chains)
+    proposal = Proposal(positions.reshape(densities.size, -1), densities.ravel())
+    moves = [(emcee.moves.MHMove(proposal), INDEPENDENT), (emcee.moves.DEMove(), 1 - INDEPENDENT)]
     sampler = emcee.EnsembleSampler(*chains.positions.shape[1:], density, moves=moves, vectorize=True)
     random = np.random.RandomState(np.random.SeedSequence([seed, 2, chains.blocks]).generate_state(4)).get_state()
     start = emcee.State(chains.positions[-1], chains.densities[-1].copy(), random_state=random, copy=True)
@@ -102,7 +103,7 @@ def r_hats(positions: np.ndarray) -> np.ndarray:
 
 def enough(chains: Chains) -> bool:
     """Whether drawing may stop, by default."""
-    positions, blocks = chains.kept().positions, chains.blocks - WARM_UP
+    positions, blocks = chains.kept().positions, chains.blocks - chains.warm_up
     return blocks >= BLOCKS[1] or (
         blocks >= BLOCKS[0] and effective_sizes(positions).min() >= WANTED and r_hats(positions).max() < AGREED
     )

@@ -24,7 +24,7 @@ SOLVES = {
     "KrusellSmith": mfg.KrusellSmith(),
     **{name: each[0] for name, each in RESPONSES.items()},
     "complementarity": mfg.MenuCosts(flexibility=0.5),
-    **{type(each).__name__: each for each in (Calvo(), Leland(), Retirement(), Default(), Bankruptcy())},
+    **{type(each).__name__: each for each in (Calvo(), Leland(failure=0.02), Retirement(), Default(), Bankruptcy())},
 }
 
 

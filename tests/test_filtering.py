@@ -10,6 +10,8 @@ import tensorflow as tf
 from scipy import integrate, linalg, stats
 
 import mfgsolve as mfg
+from mfgsolve.estimation.data.sample import read_sample
+from mfgsolve.estimation.diagnostics import visible_errors
 from mfgsolve.estimation.nonlinear.evidence import censored
 from tests.conftest import solved
 from tests.gallery import PublicDebt
@@ -189,6 +191,18 @@ def test_switching_the_only_shock_off_leaves_the_way_back_to_rest(saved):
     pd.testing.assert_frame_equal(history.counterfactual(saved).mean, history.mean, atol=1e-9)
 
 
+@pytest.mark.parametrize(("standard_errors", "count"), [(2.9, 0), (3.1, 1)])
+def test_an_error_in_a_level_counts_beside_what_the_data_can_tell(standard_errors, count):
+    data = quarters(np.zeros((50, 2)), "KY")
+    data.iloc[::2, 0] = np.nan
+    sample, lags = read_sample(mfg.KrusellSmith(), data, {"K": "K", "Y": "Y"}, None), np.arange(50)
+    autocovariances = np.einsum("k,ij->kij", 0.9**lags, np.eye(2))
+    # The generalised least squares mean of 25 draws of an autoregression, two dates apart.
+    precision = (25 * (1 - 0.81) + 2 * 0.81) / (1 + 0.81)
+    found = visible_errors(sample, np.array([standard_errors / precision**0.5, 0.0]), autocovariances)
+    assert len(found) == count and all("level of 'K'" in each for each in found)
+
+
 def test_what_a_solution_was_not_trained_over_is_refused(saved):
     with pytest.raises(mfg.ParameterError, match="train over it first"):
         mfg.estimate(saved, quarters(np.zeros(4), "z"), {"z": "z"}, {"eta": (0.1, 1)})
@@ -223,8 +237,17 @@ def test_a_stock_and_a_parameter_that_moves_the_stationary_equilibrium():
         mfg.solve(economy, parameters={"gamma": (1.8, 2.4)}, verbose=False),
         moving_average(economy, observed, 100, 0),
     )
-    ours, linear = (mfg.Likelihood(model, data, observed, "gamma") for model in (family, economy))
-    assert [ours(gamma=g) for g in (1.9, 2.3)] == pytest.approx([linear(gamma=g) for g in (1.9, 2.3)], abs=0.5)
+    for gamma in (1.9, 2.3):
+        # These data would show an error in K's level of a hundredth of a percent, and terms of second order as well.
+        # So they are measured from where the network rests, and taken together with their mirror image.
+        one = family.at(gamma=gamma)
+        level = pd.Series({"D": 0, "K": one.steady_state()["K"] - mfg.stationary_equilibrium(one.economy)["K"]})
+        ours = [mfg.Likelihood(family, level + side * data, observed, "gamma")(gamma=gamma) for side in (1, -1)]
+        assert np.mean(ours) == pytest.approx(mfg.log_likelihood(one.economy, data, observed), abs=0.5)
+    exact = observed | {"K": mfg.Observed("K", error=1e-4)}
+    with pytest.warns(UserWarning) as caught:
+        mfg.estimate(family, moving_average(economy, exact, 100, 0), exact, {"gamma": (1.8, 2.4)}, draws=0, starts=1)
+    assert any("may have the level of 'K' off" in str(each.message) for each in caught)
 
 
 @pytest.mark.extended

@@ -20,6 +20,9 @@ TRENDING = 0.8
 UNIDENTIFIED = 1e-5
 #: The step of those derivatives, in standard deviations of the priors.
 NUDGE = 1e-3
+#: An error in a series' level matters beyond so many of the standard errors with which the data would show it. That is
+#: measured on at most so many dates.
+VISIBLE, MOST_DATES = 3.0, 200
 
 
 class SingularError(ParameterError):
@@ -83,6 +86,28 @@ def misfits(sample: Sample, moments: Sequence[tuple[np.ndarray, np.ndarray]]) ->
             f"The series {name!r} is far outside what the model can produce: it has the mean {values.mean():.3g} and "
             f"the standard deviation {values.std():.3g}, against {mean:.3g} and {std:.3g} for {each.result}. {advice}"
         )
+    return found
+
+
+def visible_errors(sample: Sample, errors: np.ndarray, autocovariances: np.ndarray) -> list[str]:
+    """Describe each series that shows a level so exactly that a solution's `errors` in it would move the likelihood.
+
+    The `autocovariances` [lag, series, series] have one lag for each of the last dates.
+    """
+    count, size, found = len(autocovariances), len(errors), []
+    lags = np.subtract.outer(np.arange(count), np.arange(count))
+    blocks = np.where((lags >= 0)[..., None, None], autocovariances[np.abs(lags)], autocovariances[np.abs(lags)].mT)
+    known = np.isfinite(sample.values[-count:]).ravel()
+    covariance = blocks.swapaxes(1, 2).reshape(count * size, -1)[known][:, known]
+    levels = np.tile(np.eye(size), (count, 1))[known]
+    precisions = np.sum(levels * np.linalg.solve(covariance, levels), 0) * len(sample.values) / count
+    for (name, each), error, shown in zip(sample.observed.items(), errors, np.abs(errors) * np.abs(precisions) ** 0.5):
+        if shown > VISIBLE:
+            found.append(
+                f"The solution may have the level of {name!r} off by {abs(error):.1e}, which is {shown:.1f} times what "
+                "these data can tell, so it may bias the estimate. Solve with preset='high_precision' or over "
+                f"narrower ranges, or give {name!r} a larger error than {each.error}."
+            )
     return found
 
 

@@ -31,7 +31,7 @@ def _stopped(baseline: Baseline) -> list[Stopped]:
 
 def obstacles(baseline: Baseline) -> tuple[Obstacle, ...]:
     """Return the stops. A depth is the loss from stopping: the agents' mean one, and at most that at a target."""
-    columns, grid, found = baseline.primitives.stops, baseline.grid, []
+    columns, grid, found = baseline.primitives.stops, baseline.grid, list[Obstacle]()
     if not columns:
         return ()
     stopped, members = _stopped(baseline), (baseline.mass + 1e-12)[:, None] * grid.indicator

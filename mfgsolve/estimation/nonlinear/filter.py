@@ -12,7 +12,7 @@ from scipy import special
 from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.estimation.data.sample import Sample
-from mfgsolve.estimation.diagnostics import require_enough_noise
+from mfgsolve.estimation.diagnostics import MOST_DATES, require_enough_noise, visible_errors
 from mfgsolve.estimation.filters import Filter, LogLikelihood, Values
 from mfgsolve.estimation.nonlinear.history import GlobalHistory, drawn, regime_odds
 from mfgsolve.estimation.nonlinear.mixtures import Merging, Particles
@@ -25,6 +25,7 @@ from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, warn
 from mfgsolve.support.memory import require_memory
 from mfgsolve.verification.accuracy import assess_at
 from mfgsolve.verification.advice import summary
+from mfgsolve.verification.report import Accuracy
 
 #: The particles, and the independent groups of them whose scatter over each run of so many dates gives the error.
 PARTICLES, ISLANDS, RUN = 64, 4, 10
@@ -250,8 +251,15 @@ class GlobalFilter(Filter):
         levels = reduction.gauge.read(AggregateState(*(part.reshape(2 * count, -1) for part in states)))[0]
         return dict(zip(reduction.gauge.names, (levels[::2] - levels[1::2]).T / (2 * size)))
 
+    def _level_errors(self, recursion: Recursion, accuracy: Accuracy) -> np.ndarray:
+        """Return the estimated errors at rest, in the units of the series."""
+        series, errors = recursion.series, {each.result: each.at_rest for each in accuracy.estimates}
+        own = np.array([errors.get(each.result.partition("[")[0], 0.0) for each in series.each])
+        return own * series.slopes(recursion.setting.stationary[0]) * (series.own + series.earlier.sum(1))
+
     def doubts(self, values: Values) -> list[str]:
-        found, equilibrium = self._troubles(self._dates(self._checked(values)[0])), self.solution.model.equilibrium
+        recursion, equilibrium = self._checked(values)[0], self.solution.model.equilibrium
+        found, accuracy = self._troubles(self._dates(recursion)), self.solution.accuracy
         if self.parameters:
             accuracy = assess_at(
                 equilibrium, np.append(equilibrium.baseline.centre[: self.reduction.moving], self._parameters(values))
@@ -261,4 +269,5 @@ class GlobalFilter(Filter):
                     f"At the mode the solution fails its checks: {summary(accuracy)}. Solve over narrower ranges "
                     f"around {self.own(values)}."
                 )
-        return found
+        autocovariances = self.moments(values, min(len(self.sample.values), MOST_DATES))[1]
+        return found + visible_errors(self.sample, self._level_errors(recursion, accuracy), autocovariances)

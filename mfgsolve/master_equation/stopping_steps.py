@@ -17,8 +17,9 @@ from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
 from mfgsolve.support.errors import warn_user
 
-#: A path may begin with a lump, so its first piece is cut into these shares.
-OPENING = np.array([1, 1, 2, 4]) / 8
+#: A path may begin with a lump, so its first piece is cut into these shares. Later ones are at most the second share of
+#: the time since it began.
+OPENING, GROWTH = np.array([1, 1, 2, 4]) / 8, 0.4
 #: Thresholds and masses are made to agree to this share of the masses' move, or to so little mass, in at most so many
 #: rounds, each of which goes at least this share of its way.
 AGREED, NEGLIGIBLE, ROUNDS, LEAST_SHARE = 0.01, 1e-9, 8, 0.05
@@ -83,7 +84,7 @@ class StoppingSteps:
         flows, stocks = flows_at(state), path.dates[0][:, self.stocks]
         stopped = masses[..., None] * flows.dynamics.control[..., self.hazards]
         for k, (during, length) in enumerate(zip(path.during, path.steps)):
-            count = int(np.ceil(length / longest - 1e-9))
+            count = int(np.ceil(length / min(longest, GROWTH * path.steps[:k].sum() or np.inf) - 1e-9))
             shares = np.append(OPENING if k == 0 else 1.0, np.ones(count - 1)) / count
             stopped = np.zeros_like(stopped)
             pending, done = [(share, 0) for share in shares[::-1]], 0.0

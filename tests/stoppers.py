@@ -106,6 +106,30 @@ class TwoGaps(mfg.MenuCosts):
 
 
 @dataclass(frozen=True)
+class Diagonal(mfg.MenuCosts):
+    """A firm's cost y moves its best price. Prices follow the expected change in cost, so the gap is a random walk."""
+
+    cost_risk: float = 0.08
+    other_risk: float = 0.06
+    reversion: float = 1.0
+
+    def states(self):
+        return [mfg.State("p", -0.3, 0.3), mfg.State("y", -0.15, 0.15)]
+
+    def payoff(self, c, x, z, q):
+        return -self.curvature * (x.p - x.y - z) ** 2
+
+    def drift(self, c, x, z, q):
+        return -self.reversion * x.y, -self.reversion * x.y
+
+    def volatility(self, c, x, z, q):
+        return self.cost_risk, self.other_risk
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(-self.menu_cost, to=("best", x.y))]
+
+
+@dataclass(frozen=True)
 class Saver(mfg.Economy):
     """Log utility, a wage and a fixed interest rate."""
 
@@ -171,6 +195,52 @@ class Retirement(Saver):
 
     def threshold(self):
         return self.wage / (self.rho * self.toil)
+
+
+@dataclass(frozen=True)
+class RiskyRetirement(Retirement):
+    """The worker's log wage y moves at random."""
+
+    wage_risk: float = 0.05
+
+    def states(self):
+        return [*super().states(), mfg.State("y", -0.2, 0.2, lower="reflecting", upper="reflecting")]
+
+    def drift(self, c, x, z, q):
+        return self.wage * tf.exp(z + x.y) + self.r * x.a - c, -0.2 * x.y
+
+    def volatility(self, c, x, z, q):
+        return 0.0, self.wage_risk
+
+    def birth(self, x, z, q):
+        return 0.0, 0.0
+
+
+@dataclass(frozen=True)
+class Coupons(Leland):
+    """The coupon is a second state, which moves at random. Only the ratio of the cash flow to it matters."""
+
+    failure: float = 0.1
+    coupon_risk: float = 0.05
+
+    def states(self):
+        return [mfg.State("d", 0.005, 0.25), mfg.State("b", 0.015, 0.1)]
+
+    def payoff(self, c, x, z, q):
+        return x.d - x.b
+
+    def drift(self, c, x, z, q):
+        return z * x.d, 0.0
+
+    def volatility(self, c, x, z, q):
+        return self.risk * x.d, self.coupon_risk * x.b
+
+    def birth(self, x, z, q):
+        return 0.045, self.coupon
+
+    def ratio(self):
+        """The ratio at which shareholders default."""
+        return Leland(self.rho, self.failure, 1.0, np.hypot(self.risk, self.coupon_risk)).threshold()
 
 
 @dataclass(frozen=True)

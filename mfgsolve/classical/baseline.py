@@ -102,7 +102,10 @@ class Baseline:
     def resolution(self) -> float:
         """The nodes of the grid over the usual number, and at least one."""
         usual = node_counts(self.compiled, *NODES)
-        return max(1.0, min((len(axis) / count for axis, count in zip(self.grid.axes, usual)), default=1.0))
+        ratios = [len(axis) / count for axis, count in zip(self.grid.axes, usual)]
+        # Stops move nodes from one axis to the other.
+        ratio = np.prod(ratios) ** (1 / len(ratios)) if self.primitives.stops else min(ratios, default=1.0)
+        return max(1.0, float(ratio))
 
     @cached_property
     def balances(self) -> Balances:

@@ -217,6 +217,10 @@ def find_structure(primitives: Primitives) -> Structure:
             moved = agent._replace(x=agent.x + 0.005 * (state.high - state.low) * np.eye(len(primitives.states))[axis])
             there, happens = primitives.flow(control, moved), primitives.events(moved, values)
             linked = _differs(flow.drift, there.drift) | _differs(flow.variance, there.variance)
+            for here, after in (
+                zip(*(primitives.offers(each, agent.x) for each in (agent, moved))) if primitives.stops else ()
+            ):
+                linked |= _differs(here.target, after.target)
             unknowns |= set(np.flatnonzero(linked | _differs(events.jump_targets, happens.jump_targets)).tolist())
             needs_value |= any(
                 _differs(getattr(events, name), getattr(happens, name)).any()

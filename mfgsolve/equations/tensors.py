@@ -50,3 +50,9 @@ def times(tensor: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
 def tanh(tensor: tf.Tensor) -> tf.Tensor:
     """Return the hyperbolic tangent. For float64, `tf.tanh` has a derivative that takes ten operations, not one."""
     return tf.raw_ops.Tanh(x=tensor)
+
+
+def neighbours(values: tf.Tensor, level: tf.Tensor) -> tf.Tensor:
+    """Return the odds on the two values around a level whose mean is that level, on the last axis."""
+    above = tf.clip_by_value((level - values[:-1]) / (values[1:] - values[:-1]), 0, 1)
+    return tf.concat([tf.ones_like(level), above], -1) - tf.concat([above, tf.zeros_like(level)], -1)

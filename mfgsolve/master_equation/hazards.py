@@ -63,7 +63,7 @@ def stop_columns(baseline: Baseline, grid: Grid, agent: AgentState, flow: Flow, 
     for i, kind in reversed(list(enumerate(primitives.stops.kinds))):
         margin = column(options.margins[i])
         rises = _rises(grid, margin)
-        width = (RAMP if kind.limited else WIDTH) * tf.sqrt(tf.reduce_sum(rises**2, -1, keepdims=True) + 1e-30)
+        width = (RAMP if kind.limited else WIDTH) * (tf.reduce_max(tf.abs(rises), -1, keepdims=True) + 1e-15)
         u, slopes = tf.clip_by_value(margin / width, -REACH, REACH), rises / cells / width
         if kind.limited:
             hazard = primitives.offers(agent, agent.x)[i].rate * _normal_share(-u)

@@ -23,8 +23,8 @@ CHUNK = 64
 #: The longest step, as a share of the time in which a typical agent forgets its state.
 LONGEST_STEP = 0.4
 #: The edge of a distribution comes to fit new thresholds within this share of that time. A rough search for it
-#: has so many rounds.
-SETTLING, ROUGH_ROUNDS = 0.02, 3
+#: has so many rounds, with one continuous state and with two.
+SETTLING, ROUGH_ROUNDS = 0.02, (3, 1)
 
 
 class Simulator:
@@ -145,8 +145,9 @@ class Simulator:
         span = SETTLING / self.baseline.speed
         if longer is None:
             return self.balanced(state.exogenous, self.stopping.settled(state, span, self.flows)[0])
-        flows_at = functools.partial(self.flows, fused=True)
-        return self.balanced(state.exogenous, self.stopping.settled(state, longer * span, flows_at, ROUGH_ROUNDS)[0])
+        two = len(self.grid.axes) > 1
+        flows_at, rounds = functools.partial(self.flows, fused=not two), ROUGH_ROUNDS[two]
+        return self.balanced(state.exogenous, self.stopping.settled(state, longer * span, flows_at, rounds)[0])
 
     def long_step(self, state: AggregateState, dt: float, normal: np.ndarray | None = None) -> AggregateState:
         """Return the state after one implicit step, which may be long.

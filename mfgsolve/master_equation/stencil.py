@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.equations.records import AgentState, AggregateState
-from mfgsolve.equations.tensors import times
+from mfgsolve.equations.tensors import neighbours, times
 from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes, prices_at
 from mfgsolve.master_equation.derivatives import STEP, Curves, by_tape
 from mfgsolve.master_equation.stop_terms import Standing, haste, standing_of, wildness
@@ -141,7 +141,7 @@ def build_stencil(
     moves += [still._replace(code=motion.jumps[:, i : i + 1]) for i in range(motion.jumps.shape[1])]
     arrivals, rates = _moved(temporary, state, base, moves, policy), [motion.jump_rates]
     for i, (values, table) in temporary.regimes.items():
-        rates.append(tf.transpose(times(_neighbours(values, exogenous[..., i : i + 1]), table), [0, 2, 1]))
+        rates.append(tf.transpose(times(neighbours(values, exogenous[..., i : i + 1]), table), [0, 2, 1]))
         for value in tf.unstack(values):
             after = temporary.settle(
                 AggregateState(exogenous * (1 - units[i]) + value * units[i], population), deciding, policy
@@ -184,12 +184,6 @@ def _steering(
         after = temporary.representation.motion(state.population, temporary.members(moved, None, policy)).drift
         slopes.append((after - drift) / nudge)
     return tf.stack(slopes, -1)
-
-
-def _neighbours(values: np.ndarray, level: tf.Tensor) -> tf.Tensor:
-    """Return the odds on the two values around a level whose mean is that level, on the last axis."""
-    above = tf.clip_by_value((level - values[:-1]) / (values[1:] - values[:-1]), 0, 1)
-    return tf.concat([tf.ones_like(level), above], -1) - tf.concat([above, tf.zeros_like(level)], -1)
 
 
 def _moved(

@@ -108,6 +108,9 @@ def _waiting(baseline: Baseline, rng: np.random.Generator, shape: tuple[int, int
     visited = baseline.ladders.max((0, 1)) > VISITED / grid.size
     idle = (stopping & ~visited) | ((stopping @ grid.indicator)[grid.state] == 0)
     odds = np.where(idle, IDLE_ODDS, 1.0)
+    if len(grid.axes) > 1:
+        # Most of a rectangle is then far from all agents.
+        odds *= np.where(visited, 1.0, IDLE_ODDS)
     nodes = np.searchsorted(np.cumsum(odds) / odds.sum(), stratified(rng, shape, 1)[..., 0])
     cells = np.stack(np.unravel_index(nodes, grid.shape)[:-1], -1) + rng.uniform(-0.5, 0.5, (*shape, len(grid.axes)))
     x = [

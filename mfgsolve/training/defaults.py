@@ -32,8 +32,9 @@ JACOBIAN_ENTRIES = 6e7
 WIDEST = (26, 18)
 #: Each aggregate state costs a pass over the grid, so with two continuous states a batch has this share of them.
 ON_TWO_AXES = 0.45
-#: With stops each of them must settle first, so a batch has at most so many agents for each continuous state.
-WITH_STOPS = 1536
+#: With stops each of them must settle first, so a batch has at most so many. With two continuous states it has more
+#: agents in each.
+WITH_STOPS = (48, 24)
 
 
 def approximation_from(choice: Approximation | str | None) -> Approximation:
@@ -129,8 +130,10 @@ def completed(
         points = training.points or (4 if listed else 32 * len(primitives.states or [0]) if rows >= 1024 else 8)
         hard = len(primitives.states) > 1 or len(primitives.centre) > 1 or primitives.defined
         share = 0.25 if listed else ON_TWO_AXES if len(primitives.states) > 1 and not training.points else 1
-        rows = min(rows, WITH_STOPS * len(primitives.states)) if primitives.stops else rows
         states = math.ceil(share * rows / points / 8) * 8
+        if primitives.stops:
+            states = min(states, WITH_STOPS[len(primitives.states) > 1])
+            points = math.ceil(rows / states / 8) * 8 if len(primitives.states) > 1 else points
         defaults = {
             "steps": 400 if hard else 200,
             "states": states,

@@ -150,6 +150,19 @@ class TotalDistance(Coordinate):
         return _beside_limit(total, self.offset)
 
 
+class Aligned(Coordinate):
+    """The states turned towards the thresholds and along them, levelled off far out, and the products of those.
+
+    Those who stop keep to a narrow strip, which may lie across both states. `turn` is [earlier and then constant, 2].
+    """
+
+    turn: np.ndarray
+
+    def appended(self, baseline: Baseline, at: Point, earlier: tf.Tensor) -> tf.Tensor:
+        first, second = tf.split(tf.tanh(times(earlier, self.turn[:-1]) + self.turn[-1]), 2, -1)
+        return tf.concat([earlier, first, second, first**2, first * second, second**2], -1)
+
+
 def _fixed_flow(baseline: Baseline, at: Point, state: int) -> Flow:
     """Return the payoff and drift in one discrete state under the mean control."""
     indicator = np.eye(baseline.primitives.size)[state][None, None]

@@ -17,8 +17,9 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
+from mfgsolve.equations.control import to_marginal
 from mfgsolve.equations.records import AgentState
-from mfgsolve.equations.tensors import leading, zero_column
+from mfgsolve.equations.tensors import leading, neighbours, zero_column
 from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth
 from mfgsolve.trial.forms import Heads
 from mfgsolve.trial.parts import Part
@@ -26,6 +27,8 @@ from mfgsolve.trial.parts import Part
 POWER = 6
 #: The best target is sought so many times, among so many even points that each time close in by this factor.
 SEARCHES, TRIED, CLOSER = 3, 17, 8.0
+#: With two states it is sought on at most so many lines, and interpolated between them.
+LINES = 21
 #: The step of a payoff's slope, as a share of the range.
 NUDGE = 1e-6
 
@@ -80,8 +83,8 @@ class Obstacle(Part):
 
     @property
     def level_count(self) -> int:
-        """Its levels are the payoff, the payoff's slopes and the target."""
-        return 1 + len(self.slopes) + self.axes * (not self.leaves)
+        """Its levels are the payoff, the payoff's slopes, and then the slopes of the target and the target."""
+        return 1 + len(self.slopes) + (len(self.slopes) ** 2 + self.axes) * (not self.leaves)
 
     @property
     def point_count(self) -> int:
@@ -90,13 +93,12 @@ class Obstacle(Part):
 
     def target(self, levels: Heads) -> Heads:
         """Return the tables of the target."""
-        return levels[1 + len(self.slopes) :]
+        return [] if self.leaves else levels[-self.axes :]
 
     def _best_place(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState) -> tf.Tensor:
         """Return the best place on its axis for agents who are listed by state, as a column."""
         (low, high), along = tf.unstack(baseline.grid.ends[:, self.best]), np.eye(self.axes)[self.best]
-        offer = baseline.primitives.offers(agent, agent.x)[self.number]
-        others, even = tf.repeat(offer.target * (1 - along), TRIED, 1), np.linspace(-1, 1, TRIED)
+        others, even = tf.repeat(agent.x * (1 - along), TRIED, 1), np.linspace(-1, 1, TRIED)
         trying = agent._replace(x=tf.repeat(agent.x, TRIED, 1), indicator=tf.repeat(agent.indicator, TRIED, 1))
 
         def closer(centre: tf.Tensor, reach: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -114,27 +116,41 @@ class Obstacle(Part):
             cells = tf.clip_by_value(rise / tf.maximum(2 * bend, 1e-300), -1, 1)
             return tf.ensure_shape(place + cells * reach * (even[1] - even[0]), centre.shape), reach / CLOSER
 
-        start = (low + high) / 2 + zero_column(offer.payoff), (high - low) / 2
+        start = (low + high) / 2 + zero_column(*agent), (high - low) / 2
         return tf.while_loop(lambda *_: True, closer, start, maximum_iterations=SEARCHES)[0]
+
+    def _chosen(self, baseline: Baseline, evaluate: Evaluate, listed: AgentState) -> tf.Tensor:
+        """Return the same for any such agents.
+
+        A payoff is a part of the old state plus one of the new, so one old state serves all who arrive on one line.
+        """
+        grid, states = baseline.grid, baseline.grid.states
+        middle = tf.reduce_mean(grid.ends, 0)[None, None]
+        if self.axes == 1:
+            place = self._best_place(baseline, evaluate, _by_state(listed._replace(x=middle), states))
+            return tf.tile(place, [1, leading(listed.x)[1] // states, 1])
+        other, along = 1 - self.best, np.eye(2)[self.best]
+        count = grid.shape[other]
+        lines = tf.gather(grid.axes[other], np.unique(np.linspace(0, count - 1, LINES).round().astype(int)))
+        on_lines = _by_state(listed._replace(x=middle * along + lines[:, None] * (1 - along)), states)
+        places = _table(self._best_place(baseline, evaluate, on_lines), states)
+        arrival = baseline.primitives.offers(listed, listed.x)[self.number].target[..., other, None]
+        return tf.reduce_sum(tf.matmul(neighbours(lines, arrival), places) * listed.indicator, -1, keepdims=True)
 
     def levels(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState) -> Heads:
         """Return them."""
         states, primitives = baseline.grid.states, baseline.primitives
         listed = _by_state(agent, states)
-        chosen = listed.x
-        if self.best >= 0 and self.axes == 1:
-            # A payoff is a part of the old state plus one of the new, so one old state serves for all.
-            one = _by_state(agent._replace(x=tf.reduce_mean(baseline.grid.ends, 0)[None, None]), states)
-            chosen = tf.tile(self._best_place(baseline, evaluate, one), [1, leading(agent.x)[1], 1])
-        elif self.best >= 0:
-            chosen = self._best_place(baseline, evaluate, listed) + 0 * listed.x
+        chosen = listed.x if self.best < 0 else self._chosen(baseline, evaluate, listed) + 0 * listed.x
         offer = primitives.offers(listed, chosen)[self.number]
-        columns = [offer.payoff]
+        columns, carried = [offer.payoff], []
         for d in self.slopes:
             step = NUDGE * baseline.grid.spans[d]
-            moved = listed._replace(x=listed.x + step * np.eye(self.axes)[d])
-            columns.append((primitives.offers(moved, chosen)[self.number].payoff - offer.payoff) / step)
+            moved = primitives.offers(listed._replace(x=listed.x + step * np.eye(self.axes)[d]), chosen)[self.number]
+            columns.append((moved.payoff - offer.payoff) / step)
+            carried += [(moved.target - offer.target)[..., e, None] / step for e in self.slopes]
         if not self.leaves:
+            columns += carried
             columns += tf.split(tf.clip_by_value(offer.target, *tf.unstack(baseline.grid.ends)), self.axes, -1)
         return [_table(each, states) for each in columns]
 
@@ -142,11 +158,14 @@ class Obstacle(Part):
         """Return the target of each discrete state."""
         return [] if self.leaves else tf.unstack(tf.stack(self.target(levels), -1), axis=-2)
 
-    def worth(self, there: list[Smooth], levels: Heads) -> Heads:
+    def worth(self, there: list[Smooth], levels: Heads, signs: tuple[int, ...]) -> Heads:
         """Return the unknowns on stopping, in their own units."""
-        *slopes, value = *levels[1 : 1 + len(self.slopes)], levels[0]
+        count = len(self.slopes)
+        *slopes, value = *levels[1 : 1 + count], levels[0]
         for at, own in zip(there[: len(self.depth) * (not self.leaves)], np.eye(len(self.depth))):
             value += at.unknowns[-1] * own
+            for (d, e), carried in zip(itertools.product(range(count), repeat=2), levels[1 + count :]):
+                slopes[d] += carried * to_marginal(at.unknowns[e], signs[e]) * own
         return [*slopes, value]
 
     def margin(self, here: Smooth, worth: Heads) -> tf.Tensor:
@@ -241,7 +260,7 @@ class FreeBoundary(Boundary):
         """Return the unknowns with the stops built in, and how they came about."""
         now, smooth, margins, worths, levels_of = here, list(here.unknowns), [], [], self._own(levels)
         for each, own, place in zip(self.obstacles, levels_of, _shares([each.point_count for each in self.obstacles])):
-            worths.append(each.worth(there[place], own))
+            worths.append(each.worth(there[place], own, self.signs))
             margins.append(each.margin(now, worths[-1]))
             before, now = now, now._replace(unknowns=each.lifted(now, there[place], worths[-1], self.signs))
             if not each.pastes:

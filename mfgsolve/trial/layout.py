@@ -20,7 +20,7 @@ from mfgsolve.trial.function import TrialParts
 from mfgsolve.trial.limits import Limit, Limits, PassedLimit, RoundedLimit, at_rest, reachable_limits
 from mfgsolve.trial.natural_limit import least_room, natural_limits
 from mfgsolve.trial.reflection import reflections
-from mfgsolve.trial.resting_stops import obstacles, smooth_unknowns, value_scale
+from mfgsolve.trial.resting_stops import obstacles, smooth_unknowns, stopping_directions, value_scale
 from mfgsolve.trial.unknowns import fitted_guess, resting_point, unknown_scales, unknown_signs
 
 #: A plain network has no feature that resolves a limit, so it sees each state on the paper's scale of 0 to this. It
@@ -30,6 +30,8 @@ PAPERS_SCALE, PLAIN_GAIN = 20, 0.15
 MOST_BENDS = 3
 #: The width of the turn at a kink in the payoff, in cells of the grid, which is finer the more agents gather there.
 KNEE = 0.5
+#: With stops and two states, coordinates level off beyond so many of their standard deviations.
+LEVELLED = 4.0
 #: The layer at a reflecting edge is thin below this share of the range.
 THIN = 0.02
 #: A rounded limit is rounded by this share of the spread of its level, and by at least the second.
@@ -71,6 +73,19 @@ def axis_coordinates(
             found.append(seen.AboveLimit(d, float(offsets[d])))
             found += [seen.Logarithm(d, float(usual[d]))] * bool(offsets[d] < usual[d])
     return found
+
+
+def _aligned(baseline: Baseline, earlier: list[Coordinate]) -> Coordinate:
+    """Return that of the first coordinate of each axis."""
+    grid, at, mass = baseline.grid, resting_point(baseline), baseline.ladders.mean((0, 1))
+    columns = [(each.axis, column[0, :, 0]) for each in earlier for column in each.columns(baseline, at)]
+    axes = [axis for axis, _ in columns]
+    table = np.column_stack([column for _, column in columns]).repeat(grid.states, 0)
+    centred, firsts = table - mass @ table, np.eye(len(axes))[:, [axes.index(0), axes.index(1)]]
+    spreads = np.sqrt(mass @ (grid.x - mass @ grid.x) ** 2)
+    turn = firsts / np.sqrt(mass @ (centred @ firsts) ** 2) @ stopping_directions(baseline, spreads)
+    turn /= LEVELLED * np.sqrt(mass @ (centred @ turn) ** 2)
+    return seen.Aligned(np.vstack([turn, -mass @ table @ turn]))
 
 
 def joined_limits(
@@ -168,6 +183,8 @@ class Layout:
         grid, offsets = baseline.grid, self.offsets(baseline)
         kinks = find_kinks(baseline.compiled, grid, baseline.centre, baseline.prices, baseline.mean_control)
         found = axis_coordinates(baseline, offsets, usual_offsets(baseline), self.softens)
+        if baseline.primitives.stops and len(grid.axes) > 1:
+            found.append(_aligned(baseline, found))
         found += [seen.ReflectingCorner(d, edge, float(offsets[d])) for d, edge in _tight_corners(baseline).items()]
         for place in list(kinks.payoff.values())[: len(grid.axes) == 1]:
             found.append(seen.Knee(place, KNEE * float(np.interp(place, grid.axes[0], np.gradient(grid.axes[0])))))

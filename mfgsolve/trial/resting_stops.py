@@ -82,6 +82,17 @@ def value_scale(baseline: Baseline, found: tuple[Obstacle, ...]) -> float:
     return float(min(each.depth @ flow / flow.sum() for each, flow in zip(found, flows.T)))
 
 
+def stopping_directions(baseline: Baseline, units: np.ndarray) -> np.ndarray:
+    """Return the directions [axis, direction], in some `units`, in which gains from stopping change most and least."""
+    total = np.zeros((len(units), len(units)))
+    for each in _stopped(baseline):
+        slopes = baseline.grid.slopes(each.gain[0]) * units
+        squares = slopes.T * baseline.mass @ slopes
+        total += squares / (np.trace(squares) + 1e-300)
+    directions = np.linalg.eigh(total)[1][:, ::-1]
+    return directions * np.sign(directions[np.abs(directions).argmax(0), np.arange(len(units))])
+
+
 def _margin(loss: np.ndarray) -> np.ndarray:
     """Return the margin of those who would lose so many depths by stopping."""
     losses = TABULATED - 1 / POWER + lift(TABULATED).numpy()
@@ -121,6 +132,10 @@ def smooth_unknowns(baseline: Baseline, found: tuple[Obstacle, ...]) -> np.ndarr
         change = lowered if d == VALUE else slopes[:, d]
         # A marginal value whose logarithm is learnt is pasted in logarithms too.
         unknowns[:, k] += unknowns[:, k] * np.expm1(-np.clip(change / unknowns[:, k], -1, 1)) if sign else -change
+    # In wide cells finite differences stop slowly, and leave the value well below the worth.
+    unknowns[:, -1] += np.max(
+        [each.pastes * stopped.gain[0] for each, stopped in zip(found, _stopped(baseline))], 0
+    ).clip(0)
     return unknowns
 
 

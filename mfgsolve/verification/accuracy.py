@@ -11,7 +11,7 @@ from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.choices import relative_to
-from mfgsolve.verification.comparison import Gaps, gaps_at_rest, risk_premium, with_premium
+from mfgsolve.verification.comparison import Gaps, Roughness, gaps_at_rest, risk_premium, roughness, with_premium
 from mfgsolve.verification.euler import condition_errors, euler_errors, visited_states
 from mfgsolve.verification.forced_paths import ForcedPaths
 from mfgsolve.verification.limit_stops import limit_stop_checks
@@ -152,8 +152,14 @@ def _with_risk(
     return found
 
 
-def _rest_checks(equilibrium: RecursiveEquilibrium, gaps: list[Gaps], tolerance: float) -> list[Check]:
+def _rest_checks(
+    equilibrium: RecursiveEquilibrium,
+    pairs: list[tuple[AggregateState, Extrapolation | None]],
+    rough: Roughness,
+    tolerance: float,
+) -> list[Check]:
     """Check the largest gaps to finite differences with the same risk."""
+    gaps = [gaps_at_rest(equilibrium, *pair, rough) for pair in pairs]
     policy, moments, variables = (
         gaps[worst(np.array([getattr(each, name) for each in gaps]))[0]] for name in ("policy", "moments", "variables")
     )
@@ -163,7 +169,14 @@ def _rest_checks(equilibrium: RecursiveEquilibrium, gaps: list[Gaps], tolerance:
         Check(
             "policy_gap", "Policy against finite differences (largest)", policy.policy, tolerance, advice, policy.where
         ),
-        Check("moment_gap", "Moments in prices against finite differences", moments.moments, tolerance, advice, rests),
+        Check(
+            "moment_gap",
+            "Moments in prices against finite differences",
+            moments.moments,
+            tolerance + rough.moments,
+            advice,
+            rests,
+        ),
     ]
     if equilibrium.primitives.jumping:
         label = "Variables against finite differences, over their spread"
@@ -232,7 +245,8 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
         rests, doubted = [each.state for each in found], True
         while doubted:
             with_risk = _with_risk(equilibrium, yardstick, residuals)
-            at_rest = _rest_checks(equilibrium, [gaps_at_rest(equilibrium, *pair) for pair in with_risk], tolerance)
+            rough = roughness(equilibrium, yardstick.rest)
+            at_rest = _rest_checks(equilibrium, with_risk, rough, tolerance)
             near = tolerance < at_rest[0].value < HOPELESS and all(each.passed for each in checks)
             doubted = near and yardstick.refine()
         plain = gaps_at_rest(equilibrium, rests[0], yardstick.rest)
@@ -254,7 +268,9 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
         paths = PathChecks(PathErrors(Probe(equilibrium, yardstick.linear), ForcedPaths(equilibrium, rests[0])), room)
         checks += [paths.euler(tolerance), *([paths.conditions()] if equilibrium.primitives.jumping else [])]
         checks = [paths.results(), risk_check(yardstick.risk, paths), *checks]
-        return Accuracy(own_grid_checks(equilibrium, tuple(checks)), paths.estimates(theirs.results()), paths.notes())
+        return Accuracy(
+            own_grid_checks(equilibrium, tuple(checks)), paths.estimates(theirs.results(), rough.results), paths.notes()
+        )
 
 
 def assess_at(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray) -> Accuracy:
@@ -266,7 +282,8 @@ def assess_at(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray) -> Accur
         aggregate, drifts = Residuals(equilibrium).risk_at(state)
         rest = converged_rest(solver, baseline.resolution)
         theirs = with_premium(equilibrium, solver, rest, state, risk_premium(equilibrium, aggregate), drifts)
-        checks = _rest_checks(equilibrium, [gaps_at_rest(equilibrium, state, theirs)], tolerance)
+        rough = roughness(equilibrium, rest)
+        checks = _rest_checks(equilibrium, [(state, theirs)], rough, tolerance)
         if theirs is None or not checks[0].value < HOPELESS:
             return Accuracy(tuple(checks))
         probe = Probe(equilibrium, Linearisation(baseline.compiled, solver.on(baseline.grid)))
@@ -276,4 +293,4 @@ def assess_at(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray) -> Accur
             paths.euler(tolerance),
             *([paths.conditions()] if baseline.primitives.jumping else []),
         ]
-        return Accuracy(tuple(checks), paths.estimates(theirs.results()))
+        return Accuracy(tuple(checks), paths.estimates(theirs.results(), rough.results))

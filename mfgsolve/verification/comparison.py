@@ -21,6 +21,8 @@ from mfgsolve.verification.places import agent_at, economy_at, worst
 
 #: The relative error up to which finite differences are taken as exact.
 TRUSTED = 1e-3
+#: A rough yardstick is not read in so thin a tail of either state, where its cells are wide and its ends near.
+TAIL = 1e-3
 
 
 class Gaps(NamedTuple):
@@ -35,6 +37,35 @@ class Gaps(NamedTuple):
     variables: float
     where: str = ""
     variable: str = ""
+
+
+class Roughness(NamedTuple):
+    """The yardstick's own errors: in what agents choose [node, entry], in the moments relatively, and in each result.
+
+    They count with stops and two states, where nodes cannot crowd around the thresholds.
+    """
+
+    choices: np.ndarray
+    moments: float
+    results: dict[str, np.ndarray]
+
+
+def _chosen(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> np.ndarray:
+    rates = rest.table([level.dynamics.rates[0] for level in rest.nested])
+    losses = rest.table([stop_losses(equilibrium, each.grid, each.agents, each.plan.value)[0] for each in rest.nested])
+    return behaviour(equilibrium, rest.policy, rates, losses)
+
+
+def roughness(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> Roughness:
+    """Return that of a stationary equilibrium without risk, from the same on grids half as fine."""
+    if not equilibrium.primitives.stops or len(rest.grid.axes) < 2 or rest.coarser is None:
+        return Roughness(np.zeros((rest.grid.size, 1)), 0.0, {})
+    choices, others = rest.apart(*(_chosen(equilibrium, each) for each in (rest, rest.coarser))), rest.coarser.results()
+    for d, axis in enumerate(rest.grid.axes):
+        low, high = np.interp([TAIL, 1 - TAIL], np.cumsum(rest.grid.marginal(rest.mass, d)), axis)
+        choices[(rest.grid.x[:, d] < low) | (rest.grid.x[:, d] > high)] = np.inf
+    results = {name: np.abs(each - others[name]) / 3 for name, each in rest.results().items()}
+    return Roughness(choices, rest.error or 0.0, results)
 
 
 def scored(equilibrium: RecursiveEquilibrium, grid: Grid) -> np.ndarray:
@@ -79,14 +110,14 @@ def with_premium(
     return dataclasses.replace(rest, nested=found) if len(found) == len(nested) else None
 
 
-def gaps_at_rest(equilibrium: RecursiveEquilibrium, at: AggregateState, rest: Extrapolation | None) -> Gaps:
-    """Compare the network at one of its steady states with a finite-difference equilibrium."""
+def gaps_at_rest(
+    equilibrium: RecursiveEquilibrium, at: AggregateState, rest: Extrapolation | None, rough: Roughness | None = None
+) -> Gaps:
+    """Compare the network at one of its steady states with a finite-difference equilibrium that is so `rough`."""
     if rest is None:
         return Gaps(np.nan, np.nan, np.nan, np.nan)
     grid, compiled, here = rest.grid, rest.compiled, AggregateState(at.exogenous[None], at.population[None])
-    rates = rest.table([level.dynamics.rates[0] for level in rest.nested])
-    losses = rest.table([stop_losses(equilibrium, each.grid, each.agents, each.plan.value)[0] for each in rest.nested])
-    ours, theirs = network_behaviour(equilibrium, grid, here)[0], behaviour(equilibrium, rest.policy, rates, losses)
+    ours, theirs = network_behaviour(equilibrium, grid, here)[0], _chosen(equilibrium, rest)
     inside = scored(equilibrium, grid)
     weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)
@@ -104,7 +135,9 @@ def gaps_at_rest(equilibrium: RecursiveEquilibrium, at: AggregateState, rest: Ex
     scale = np.maximum(np.abs(rest.assumed[:count]), guessed_moments(compiled, grid, at.exogenous, rest.mass)[1])
     size = relative_to(equilibrium, theirs[inside])
     policy = np.abs(ours - theirs)[inside] / size
-    if len(compiled.structure.controlled) > 1 or natural_limits(equilibrium.baseline):
+    if rough is not None and rough.moments:
+        policy = np.maximum(policy - rough.choices[inside] / size, 0)
+    elif len(compiled.structure.controlled) > 1 or natural_limits(equilibrium.baseline):
         # The yardstick is the less accurate of the two beside a natural limit, and where trades between two accounts
         # magnify its errors in the wide cells of the rich. There, only a gap beyond its own error is the network's.
         doubt = rest.doubt()[inside] / size

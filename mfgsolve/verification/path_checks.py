@@ -118,11 +118,15 @@ class PathChecks:
         )
         return [permanent.results(permanent.solve(each)) for each in means]
 
-    def estimates(self, theirs: Mapping[str, np.ndarray]) -> tuple[ResultError, ...]:
-        """Return each result's errors. The gap to finite differences' results at rest shows the grid's error too."""
+    def estimates(self, theirs: Mapping[str, np.ndarray], rough: Mapping[str, np.ndarray]) -> tuple[ResultError, ...]:
+        """Return each result's errors.
+
+        The gap to finite differences' results at rest shows the grid's error too, up to how `rough` they are.
+        """
         spread, found = self._spread_at_rest(), []
         for name, values in self.rest.results.items():
-            parts = (theirs.get(name, values[0]) - values[0], self.rest.errors[name], *(each[name] for each in spread))
+            gap = np.abs(theirs.get(name, values[0]) - values[0]) + rough.get(name, 0.0)
+            parts = (gap, self.rest.errors[name], *(each[name] for each in spread))
             at_rest = np.max([np.abs(part).max() for part in parts])
             errors = np.array([np.abs(error).max() for error in self._response_errors(name)])
             (p,), rounding = worst(errors), self.rounding(name).max()

@@ -138,13 +138,17 @@ class Extrapolation:
             return np.abs(np.subtract(*self._second_order))
         if self.coarser is None:
             return np.zeros_like(self.control)
-        grid = self.coarser.grid
-        gaps = np.abs(self.grid.sample(self.control, grid) - self.coarser.control).reshape(*grid.shape, -1)
-        largest = maximum_filter(gaps, (3,) * len(grid.axes) + (1, 1))
         finest, axes = self.nested[-1], list(self.compiled.structure.controlled)
         stuck = (finest.dynamics.drift[0] == 0) & np.isfinite(finest.grid.above + finest.grid.below)
         stuck = finest.grid.sample(1.0 * stuck[:, axes].any(-1, keepdims=True), self.grid) > 0.5
-        return np.where(stuck, np.inf, grid.sample(largest.reshape(grid.size, -1), self.grid))
+        return np.where(stuck, np.inf, self.apart(self.control, self.coarser.control))
+
+    def apart(self, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        """Return the gap between a table and the same on `coarser` grids, at its largest among a node's neighbours."""
+        assert self.coarser is not None
+        grid = self.coarser.grid
+        gaps = np.abs(self.grid.sample(ours, grid) - theirs).reshape(*grid.shape, -1)
+        return grid.sample(maximum_filter(gaps, (3,) * len(grid.axes) + (1, 1)).reshape(grid.size, -1), self.grid)
 
     def distance(self, coarser: Extrapolation) -> float:
         """Return the largest relative gap to the same on coarser grids: in an aggregate, or the policy's mean one."""

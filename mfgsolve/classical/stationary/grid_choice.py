@@ -35,6 +35,9 @@ EVEN_WEIGHT, DENSITY_WEIGHT = 0.35, 0.65
 REFLECTING_WEIGHT = 2.0
 #: Trades between two accounts magnify an error in the ratio of their marginal values, most of all among the few rich.
 TRADING_WEIGHT = 1.0
+#: With stops and two states, cells must be fine wherever agents are. One axis has at most so many times the nodes of
+#: the other.
+STOPPING_WEIGHT, MOST_UNEVEN = 0.15, 4.0
 #: The kink of a penalty gets as large a share of the nodes as of the agents, up to this, over a width of so many of
 #: the pilot's cells.
 KINK_SHARE, KINK_WIDTH = 0.25, 0.3
@@ -197,13 +200,16 @@ def adapted_grid(
     About the share `rooted` of them is even in the square root of the distance from a limit, as the policy is there.
     """
     axes, source, room = [], pilot.grid, headroom(compiled, pilot)
+    two_with_stops = bool(compiled.primitives.stops) and len(counts) > 1
+    counts = _shared_by_stops(source, mass, counts) if two_with_stops else counts
     for d, (nodes, state, count) in enumerate(zip(source.axes, compiled.primitives.states, counts)):
         offset = stretch(source, mass, d, room) if state.lower == "limit" else 1e3 * (nodes[-1] - nodes[0])
         coordinate = np.log1p((nodes - nodes[0]) / offset)
         fine = np.linspace(0, coordinate[-1], 1001)
         cumulative = np.interp(fine, coordinate, np.cumsum(source.marginal(mass, d)))
         density = gaussian_filter1d(np.sqrt(np.maximum(np.diff(cumulative), 0)), 30, mode="nearest")
-        even = REFLECTING_WEIGHT if any(source.reflecting[d]) else EVEN_WEIGHT
+        even = STOPPING_WEIGHT if two_with_stops and state.lower != "limit" else EVEN_WEIGHT
+        even = REFLECTING_WEIGHT if any(source.reflecting[d]) else even
         even = max(even, TRADING_WEIGHT * (len(compiled.structure.controlled) > 1))
         position = np.append(0, np.cumsum(even + DENSITY_WEIGHT * density / max(density.mean(), 1e-300)))
         points, position = nodes[0] + offset * np.expm1(fine), position / position[-1]
@@ -217,6 +223,14 @@ def adapted_grid(
         axis = np.interp(ranks, position, points)
         axes.append(np.append(axis[:-1], nodes[-1]))
     return make_grid(compiled, axes, source.edges)
+
+
+def _shared_by_stops(grid: Grid, mass: np.ndarray, counts: Sequence[int]) -> list[int]:
+    """Return as many nodes on two axes, with more on the one along which the gains from stopping change more."""
+    slopes = sum(edge.slope / edge.slope.dot(grid.spans) for edge in grid.edges)
+    first, second = slopes * np.sqrt(mass @ (grid.x - mass @ grid.x) ** 2) + 1e-100
+    ratio = np.clip(np.sqrt(first / second * counts[0] / counts[1]), 1 / MOST_UNEVEN, MOST_UNEVEN)
+    return [round(np.sqrt(np.prod(counts) * ratio**side)) | 1 for side in (1, -1)]
 
 
 def _drawn_to_kink(

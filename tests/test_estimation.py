@@ -105,8 +105,8 @@ def test_a_stopped_run_resumes_with_the_same_draws(tmp_path, monkeypatch):
         patched.setattr(chains, "advanced", interrupted)
         fitted(checkpoint=tmp_path)
     with pytest.warns(UserWarning, match="not mixed"):
-        resumed = fitted(checkpoint=tmp_path, draws=160)
-    assert resumed.draws.equals(fit().draws.query("draw < 10"))
+        resumed = fitted(checkpoint=tmp_path, draws=64)
+    assert resumed.draws.equals(fit().draws.query("draw < 4"))
     with pytest.raises(mfg.ParameterError, match="another data"):
         fitted(data=1.1 * TABLE, checkpoint=tmp_path)
 

@@ -13,7 +13,7 @@ from mfgsolve.master_equation import stopping_steps
 from mfgsolve.trial.features import Point, Softened
 from mfgsolve.verification.limit_stops import limit_stop_checks
 from tests.conftest import solved, stationary, untrained
-from tests.stoppers import Bankruptcy, Calvo, Default, Leland, Retirement, TwoGaps, calm, menu_band, response_gaps
+from tests.stoppers import Bankruptcy, Calvo, Default, Durables, Leland, Retirement, calm, menu_band, response_gaps
 
 
 @pytest.fixture(scope="module")
@@ -159,7 +159,7 @@ def test_a_solution_without_stops_has_no_thresholds(saved):
 @pytest.mark.parametrize(
     ("economy", "options", "cause"),
     [
-        (TwoGaps(), {}, "two continuous states"),
+        (Durables(), {}, "two continuous states, a control"),
         (mfg.MenuCosts(), {"approximation": "projection"}, "Projection"),
         (mfg.MenuCosts(), {"network": mfg.MLP(form="plain")}, "plain"),
     ],

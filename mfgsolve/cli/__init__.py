@@ -13,9 +13,7 @@ from mfgsolve.version import __version__
 
 ECONOMY_HELP = (
     "krusell_smith (the default), aiyagari, huggett, hank, two_assets, two_asset_hank, financial_frictions, firms, "
-    "spatial, or "
-    "your own "
-    "as my_model.py:MyEconomy"
+    "spatial, menu_costs, hopenhayn, lumpy_investment, or your own as my_model.py:MyEconomy"
 )
 
 

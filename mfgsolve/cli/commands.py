@@ -31,6 +31,9 @@ ECONOMIES: dict[str, type[api.Economy]] = {
     "two_asset_hank": api.TwoAssetHank,
     "financial_frictions": api.FinancialFrictions,
     "two_assets": api.TwoAssets,
+    "menu_costs": api.MenuCosts,
+    "hopenhayn": api.Hopenhayn,
+    "lumpy_investment": api.LumpyInvestment,
 }
 
 

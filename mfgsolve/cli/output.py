@@ -18,7 +18,8 @@ from mfgsolve.saving.archive import SOLUTION as SOLUTION
 from mfgsolve.saving.description import describe
 from mfgsolve.support.files import replacing
 
-FILES = ["report.json", "policy.png", "distribution.png", "impulse_response.png", "loss.png", "phase_diagram.png"]
+FIGURES = ("policy", "distribution", "impulse_response", "loss", "phase_diagram", "inaction")
+FILES = ["report.json", *(f"{name}.png" for name in FIGURES)]
 #: The most panels in a row.
 COLUMNS = 3
 
@@ -61,6 +62,10 @@ def write(solution: api.Solution, folder: Path, facts: dict[str, float]) -> None
     }
     if baseline.primitives.stocks and economy.states():
         drawings["phase_diagram"] = lambda ax: plots.phase_diagram(solution, ax=ax)
+    if baseline.primitives.stops:
+        drawings["inaction"] = lambda ax: plots.inaction(rest, ax=ax)
+        if not baseline.structure.controlled:
+            del drawings["policy"]
     if not economy.states():
         both["network"] = rest
         drawings["policy"] = lambda ax: locations(ax, lambda each: each.policy().sum(-1), "rate of moving away")

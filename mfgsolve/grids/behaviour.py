@@ -38,7 +38,8 @@ def threshold_table(primitives: Declarations, find: Callable[[], list[Threshold]
     """Return thresholds as users read them, if the economy has stops."""
     fix = "it has no `stopping`, and so no thresholds"
     check.require(primitives.stops, "economy", type(primitives.economy).__name__, fix)
-    found = find()
+    low, high = primitives.ranges[:, 1:]
+    found = [each for each in find() if ((low <= each.place[1:]) & (each.place[1:] <= high)).all()]
     columns = [
         "stop",
         "state",

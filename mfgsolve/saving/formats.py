@@ -101,7 +101,7 @@ def _coordinates(baseline: Baseline, old: Arrays) -> list[Coordinate]:
     offsets, usual = old["offsets"], old["offsets"].copy()
     for d, offset in old.get("outer", ()):
         usual[int(d)] = offset
-    found = axis_coordinates(baseline, offsets, usual)
+    found: list[seen.Coordinate] = [*axis_coordinates(baseline, offsets, usual)]
     found += [seen.ReflectingCorner(int(d), float(edge), float(offsets[int(d)])) for d, edge in old["corners"]]
     found += [seen.Knee(*old["knee"].tolist())] if "knee" in old else []
     found += [seen.TotalDistance(old["worths"], float(offsets @ old["worths"]))] if "worths" in old else []

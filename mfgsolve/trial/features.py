@@ -52,19 +52,21 @@ def _beside_limit(distance: tf.Tensor, offset: float) -> list[tf.Tensor]:
     return [tf.math.log(distance + offset), near * tf.sqrt(near)]
 
 
-class Level(Coordinate):
-    """A state itself."""
+class OfOneState(Coordinate):
+    """Functions of the state on one `axis` alone."""
 
     axis: int
+
+
+class Level(OfOneState):
+    """A state itself."""
 
     def columns(self, baseline: Baseline, at: Point) -> list[tf.Tensor]:
         return [at.x[..., self.axis : self.axis + 1]]
 
 
-class Reflected(Coordinate):
+class Reflected(OfOneState):
     """Polynomials without a slope at a state's reflecting edges."""
-
-    axis: int
 
     def columns(self, baseline: Baseline, at: Point) -> list[tf.Tensor]:
         t = at.above(baseline, self.axis) / baseline.grid.spans[self.axis]
@@ -74,10 +76,9 @@ class Reflected(Coordinate):
         return [(t if lower else 1 - t) ** power for power in (2, 3)]
 
 
-class Softened(Coordinate):
+class Softened(OfOneState):
     """A state without a slope within `widths` of its two ends, where a drift soon carries agents off a reflection."""
 
-    axis: int
     widths: np.ndarray
 
     def columns(self, baseline: Baseline, at: Point) -> list[tf.Tensor]:
@@ -91,10 +92,9 @@ class Softened(Coordinate):
         return [softened, softened + bumps]
 
 
-class AboveLimit(Coordinate):
+class AboveLimit(OfOneState):
     """Functions that bend within about `offset` of a lower limit."""
 
-    axis: int
     offset: float
 
     def columns(self, baseline: Baseline, at: Point) -> list[tf.Tensor]:

@@ -60,9 +60,9 @@ def _thin_layers(baseline: Baseline, axis: int) -> np.ndarray | None:
 
 def axis_coordinates(
     baseline: Baseline, offsets: np.ndarray, usual: np.ndarray, soften: bool = False
-) -> list[Coordinate]:
+) -> list[seen.OfOneState]:
     """Return the coordinates of each state alone. `soften` gives a thin layer at a reflection one of its own."""
-    found: list[Coordinate] = []
+    found: list[seen.OfOneState] = []
     for d, state in enumerate(baseline.primitives.states):
         lower, upper = (side and d not in baseline.structure.unknowns for side in baseline.grid.reflecting[d])
         if soften and (lower or upper) and (widths := _thin_layers(baseline, d)) is not None:
@@ -75,7 +75,7 @@ def axis_coordinates(
     return found
 
 
-def _aligned(baseline: Baseline, earlier: list[Coordinate]) -> Coordinate:
+def _aligned(baseline: Baseline, earlier: list[seen.OfOneState]) -> Coordinate:
     """Return that of the first coordinate of each axis."""
     grid, at, mass = baseline.grid, resting_point(baseline), baseline.ladders.mean((0, 1))
     columns = [(each.axis, column[0, :, 0]) for each in earlier for column in each.columns(baseline, at)]
@@ -182,9 +182,10 @@ class Layout:
         """Return functions of the states in which the solution is smooth."""
         grid, offsets = baseline.grid, self.offsets(baseline)
         kinks = find_kinks(baseline.compiled, grid, baseline.centre, baseline.prices, baseline.mean_control)
-        found = axis_coordinates(baseline, offsets, usual_offsets(baseline), self.softens)
+        plain = axis_coordinates(baseline, offsets, usual_offsets(baseline), self.softens)
+        found: list[Coordinate] = [*plain]
         if baseline.primitives.stops and len(grid.axes) > 1:
-            found.append(_aligned(baseline, found))
+            found.append(_aligned(baseline, plain))
         found += [seen.ReflectingCorner(d, edge, float(offsets[d])) for d, edge in _tight_corners(baseline).items()]
         for place in list(kinks.payoff.values())[: len(grid.axes) == 1]:
             found.append(seen.Knee(place, KNEE * float(np.interp(place, grid.axes[0], np.gradient(grid.axes[0])))))

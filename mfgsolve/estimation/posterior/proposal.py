@@ -13,7 +13,8 @@ import numpy as np
 from scipy import linalg, stats
 
 #: The t has so many degrees of freedom, and is this much wider than the draws: alone, and if the polynomial can bend.
-FREEDOM, WIDER = 7.0, (1.1, 1.35)
+#: With lighter tails, chains stick in those of a skewed posterior.
+FREEDOM, WIDER = 4.0, (1.1, 1.35)
 #: The polynomial has at most this degree, and so many distinct draws for each term. It levels off beyond so many
 #: standard deviations.
 DEGREE, DRAWS_PER_TERM, SQUASHED = 4, 5, 4.0

@@ -13,7 +13,18 @@ from mfgsolve.master_equation import stopping_steps
 from mfgsolve.trial.features import Point, Softened
 from mfgsolve.verification.limit_stops import limit_stop_checks
 from tests.conftest import solved, stationary, untrained
-from tests.stoppers import Bankruptcy, Calvo, Default, Durables, Leland, Retirement, calm, menu_band, response_gaps
+from tests.stoppers import (
+    Bankruptcy,
+    Calvo,
+    Coupons,
+    Default,
+    Durables,
+    Leland,
+    Retirement,
+    calm,
+    menu_band,
+    response_gaps,
+)
 
 
 @pytest.fixture(scope="module")
@@ -82,6 +93,21 @@ def test_a_step_in_which_thresholds_and_masses_never_agree_warns(menu, monkeypat
 @pytest.mark.parametrize("economy", [Leland(failure=0.02), Retirement()])
 def test_a_threshold_of_leaving(economy):
     assert solved(economy).thresholds()["threshold"].tolist() == pytest.approx([economy.threshold()], rel=1e-2)
+
+
+@pytest.mark.extended
+def test_a_threshold_in_two_states_and_its_network_fails_with_another_payoff(tmp_path):
+    solution, economy = solved(Coupons()), Coupons()
+    table = solution.thresholds().query("0.03 < b < 0.05")
+    assert len(table) > 3 and (table["threshold"] / table["b"]).to_numpy() == pytest.approx(economy.ratio(), rel=1e-2)
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(0.1 * x.b)]
+
+    solution.save(path := tmp_path / "coupons.keras")
+    with pytest.warns(mfg.EquationsChangedWarning, match="stopping"):
+        wrong = mfg.load(path, economy=type("Coupons", (Coupons,), {"stopping": stopping}))
+    assert "policy_gap" in {each.name for each in wrong.check().failures}
 
 
 @pytest.mark.extended

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mfgsolve as mfg
-from tests.stoppers import Calvo, Default, Durables, Leland, Retirement, TwoGaps, menu_band
+from tests.stoppers import Calvo, Default, Diagonal, Durables, Leland, Retirement, TwoGaps, menu_band
 
 rest_of = functools.cache(mfg.stationary_equilibrium)
 
@@ -127,6 +127,15 @@ def test_a_second_state_that_matters_for_nothing():
     rest, band = rest_of(TwoGaps()), menu_band(TwoGaps())
     assert rest["frequency"] == pytest.approx((0.1 / band) ** 2, rel=2e-2)
     assert rest.thresholds()["threshold"].abs().to_numpy() == pytest.approx(band, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_band_that_runs_across_two_states():
+    rest, band = rest_of(Diagonal()), menu_band(mfg.MenuCosts(cost_risk=0.1))
+    table = rest.thresholds().query("abs(y) < 0.03")
+    assert rest["frequency"] == pytest.approx((0.1 / band) ** 2, rel=2e-2)
+    assert len(table) > 10 and (table["threshold"] - table["y"]).abs().to_numpy() == pytest.approx(band, rel=3e-2)
+    assert table["target"].to_numpy() == pytest.approx(table["y"].to_numpy(), abs=5e-3 * band)
 
 
 @pytest.mark.slow

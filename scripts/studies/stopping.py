@@ -10,7 +10,7 @@ import pandas as pd
 
 import mfgsolve as mfg
 from scripts.studies.store import Store, attempt
-from tests.stoppers import Bankruptcy, Calvo, Default, Leland, Retirement, calm, menu_band, response_gaps
+from tests.stoppers import Bankruptcy, Calvo, Coupons, Default, Leland, Retirement, calm, menu_band, response_gaps
 
 #: For the network: the economy, a small and a large shock, the results that are compared, the years, the step, and the
 #: resolution at which finite differences have a lump of stops right.
@@ -25,6 +25,7 @@ SOLVES = {
     **{name: each[0] for name, each in RESPONSES.items()},
     "complementarity": mfg.MenuCosts(flexibility=0.5),
     **{type(each).__name__: each for each in (Calvo(), Leland(failure=0.02), Retirement(), Default(), Bankruptcy())},
+    "Coupons": Coupons(),
 }
 
 
@@ -67,6 +68,10 @@ def _solved(name: str, seed: int) -> dict[str, float]:
         band = menu_band(mfg.MenuCosts(cost_risk=risk))
         ratios["frequency"] = solution.steady_state()["frequency"] / (economy.cost_risk / band) ** 2
         ratios["threshold"] = solution.thresholds()["threshold"].iloc[-1] / band
+    elif name == "Coupons":
+        nearest = solution.thresholds().sort_values("b", key=lambda b: abs(b - economy.coupon)).iloc[0]
+        ratios["threshold"] = nearest["threshold"] / nearest["b"] / economy.ratio()
+        ratios["frequency"] = solution.steady_state()["defaults"] / mfg.stationary_equilibrium(economy)["defaults"]
     elif hasattr(economy, "threshold"):
         ratios["threshold"] = solution.thresholds()["threshold"].iloc[-1] / economy.threshold()
     elif name == "Default":

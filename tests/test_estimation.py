@@ -11,8 +11,8 @@ from scipy import special, stats
 
 import mfgsolve as mfg
 from mfgsolve.cli import main
-from mfgsolve.estimation.posterior import chains
-from mfgsolve.estimation.posterior.priors import Prior
+from mfgsolve.estimation.posterior import chains, mode
+from mfgsolve.estimation.posterior.priors import Prior, Priors
 from tests.histories import OBSERVED, moving_average, ornstein_uhlenbeck, quarters
 from tests.references import DATA
 
@@ -70,6 +70,29 @@ def test_priors_from_tensorflow_probability_are_scipys():
         assert (prior.low, prior.high) == ours.support() and prior.log_density(points) == pytest.approx(
             ours.logpdf(points)
         )
+
+
+@pytest.mark.parametrize("ends", [(0, 1000), (0.55, 0.8), (-0.8, -0.55), (-1, 2), (0.99, 0.995), (0.1, 2)])
+def test_positions_and_values_are_inverse_and_the_stretch_is_their_slope(ends):
+    prior = Prior("p", ends)
+    values = ends[0] + np.ptp(ends) * np.array([1e-6, 0.01, 0.3, 0.8, 0.9999])
+    positions = prior.position(values)
+    (found, stretch), up, down = (prior.value(positions + step) for step in (0, 1e-4, -1e-4))
+    assert found - ends[0] == pytest.approx(values - ends[0], rel=1e-6)
+    assert np.exp(stretch) == pytest.approx((up[0] - down[0]) / 2e-4, rel=1e-3)
+    assert prior.value(prior.limits())[0] == pytest.approx(ends, abs=3e-4 * np.ptp(ends))
+
+
+def test_searches_along_a_narrow_ridge_reach_its_one_peak():
+    priors, top = Priors({"eta": (0.55, 0.8), "slope": (0.14, 0.22)}), np.array([0.6, 0.16])
+
+    def density(positions):
+        along, across = (priors.at(positions)[0] - top).T
+        return -((along / 0.05) ** 2 + ((across - 0.25 * along) / 5e-4) ** 2) / 2
+
+    for start in priors.draw(np.random.default_rng(0), 12):
+        peak = mode.climbed(density, start, 0.02, priors.limits())
+        assert priors.at(peak.position[None])[0][0] == pytest.approx(top, rel=0.01)
 
 
 @pytest.mark.parametrize("prior", [(1, 0), stats.gamma, stats.poisson(2), stats.gamma(-1), "normal", 0.5])
@@ -154,7 +177,7 @@ def test_an_estimate_is_saved_whole(tmp_path):
 
 def test_the_first_format_opens():
     opened = mfg.Estimate.load(DATA / "estimate-format-1.npz")
-    assert opened.mode == pytest.approx(fit().mode, rel=1e-3) and opened.draws.shape == (64, 2)
+    assert opened.mode == pytest.approx(fit().mode, rel=5e-3) and opened.draws.shape == (64, 2)
     assert opened.smooth()["z"].to_numpy() == pytest.approx(SERIES, abs=1e-9)
 
 

@@ -5,8 +5,10 @@ import warnings
 import pytest
 
 import mfgsolve as mfg
+from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.dynamics.risk import Risk
 from tests import risky
-from tests.conftest import extended, solved
+from tests.conftest import extended, solved, stationary
 from tests.economies import LinearQuadratic
 from tests.new_keynesian import TwoEquations
 
@@ -50,6 +52,16 @@ def test_the_effect_of_risk_against_a_closed_form():
 
 def test_no_risk_has_no_effect():
     assert quiet_effect(mfg.Aiyagari())["K"] == 0
+
+
+def test_effects_that_differ_between_two_grids_are_no_yardstick():
+    def risk(sigma, level):
+        solver, _, rest = stationary(mfg.KrusellSmith(sigma=sigma))
+        return Risk(Linearisation(solver.compiled, rest.nested[level]))
+
+    fine = risk(0.02, 1)
+    assert not fine.unlike(risk(0.02, 0))
+    assert "two grids give effects that differ" in fine.unlike(risk(0.01, 0))
 
 
 @pytest.mark.parametrize(

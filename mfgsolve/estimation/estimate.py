@@ -114,14 +114,14 @@ class Run:
             unit="start",
             disable=not self.verbose,
         ):
-            rows.append(np.hstack(climbed(self.posterior.of_values, start, self.model.step)))
+            rows.append(np.hstack(climbed(self.posterior.of_values, start, self.model.step, self.priors.limits())))
             self._keep(peaks=np.array(rows))
         return sorted((Peak(row[:-2], row[-2], bool(row[-1])) for row in rows), key=lambda each: -each.height)
 
     def normal(self, peak: Peak) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the peak of the positions' density, the covariance there, and Laplace's marginal likelihood."""
         if "centre" not in self.arrays:
-            top = climbed(self.posterior, peak.position, self.model.step)
+            top = climbed(self.posterior, peak.position, self.model.step, self.priors.limits())
             self._keep(
                 centre=np.append(top.position, top.height),
                 covariance=covariance_at(self.posterior, top.position, self.model.step),

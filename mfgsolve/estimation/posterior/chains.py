@@ -12,8 +12,8 @@ from mfgsolve.estimation.posterior.proposal import Proposal
 
 #: The fewest chains, and how many each parameter needs.
 CHAINS, PER_PARAMETER = 16, 3
-#: The steps in a block. The proposal is fitted again after each block of the warm-up, of which there is one for so many
-#: parameters, within these bounds.
+#: The steps in a block, after which the proposal is fitted again. The warm-up has a block for so many parameters,
+#: within these bounds.
 BLOCK, PER_BLOCK, WARM_UP = 25, 2, (2, 4)
 #: The proposal makes this share of the moves. The others are differential evolution, which needs no fit.
 INDEPENDENT = 0.85
@@ -68,8 +68,8 @@ def advanced(density: Density, chains: Chains, seed: int) -> Chains:
     """Return the chains with one block more. Its random numbers depend only on the seed and the block's number."""
     import emcee
 
-    learnt = min(len(chains.positions), 1 + chains.warm_up * BLOCK)
-    positions, densities = (part[learnt // 3 : learnt] for part in chains)
+    # Each block changes the proposal less than the last, which keeps the limit right (Roberts and Rosenthal, 2007).
+    positions, densities = (part[min(len(part) // 3, BLOCK) :] for part in chains)
     proposal = Proposal(positions.reshape(densities.size, -1), densities.ravel())
     moves = [(emcee.moves.MHMove(proposal), INDEPENDENT), (emcee.moves.DEMove(), 1 - INDEPENDENT)]
     sampler = emcee.EnsembleSampler(*chains.positions.shape[1:], density, moves=moves, vectorize=True)

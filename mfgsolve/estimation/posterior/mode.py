@@ -14,10 +14,11 @@ from mfgsolve.estimation.posterior.priors import Priors
 
 #: The step of the curvature, in positions, is at least this, and so many of the gradient's.
 BEND_STEP, BEND_FACTOR = 0.02, 5
-#: How far a position may go, and the most iterations of one search.
-FARTHEST, MOST_ITERATIONS = 12.0, 150
-#: A search ends when the log density's slope is below the first, or an iteration gains less than so many squared steps.
-FLAT, STALLED = 2e-2, 2.0
+#: The most iterations of one search.
+MOST_ITERATIONS = 150
+#: A search ends when the log density's slope is below the first, or it gains less than so many squared steps in so many
+#: iterations. On a ridge, the first few gain next to nothing.
+FLAT, STALLED, PATIENCE = 2e-2, 2.0, 4
 #: A trial without a likelihood counts as this much worse than the start.
 PENALTY = 50.0
 #: The least curvature that a position is taken to have. A prior alone gives it about one.
@@ -56,7 +57,7 @@ class Peak(NamedTuple):
     walled: bool
 
 
-def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, step: float) -> Peak:
+def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, step: float, limits: np.ndarray) -> Peak:
     """Return the peak above a start that has a density. The points of one gradient are evaluated together."""
     steps = step * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
     heights, walls = [density(start[None])[0]], []
@@ -72,13 +73,12 @@ def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, step
 
     def watch(intermediate_result: optimize.OptimizeResult) -> None:
         heights.append(-intermediate_result.fun)
-        if heights[-1] - heights[-2] < STALLED * step**2:
+        if len(heights) > PATIENCE and heights[-1] - heights[-1 - PATIENCE] < STALLED * step**2:
             raise StopIteration
 
     options = {"maxiter": MOST_ITERATIONS, "gtol": FLAT, "ftol": 0, "maxls": 20 if step < BEND_STEP else 5}
-    bounds = [(-FARTHEST, FARTHEST)] * len(start)
     found = optimize.minimize(
-        objective, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options
+        objective, start, jac=True, method="L-BFGS-B", bounds=limits, callback=watch, options=options
     )
     return Peak(found.x, -float(found.fun), any(np.abs(wall - found.x).max() < BEND_STEP for wall in walls))
 

@@ -15,6 +15,10 @@ from mfgsolve.support import validation as check
 LEVELS = (np.arange(500) + 0.5) / 500
 #: A support that reaches this far has no end.
 ENDLESS = 1e30
+#: An interval's straightness is the first times its distance from zero over its length, within these bounds.
+STRAIGHT, STRAIGHTNESS = 15.0, (1e-3, 30.0)
+#: A search keeps this share of an end's size, or of the interval's length, away from it, and within so many deviations.
+NEAREST, FARTHEST = 2e-4, 12.0
 FIX = "give a continuous distribution of one number from SciPy or TensorFlow Probability, or bounds (low, high)"
 
 
@@ -39,7 +43,12 @@ def _from_tensorflow(name: str, prior: Any) -> tuple[Callable[[np.ndarray], np.n
 
 
 class Prior:
-    """A density on an interval. A *position* is free of its ends, and has about the median 0 and the deviation 1."""
+    """A density on an interval. A *position* is free of its ends, and has about the median 0 and the deviation 1.
+
+    Between two ends, positions are logits if the interval comes near zero, since the parameter may be of any order.
+    The ends of a narrow one are a mere cut. Positions are then straight except beside them, as logits would bend the
+    ridges of a likelihood, and make them slow to climb and to draw from.
+    """
 
     def __init__(self, name: str, prior: Any) -> None:
         name = f"priors[{name!r}]"
@@ -63,12 +72,31 @@ class Prior:
         usable = ends.shape == (2,) and np.isfinite(self.quantiles).all() and np.ptp(self.quantiles) > 0
         check.require(usable, name, type(prior).__name__, f"its parameters make no distribution; {FIX}")
         self.low, self.high = map(float, ends)
+        self._span = self.high - self.low
+        self._straight = (
+            np.clip(STRAIGHT * max(self.low, -self.high) / self._span, *STRAIGHTNESS) if self._bounded else 0
+        )
         low, self._centre, high = self._free(np.quantile(self.quantiles, [0.16, 0.5, 0.84]))
         self._spread = (high - low) / 2
 
+    @property
+    def _bounded(self) -> bool:
+        return bool(np.isfinite(self._span))
+
     def _free(self, values: np.ndarray) -> np.ndarray:
-        free = np.log(values - self.low) if np.isfinite(self.low) else 0.0 if np.isfinite(self.high) else values
-        return free - np.log(self.high - values) if np.isfinite(self.high) else np.asarray(free)
+        if self._bounded:
+            above, below = (self._straight * gap / self._span for gap in (values - self.low, self.high - values))
+            return np.log(np.expm1(above)) - np.log(-np.expm1(-below))
+        if np.isfinite(self.low):
+            return np.log(values - self.low)
+        return -np.log(self.high - values) if np.isfinite(self.high) else np.asarray(values)
+
+    def limits(self) -> np.ndarray:
+        """Return the positions between which a search stays. Beyond them the value hardly moves."""
+        ends = np.array([self.low, self.high])
+        with np.errstate(all="ignore"):
+            near = self.position(ends + NEAREST * np.minimum(np.abs(ends), self._span) * [1, -1])
+        return np.array([np.fmax(near[0], -FARTHEST), np.fmin(near[1], FARTHEST)])
 
     def position(self, values: np.ndarray) -> np.ndarray:
         """Return the positions of values inside the interval."""
@@ -77,11 +105,13 @@ class Prior:
     def value(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values at positions, and the logarithm of their derivative."""
         free, stretch = np.clip(self._centre + self._spread * positions, -ENDLESS, ENDLESS), np.log(self._spread)
-        if np.isfinite([self.low, self.high]).all():
-            span = self.high - self.low
-            return self.low + span * special.expit(free), stretch + np.log(span) + special.log_expit(
-                free
-            ) + special.log_expit(-free)
+        if self._bounded:
+            straight, near = self._straight, np.minimum(free, self._straight - free)
+            gap = self._span / straight * np.log1p(-np.expm1(-straight) / (np.exp(-near) + np.exp(-straight)))
+            slope = (
+                special.log_expit(free) + special.log_expit(straight - free) + np.log(-np.expm1(-straight) / straight)
+            )
+            return np.where(near == free, self.low + gap, self.high - gap), stretch + np.log(self._span) + slope
         if np.isfinite(self.low):
             return self.low + np.exp(free), stretch + free
         return (self.high - np.exp(-free), stretch - free) if np.isfinite(self.high) else (free, stretch + 0 * free)
@@ -98,6 +128,10 @@ class Priors:
             "give a dict by parameter, such as {'eta': (0.1, 2)}",
         )
         self.names, self.each = list(priors), [Prior(name, prior) for name, prior in priors.items()]
+
+    def limits(self) -> np.ndarray:
+        """Return those of a search, as [parameter, end]."""
+        return np.array([each.limits() for each in self.each])
 
     def at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the values, their log density, and what the positions' log density has besides."""

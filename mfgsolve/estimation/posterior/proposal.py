@@ -17,7 +17,7 @@ from scipy import linalg, stats
 FREEDOM, WIDER = 4.0, (1.1, 1.35)
 #: The polynomial has at most this degree, and so many distinct draws for each term. It levels off beyond so many
 #: standard deviations.
-DEGREE, DRAWS_PER_TERM, SQUASHED = 4, 5, 4.0
+DEGREE, DRAWS_PER_TERM, SQUASHED = 4, 3, 4.0
 #: The ridge of its regression, and the steps that are taken on the stand-in.
 RIDGE, STEPS = 1e-6, 30
 #: It stays above the first, so that no chain is stranded in a tail, and within the second of its largest fitted value.

@@ -198,25 +198,6 @@ class Retirement(Saver):
 
 
 @dataclass(frozen=True)
-class RiskyRetirement(Retirement):
-    """The worker's log wage y moves at random."""
-
-    wage_risk: float = 0.05
-
-    def states(self):
-        return [*super().states(), mfg.State("y", -0.2, 0.2, lower="reflecting", upper="reflecting")]
-
-    def drift(self, c, x, z, q):
-        return self.wage * tf.exp(z + x.y) + self.r * x.a - c, -0.2 * x.y
-
-    def volatility(self, c, x, z, q):
-        return 0.0, self.wage_risk
-
-    def birth(self, x, z, q):
-        return 0.0, 0.0
-
-
-@dataclass(frozen=True)
 class Coupons(Leland):
     """The coupon is a second state, which moves at random. Only the ratio of the cash flow to it matters."""
 

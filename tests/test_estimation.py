@@ -3,6 +3,7 @@
 import functools
 import json
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,31 @@ def test_searches_along_a_narrow_ridge_reach_its_one_peak():
     for start in priors.draw(np.random.default_rng(0), 12):
         peak = mode.climbed(density, start, 0.02, priors.limits())
         assert priors.at(peak.position[None])[0][0] == pytest.approx(top, rel=0.01)
+
+
+def searches(log_likelihood, starts):
+    priors = Priors({"eta": (0.0, 1.0), "slope": (0.0, 1.0)})
+    model = SimpleNamespace(step=0.02, log_likelihoods=lambda rows: [log_likelihood(**row) for row in rows])
+    posterior, found = mode.Posterior(model, priors), []
+    for start in priors.positions(np.array(starts)):
+        found = mode.with_another(posterior, found, start)
+    return priors.at(np.array([each.position for each in found]))[0]
+
+
+def test_searches_on_one_hill_share_its_top():
+    def ridge(eta, slope):
+        return -(((eta - 0.5) / 0.2) ** 2 + ((slope - eta) / 0.01) ** 2) / 2
+
+    found = searches(ridge, [(0.2, 0.25), (0.8, 0.7), (0.3, 0.6)])
+    assert len(np.unique(found, axis=0)) == 1 and found == pytest.approx(np.full((3, 2), 0.5), abs=0.02)
+
+
+def test_searches_keep_peaks_that_a_valley_parts():
+    def two(eta, slope):
+        return np.logaddexp(-(((eta - 0.3) / 0.08) ** 2), -1 - ((eta - 0.7) / 0.08) ** 2) - 50 * (slope - 0.5) ** 2
+
+    found = searches(two, [(0.25, 0.4), (0.75, 0.6), (0.35, 0.6)])
+    assert found[:, 0] == pytest.approx([0.3, 0.7, 0.3], abs=0.02)
 
 
 @pytest.mark.parametrize("prior", [(1, 0), stats.gamma, stats.poisson(2), stats.gamma(-1), "normal", 0.5])

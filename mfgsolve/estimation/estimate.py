@@ -20,7 +20,7 @@ from mfgsolve.estimation.diagnostics import misfits, unidentified
 from mfgsolve.estimation.likelihood import Model, economy_of, filter_for
 from mfgsolve.estimation.linear.family import value_of
 from mfgsolve.estimation.posterior import chains as mcmc
-from mfgsolve.estimation.posterior.mode import Peak, Posterior, climbed, covariance_at
+from mfgsolve.estimation.posterior.mode import RIVAL, Peak, Posterior, climbed, covariance_at, with_another
 from mfgsolve.estimation.posterior.priors import Priors
 from mfgsolve.estimation.result import Estimate, Findings
 from mfgsolve.saving.description import describe
@@ -38,8 +38,8 @@ from mfgsolve.verification.fingerprint import fingerprint
 CANDIDATES, JUDGES = 48, 12
 #: The lags of the autocovariances by which identification is judged.
 LAGS = 24
-#: Another peak has chains of its own if it is this far away in positions, and no more than so much lower.
-APART, RIVAL = 0.5, 3.0
+#: A peak that comes near the highest has chains of its own if it is this far away in positions.
+APART = 0.5
 #: A mode is on a bound within this share of its prior's central range.
 ON_A_BOUND = 2e-3
 #: Chains have not mixed above this R-hat, or with fewer effective draws.
@@ -105,18 +105,18 @@ class Run:
     def peaks(self, count: int) -> list[Peak]:
         """Return the peaks above the best starts, the highest first."""
         starts = self.starts()[:count]
-        rows = list(self.arrays.get("peaks", ()))
+        found = [Peak(row[:-2], row[-2], bool(row[-1])) for row in self.arrays.get("peaks", ())]
         for start in tqdm(
-            starts[len(rows) :],
+            starts[len(found) :],
             "Finding the mode",
             len(starts),
-            initial=len(rows),
+            initial=len(found),
             unit="start",
             disable=not self.verbose,
         ):
-            rows.append(np.hstack(climbed(self.posterior.of_values, start, self.model.step, self.priors.limits())))
-            self._keep(peaks=np.array(rows))
-        return sorted((Peak(row[:-2], row[-2], bool(row[-1])) for row in rows), key=lambda each: -each.height)
+            found = with_another(self.posterior, found, start)
+            self._keep(peaks=np.array([np.hstack(each) for each in found]))
+        return sorted(found, key=lambda each: -each.height)
 
     def normal(self, peak: Peak) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the peak of the positions' density, the covariance there, and Laplace's marginal likelihood."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,10 @@ MOST_ITERATIONS = 150
 FLAT, STALLED, PATIENCE = 2e-2, 2.0, 4
 #: A trial without a likelihood counts as this much worse than the start.
 PENALTY = 50.0
+#: A peak comes near another if it is no more than this much lower.
+RIVAL = 3.0
+#: Two points are on one hill unless the density dips by this much at one of so many points between them.
+VALLEY, WAYPOINTS = 0.5, 7
 #: The least curvature that a position is taken to have. A prior alone gives it about one.
 LEAST_CURVATURE = 0.25
 
@@ -38,6 +42,12 @@ class Posterior:
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         """Return that of the positions, from which draws are taken."""
         return np.add(*self._parts(positions))
+
+    def on_one_hill(self, first: Peak, second: Peak) -> bool:
+        """Whether no valley lies on the straight way between the values at two points."""
+        ends = self.priors.at(np.array([first.position, second.position]))[0]
+        way = self.priors.positions(np.linspace(ends[0], ends[1], WAYPOINTS + 2)[1:-1])
+        return bool(self.of_values(way).min() > min(first.height, second.height) - VALLEY)
 
     def _parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, density, stretch = self.priors.at(positions)
@@ -57,8 +67,17 @@ class Peak(NamedTuple):
     walled: bool
 
 
-def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, step: float, limits: np.ndarray) -> Peak:
-    """Return the peak above a start that has a density. The points of one gradient are evaluated together."""
+def climbed(
+    density: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    step: float,
+    limits: np.ndarray,
+    enough: Callable[[Peak], bool] = lambda _: False,
+) -> Peak:
+    """Return the peak above a start that has a density, or the first point on the way that is `enough`.
+
+    The points of one gradient are evaluated together.
+    """
     steps = step * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
     heights, walls = [density(start[None])[0]], []
 
@@ -73,7 +92,8 @@ def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, step
 
     def watch(intermediate_result: optimize.OptimizeResult) -> None:
         heights.append(-intermediate_result.fun)
-        if len(heights) > PATIENCE and heights[-1] - heights[-1 - PATIENCE] < STALLED * step**2:
+        stalled = len(heights) > PATIENCE and heights[-1] - heights[-1 - PATIENCE] < STALLED * step**2
+        if stalled or enough(Peak(intermediate_result.x, heights[-1], False)):
             raise StopIteration
 
     options = {"maxiter": MOST_ITERATIONS, "gtol": FLAT, "ftol": 0, "maxls": 20 if step < BEND_STEP else 5}
@@ -81,6 +101,22 @@ def climbed(density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, step
         objective, start, jac=True, method="L-BFGS-B", bounds=limits, callback=watch, options=options
     )
     return Peak(found.x, -float(found.fun), any(np.abs(wall - found.x).max() < BEND_STEP for wall in walls))
+
+
+def with_another(posterior: Posterior, known: Sequence[Peak], start: np.ndarray) -> list[Peak]:
+    """Return the peak of each search so far, and of one more. Searches that end on one hill share its highest point.
+
+    The last stretch of a ridge is the slowest to climb, so a search ends once it is just below a known peak.
+    """
+    distinct = {each.height: each for each in known}.values()
+
+    def below_a_peak(point: Peak) -> bool:
+        return any(0 < each.height - point.height < RIVAL and posterior.on_one_hill(point, each) for each in distinct)
+
+    found = climbed(posterior.of_values, start, posterior.model.step, posterior.priors.limits(), below_a_peak)
+    hill = {each.height: each for each in distinct if posterior.on_one_hill(found, each)}
+    top = max([found, *hill.values()], key=lambda each: each.height)
+    return [top if each.height in hill else each for each in known] + [top]
 
 
 def covariance_at(density: Callable[[np.ndarray], np.ndarray], peak: np.ndarray, step: float) -> np.ndarray:

@@ -45,15 +45,17 @@ def moving_average(economy, observed, count, seed, period=0.25, pieces=16, memor
     return quarters(np.column_stack(columns) + errors, observed)
 
 
-def simulated(solution, observed, count, seed, at_the_floor=0, pieces=5):
+def simulated(solution, observed, count, seed, at_the_floor=0, pieces=5, tries=10):
     """Series at the ends of quarters along a random path with so many at the floor or more, and that path."""
     rest, rng = mfg.stationary_equilibrium(solution.economy), np.random.default_rng(seed)
-    for _ in range(10):
+    for _ in range(tries):
         draw = {"paths": 128 if at_the_floor else 2, "seed": int(rng.integers(2**31))}
         paths = solution.simulate(horizon=count / 4, dt=0.25 / pieces, **draw)
         enough = np.sum(paths["i"][pieces::pieces] <= 0, 0) >= at_the_floor if at_the_floor else np.ones(1, bool)
         if enough.any():
             break
+    else:
+        raise LookupError(f"No path has {at_the_floor} quarters at the floor.")
     path = paths.to_pandas().xs(enough.argmax(), level="path")
     path = quarters(path.to_numpy()[pieces::pieces], path.columns)
     columns = [

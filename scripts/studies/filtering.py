@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import time
 import timeit
@@ -79,10 +80,18 @@ def _family(seed: int, path: str) -> dict[str, Any]:
     return {}
 
 
+def _with_a_spell(family: mfg.Solution, seed: int) -> tuple[dict[str, float], pd.DataFrame, pd.DataFrame]:
+    """Draw parameters from the priors until they give a history with three quarters at the floor."""
+    rng = np.random.default_rng(seed)
+    while True:
+        truth, draw = {name: rng.uniform(*ends) for name, ends in RANGES.items()}, int(rng.integers(2**31))
+        with contextlib.suppress(LookupError):
+            return truth, *simulated(family.at(**truth), AT_DATES, 120, draw, at_the_floor=3, pieces=2, tries=1)
+
+
 def _estimated(seed: int, path: str) -> dict[str, Any]:
-    family, rng = mfg.load(path), np.random.default_rng(seed)
-    truth = {name: low + (high - low) * rng.uniform(0.25, 0.75) for name, (low, high) in RANGES.items()}
-    data, history = simulated(family.at(**truth), AT_DATES, 120, seed, at_the_floor=1, pieces=2)
+    family = mfg.load(path)
+    truth, data, history = _with_a_spell(family, seed)
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         fit = mfg.estimate(family, data, AT_DATES, RANGES, seed=seed, verbose=False)

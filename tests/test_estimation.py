@@ -121,6 +121,29 @@ def test_searches_keep_peaks_that_a_valley_parts():
     assert found[:, 0] == pytest.approx([0.3, 0.7, 0.3], abs=0.02)
 
 
+def test_a_search_replaces_only_the_peak_of_its_own_hill():
+    def twins(eta):
+        return -(((abs(eta - 0.5) - 0.2) / 0.05) ** 2)
+
+    priors = Priors({"eta": (0.0, 1.0)})
+    model = SimpleNamespace(step=0.02, log_likelihoods=lambda rows: [twins(**row) for row in rows])
+    known = [mode.Peak(each, twins(0.28), False) for each in priors.positions(np.array([[0.28], [0.72]]))]
+    found = mode.with_another(mode.Posterior(model, priors), known, priors.positions(np.array([[0.7]]))[0])
+    assert [priors.named(each.position)["eta"] for each in found] == pytest.approx([0.28, 0.7, 0.7], abs=0.005)
+
+
+def test_a_second_peak_is_named():
+    @dataclass(frozen=True)
+    class Signed(mfg.KrusellSmith):
+        loading: float = 0.01
+
+        def shocks(self):
+            return [mfg.Shock("z", self.eta, abs(self.loading))]
+
+    with pytest.warns(UserWarning, match="another peak nearly as high"):
+        fitted({"loading": (-0.03, 0.03)}, Signed(), starts=6, draws=0)
+
+
 @pytest.mark.parametrize("prior", [(1, 0), stats.gamma, stats.poisson(2), stats.gamma(-1), "normal", 0.5])
 def test_what_is_no_prior_is_refused(prior):
     with pytest.raises(mfg.ParameterError, match=r"priors\['eta'\]"):

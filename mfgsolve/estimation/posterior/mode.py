@@ -108,15 +108,15 @@ def with_another(posterior: Posterior, known: Sequence[Peak], start: np.ndarray)
 
     The last stretch of a ridge is the slowest to climb, so a search ends once it is just below a known peak.
     """
-    distinct = {each.height: each for each in known}.values()
+    distinct = {tuple(each.position): each for each in known}.values()
 
     def below_a_peak(point: Peak) -> bool:
         return any(0 < each.height - point.height < RIVAL and posterior.on_one_hill(point, each) for each in distinct)
 
     found = climbed(posterior.of_values, start, posterior.model.step, posterior.priors.limits(), below_a_peak)
-    hill = {each.height: each for each in distinct if posterior.on_one_hill(found, each)}
+    hill = {tuple(each.position): each for each in distinct if posterior.on_one_hill(found, each)}
     top = max([found, *hill.values()], key=lambda each: each.height)
-    return [top if each.height in hill else each for each in known] + [top]
+    return [top if tuple(each.position) in hill else each for each in known] + [top]
 
 
 def covariance_at(density: Callable[[np.ndarray], np.ndarray], peak: np.ndarray, step: float) -> np.ndarray:

@@ -159,7 +159,7 @@ def solve(
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
     grids = (request.approximation.nodes(), request.resolution)
-    yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, layout.exact_shares, layout.widens)
+    yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, layout.recipe)
     attempt = _attempt(yardstick, request, layout, start, saved, verbose)
     while not attempt.accuracy.passed and (
         retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)

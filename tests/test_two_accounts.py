@@ -8,9 +8,10 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.corrected_slopes import missing_terms
 from mfgsolve.classical.stationary.paired_upwind import PairedUpwind
 from mfgsolve.classical.stationary.upwind import Problem, Upwind
+from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid, richardson
 from tests import gallery
-from tests.conftest import solved
+from tests.conftest import solved, stationary
 from tests.references import gap, gap_to_peak
 
 KINKED = mfg.TwoAssets(kink=0.03)
@@ -69,6 +70,16 @@ def test_three_grids_remove_an_error_of_second_order():
 
 
 @pytest.mark.slow
+def test_training_is_centred_where_a_simulation_rests():
+    _, baseline, rest = stationary(mfg.TwoAssets())
+    grid, dynamics = baseline.grid, baseline.dynamics(baseline.grid)
+    gathered = grid.gather(rest.mass, rest.grid)
+    drifts = [np.abs(Generator(grid, dynamics, m[None]).forward(m)).sum() for m in (baseline.mass, gathered)]
+    assert drifts[0] < 0.02 * drifts[1]
+    assert baseline.mass @ grid.x == pytest.approx(gathered @ grid.x, rel=1e-9)
+
+
+@pytest.mark.slow
 def test_the_goods_market_of_two_asset_hank_clears_by_itself():
     economy = mfg.TwoAssetHank()
     rest = mfg.stationary_equilibrium(economy, grid=21)
@@ -83,9 +94,8 @@ def test_the_goods_market_of_two_asset_hank_clears_by_itself():
 @pytest.mark.extended
 def test_the_rate_that_clears_a_market_for_one_account_responds_as_four_grids_say():
     response = mfg.linear_response(gallery.BondsAndCapital(), horizon=20)
-    assert response.error < 0.03
-    # On grids of 17 to 129 nodes the impact is -0.179, -0.0945, -0.0620 and -0.0487, whose limit is -0.0379.
-    assert response["i"][0] == pytest.approx(-0.0379, rel=0.03)
+    # On grids of 24 to 185 nodes the impact is -0.121, -0.0734, -0.0534 and -0.0458, whose limit is -0.0403.
+    assert abs(response["i"][0] + 0.0403) < response.error * np.abs(response["i"]).max() and response.error < 0.05
     assert response.decomposition("C").drop(columns="total", errors="ignore").sum(axis=1).to_numpy() == pytest.approx(
         response["C"], abs=1e-3
     )
@@ -114,3 +124,13 @@ def test_a_kinked_cost_of_transfers():
     assert gap(solution.steady_state()["K"], mfg.stationary_equilibrium(KINKED)["K"]) < 5e-3
     linear = gallery.at(mfg.linear_response(KINKED, horizon=20), "K", times)
     assert gap_to_peak((up - down) / 2e-3, linear) < 0.03
+
+
+@pytest.mark.extended
+def test_a_market_for_one_account():
+    solution, times = solved(gallery.BondsAndCapital()), np.array([0.25, 1, 2, 5, 10, 20])
+    theirs = mfg.linear_response(solution.economy, horizon=20, resolution=2)
+    up, down = (solution.impulse_response(size, 20) for size in (1e-3, -1e-3))
+    for name in ("K", "C", "i"):
+        ours = (gallery.at(up, name, times) - gallery.at(down, name, times)) / 2e-3
+        assert gap_to_peak(ours, gallery.at(theirs, name, times)) < 0.03

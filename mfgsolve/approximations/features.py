@@ -105,7 +105,8 @@ def _unmoved_by_tilts(baseline: Baseline, grid: Grid, features: np.ndarray) -> n
     fixed = np.flatnonzero(~balances.slopes.any(-1))
     if not fixed.size:
         return features
-    tilts = baseline.mass * balances.tilt(np.tile(baseline.mass, (len(fixed), 1)), np.eye(len(balances.rows))[fixed])
+    masses = np.tile(baseline.mass, (len(fixed), 1))
+    tilts = masses * balances.tilts.tilt(masses, np.eye(len(balances.rows))[fixed])
     return features - baseline.grid.sample(balances.table[fixed].T, grid) @ (
         grid.gather(tilts, baseline.grid) @ features
     )

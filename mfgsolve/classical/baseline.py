@@ -7,6 +7,7 @@ import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -15,6 +16,7 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
 from mfgsolve.classical.dynamics.starts import Balances
 from mfgsolve.classical.ladders import RUNGS, by_parameters, linear_ladders, stationary_ladders, widenings
+from mfgsolve.classical.relaxation import settled, smoothed
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.grid_choice import adapted_grid, headroom, make_grid, node_counts
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, Snapshot, stock_volatility
@@ -23,7 +25,7 @@ from mfgsolve.economies.spaces import Shock
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Edge, Grid
 
 Arrays = Mapping[str, np.ndarray]
@@ -32,8 +34,6 @@ NODES = (160, 80, 21)
 #: A price that clears a market answers to any error in the sum of what agents do, and the largest is at a limit. So
 #: this share of the nodes resolves the square root there.
 ROOTED = 0.05
-#: The masses on such a grid then take so many steps, in each of which a typical agent crosses so many cells.
-RELAXATION = (10, 2.0)
 #: Typical draws have this many times the shocks' own standard deviations, and at most this share of the rest of a draw.
 TYPICAL_SPREAD, TYPICAL_PULL = 1.7, 0.3
 #: Draws are sines of angles up to this, and so lean towards the ends of a range, where errors gather.
@@ -47,6 +47,20 @@ PRICE_MOVE = 0.1
 LEFT_TILTED = 0.2
 #: With stops, tilts shrink unless the ladders move the masses by this much. Entry would answer them more than shocks.
 FREELY = 0.15
+
+
+class Recipe(NamedTuple):
+    """How a baseline is made. Weights that were trained on one do not fit another."""
+
+    #: Whether shares of discrete states that no shock moves are the same in all the distributions that are trained on.
+    exact_shares: bool = True
+    #: Whether the range is wider for shocks that barely move anything, or that calibrated parameters make larger.
+    widens: bool = True
+    #: Whether the masses of two controlled states settle on the simulation's grid.
+    settles: bool = True
+
+
+DECLARED_RANGES = Recipe(widens=False)
 
 
 class Baseline:
@@ -264,17 +278,6 @@ def _rooted(compiled: CompiledEconomy) -> float:
     return ROOTED * (len(compiled.primitives.states) == 1 and compiled.primitives.jumping > 0)
 
 
-def _relaxed(compiled: CompiledEconomy, at: Snapshot, value: np.ndarray) -> np.ndarray:
-    """Return masses from another grid as a simulation on this one holds them, once their ripples have died out."""
-    grid, exogenous, mass = at.grid, at.exogenous[None], at.mass[None]
-    agents = compiled.agents(grid, exogenous, compiled.prices(exogenous, at.assumed[None]))
-    dynamics = compiled.dynamics(agents, at.control[None], grid.by_state(value[None]))
-    step = RELAXATION[1] / (Generator(grid, dynamics).outflow[0] @ at.mass)
-    for _ in range(RELAXATION[0]):
-        mass = Generator(grid, dynamics, mass).step(mass, step, implicit=True)
-    return Balances(compiled, at).restored(exogenous, mass)[0]
-
-
 def _widest(primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.ndarray:
     """Return bounds of the shocks and stocks that suit all the parameters' values, as of volatility and persistence."""
     found = [primitives.bounds()]
@@ -298,18 +301,14 @@ def build_baseline(
     ranges: Sequence[Sequence[float]],
     points: int = 0,
     resolution: float = 1.0,
-    exact_shares: bool = True,
-    widen: bool = False,
+    recipe: Recipe = DECLARED_RANGES,
 ) -> tuple[Baseline, Extrapolation]:
-    """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium.
-
-    `widen` extends the range of shocks that barely move anything, or that the parameters' `ranges` make larger.
-    """
+    """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium."""
     compiled, pilot = solver.compiled, solver.pilot
     primitives, grid = compiled.primitives, pilot.grid
     rest = converged_rest(solver, resolution)
     low, high = np.hstack(
-        [_widest(primitives, ranges) if widen else primitives.bounds(), np.reshape(ranges, (-1, 2)).T]
+        [_widest(primitives, ranges) if recipe.widens else primitives.bounds(), np.reshape(ranges, (-1, 2)).T]
     )
     reach = np.array([rest.exogenous - low, high - rest.exogenous])
     for i, shock in enumerate(primitives.shocks):
@@ -323,7 +322,7 @@ def build_baseline(
     linear = LinearEquilibrium(compiled, upwind) if primitives.defined else None
     ladders = stationary_ladders(solver, upwind, reach, [1, 2])
     if linear is not None and primitives.jumping:
-        if widen:
+        if recipe.widens:
             more = np.pad(widenings(linear), (0, len(low) - len(primitives.shocks))) * (high - low) / 2
             low, high = low - more, high + more
             reach = np.maximum(reach, [rest.exogenous - low, high - rest.exogenous])
@@ -336,11 +335,14 @@ def build_baseline(
     if primitives.stops:
         # Hazards belong to one grid, and so does the edge of the masses.
         control = np.hstack([primitives.stops.own(control), upwind.dynamics.control[0, :, -primitives.stops.width :]])
+    gathered = Snapshot(grid, rest.exogenous, rest.assumed, mass, control)
     if _rooted(compiled) or primitives.stops:
-        mass = _relaxed(compiled, Snapshot(grid, rest.exogenous, rest.assumed, mass, control), value)
+        mass = smoothed(compiled, gathered, value)
+    elif recipe.settles and len(compiled.structure.controlled) > 1:
+        mass = settled(compiled, gathered, value)
     shares = _shares(grid, ladders) * _shares(grid, mass) / _shares(grid, upwind.mass)
     ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
-    if exact_shares:
+    if recipe.exact_shares:
         ladders = _with_shares(grid, ladders, shares)
     unknowns = np.stack([rest.value if k == VALUE else rest.slope[:, k] for k in compiled.structure.unknowns], -1)
     arrays = {

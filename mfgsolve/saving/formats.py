@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.classical.baseline import Arrays, Baseline
+from mfgsolve.classical.baseline import Arrays, Baseline, Recipe
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.networks.base import Network
 from mfgsolve.saving.description import pack, unpack
@@ -58,7 +58,8 @@ class SecondLayout(Layout):
     """That of format 2."""
 
     number, kinks = 2, SmoothKinks
-    exact_shares = widens = softens = narrows = False
+    recipe = Recipe(exact_shares=False, widens=False, settles=False)
+    softens = narrows = False
 
     def slopes(self, baseline: Baseline) -> int:
         return 0

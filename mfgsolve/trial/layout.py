@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.baseline import Baseline
+from mfgsolve.classical.baseline import Baseline, Recipe
 from mfgsolve.classical.stationary.grid_choice import stretch
 from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.classical.thin_layers import thin_layers
@@ -119,10 +119,7 @@ class Layout:
     """Fits the parts to a stationary equilibrium. Weights carry over between economies only within one `number`."""
 
     number = 3
-    #: Whether shares of discrete states that no shock moves are the same in all the distributions that are trained on.
-    exact_shares = True
-    #: Whether shocks that barely move anything are trained over a wider range.
-    widens = True
+    recipe = Recipe()
     #: Whether a thin layer at a reflecting edge has its own coordinate.
     softens = True
     #: Whether the default network for two controlled states is narrower than for others.

@@ -118,5 +118,5 @@ class Probe:
         balances, gaps = list(baseline.structure.balances), np.zeros((len(masses), len(self.linear.unknowns.rows)))
         gaps[:, count : count + misses.conditions.shape[-1]] = misses.conditions
         gaps[:, [count + j for j in balances]] = 0
-        tilts = masses * baseline.balances.tilt(masses, misses.conditions[:, balances]) if balances else 0 * masses
-        return Disturbance(self.in_values(misses.rates), tilts, gaps)
+        tilt = baseline.balances.tilts.tilt(masses, misses.conditions[:, balances]) if balances else 0.0
+        return Disturbance(self.in_values(misses.rates), masses * tilt, gaps)

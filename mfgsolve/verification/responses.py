@@ -36,12 +36,14 @@ LEAST_PEAK = 0.5
 class LargeShocks(NamedTuple):
     """Paths after a large shock of each kind and sign, and how the variables [date, path, variable] move without risk.
 
-    `risk` is the variance of each shock, over the square of its jump.
+    `risk` is the variance of each shock, over the square of its jump. `errors` [path, variable] are how far the moves
+    may be off. They count only with two accounts, where the grids are too coarse to converge smoothly.
     """
 
     path: ShockPath
     moves: np.ndarray
     risk: np.ndarray
+    errors: np.ndarray
 
 
 def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | None:
@@ -58,8 +60,8 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
     )
     rest = solver.converged(solver.grid(RESOLUTION[len(primitives.states) > 1]))
     names = primitives.defined[: primitives.jumping]
-    moves = []
-    calm = rest.assumed[baseline.compiled.moment_count :][: primitives.jumping]
+    moves, errors = [], []
+    calm, fine = (each.assumed[baseline.compiled.moment_count :][: len(names)] for each in (rest, rest.nested[-1]))
     # A rate follows the growth of income over each step, so on uneven steps the shocks are read where they begin.
     dated = shocks.decay(baseline.centre + jumps, np.repeat(path.steps / 2, 2)).dates[:-1, :, : shocks.count]
     for i in range(len(jumps)):
@@ -76,16 +78,21 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
                 "deflationary spiral. Lower the shock's volatility, its persistence or its width."
             ) from error
         moves.append(np.hstack([results[name] for name in names]) - calm)
+        errors.append(np.abs(np.hstack([found.finest()[name] for name in names]) - fine - moves[-1]).max(0))
     _, volatility, rate = shocks.local(baseline.centre[None])
     variances = [
         volatility[0, i] ** 2 / max(2 * rate[0, i], 1e-9) if isinstance(s, Shock) else s.half_range() ** 2
         for i, s in enumerate(primitives.shocks)
     ]
-    return LargeShocks(path, np.stack(moves, 1), np.tile(variances, 2) / np.sum(jumps**2, 1))
+    risk, erratic = np.tile(variances, 2) / np.sum(jumps**2, 1), len(baseline.structure.controlled) > 1
+    return LargeShocks(path, np.stack(moves, 1), risk, erratic * np.array(errors))
 
 
 def large_shock_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState, theirs: LargeShocks) -> np.ndarray:
-    """Return the largest gaps [path, variable] to the paths under perfect foresight, as shares of their peaks."""
+    """Return the largest gaps [path, variable] to the paths under perfect foresight, beyond their own errors.
+
+    They are shares of the peaks.
+    """
     simulator = equilibrium.simulator
     variables = equilibrium.temporary.variables
     shift = at.exogenous - equilibrium.baseline.centre
@@ -95,7 +102,7 @@ def large_shock_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState, thei
     solved = equilibrium.primitives.solved_in(simulator.flows(flat).prices)[:, : variables.count]
     ours = (solved[:-1] - solved[-1]).reshape(theirs.moves.shape)
     peaks = np.maximum(np.abs(theirs.moves).max(0), LEAST_PEAK * variables.spreads)
-    return np.max(np.abs(ours - theirs.moves) / peaks, 0)
+    return np.maximum(np.abs(ours - theirs.moves).max(0) - theirs.errors, 0) / peaks
 
 
 def response_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 
-from mfgsolve.classical.baseline import Baseline, build_baseline, converged_rest
+from mfgsolve.classical.baseline import Baseline, Recipe, build_baseline, converged_rest
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.risk import Risk
@@ -33,22 +33,21 @@ class Yardstick:
     def build(
         cls,
         compiled: CompiledEconomy,
-        ranges: Sequence[Sequence[float]] = (),
-        points: int = 0,
-        resolution: float = 1.0,
-        exact_shares: bool = True,
-        widen: bool = True,
+        ranges: Sequence[Sequence[float]],
+        points: int,
+        resolution: float,
+        recipe: Recipe,
     ) -> Yardstick:
         """Return that of an economy, with a new baseline. The arguments are those of `build_baseline`."""
         try:
             solver = StationarySolver(compiled, compiled.primitives.centre)
-            baseline, rest = build_baseline(solver, ranges, points, resolution, exact_shares, widen)
+            baseline, rest = build_baseline(solver, ranges, points, resolution, recipe)
             if (baseline.high[: len(compiled.primitives.moving)] > compiled.primitives.bounds()[1]).any():
                 # The wider range is only a help, so the economy need not make sense on all of it.
                 with contextlib.suppress(ConvergenceError, EconomyError, ParameterError):
                     check_ends(compiled, baseline.low, baseline.high)
                     return cls(solver, baseline, rest)
-                baseline, rest = build_baseline(solver, ranges, points, resolution, exact_shares)
+                baseline, rest = build_baseline(solver, ranges, points, resolution, recipe._replace(widens=False))
             return cls(solver, baseline, rest)
         except ConvergenceError as error:
             raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error

@@ -38,8 +38,8 @@ def against_finite_differences(solution: mfg.Solution) -> Row:
     up, down = (solution.impulse_response(size, 20) for size in (1e-3, -1e-3))
     names = ["K", *(each.name for each in economy.variables())]
     row: Row = {"K": gap(solution.steady_state()["K"], mfg.stationary_equilibrium(economy)["K"])}
-    # Finer grids for two states would take hours.
-    for resolution in (1, 4) if len(economy.states()) < 2 else (1,):
+    # The price of one of two accounts converges slowly, and still finer grids for two states would take hours.
+    for resolution in (1, 4) if len(economy.states()) < 2 else (2 if economy.variables() else 1,):
         with contextlib.suppress(mfg.ConvergenceError):
             linear = mfg.linear_response(economy, horizon=20, resolution=resolution)
             ours = {name: (stored.at(up, name, times) - stored.at(down, name, times)) / 2e-3 for name in names}

@@ -175,6 +175,10 @@ class Foreseen(Behaviour):
         controls = self.courses[0].stages[0].control_names
         return {name: each for name, each in self._limit(self._means).items() if name not in controls}
 
+    def finest(self) -> Named:
+        """Return those of the last course, before the extrapolation."""
+        return {name: each[:: 2 ** (len(self.courses) - 1)][: self.count] for name, each in self._means[-1].items()}
+
     def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:
         values = self._table([each.plan.value[date * 2**i] for i, each in enumerate(self.courses)])
         return placed(self.courses[0].stages[date], self.grid)[1], values

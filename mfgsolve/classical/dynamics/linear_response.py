@@ -43,7 +43,7 @@ LARGEST_ERROR = 0.1
 #: With one continuous state, the grids are doubled while their error is above this share. Beyond so many nodes,
 #: rounding spoils the derivatives.
 WANTED_ERROR, MOST_NODES = 4e-3, 4000
-#: With two controlled states, a third grid is tried above this share.
+#: With two controlled states, more grids are tried above this share.
 WANTED_OF_TWO = 0.02
 #: Below this error, finer grids that disagree more do so by rounding, and are not used.
 NOISY = 1e-2
@@ -224,17 +224,17 @@ class Responder:
     def _with_two_controls(self, pair: list[Expansion]) -> tuple[list[Expansion], float]:
         """Return the same where no finer grid can be afforded.
 
-        A price of one account has a large error that falls smoothly, and a third grid removes its second-order term.
-        Agents who stand still spoil that order, which a fourth grid shows.
+        A price of one account has a large error that falls smoothly, and two coarser grids remove more of its terms.
+        Agents who stand still spoil that order, which the gap between the limits of three grids shows.
         """
         gap = self._largest_gap(_limit(pair), pair[0].run)
         if (error := max(gap / 4, 2 * gap**2)) > WANTED_OF_TWO:
             with contextlib.suppress(ConvergenceError):
                 four = [self._on(-1), *pair]
                 four.insert(0, self._on(-2))
-                # A third-order error would be a seventh of this gap.
-                if (gap := self._largest_gap(_limit(four[1:]), _limit(four[:3])) / 3) < error:
-                    return four[1:], gap
+                # A third-order error would be a seventh of this gap, but on such grids it falls only threefold.
+                if (gap := self._largest_gap(_limit(four[1:]), _limit(four[:3])) / 2) < error:
+                    return four, gap
         return pair, error
 
     def response(self) -> Response:

@@ -17,6 +17,7 @@ from mfgsolve.grids.distribution import Distribution, masses_on
 from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.tilts import Tilts
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ParameterError, warn_user
 
@@ -24,8 +25,8 @@ from mfgsolve.support.errors import ParameterError, warn_user
 Start: TypeAlias = Distribution | Equilibrium | Mapping[str, object] | ArrayLike | None
 #: A distribution may miss a balance by this share of its terms, which is then made good.
 NEARLY_BALANCED = 2e-3
-#: The relative miss at which a balance holds, and the gap in a discrete state's share that earns a warning.
-BALANCED, OTHER_SHARES = 1e-12, 5e-3
+#: The gap in a discrete state's share that earns a warning.
+OTHER_SHARES = 5e-3
 
 
 def starting_state(
@@ -60,9 +61,7 @@ class Balances:
             self.constant = (
                 self.gaps(at.exogenous[None], at.mass[None])[0] - self.table @ at.mass - self.slopes @ at.exogenous
             )
-        self.sizes = np.abs(self.table) @ at.mass
-        # States that agents do not control keep their distribution, so a tilt is measured within each of them.
-        self._within = at.grid.indicator if at.grid.axes else np.ones((at.grid.size, 1))
+        self.tilts = Tilts(at.grid, self.table, at.mass)
 
     def gaps(self, exogenous: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """Return the conditions, [aggregate state, balance]."""
@@ -94,29 +93,14 @@ class Balances:
             if exactly
             else masses @ self.table.T + exogenous @ self.slopes.T + self.constant
         )
-        wanted, shares = masses @ self.table.T - gaps, masses @ self._within
-        for _ in range(50):
-            miss = wanted - masses @ self.table.T
-            if not np.abs(miss / self.sizes).max() > BALANCED:
-                return masses
-            masses = masses * np.exp(np.minimum(self.tilt(masses, miss), 2))
-            masses *= (shares / (masses @ self._within + 1e-300)) @ self._within.T
-        return np.full_like(masses, np.nan)
-
-    def tilt(self, masses: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """Return the least relative change in masses [aggregate state, node] that adds `change` to the balances."""
-        table, within = self.table.T / self.sizes, self._within
-        shares = (masses @ within)[..., None] + 1e-300
-        centred = table - within @ (within.T @ (masses[..., None] * table) / shares)
-        covariance = (masses[..., None] * centred).mT @ centred + 1e-14 * np.eye(len(self.rows))
-        return (centred @ np.linalg.solve(covariance, (change / self.sizes)[..., None]))[..., 0]
+        return self.tilts.tilted(masses, masses @ self.table.T - gaps)
 
     def required(self, exogenous: np.ndarray, mass: np.ndarray, name: str) -> np.ndarray:
         """Return a user's masses with any small miss made good, or refuse them."""
         if not self.rows:
             return mass
         gaps = self.gaps(exogenous[None], mass[None])[0]
-        for i, gap, size in zip(self.compiled.structure.balances, gaps, self.sizes):
+        for i, gap, size in zip(self.compiled.structure.balances, gaps, self.tilts.sizes):
             if not abs(gap) < NEARLY_BALANCED * size:
                 raise ParameterError(
                     f"{name} does not clear the market of {self.compiled.primitives.defined[i]!r}: its condition is "

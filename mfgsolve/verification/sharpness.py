@@ -14,6 +14,8 @@ WANTED = {"result_error": 1 / 12, "policy_gap": 1 / 5, "moment_gap": 1 / 20, "ri
 MAGNIFIED = {"result_error": 1 / 5}
 #: With two continuous states or with stops, the other gaps are mostly those of finite differences.
 ROUGHER = {"result_error": 1 / 3}
+#: The price of one of two accounts follows the gap between their marginal values, which magnifies the error again.
+ROUGHEST = {"result_error": 2 / 3}
 #: The effect of risk is wanted to this share of itself. Beyond the second it is too small to be brought out.
 WANTED_BLUR, HOPELESS_BLUR = 0.02, 0.1
 
@@ -30,7 +32,8 @@ def bluntness(yardstick: Yardstick, equilibrium: RecursiveEquilibrium, accuracy:
     """Return how far an answer is from what is wanted."""
     wanted = WANTED | (MAGNIFIED if equilibrium.primitives.jumping else {})
     if len(equilibrium.grid.axes) > 1 or equilibrium.primitives.stops:
-        wanted = ROUGHER
+        accounts = len(equilibrium.baseline.structure.controlled)
+        wanted = ROUGHEST if accounts > 1 and equilibrium.primitives.jumping else ROUGHER
     share = blur(yardstick, equilibrium, accuracy)
     if 0 < share < HOPELESS_BLUR:
         # The estimate is the sharper of the two. The independent effect may be a fifth off on its one grid.

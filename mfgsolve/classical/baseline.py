@@ -76,6 +76,8 @@ class Baseline:
         The stationary values of the master equation's unknowns, [node, unknown].
     speed
         The rate at which a typical agent forgets its state: discounting, switching, jumps and motion together.
+    leaks
+        Those of the `Balances`.
     """
 
     TRACED = (
@@ -90,6 +92,7 @@ class Baseline:
         "moments",
         "mean_control",
         "speed",
+        "leaks",
     )
     #: The stationary equilibrium of the upwind scheme on this grid. A baseline that was read from a file has none.
     upwind: GridEquilibrium
@@ -105,7 +108,7 @@ class Baseline:
         self.prices, self.moments, self.unknowns = arrays["prices"], arrays["moments"], arrays["unknowns"]
         self.centre, self.mean_control = arrays["centre"], self.mass @ self.control
         self.assumed = np.append(self.moments, self.primitives.solved_in(self.prices))
-        self.speed = self._speed()
+        self.speed, self.leaks = self._speed(), arrays.get("leaks", np.zeros(len(self.structure.balances)))
 
     @property
     def snapshot(self) -> Snapshot:
@@ -124,7 +127,7 @@ class Baseline:
     @cached_property
     def balances(self) -> Balances:
         """The conditions that every distribution must meet."""
-        return Balances(self.compiled, self.snapshot)
+        return Balances(self.compiled, self.snapshot, self.leaks)
 
     @cached_property
     def linear_equilibrium(self) -> LinearEquilibrium:
@@ -328,9 +331,10 @@ def build_baseline(
             reach = np.maximum(reach, [rest.exogenous - low, high - rest.exogenous])
         ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
     # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
+    settles, leaks = recipe.settles and len(compiled.structure.controlled) > 1, np.zeros(0)
     mass, control, value = (
         grid.gather(rest.mass, rest.grid),
-        *(rest.grid.sample(each, grid) for each in (rest.control, rest.value)),
+        *(rest.grid.sample(each, grid) for each in (rest.policy if settles else rest.control, rest.value)),
     )
     if primitives.stops:
         # Hazards belong to one grid, and so does the edge of the masses.
@@ -338,8 +342,8 @@ def build_baseline(
     gathered = Snapshot(grid, rest.exogenous, rest.assumed, mass, control)
     if _rooted(compiled) or primitives.stops:
         mass = smoothed(compiled, gathered, value)
-    elif recipe.settles and len(compiled.structure.controlled) > 1:
-        mass = settled(compiled, gathered, value)
+    elif settles:
+        mass, leaks = settled(compiled, gathered, value)
     shares = _shares(grid, ladders) * _shares(grid, mass) / _shares(grid, upwind.mass)
     ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
     if recipe.exact_shares:
@@ -361,6 +365,8 @@ def build_baseline(
     }
     if primitives.stops:
         arrays["edges"] = np.array([np.hstack(edge) for edge in grid.edges])
+    if leaks.size:
+        arrays["leaks"] = leaks
     if primitives.solved:
         arrays["powers"], arrays["solved"] = by_parameters(
             solver, rest, reach[1, len(primitives.moving) :], lambda each: each.assumed[compiled.moment_count :]

@@ -34,14 +34,17 @@ def smoothed(compiled: CompiledEconomy, at: Snapshot, value: np.ndarray) -> np.n
     return Balances(compiled, at).restored(at.exogenous[None], mass)[0]
 
 
-def settled(compiled: CompiledEconomy, at: Snapshot, value: np.ndarray) -> np.ndarray:
-    """Return the masses once their shape has settled too, which on two coarse axes is visibly another.
+def settled(compiled: CompiledEconomy, at: Snapshot, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the masses once their shape has settled too, which on two coarse axes is visibly another, and the leaks.
 
-    The states keep their means, as the reply of prices would nearly make them do.
+    The states keep their means, as the reply of prices would nearly make them do. A leak is the rate at which the
+    converged policy then changes a balance. It is the grid's error, and a price that stopped it would be wrong.
     """
     dynamics, mass = _dynamics(compiled, at, value), at.mass[None]
     means = Tilts(at.grid, at.grid.x.T, at.mass)
     for _ in range(SHAPE[0]):
         mass = Generator(at.grid, dynamics, mass).step(mass, SHAPE[1] / compiled.primitives.rho, implicit=True)
         mass = means.tilted(mass, at.mass @ at.grid.x)
-    return Balances(compiled, at).restored(at.exogenous[None], mass)[0]
+    balances = Balances(compiled, at)
+    mass = balances.restored(at.exogenous[None], mass)
+    return mass[0], balances.table @ Generator(at.grid, dynamics).forward(mass)[0]

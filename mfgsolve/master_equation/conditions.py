@@ -139,7 +139,8 @@ def aggregate_equations(
     conditions = primitives.conditions(base.exogenous, prices, members, dynamics.control).values
     stocks = conditions[..., len(primitives.solved) :]
     rows = [conditions[..., j : j + 1] for j in range(variables.count)]
-    for j, by_mass, by_exogenous in zip(temporary.structure.balances, markets.by_mass, markets.by_exogenous):
-        rows[j] = representation.drift_of(by_mass, markets.population, dynamics)
+    balances = zip(temporary.structure.balances, markets.by_mass, markets.by_exogenous)
+    for k, (j, by_mass, by_exogenous) in enumerate(balances):
+        rows[j] = representation.drift_of(by_mass, markets.population, dynamics) - temporary.baseline.leaks[k]
         rows[j] += tf.reduce_sum(by_exogenous[..., primitives.stock_slice] * stocks, -1, keepdims=True)
     return [drifts[..., j : j + 1] - row if variables.forward[j] else row for j, row in enumerate(rows)]

@@ -35,9 +35,9 @@ def _classical() -> dict[str, Any]:
 
 
 def _network(seed: int) -> dict[str, Any]:
-    """Risk moves the responses, so the economy has none. The shocks' ranges are the same."""
+    """These include the effect of risk."""
     started = time.perf_counter()
-    solution = mfg.solve(mfg.TwoAssetHank(sigma_monetary=0, sigma_patience=0), seed=seed, verbose=False)
+    solution = mfg.solve(mfg.TwoAssetHank(), seed=seed, verbose=False)
     found = {"seconds": time.perf_counter() - started} | {name: [solution.steady_state()[name]] for name in ("K", "r")}
     for shock in SHOCKS:
         up, down = (solution.impulse_response({shock: size}, TIMES[-1], dt=0.05) for size in (SMALL, -SMALL))
@@ -57,4 +57,5 @@ def two_asset_hank(store: Store, options: Namespace) -> None:
     runs["limit"] = {name: richardson([np.array(run[name]) for run in runs.values()]) for name in names}
     runs |= {f"network {seed}": store.run(f"two-asset-hank-network-{seed}", _network, seed) for seed in options.seeds}
     gaps = {label: {n: 100 * gap_to_peak(run[n], np.array(ours[n])) for n in names} for label, run in runs.items()}
-    store.table("two_asset_hank", pd.DataFrame(gaps))
+    seconds = pd.DataFrame({label: {"seconds": run.get("seconds")} for label, run in runs.items()}, dtype=float)
+    store.table("two_asset_hank", pd.concat([pd.DataFrame(gaps), seconds]))

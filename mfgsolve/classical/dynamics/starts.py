@@ -49,11 +49,12 @@ def starting_state(
 class Balances:
     """The conditions that restrict the distribution, such as "bonds held equal bonds issued", on one grid.
 
-    Near the stationary equilibrium each is `table` @ masses + `slopes` @ exogenous + a constant.
+    Near the stationary equilibrium each is `table` @ masses + `slopes` @ exogenous + a constant. `leaks` are
+    the rates of change that the grid's error gives them at rest, which do not count as a miss.
     """
 
-    def __init__(self, compiled: CompiledEconomy, at: Snapshot) -> None:
-        self.compiled, self.at = compiled, at
+    def __init__(self, compiled: CompiledEconomy, at: Snapshot, leaks: np.ndarray | float = 0.0) -> None:
+        self.compiled, self.at, self.leaks = compiled, at, leaks
         self.rows = [compiled.moment_count + i for i in compiled.structure.balances]
         self.table, self.slopes = np.zeros((0, at.grid.size)), np.zeros((0, len(at.exogenous)))
         if self.rows:
@@ -78,7 +79,7 @@ class Balances:
         assumed[:, :count] += compiled.gaps(grid, at.exogenous, assumed, at.population, dynamics.control)[:, :count]
         gaps = compiled.gaps(grid, at.exogenous, assumed, at.population, dynamics.control)
         stocks = gaps[:, len(self.at.assumed) :] @ self.slopes[:, compiled.primitives.stock_slice].T
-        gaps[:, self.rows] = Generator(grid, dynamics).forward(at.population) @ self.table.T + stocks
+        gaps[:, self.rows] = Generator(grid, dynamics).forward(at.population) @ self.table.T + stocks - self.leaks
         return gaps[:, count:]
 
     def restored(self, exogenous: np.ndarray, masses: np.ndarray, *, exactly: bool = True) -> np.ndarray:

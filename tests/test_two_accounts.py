@@ -134,3 +134,15 @@ def test_a_market_for_one_account():
     for name in ("K", "C", "i"):
         ours = (gallery.at(up, name, times) - gallery.at(down, name, times)) / 2e-3
         assert gap_to_peak(ours, gallery.at(theirs, name, times)) < 0.03
+
+
+@pytest.mark.extended
+def test_the_global_solution_of_two_asset_hank():
+    economy, times = mfg.TwoAssetHank(), np.array([0.25, 1, 2, 5, 10])
+    solution, theirs = mfg.solve(economy, seed=141, verbose=False), mfg.linear_response(economy, "monetary", 10)
+    # Risk lowers r by a third of a basis point. The grid's leak, left in, would lower it by a whole one more.
+    assert solution.steady_state()["r"] == pytest.approx(mfg.stationary_equilibrium(economy)["r"], abs=7e-5)
+    up, down = (solution.impulse_response({"monetary": size}, 10, dt=0.05) for size in (1e-3, -1e-3))
+    for name in ("Y", "inflation", "K"):
+        ours = (gallery.at(up, name, times) - gallery.at(down, name, times)) / 2e-3
+        assert gap_to_peak(ours, gallery.at(theirs, name, times)) < 0.02

@@ -39,7 +39,7 @@ class TwoAssetHank(TwoAccounts):
     r_star is the stationary rate at N = 1. Capital earns its marginal product at those hours, and labour the rest. If a
     boom raised the return on capital, it could set off the investment that sustains it, and have no unique equilibrium.
 
-    Use `linear_response` and the other finite-difference solvers. `solve` takes long, and may fail its checks.
+    `linear_response` and the other finite-difference solvers are far quicker than `solve`; see docs/benchmarks.md.
 
     Parameters
     ----------

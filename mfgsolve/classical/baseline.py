@@ -331,7 +331,7 @@ def build_baseline(
             reach = np.maximum(reach, [rest.exogenous - low, high - rest.exogenous])
         ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
     # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
-    settles, leaks = recipe.settles and len(compiled.structure.controlled) > 1, np.zeros(0)
+    settles = recipe.settles and len(compiled.structure.controlled) > 1 and not primitives.stops
     mass, control, value = (
         grid.gather(rest.mass, rest.grid),
         *(rest.grid.sample(each, grid) for each in (rest.policy if settles else rest.control, rest.value)),
@@ -339,7 +339,7 @@ def build_baseline(
     if primitives.stops:
         # Hazards belong to one grid, and so does the edge of the masses.
         control = np.hstack([primitives.stops.own(control), upwind.dynamics.control[0, :, -primitives.stops.width :]])
-    gathered = Snapshot(grid, rest.exogenous, rest.assumed, mass, control)
+    gathered, leaks = Snapshot(grid, rest.exogenous, rest.assumed, mass, control), np.zeros(0)
     if _rooted(compiled) or primitives.stops:
         mass = smoothed(compiled, gathered, value)
     elif settles:

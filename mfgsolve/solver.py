@@ -11,9 +11,9 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.approximations.base import Approximation
-from mfgsolve.classical.baseline import build_baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
+from mfgsolve.classical.recipe import build_baseline
 from mfgsolve.classical.stationary.calibration import Ranges, checked_ranges
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import settings
 
 import mfgsolve as mfg
-from mfgsolve.classical.baseline import build_baseline
 from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.recipe import build_baseline
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
 from mfgsolve.trial.aggregate_variables import NO_VARIABLES

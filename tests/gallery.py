@@ -1,5 +1,6 @@
 """Economies that users bring, written against the public interface, and their errors against stored answers."""
 
+import functools
 import json
 from dataclasses import dataclass
 
@@ -392,6 +393,12 @@ def at(path, result, times):
     return np.interp(times, path.t, path[result])
 
 
+def small_response(solution, shock, horizon, dt=0.05):
+    """The response to a unit of a shock, as a function of (result, times). It has no terms of even order."""
+    up, down = (solution.impulse_response({shock: size}, horizon, dt=dt) for size in (1e-3, -1e-3))
+    return lambda result, times: (at(up, result, times) - at(down, result, times)) / 2e-3
+
+
 def response_error(name, respond):
     """The largest error of any response, over its peak.
 
@@ -427,10 +434,6 @@ def errors(name, solution):
     answer, found = ANSWERS[name], errors_at_rest(name, solution.steady_state())
     horizon = max(answer["times"])
 
-    def respond(shock, horizon):
-        up, down = (solution.impulse_response({shock: size}, horizon, dt=0.05) for size in (1e-3, -1e-3))
-        return lambda result, times: (at(up, result, times) - at(down, result, times)) / 2e-3
-
     if "while_a_regime_lasts" in answer:
         good, bad = (solution.simulate(np.full(round(horizon / 0.05), z), 0.05) for z in (0.005, -0.005))
         found["response"] = max(
@@ -438,7 +441,7 @@ def errors(name, solution):
             for k, v in answer["while_a_regime_lasts"].items()
         )
     else:
-        found["response"] = response_error(name, respond)
+        found["response"] = response_error(name, functools.partial(small_response, solution))
     if "after_large_shock" in answer:
         found["large_shock"] = large_shock_error(
             name, solution.impulse_response(LARGE_SHOCKS[name.split("_")[0]], horizon, dt=0.05)

@@ -10,6 +10,8 @@ from mfgsolve.classical.stationary.paired_upwind import PairedUpwind
 from mfgsolve.classical.stationary.upwind import Problem, Upwind
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid, richardson
+from mfgsolve.verification.responses import large_shock_gaps
+from mfgsolve.verification.yardstick import Yardstick
 from tests import gallery
 from tests.conftest import solved, stationary
 from tests.references import gap, gap_to_peak
@@ -120,22 +122,31 @@ def test_a_smooth_cost_of_transfers():
 @pytest.mark.extended
 def test_a_kinked_cost_of_transfers():
     solution, times = solved(KINKED), np.array([1.0, 2, 5, 10, 20])
-    up, down = (gallery.at(solution.impulse_response(size, 20), "K", times) for size in (1e-3, -1e-3))
     assert gap(solution.steady_state()["K"], mfg.stationary_equilibrium(KINKED)["K"]) < 5e-3
     linear = gallery.at(mfg.linear_response(KINKED, horizon=20), "K", times)
-    assert gap_to_peak((up - down) / 2e-3, linear) < 0.03
+    assert gap_to_peak(gallery.small_response(solution, "z", 20)("K", times), linear) < 0.03
 
 
 @pytest.mark.extended
 def test_a_market_for_one_account():
     solution, times = solved(gallery.BondsAndCapital()), np.array([0.25, 1, 2, 5, 10, 20])
     theirs = mfg.linear_response(solution.economy, horizon=20, resolution=2)
-    up, down = (solution.impulse_response(size, 20) for size in (1e-3, -1e-3))
-    ours = {name: (gallery.at(up, name, times) - gallery.at(down, name, times)) / 2e-3 for name in ("K", "C", "i")}
-    gaps = {name: gap_to_peak(each, gallery.at(theirs, name, times)) for name, each in ours.items()}
+    ours = gallery.small_response(solution, "z", 20)
+    gaps = {name: gap_to_peak(ours(name, times), gallery.at(theirs, name, times)) for name in ("K", "C", "i")}
     assert gaps["K"] < 0.03 and gaps["C"] < 0.03 and gaps["i"] < theirs.error
     if gaps["i"] >= 0.03:
         pytest.xfail("Finite differences are too rough to confirm the liquid rate to 3%.")
+
+
+@pytest.mark.extended
+def test_large_shocks_reject_a_wrong_rate_beyond_the_error_of_their_grids():
+    solution = solved(gallery.BondsAndCapital())
+    equilibrium = solution.model.equilibrium
+    large, rest = Yardstick.around(equilibrium.baseline).large, solution.model.record.rest
+    (limit,) = (each.tolerance for each in solution.accuracy.checks if each.name == "large_shock_gap")
+    assert large_shock_gaps(equilibrium, rest, large).max() < limit
+    for factor in (0.5, 2):
+        assert large_shock_gaps(equilibrium, rest, large._replace(moves=factor * large.moves)).max() > limit
 
 
 @pytest.mark.extended
@@ -144,7 +155,6 @@ def test_the_global_solution_of_two_asset_hank():
     solution, theirs = mfg.solve(economy, seed=141, verbose=False), mfg.linear_response(economy, "monetary", 10)
     # Risk lowers r by a third of a basis point. The grid's leak, left in, would lower it by a whole one more.
     assert solution.steady_state()["r"] == pytest.approx(mfg.stationary_equilibrium(economy)["r"], abs=7e-5)
-    up, down = (solution.impulse_response({"monetary": size}, 10, dt=0.05) for size in (1e-3, -1e-3))
+    ours = gallery.small_response(solution, "monetary", 10)
     for name in ("Y", "inflation", "K"):
-        ours = (gallery.at(up, name, times) - gallery.at(down, name, times)) / 2e-3
-        assert gap_to_peak(ours, gallery.at(theirs, name, times)) < 0.02
+        assert gap_to_peak(ours(name, times), gallery.at(theirs, name, times)) < 0.02

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -15,14 +11,9 @@ import tensorflow as tf
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
 from mfgsolve.classical.dynamics.starts import Balances
-from mfgsolve.classical.ladders import RUNGS, by_parameters, linear_ladders, stationary_ladders, widenings
-from mfgsolve.classical.relaxation import settled, smoothed
-from mfgsolve.classical.stationary.extrapolation import Extrapolation
-from mfgsolve.classical.stationary.grid_choice import adapted_grid, headroom, make_grid, node_counts
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, Snapshot, stock_volatility
-from mfgsolve.classical.stationary.solver import StationarySolver
-from mfgsolve.economies.spaces import Shock
-from mfgsolve.equations.declarations import Declarations
+from mfgsolve.classical.ladders import RUNGS
+from mfgsolve.classical.stationary.grid_choice import make_grid, node_counts
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, Snapshot
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics
@@ -31,9 +22,6 @@ from mfgsolve.grids.grid import Edge, Grid
 Arrays = Mapping[str, np.ndarray]
 #: Nodes of the simulation grid: on a single axis, and on the main and the other one of two.
 NODES = (160, 80, 21)
-#: A price that clears a market answers to any error in the sum of what agents do, and the largest is at a limit. So
-#: this share of the nodes resolves the square root there.
-ROOTED = 0.05
 #: Typical draws have this many times the shocks' own standard deviations, and at most this share of the rest of a draw.
 TYPICAL_SPREAD, TYPICAL_PULL = 1.7, 0.3
 #: Draws are sines of angles up to this, and so lean towards the ends of a range, where errors gather.
@@ -47,20 +35,6 @@ PRICE_MOVE = 0.1
 LEFT_TILTED = 0.2
 #: With stops, tilts shrink unless the ladders move the masses by this much. Entry would answer them more than shocks.
 FREELY = 0.15
-
-
-class Recipe(NamedTuple):
-    """How a baseline is made. Weights that were trained on one do not fit another."""
-
-    #: Whether shares of discrete states that no shock moves are the same in all the distributions that are trained on.
-    exact_shares: bool = True
-    #: Whether the range is wider for shocks that barely move anything, or that calibrated parameters make larger.
-    widens: bool = True
-    #: Whether the masses of two controlled states settle on the simulation's grid.
-    settles: bool = True
-
-
-DECLARED_RANGES = Recipe(widens=False)
 
 
 class Baseline:
@@ -182,8 +156,8 @@ class Baseline:
         """Return mixtures of the stationary distributions, at positions [draw, exogenous] in [-1, 1]."""
         weights = np.maximum(1 - np.abs(positions[..., None] - RUNGS) / (RUNGS[1] - RUNGS[0]), 0)
         mass = self.mass + weights.reshape(len(weights), -1) @ (self.ladders - self.mass).reshape(-1, self.grid.size)
-        shares = np.maximum(_shares(self.grid, mass), 1e-3 * _shares(self.grid, self.mass))
-        mass = _with_shares(self.grid, np.maximum(mass, 1e-3 * self.mass), shares)
+        shares = np.maximum(shares_of(self.grid, mass), 1e-3 * shares_of(self.grid, self.mass))
+        mass = with_shares(self.grid, np.maximum(mass, 1e-3 * self.mass), shares)
         return mass / mass.sum(-1, keepdims=True)
 
     @cached_property
@@ -264,118 +238,14 @@ class Baseline:
         return exogenous, self.balances.restored(exogenous, mass / mass.sum(-1, keepdims=True), exactly=False)
 
 
-def _shares(grid: Grid, masses: np.ndarray) -> np.ndarray:
+def shares_of(grid: Grid, masses: np.ndarray) -> np.ndarray:
     """Return the mass [..., discrete state] in each discrete state."""
     return masses @ grid.indicator + 1e-300
 
 
-def _with_shares(grid: Grid, masses: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def with_shares(grid: Grid, masses: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return masses scaled to those shares.
 
     Shares that no shock moves must be the same in every draw. A network would see their noise as a feature, magnified.
     """
-    return masses * (shares / _shares(grid, masses))[..., grid.state]
-
-
-def _rooted(compiled: CompiledEconomy) -> float:
-    return ROOTED * (len(compiled.primitives.states) == 1 and compiled.primitives.jumping > 0)
-
-
-def _widest(primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.ndarray:
-    """Return bounds of the shocks and stocks that suit all the parameters' values, as of volatility and persistence."""
-    found = [primitives.bounds()]
-    for corner in itertools.product(*ranges):
-        with contextlib.suppress(ValueError):
-            found.append(
-                Declarations(
-                    dataclasses.replace(primitives.economy, **dict(zip(primitives.parameters, corner)))
-                ).bounds()
-            )
-    return np.array([np.min(found, 0)[0], np.max(found, 0)[1]])
-
-
-def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation:
-    """Return the stationary equilibrium from which a baseline is made, and against which a network is checked."""
-    return solver.verified(resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else 1), _rooted(solver.compiled))
-
-
-def build_baseline(
-    solver: StationarySolver,
-    ranges: Sequence[Sequence[float]],
-    points: int = 0,
-    resolution: float = 1.0,
-    recipe: Recipe = DECLARED_RANGES,
-) -> tuple[Baseline, Extrapolation]:
-    """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium."""
-    compiled, pilot = solver.compiled, solver.pilot
-    primitives, grid = compiled.primitives, pilot.grid
-    rest = converged_rest(solver, resolution)
-    low, high = np.hstack(
-        [_widest(primitives, ranges) if recipe.widens else primitives.bounds(), np.reshape(ranges, (-1, 2)).T]
-    )
-    reach = np.array([rest.exogenous - low, high - rest.exogenous])
-    for i, shock in enumerate(primitives.shocks):
-        reach[:, i] = np.maximum(reach[:, i], shock.reach if isinstance(shock, Shock) else 0)
-    if grid.axes:
-        one, main, other = (round(n * resolution) for n in NODES)
-        visited = stationary_ladders(solver, pilot, reach, [2]).mean((0, 1))
-        counts = node_counts(compiled, max(one, points), max(main, points), other)
-        grid = adapted_grid(compiled, pilot, visited, counts, _rooted(compiled))
-    upwind = solver.on(grid)
-    linear = LinearEquilibrium(compiled, upwind) if primitives.defined else None
-    ladders = stationary_ladders(solver, upwind, reach, [1, 2])
-    if linear is not None and primitives.jumping:
-        if recipe.widens:
-            more = np.pad(widenings(linear), (0, len(low) - len(primitives.shocks))) * (high - low) / 2
-            low, high = low - more, high + more
-            reach = np.maximum(reach, [rest.exogenous - low, high - rest.exogenous])
-        ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
-    # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
-    settles = recipe.settles and len(compiled.structure.controlled) > 1 and not primitives.stops
-    mass, control, value = (
-        grid.gather(rest.mass, rest.grid),
-        *(rest.grid.sample(each, grid) for each in (rest.policy if settles else rest.control, rest.value)),
-    )
-    if primitives.stops:
-        # Hazards belong to one grid, and so does the edge of the masses.
-        control = np.hstack([primitives.stops.own(control), upwind.dynamics.control[0, :, -primitives.stops.width :]])
-    gathered, leaks = Snapshot(grid, rest.exogenous, rest.assumed, mass, control), np.zeros(0)
-    if _rooted(compiled) or primitives.stops:
-        mass = smoothed(compiled, gathered, value)
-    elif settles:
-        mass, leaks = settled(compiled, gathered, value)
-    shares = _shares(grid, ladders) * _shares(grid, mass) / _shares(grid, upwind.mass)
-    ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
-    if recipe.exact_shares:
-        ladders = _with_shares(grid, ladders, shares)
-    unknowns = np.stack([rest.value if k == VALUE else rest.slope[:, k] for k in compiled.structure.unknowns], -1)
-    arrays = {
-        **{f"axis{d}": axis for d, axis in enumerate(grid.axes)},
-        "low": low,
-        "centre": rest.exogenous,
-        "high": high,
-        "ladders": ladders / ladders.sum(-1, keepdims=True),
-        "mass": mass,
-        "control": control,
-        "value": value,
-        "unknowns": rest.grid.sample(unknowns, grid),
-        "prices": rest.prices,
-        "moments": rest.assumed[: compiled.moment_count],
-        "headroom": headroom(compiled, pilot),
-    }
-    if primitives.stops:
-        arrays["edges"] = np.array([np.hstack(edge) for edge in grid.edges])
-    if leaks.size:
-        arrays["leaks"] = leaks
-    if primitives.solved:
-        arrays["powers"], arrays["solved"] = by_parameters(
-            solver, rest, reach[1, len(primitives.moving) :], lambda each: each.assumed[compiled.moment_count :]
-        )
-    if solver.locations:
-        arrays["linear"] = solver.locations.linearise(pilot)
-    baseline = Baseline(compiled, arrays)
-    baseline.upwind = upwind
-    if linear is not None:
-        baseline.linear_equilibrium = linear
-        linear.require_stocks_in_range(stock_volatility(compiled, baseline.snapshot))
-    return baseline, rest
+    return masses * (shares / shares_of(grid, masses))[..., grid.state]

@@ -75,6 +75,25 @@ class Mixture(Sampler):
             sampler.restore(unprefixed(str(i), state))
 
 
+class ThenSimulated(Mixture):
+    """Another sampler, half of whose aggregate states give way to simulated ones after the first round of training.
+
+    Where agents pile up, a shock moves the pile as no mixture of stationary distributions does. A network can then meet
+    its equation at every draw and still be wrong along a path.
+    """
+
+    def __init__(self, first: Sampler) -> None:
+        super().__init__([(first, 1), (Ergodic(), lambda progress: float(progress >= 1))])
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, int], progress: float = 1.0) -> Batch:
+        return (self.samplers[0] if progress < 1 else super()).draw(rng, shape, progress)
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        # Released checkpoints have no paths.
+        if state:
+            super().restore(state)
+
+
 SAMPLERS: dict[str, Callable[[], Sampler]] = {
     "mixed": MixedSteadyState,
     "mixed_steady_state": MixedSteadyState,

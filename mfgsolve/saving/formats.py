@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.classical.baseline import Arrays, Baseline, Recipe
+from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.recipe import Recipe
 from mfgsolve.networks.base import Network
 from mfgsolve.saving.description import pack, unpack
 from mfgsolve.trial import features as seen

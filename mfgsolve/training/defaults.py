@@ -19,7 +19,8 @@ from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
 from mfgsolve.networks.wrapped import Wrapped
 from mfgsolve.samplers.base import Sampler
-from mfgsolve.samplers.mixture import SAMPLERS
+from mfgsolve.samplers.mixture import SAMPLERS, ThenSimulated
+from mfgsolve.samplers.static import MixedSteadyState
 from mfgsolve.support import validation as check
 from mfgsolve.support.memory import require_memory
 from mfgsolve.training.gauss_newton import GaussNewton
@@ -49,6 +50,15 @@ def approximation_from(choice: Approximation | str | None) -> Approximation:
 def sampler_from(choice: Sampler | str | None) -> Sampler:
     """Return a sampler from its name, or itself."""
     return choice if isinstance(choice, Sampler) else check.choose("sampler", choice or "mixed", SAMPLERS)()
+
+
+def for_rounds(sampler: Sampler, primitives: Declarations) -> Sampler:
+    """Return the sampler of all the rounds. The default one gains simulated states where those are cheap.
+
+    Where conditions set prices, its draws follow paths already.
+    """
+    simple = len(primitives.states) == 1 and not primitives.jumping and not primitives.stops
+    return ThenSimulated(sampler) if simple and type(sampler) is MixedSteadyState else sampler
 
 
 def optimizer_config(optimizer: keras.optimizers.Optimizer) -> dict[str, object]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.baseline import Baseline, Recipe
+from mfgsolve.classical.baseline import Baseline
+from mfgsolve.classical.recipe import Recipe
 from mfgsolve.classical.stationary.grid_choice import stretch
 from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.classical.thin_layers import thin_layers

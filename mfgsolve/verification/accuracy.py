@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.baseline import converged_rest
 from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.recipe import converged_rest
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.equations.records import AggregateState

@@ -6,11 +6,12 @@ import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 
-from mfgsolve.classical.baseline import Baseline, Recipe, build_baseline, converged_rest
+from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.risk import Risk
 from mfgsolve.classical.economy_checks import check_ends
+from mfgsolve.classical.recipe import Recipe, build_baseline, converged_rest
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.support.errors import ConvergenceError, EconomyError, ParameterError

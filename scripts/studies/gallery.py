@@ -35,15 +35,15 @@ GALLERY = {
 def against_finite_differences(solution: mfg.Solution) -> Row:
     """Return the gaps in K at rest, and in its response or that of a variable. They include the effect of risk."""
     economy, times = solution.economy, np.array([1.0, 2, 5, 10, 20])
-    up, down = (solution.impulse_response(size, 20) for size in (1e-3, -1e-3))
+    ours = stored.small_response(solution, economy.shocks()[0].name, 20)
     names = ["K", *(each.name for each in economy.variables())]
     row: Row = {"K": gap(solution.steady_state()["K"], mfg.stationary_equilibrium(economy)["K"])}
     # The price of one of two accounts converges slowly, and still finer grids for two states would take hours.
     for resolution in (1, 4) if len(economy.states()) < 2 else (2 if economy.variables() else 1,):
         with contextlib.suppress(mfg.ConvergenceError):
             linear = mfg.linear_response(economy, horizon=20, resolution=resolution)
-            ours = {name: (stored.at(up, name, times) - stored.at(down, name, times)) / 2e-3 for name in names}
-            return row | {"response": max(gap_to_peak(ours[name], stored.at(linear, name, times)) for name in names)}
+            gaps = [gap_to_peak(ours(name, times), stored.at(linear, name, times)) for name in names]
+            return row | {"response": max(gaps)}
     return row | {"unjudged": "the linear response did not converge"}
 
 

@@ -12,13 +12,13 @@ import pandas as pd
 import mfgsolve as mfg
 from mfgsolve.grids.grid import richardson
 from scripts.studies.store import Store
-from tests.gallery import at
+from tests.gallery import at, small_response
 from tests.references import gap_to_peak
 
 TIMES = np.array([0.25, 0.5, 1, 1.5, 2, 3, 5, 10])
 #: Periods that shrink, each with nodes that make the error in wealth shrink alike.
 SHRINKING = {1 / 4: 31, 1 / 8: 61, 1 / 16: 121}
-SHOCKS, RESULTS, SMALL = ("monetary", "patience"), ("Y", "inflation", "K"), 1e-3
+SHOCKS, RESULTS = ("monetary", "patience"), ("Y", "inflation", "K")
 
 
 def _discrete(dt: float, guess: list[float]) -> dict[str, Any]:
@@ -40,9 +40,8 @@ def _network(seed: int) -> dict[str, Any]:
     solution = mfg.solve(mfg.TwoAssetHank(), seed=seed, verbose=False)
     found = {"seconds": time.perf_counter() - started} | {name: [solution.steady_state()[name]] for name in ("K", "r")}
     for shock in SHOCKS:
-        up, down = (solution.impulse_response({shock: size}, TIMES[-1], dt=0.05) for size in (SMALL, -SMALL))
-        for name in RESULTS:
-            found[f"{name} after {shock}"] = ((at(up, name, TIMES) - at(down, name, TIMES)) / (2 * SMALL)).tolist()
+        ours = small_response(solution, shock, TIMES[-1])
+        found |= {f"{name} after {shock}": ours(name, TIMES).tolist() for name in RESULTS}
     return found
 
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from mfgsolve.classical.baseline import converged_rest
 from mfgsolve.classical.ladders import by_parameters
+from mfgsolve.classical.recipe import converged_rest
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.chains import ergodic_shares

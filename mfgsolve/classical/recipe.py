@@ -1,0 +1,146 @@
+"""Makes the baseline of an economy from its stationary equilibria."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgsolve.classical.baseline import NODES, Baseline, shares_of, with_shares
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
+from mfgsolve.classical.ladders import by_parameters, linear_ladders, stationary_ladders, widenings
+from mfgsolve.classical.relaxation import settled, smoothed
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.grid_choice import adapted_grid, headroom, node_counts
+from mfgsolve.classical.stationary.market_clearing import Snapshot, stock_volatility
+from mfgsolve.classical.stationary.solver import StationarySolver
+from mfgsolve.economies.spaces import Shock
+from mfgsolve.equations.declarations import Declarations
+from mfgsolve.equations.structure import VALUE
+
+#: A price that clears a market answers to any error in the sum of what agents do, and the largest is at a limit. So
+#: this share of the nodes resolves the square root there.
+ROOTED = 0.05
+
+
+class Recipe(NamedTuple):
+    """How a baseline is made. Weights that were trained on one do not fit another."""
+
+    #: Whether shares of discrete states that no shock moves are the same in all the distributions that are trained on.
+    exact_shares: bool = True
+    #: Whether the range is wider for shocks that barely move anything, or that calibrated parameters make larger.
+    widens: bool = True
+    #: Whether the masses of two controlled states settle on the simulation's grid.
+    settles: bool = True
+
+
+DECLARED_RANGES = Recipe(widens=False)
+
+
+def _rooted(compiled: CompiledEconomy) -> float:
+    return ROOTED * (len(compiled.primitives.states) == 1 and compiled.primitives.jumping > 0)
+
+
+def _widest(primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.ndarray:
+    """Return bounds of the shocks and stocks that suit all the parameters' values, as of volatility and persistence."""
+    found = [primitives.bounds()]
+    for corner in itertools.product(*ranges):
+        with contextlib.suppress(ValueError):
+            found.append(
+                Declarations(
+                    dataclasses.replace(primitives.economy, **dict(zip(primitives.parameters, corner)))
+                ).bounds()
+            )
+    return np.array([np.min(found, 0)[0], np.max(found, 0)[1]])
+
+
+def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation:
+    """Return the stationary equilibrium from which a baseline is made, and against which a network is checked."""
+    return solver.verified(resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else 1), _rooted(solver.compiled))
+
+
+def build_baseline(
+    solver: StationarySolver,
+    ranges: Sequence[Sequence[float]],
+    points: int = 0,
+    resolution: float = 1.0,
+    recipe: Recipe = DECLARED_RANGES,
+) -> tuple[Baseline, Extrapolation]:
+    """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium."""
+    compiled, pilot = solver.compiled, solver.pilot
+    primitives, grid = compiled.primitives, pilot.grid
+    rest = converged_rest(solver, resolution)
+    low, high = np.hstack(
+        [_widest(primitives, ranges) if recipe.widens else primitives.bounds(), np.reshape(ranges, (-1, 2)).T]
+    )
+    reach = np.array([rest.exogenous - low, high - rest.exogenous])
+    for i, shock in enumerate(primitives.shocks):
+        reach[:, i] = np.maximum(reach[:, i], shock.reach if isinstance(shock, Shock) else 0)
+    if grid.axes:
+        one, main, other = (round(n * resolution) for n in NODES)
+        visited = stationary_ladders(solver, pilot, reach, [2]).mean((0, 1))
+        counts = node_counts(compiled, max(one, points), max(main, points), other)
+        grid = adapted_grid(compiled, pilot, visited, counts, _rooted(compiled))
+    upwind = solver.on(grid)
+    linear = LinearEquilibrium(compiled, upwind) if primitives.defined else None
+    ladders = stationary_ladders(solver, upwind, reach, [1, 2])
+    if linear is not None and primitives.jumping:
+        if recipe.widens:
+            more = np.pad(widenings(linear), (0, len(low) - len(primitives.shocks))) * (high - low) / 2
+            low, high = low - more, high + more
+            reach = np.maximum(reach, [rest.exogenous - low, high - rest.exogenous])
+        ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
+    # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
+    settles = recipe.settles and len(compiled.structure.controlled) > 1 and not primitives.stops
+    mass, control, value = (
+        grid.gather(rest.mass, rest.grid),
+        *(rest.grid.sample(each, grid) for each in (rest.policy if settles else rest.control, rest.value)),
+    )
+    if primitives.stops:
+        # Hazards belong to one grid, and so does the edge of the masses.
+        control = np.hstack([primitives.stops.own(control), upwind.dynamics.control[0, :, -primitives.stops.width :]])
+    gathered, leaks = Snapshot(grid, rest.exogenous, rest.assumed, mass, control), np.zeros(0)
+    if _rooted(compiled) or primitives.stops:
+        mass = smoothed(compiled, gathered, value)
+    elif settles:
+        mass, leaks = settled(compiled, gathered, value)
+    shares = shares_of(grid, ladders) * shares_of(grid, mass) / shares_of(grid, upwind.mass)
+    ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
+    if recipe.exact_shares:
+        ladders = with_shares(grid, ladders, shares)
+    unknowns = np.stack([rest.value if k == VALUE else rest.slope[:, k] for k in compiled.structure.unknowns], -1)
+    arrays = {
+        **{f"axis{d}": axis for d, axis in enumerate(grid.axes)},
+        "low": low,
+        "centre": rest.exogenous,
+        "high": high,
+        "ladders": ladders / ladders.sum(-1, keepdims=True),
+        "mass": mass,
+        "control": control,
+        "value": value,
+        "unknowns": rest.grid.sample(unknowns, grid),
+        "prices": rest.prices,
+        "moments": rest.assumed[: compiled.moment_count],
+        "headroom": headroom(compiled, pilot),
+    }
+    if primitives.stops:
+        arrays["edges"] = np.array([np.hstack(edge) for edge in grid.edges])
+    if leaks.size:
+        arrays["leaks"] = leaks
+    if primitives.solved:
+        arrays["powers"], arrays["solved"] = by_parameters(
+            solver, rest, reach[1, len(primitives.moving) :], lambda each: each.assumed[compiled.moment_count :]
+        )
+    if solver.locations:
+        arrays["linear"] = solver.locations.linearise(pilot)
+    baseline = Baseline(compiled, arrays)
+    baseline.upwind = upwind
+    if linear is not None:
+        baseline.linear_equilibrium = linear
+        linear.require_stocks_in_range(stock_volatility(compiled, baseline.snapshot))
+    return baseline, rest

@@ -120,3 +120,12 @@ def test_a_cached_property_follows_its_parameter():
     economy = taxed(lambda economy: economy.cached)()
     assert economy.cached == 0.1
     require_followed(economy, {"rate": (0.05, 0.2)})
+
+
+def test_a_graph_so_large_that_tensorflow_sums_in_place_still_runs():
+    class Wide:
+        def total(self, x):
+            return tf.reduce_sum(tf.add_n([tf.maximum(x - tf.transpose(x), k) for k in range(12)]))
+
+    graph, x = compilation.Graph(Wide().total), np.zeros((2000, 1))
+    assert [float(graph(x)) for _ in range(2)] == [66 * 2000**2] * 2

@@ -65,6 +65,17 @@ def _called(function: Any, *arguments: Any) -> Any:
     return getattr(function, FLAT_CALL)(flat, function.captured_inputs)
 
 
+def _called_in_order(function: Any, *arguments: Any) -> Any:
+    """Call it on one thread, unless it is so large that TensorFlow sums in place, as only its usual executor can."""
+    if not hasattr(function, "large"):
+        try:
+            with tf.experimental.function_executor_type(IN_ORDER):
+                return _called(function, *arguments)
+        except tf.errors.UnimplementedError:
+            function.large = True
+    return _called(function, *arguments)
+
+
 def _unpacked(numbers: tf.Tensor, shapes: Sequence[tuple[int, ...]]) -> Iterator[tf.Tensor]:
     """Yield tensors of some shapes from a vector that has the scalars first. Each operation takes long to trace."""
     first, *others = tf.split(numbers, [shapes.count(()), *(int(np.prod(shape)) for shape in shapes if shape)])
@@ -165,8 +176,7 @@ class Graph:
             return _called(function.enclosed, *inputs)
         if not self.any_length and not tf.executing_eagerly():
             return function(numbers, weights, *arguments)
-        with tf.experimental.function_executor_type(IN_ORDER):
-            return _called(function, numbers, weights, *tf.nest.map_structure(_tensor, arguments))
+        return _called_in_order(function, numbers, weights, *tf.nest.map_structure(_tensor, arguments))
 
     def _by_handle(self, variables: Sequence[keras.Variable]) -> bool:
         """Whether the graph reads the variables itself, which saves a call for each.

@@ -23,6 +23,9 @@ FOLLOWER_STEPS = 20
 #: A threshold moves only a little in a step. So with stops, the draws start at this share of their range, and fill it
 #: over this share of the steps.
 NARROWEST, WIDENING = 0.25, 0.12
+#: Where a condition sets a price among agents who stop, as with entry, some draws are always amid a rush of stops.
+#: At full weight they throw training off, so it stays this much steadied. The checks give them their full weight.
+STILL_STEADIED = 0.25
 
 
 class Schedule:
@@ -110,6 +113,7 @@ class MasterEquation(keras.Model):
         self.network, self.variables_network = temporary.trial.network, temporary.variables.network
         self.policy_network, self.locator = policy and policy.network, temporary.variables.locator
         self.rho, self.speed = temporary.primitives.rho, temporary.baseline.speed
+        self.least_steadied = STILL_STEADIED * bool(temporary.primitives.stops and temporary.variables.count)
         self.built = True
 
     @property
@@ -163,7 +167,8 @@ class MasterEquation(keras.Model):
     ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson]:
         optimizer, replicas = self.optimizer, tf.distribute.get_replica_context().num_replicas_in_sync
         inverse_step = (1 - tf.cast(fitting, tf.float64)) * optimizer.inverse_step(self.rho, self.speed)
-        pace = Pace(tf.constant(1.0, tf.float64), optimizer.steadying() * float(self.schedule.steadied))
+        steadied = tf.maximum(optimizer.steadying(), self.least_steadied) * float(self.schedule.steadied)
+        pace = Pace(tf.constant(1.0, tf.float64), steadied)
         stencil, rate = self.graphs.stencil(weights, batch, pace), tf.cast(optimizer.learning_rate, tf.float64)
         now, jacobian = self.graphs.linearised(weights, stencil, guess, fitting, inverse_step)
         direction = optimizer.share() * optimizer.direction(jacobian, now.rows, guess.shape[0])

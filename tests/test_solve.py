@@ -63,6 +63,8 @@ def test_warm_start_is_short_and_right():
 
 def test_firms():
     solution = solved(mfg.FirmDynamics())
+    # Forced paths with steps so long that they spread the firms out would ask for round after round.
+    assert len(solution.history) < 150
     rest, capital = solution.steady_state(), FIRMS["capital"]
     assert solution.accuracy.residual_mse < 7.4e-7
     assert gap([rest["K"], rest["w"]], [FIRMS["K"], FIRMS["w"]]) < 1e-3

@@ -147,14 +147,19 @@ class RecursiveEquilibrium:
             if values.min() < low - margin or values.max() > high + margin:
                 worst = values.min() if low - values.min() > values.max() - high else values.max()
                 found.append(f"{name}={worst:.4g} is outside the trained range [{low:.4g}, {high:.4g}]")
-        low, high = self.representation.low, self.representation.high
-        if masses is not None and low.size:
-            code = self.representation.code(tf.constant(self.representation.represent(masses))).numpy()
-            # The first entry moves prices. The others matter less, and get more room.
-            room = (high - low) * np.where(np.arange(len(low)) == 0, 0.05, 0.5)
-            if ((code < low - room) | (code > high + room)).any():
-                found.append("the distribution is unlike those that the network was trained on")
+        if masses is not None and self.is_unfamiliar(masses):
+            found.append("the distribution is unlike those that the network was trained on")
         return found
+
+    def is_unfamiliar(self, masses: np.ndarray) -> bool:
+        """Whether any of some distributions [aggregate state, node] is well outside the trained range."""
+        low, high = self.representation.low, self.representation.high
+        if not low.size:
+            return False
+        code = self.representation.code(tf.constant(self.representation.represent(masses))).numpy()
+        # The first entry moves prices. The others matter less, and get more room.
+        room = (high - low) * np.where(np.arange(len(low)) == 0, 0.05, 0.5)
+        return bool(((code < low - room) | (code > high + room)).any())
 
     def warn_if_outside(
         self, exogenous: np.ndarray, masses: np.ndarray | None = None, x: np.ndarray | None = None

@@ -20,6 +20,8 @@ SHORT_SPELL, LONG_SPELL = 1.0, 9.0
 #: The first step, over the time in which the fastest shock plays out; the steps' growth; and the agents' horizons
 #: that the paths last.
 FIRST_STEP, GROWTH, HORIZONS = 0.1, 1.35, 3.0
+#: Steps that lead outside the trained range are cut by at most this factor.
+MOST_SHORTENED = 8
 #: The place of a regime in the exogenous vector and of one of its values, or None for all regimes at their means.
 Held = tuple[int, int] | None
 
@@ -117,6 +119,22 @@ class ForcedPaths:
             found[date] = (label, "", following, AggregateState(*(part[date] for part in path.states)))
         return list(found.values())
 
+    def _run(self, masses: np.ndarray, path: ShockPath) -> AggregateState:
+        """Return the states [date, path, entry], by long steps if those will do.
+
+        They spread a narrow distribution out, which may take it where no true path goes.
+        """
+        simulator = self.equilibrium.simulator
+
+        def states(longest: float) -> AggregateState:
+            return AggregateState(*map(np.array, zip(*map(simulator.settled, simulator.run(masses, path, longest)))))
+
+        found = states(longest := simulator.longest_safe_step(self.rest, self.t[-1]))
+        if self.equilibrium.primitives.defined or not self.equilibrium.is_unfamiliar(np.vstack(found.population)):
+            return found
+        shorter = max(simulator.centred_step(self.rest), longest / MOST_SHORTENED)
+        return states(shorter) if shorter < longest else found
+
     def _simulated(self, starts: list[tuple[str, str, Held, AggregateState]]) -> list[ForcedPath]:
         if not starts:
             return []
@@ -135,10 +153,7 @@ class ForcedPaths:
                 np.where(within, levels, centre[i]),
                 np.where(within[1:], levels, centre[i]),
             )
-        longest = simulator.longest_safe_step(self.rest, self.t[-1])
-        exogenous, masses = map(
-            np.array, zip(*map(simulator.settled, simulator.run(masses, ShockPath(*path[:3]), longest)))
-        )
+        exogenous, masses = self._run(masses, ShockPath(*path[:3]))
         # A path is judged for as long as its stocks stay where the solution was wanted.
         outside = ((exogenous < baseline.low - 1e-9) | (exogenous > baseline.high + 1e-9))[..., simulator.stocks]
         judged = np.maximum(np.cumprod(within & ~outside.any(-1), 0).sum(0), 1)

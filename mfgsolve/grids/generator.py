@@ -56,11 +56,13 @@ class Generator:
             self._add(stride, up / grid.above[:, d] + variance * grid.diffusion[0][:, d])
             self._add(-stride, down / grid.below[:, d] + variance * grid.diffusion[1][:, d])
         self._motion = sum(self.diagonals.values())
+        table = dynamics.rates.reshape(self.batch, -1, grid.states, grid.states)
         for shift in (*range(1 - grid.states, 0), *range(1, grid.states)):
-            rates = np.zeros((self.batch, grid.size // grid.states, grid.states))
-            table = dynamics.rates.reshape(*rates.shape, grid.states)
-            rates[..., max(-shift, 0) : grid.states - max(shift, 0)] = np.diagonal(table, shift, 2, 3)
-            self._add(shift, rates.reshape(self.batch, -1))
+            # Of many discrete states, each mostly leads to its neighbours alone.
+            if (band := np.diagonal(table, shift, 2, 3)).any() or not grid.axes:
+                rates = np.zeros(table.shape[:-1])
+                rates[..., max(-shift, 0) : grid.states - max(shift, 0)] = band
+                self._add(shift, rates.reshape(self.batch, -1))
         self.outflow: np.ndarray = np.add.reduce(list(self.diagonals.values()))
         self.jumps: sparse.csr_array | None = None
         if dynamics.jump_rates.shape[-1]:

@@ -107,14 +107,14 @@ def _breadth(economy: mfg.Economy, seed: int) -> dict[str, Any]:
     started = time.perf_counter()
     solution = attempt(economy=economy, seed=seed)
     solved = time.perf_counter()
-    solution.simulate(horizon=100, dt=0.5, paths=100)
+    solution.simulate(horizon=20, dt=0.5, paths=100)
     found = {"seconds": solved - started, "s, 100 paths": time.perf_counter() - solved}
     return found | {"steps": len(solution.history), "passed": solution.accuracy.passed}
 
 
 def breadth(store: Store, options: Any) -> None:
     """Tabulate the time and memory of whole solves, with more discrete states and with more shocks."""
-    economies = {f"{count} states": _with_states(count) for count in (2, 20)}
-    economies |= {f"{count} shocks": ManyShocks(count=count) for count in (1, 2, 4, 7)}
+    economies = {f"{count} shocks": ManyShocks(count=count) for count in (1, 2, 4, 7)}
+    economies |= {f"{count} states": _with_states(count) for count in (2, 20)}
     rows = {name: store.run(f"breadth-{name}", _breadth, each, options.seeds[0]) for name, each in economies.items()}
     store.table("breadth", pd.DataFrame(rows).T)

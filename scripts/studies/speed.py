@@ -44,6 +44,15 @@ found[f"GB, after {COUNT} solves"] = psutil.Process().memory_info().rss / 1e9
 timed("s, 1,000 paths of 100 years", lambda: first.simulate(horizon=100, dt=0.5, paths=1000))
 timed("s, 1 path of 1,000 years", lambda: first.simulate(horizon=1000, dt=0.25))
 """,
+    "warm": """
+economy, first = mfg.KrusellSmith(gamma=2.31), mfg.solve(mfg.KrusellSmith(), seed=SEED, verbose=False)
+right = mfg.linear_response(economy, horizon=20, dt=0.1)["K"]
+for name, start in (("warm", first), ("cold", None)):
+    solution = mfg.solve(economy, start=start, seed=SEED, verbose=False)
+    up, down = (solution.impulse_response(size, 20, dt=0.1)["K"] for size in (1e-3, -1e-3))
+    found[f"error in the response of K, {name}"] = 100 * abs((up - down) / 2e-3 - right).max() / abs(right).max()
+    found[f"residual MSE, {name}"] = solution.accuracy.residual_mse
+""",
     "transition": """
 z = [0.02 * 0.951229**k for k in range(600)]
 timed("s, 600-step transition", lambda: mfg.finite_difference_transition(mfg.KrusellSmith(), z))

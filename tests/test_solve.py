@@ -46,7 +46,9 @@ def test_other_approximations(approximation, residual, response):
 
 @pytest.mark.extended
 def test_spillover_is_trained_right_and_saved(tmp_path):
-    solution = mfg.solve(mfg.KrusellSmith(), network=mfg.MLP(spillover=True), verbose=False)
+    # The first round of a default solve is too short for the thin layer to be what limits the residual.
+    options = {"network": mfg.MLP(spillover=True), "training": mfg.Training(steps=200, tolerance=0)}
+    solution = mfg.solve(mfg.KrusellSmith(), verbose=False, **options)
     assert solution.model.count_params() > solved(mfg.KrusellSmith()).model.count_params()
     assert solution.accuracy.residual_mse < 1e-8
     assert consumption_gap(solution, KS) < 5e-4

@@ -86,7 +86,7 @@ class ThenSimulated(Mixture):
         super().__init__([(first, 1), (Ergodic(), lambda progress: float(progress >= 1))])
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, int], progress: float = 1.0) -> Batch:
-        return (self.samplers[0] if progress < 1 else super()).draw(rng, shape, progress)
+        return self.samplers[0].draw(rng, shape, progress) if progress < 1 else super().draw(rng, shape, progress)
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         # Released checkpoints have no paths.

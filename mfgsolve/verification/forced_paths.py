@@ -130,7 +130,7 @@ class ForcedPaths:
             return AggregateState(*map(np.array, zip(*map(simulator.settled, simulator.run(masses, path, longest)))))
 
         found = states(longest := simulator.longest_safe_step(self.rest, self.t[-1]))
-        if self.equilibrium.primitives.defined or not self.equilibrium.is_unfamiliar(np.vstack(found.population)):
+        if self.equilibrium.primitives.defined or not self.equilibrium.is_unfamiliar(np.concatenate(found.population)):
             return found
         shorter = max(simulator.centred_step(self.rest), longest / MOST_SHORTENED)
         return states(shorter) if shorter < longest else found

@@ -71,15 +71,17 @@ def test_no_income_at_a_limit_of_almost_zero():
     assert solved(economy).steady_state()["K"] == pytest.approx(mfg.stationary_equilibrium(economy)["K"], rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_pile_of_agents_that_a_shock_moves():
-    """A persistent income leaves many at rest beside the penalty. Without simulated draws K's response is 6% off."""
+    """A persistent income leaves many at rest beside the penalty. Stationary draws alone need twice the steps."""
     levels, rates = gallery.rouwenhorst(7)
     economy = mfg.KrusellSmith(labor=levels, switching_rates=rates, a_max=80.0)
-    solution = solved(economy)
+    solution = mfg.solve(economy, seed=1, verbose=False)
+    assert solution.accuracy["result_error"] < 0.01 and len(solution.history) <= 280
     path = solution.impulse_response(-0.03, 100)
     ours = path["K"] - solution.steady_state()["K"]
-    theirs = mfg.finite_difference_transition(economy, path["z"][:-1])["K"] - mfg.stationary_equilibrium(economy)["K"]
+    means = (path["z"][:-1] + path["z"][1:]) / 2
+    theirs = mfg.finite_difference_transition(economy, means)["K"] - mfg.stationary_equilibrium(economy)["K"]
     assert gallery.gap_to_peak(ours[:200], theirs[:200]) < 0.015
 
 

@@ -4,6 +4,7 @@ import pytest
 import mfgsolve as mfg
 from mfgsolve.samplers.base import Feedback
 from mfgsolve.samplers.mixture import SAMPLERS
+from mfgsolve.training.defaults import for_rounds
 from tests.conftest import untrained
 
 
@@ -61,3 +62,13 @@ def test_mixture_follows_its_schedule(equilibrium):
         equilibrium.representation
     )
     assert [int(np.sum(sampler.draw(rng(), (10, 1), progress).exogenous == 1)) for progress in (0, 0.5, 1)] == [0, 4, 8]
+
+
+def test_further_rounds_take_half_of_their_states_from_simulations(equilibrium):
+    plain = mfg.MixedSteadyState()
+    sampler = for_rounds(plain, equilibrium.primitives).bound(equilibrium.representation)
+    first = plain.bound(equilibrium.representation).draw(rng(), (10, 2))
+    assert np.array_equal(sampler.draw(rng(), (10, 2), 0.9).population, first.population)
+    sampler.restore({})
+    sampler.update(Feedback(None, (10, 2), equilibrium.simulator), rng(), 1.0)
+    assert np.isin(sampler.draw(rng(), (10, 2), 1.0).exogenous, sampler.state()["1.exogenous"]).sum() == 5

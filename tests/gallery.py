@@ -393,9 +393,9 @@ def at(path, result, times):
     return np.interp(times, path.t, path[result])
 
 
-def small_response(solution, shock, horizon, dt=0.05):
+def small_response(solution, shock, horizon):
     """The response to a unit of a shock, as a function of (result, times). It has no terms of even order."""
-    up, down = (solution.impulse_response({shock: size}, horizon, dt=dt) for size in (1e-3, -1e-3))
+    up, down = (solution.impulse_response({shock: size}, horizon, dt=0.05) for size in (1e-3, -1e-3))
     return lambda result, times: (at(up, result, times) - at(down, result, times)) / 2e-3
 
 

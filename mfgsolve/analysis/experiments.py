@@ -79,7 +79,7 @@ class Experiments:
         warn_of_shares(equilibrium.baseline.compiled, equilibrium.baseline.snapshot, mass)
         longest = simulator.longest_step(self._rest)
         if fine:
-            longest = min(longest, max(simulator.centred_step(self._rest), longest / 8))
+            longest = simulator.centred_step(self._rest, longest)
         results, (dates, masses), sample, sampled = Recorder(simulator, mass, longest, keep).record(path)
         visited = masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200] if keep else mass[None]
         # A large batch is bound to touch the ends of the range, so only more than a rare visit counts.

@@ -22,6 +22,8 @@ from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium,
 CHUNK = 64
 #: The longest step, as a share of the time in which a typical agent forgets its state.
 LONGEST_STEP = 0.4
+#: To keep the scheme second order for most agents, a step is cut by at most this factor.
+MOST_SHORTENED = 8
 #: The edge of a distribution comes to fit new thresholds within this share of that time. A rough search for it
 #: has so many rounds, with one continuous state and with two.
 SETTLING, ROUGH_ROUNDS = 0.02, (3, 1)
@@ -206,11 +208,12 @@ class Simulator:
         """Whether aggregates move the shares of the discrete states."""
         return bool(self.grid.axes and self._turnover(AggregateState(self.baseline.centre, self.baseline.mass)))
 
-    def centred_step(self, rest: AggregateState) -> float:
-        """Return the step beyond which positivity makes the scheme first order for most agents."""
+    def centred_step(self, rest: AggregateState, longest: float) -> float:
+        """Return a step cut from `longest` towards that beyond which positivity makes the scheme first order."""
         if self.stopping:
-            return np.inf
-        return 1.5 / float(self.generator(rest.exogenous[None], rest.population[None]).outflow[0] @ rest.population)
+            return longest
+        outflow = float(self.generator(rest.exogenous[None], rest.population[None]).outflow[0] @ rest.population)
+        return min(longest, max(1.5 / outflow, longest / MOST_SHORTENED))
 
     def run(
         self,

@@ -20,8 +20,6 @@ SHORT_SPELL, LONG_SPELL = 1.0, 9.0
 #: The first step, over the time in which the fastest shock plays out; the steps' growth; and the agents' horizons
 #: that the paths last.
 FIRST_STEP, GROWTH, HORIZONS = 0.1, 1.35, 3.0
-#: Steps that lead outside the trained range are cut by at most this factor.
-MOST_SHORTENED = 8
 #: The place of a regime in the exogenous vector and of one of its values, or None for all regimes at their means.
 Held = tuple[int, int] | None
 
@@ -132,7 +130,7 @@ class ForcedPaths:
         found = states(longest := simulator.longest_safe_step(self.rest, self.t[-1]))
         if self.equilibrium.primitives.defined or not self.equilibrium.is_unfamiliar(np.concatenate(found.population)):
             return found
-        shorter = max(simulator.centred_step(self.rest), longest / MOST_SHORTENED)
+        shorter = simulator.centred_step(self.rest, longest)
         return states(shorter) if shorter < longest else found
 
     def _simulated(self, starts: list[tuple[str, str, Held, AggregateState]]) -> list[ForcedPath]:

@@ -60,6 +60,12 @@ class Attempt(NamedTuple):
     accuracy: Accuracy
     strayed: bool
 
+    @property
+    def shortfall(self) -> float:
+        """The largest ratio of a failing check to its limit. It is infinite if one has no value or training strayed."""
+        ratios = [each.value / each.tolerance if each.tolerance else np.inf for each in self.accuracy.failures]
+        return np.inf if self.strayed or np.isnan(ratios).any() else max(ratios, default=0.0)
+
 
 @solver_settings
 def check_economy(economy: Economy) -> None:
@@ -160,18 +166,19 @@ def solve(
 
     grids = (request.approximation.nodes(), request.resolution)
     yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, layout.recipe)
-    attempt = _attempt(yardstick, request, layout, start, saved, verbose)
+    best = attempt = _attempt(yardstick, request, layout, start, saved, verbose)
     while not attempt.accuracy.passed and (
         retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)
     ):
         request, remedy = retry
         announce(attempt.accuracy, remedy, verbose and is_chief(request.strategy))
         attempt = _attempt(yardstick, request, Layout(), None, None, verbose, again=True)
+        best = min(attempt, best, key=lambda each: each.shortfall)
 
-    solution = _solution(attempt, economy, ranges, equations)
-    if not attempt.accuracy.passed:
+    solution = _solution(best, economy, ranges, equations)
+    if not best.accuracy.passed:
         raise ConvergenceError(
-            f"The solution failed its checks: {summary(attempt.accuracy)}.\n\n{attempt.accuracy} "
+            f"The solution failed its checks: {summary(best.accuracy)}.\n\n{best.accuracy} "
             "This error's `solution` holds what training reached.",
             solution,
         )

@@ -1,9 +1,12 @@
 """Economies as users first write them solve with default settings. The whole gallery is a benchmark."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import mfgsolve as mfg
+from mfgsolve import solver
 from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.training.request import checked_request
 from mfgsolve.verification.recovery import Lookout, next_request
@@ -57,6 +60,27 @@ def test_a_near_miss_gets_a_larger_network_once_and_only_by_default():
         next_request(checked_request(baseline.compiled, {"seed": 0, "network": "mlp"}), baseline, failure, False)
         is None
     )
+
+
+@pytest.mark.parametrize(
+    ("second", "strayed", "kept"),
+    [(0.5, False, 0.02), (np.nan, False, 0.02), (0.011, True, 0.02), (0.015, False, 0.015)],
+)
+def test_an_error_holds_the_attempt_that_came_nearest(monkeypatch, second, strayed, kept):
+    verdicts = iter([(0.02, False), (second, strayed)])
+
+    def trained(*arguments, **options):
+        value, lost = next(verdicts)
+        return solver.Attempt(None, {}, Accuracy((Check("residual", "Residual", value, 0.01),)), lost)
+
+    monkeypatch.setattr(solver, "_attempt", trained)
+    monkeypatch.setattr(solver, "_solution", lambda attempt, *others: attempt)
+    monkeypatch.setattr(
+        solver.Yardstick, "build", lambda *_: SimpleNamespace(baseline=stationary(mfg.KrusellSmith())[1])
+    )
+    with pytest.raises(mfg.ConvergenceError, match=f"Residual is {kept:.2%}") as caught:
+        mfg.solve(mfg.KrusellSmith(), verbose=False)
+    assert caught.value.solution.accuracy["residual"] == kept
 
 
 @pytest.mark.extended

@@ -10,6 +10,9 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.shocks import ShockProcess
+from mfgsolve.verification.accuracy import large_shock_check
+from mfgsolve.verification.comparison import Gaps
+from mfgsolve.verification.yardstick import Yardstick
 from tests import gallery, risky
 from tests.conftest import extended, solved
 from tests.gallery import CASES, PerpetualYouth, PublicDebt, Regimes, wealth
@@ -33,6 +36,20 @@ def test_format_2_opens_whole(hank):
     assert hank.model(inputs).numpy()[:, 0] == pytest.approx(
         hank.policy([0.5, 2.0], 1, z={"patience": 0.03}), rel=1e-12
     )
+
+
+def test_large_shocks_reject_wrong_paths_and_do_not_apply_if_their_grids_disagree(hank):
+    equilibrium = hank.model.equilibrium
+    large = Yardstick.around(equilibrium.baseline).large
+    peaks = large.peaks(equilibrium.temporary.variables.spreads)
+
+    def checked(factor, error):
+        theirs = large._replace(moves=factor * large.moves, risk=0 * large.risk, errors=error * factor * peaks)
+        return large_shock_check(equilibrium, hank.model.record.rest, Gaps(0, 0, 0, 0), theirs)
+
+    assert checked(1, 0).value < 0.05 and not checked(1.2, 0).passed
+    assert not checked(0.5, 0.2).passed and not checked(2, 0.2).passed
+    assert "two grids" in checked(2, 1).skipped
 
 
 def test_bonds_and_goods_clear_along_a_path(hank):

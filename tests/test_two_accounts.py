@@ -10,8 +10,6 @@ from mfgsolve.classical.stationary.paired_upwind import PairedUpwind
 from mfgsolve.classical.stationary.upwind import Problem, Upwind
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid, richardson
-from mfgsolve.verification.responses import large_shock_gaps
-from mfgsolve.verification.yardstick import Yardstick
 from tests import gallery
 from tests.conftest import solved, stationary
 from tests.references import gap, gap_to_peak
@@ -136,17 +134,6 @@ def test_a_market_for_one_account():
     assert gaps["K"] < 0.03 and gaps["C"] < 0.03 and gaps["i"] < theirs.error
     if gaps["i"] >= 0.03:
         pytest.xfail("Finite differences are too rough to confirm the liquid rate to 3%.")
-
-
-@pytest.mark.extended
-def test_large_shocks_reject_a_wrong_rate_beyond_the_error_of_their_grids():
-    solution = solved(gallery.BondsAndCapital())
-    equilibrium = solution.model.equilibrium
-    large, rest = Yardstick.around(equilibrium.baseline).large, solution.model.record.rest
-    (limit,) = (each.tolerance for each in solution.accuracy.checks if each.name == "large_shock_gap")
-    assert large_shock_gaps(equilibrium, rest, large).max() < limit
-    for factor in (0.5, 2):
-        assert large_shock_gaps(equilibrium, rest, large._replace(moves=factor * large.moves)).max() > limit
 
 
 @pytest.mark.extended

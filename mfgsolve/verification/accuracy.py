@@ -35,6 +35,8 @@ RESPONSE = 0.1
 #: Perfect foresight is a yardstick only while risk earns at most this room: after a large shock as a share of the peak,
 #: and in the policy's response as a multiple of that response and the tolerance.
 MOST_ROOM, MOST_MOVED = 0.1, 1.5
+#: Nor is it one if its own error is above this share of the peak in every variable.
+ROUGHEST = 0.25
 #: Beyond this gap at rest, a network is too wrong for its dynamics to be worth checking.
 HOPELESS = 0.1
 NO_YARDSTICK = (
@@ -195,12 +197,14 @@ def _response_check(equilibrium: RecursiveEquilibrium, at: AggregateState, shift
     return Check(name, label, float(gaps.max()), RESPONSE * (tolerance + size + moved), where=where)
 
 
-def _large_shock_check(equilibrium: RecursiveEquilibrium, at: AggregateState, shift: Gaps, large: LargeShocks) -> Check:
+def large_shock_check(equilibrium: RecursiveEquilibrium, at: AggregateState, shift: Gaps, large: LargeShocks) -> Check:
     """Check the variables' paths after those large shocks that dwarf the risk."""
     name, label = "large_shock_gap", "Variables after large shocks against perfect foresight"
     rooms = large.risk + shift.variables
     if not (usable := np.flatnonzero(rooms <= MOST_ROOM)).size:
         return Check.not_applicable(name, label, f"risk is too large for perfect foresight to be near. {COVERED}")
+    if (rough := (large.errors / large.peaks(equilibrium.temporary.variables.spreads))[usable].min()) > ROUGHEST:
+        return Check.not_applicable(name, label, f"two grids give paths that differ by {rough:.0%}. {COVERED}")
     gaps = large_shock_gaps(equilibrium, at, large)[usable]
     path, j = worst(gaps)
     start = economy_at(equilibrium.primitives, large.path.dates[0, usable[path]])
@@ -264,7 +268,7 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
             *_random_path_checks(equilibrium, rests, tolerance),
         ]
         if yardstick.large is not None:
-            checks.append(_large_shock_check(equilibrium, rests[0], plain, yardstick.large))
+            checks.append(large_shock_check(equilibrium, rests[0], plain, yardstick.large))
         paths = PathChecks(PathErrors(Probe(equilibrium, yardstick.linear), ForcedPaths(equilibrium, rests[0])), room)
         checks += [paths.euler(tolerance), *([paths.conditions()] if equilibrium.primitives.jumping else [])]
         checks = [paths.results(), risk_check(yardstick.risk, paths), *checks]

@@ -45,6 +45,10 @@ class LargeShocks(NamedTuple):
     risk: np.ndarray
     errors: np.ndarray
 
+    def peaks(self, spreads: np.ndarray) -> np.ndarray:
+        """Return the largest moves [path, variable], given how far each variable usually moves."""
+        return np.maximum(np.abs(self.moves).max(0), LEAST_PEAK * spreads)
+
 
 def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | None:
     """Solve for the perfect-foresight paths, if the economy has variables that conditions define.
@@ -101,8 +105,7 @@ def large_shock_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState, thei
     flat = AggregateState(*(np.vstack([part.reshape(-1, part.shape[-1]), rest]) for part, rest in zip(states, at)))
     solved = equilibrium.primitives.solved_in(simulator.flows(flat).prices)[:, : variables.count]
     ours = (solved[:-1] - solved[-1]).reshape(theirs.moves.shape)
-    peaks = np.maximum(np.abs(theirs.moves).max(0), LEAST_PEAK * variables.spreads)
-    return np.maximum(np.abs(ours - theirs.moves).max(0) - theirs.errors, 0) / peaks
+    return np.maximum(np.abs(ours - theirs.moves).max(0) - theirs.errors, 0) / theirs.peaks(variables.spreads)
 
 
 def response_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState) -> tuple[np.ndarray, np.ndarray]:

@@ -35,7 +35,8 @@ class Rounds(NamedTuple):
     def planned(cls, primitives: Declarations, given: Training, options: Training) -> Rounds:
         """Return them for what the user has `given`, and the same `options` with their defaults."""
         steps, points = int(options.steps or 1), int(options.points or 1)
-        if given.steps or given.seconds:
+        # A likelihood sums the errors of a family of solutions over all dates, so that gets one long round.
+        if given.steps or given.seconds or primitives.parameters:
             return cls(steps, round(MOST * steps), points)
         halved = not (given.points or given.states) and points >= 2 * FEWEST_POINTS and len(primitives.states) < 2
         # Few agents are near a threshold.

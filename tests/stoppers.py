@@ -280,3 +280,54 @@ class Bankruptcy(Default):
 
     def stopping(self, x, z, q):
         return [mfg.Stop(-x.pick([self.stigma, 3 * self.stigma]), to=0.0)]
+
+
+@dataclass(frozen=True)
+class Wear(mfg.Economy):
+    """A durable d wears out at a known pace, and costs a rent, and a fee to change. The taste for it switches."""
+
+    rho: float = 0.05
+    wear: float = 0.15
+    fee: float = 0.05
+    tastes: tuple = (0.22, 0.28)
+    eta: float = 0.5
+    sigma: float = 0.01
+
+    def states(self):
+        return [mfg.State("d", 0.3, 3.5)]
+
+    def shocks(self):
+        return [mfg.Shock("z", self.eta, self.sigma)]
+
+    def discrete_states(self):
+        return 2
+
+    def switching(self, x, z, q, values):
+        return x.row([[0, 0.5], [0.5, 0]])
+
+    def payoff(self, c, x, z, q):
+        return x.pick(self.tastes) * tf.exp(z) * tf.math.log(x.d) - (self.rho + self.wear) * x.d
+
+    def drift(self, c, x, z, q):
+        return -self.wear * x.d
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(-self.fee, to="best")]
+
+    def aggregates(self, z, q, population):
+        return {"rate": population.stopping()}
+
+    def band(self):
+        """The lower threshold, the target and the upper threshold, if both tastes are the first."""
+        taste, rho, wear = self.tastes[0], self.rho, self.wear
+        power, rent = -rho / wear, rho + wear
+
+        def value(d, weight):
+            return taste * (np.log(d) - wear / rho) / rho - d + weight * d**power
+
+        def gaps(unknowns):
+            low, target, high, weight = unknowns
+            slopes = [taste / rho / d - 1 + weight * power * d ** (power - 1) for d in (low, target)]
+            return [*slopes, *(value(target, weight) - value(d, weight) - self.fee for d in (low, high))]
+
+        return optimize.fsolve(gaps, [0.6 * taste / rent, 1.4 * taste / rent, 2 * taste / rent, 11.0])[:3]

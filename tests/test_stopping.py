@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mfgsolve as mfg
-from tests.stoppers import Calvo, Default, Diagonal, Durables, Leland, Retirement, TwoGaps, menu_band
+from tests.stoppers import Calvo, Default, Diagonal, Durables, Leland, Retirement, TwoGaps, Wear, menu_band
 
 rest_of = functools.cache(mfg.stationary_equilibrium)
 
@@ -54,6 +54,17 @@ def test_lumpy_investment_replaces_what_wears_out():
     capital = response["K"]
     gross = np.diff(capital) / 0.1 + economy.delta * (capital[1:] + capital[:-1]) / 2
     assert response["I"][:-1] == pytest.approx(gross, abs=5e-3 * gross.max())
+
+
+def test_a_range_is_extended_to_a_best_target_beyond_it():
+    @dataclass(frozen=True)
+    class Short(Wear):
+        def states(self):
+            return [mfg.State("d", 0.3, 1.5)]
+
+    economy = Short(tastes=(0.25, 0.25))
+    lowest = mfg.stationary_equilibrium(economy).thresholds().iloc[0]
+    assert [lowest["threshold"], lowest["target"]] == pytest.approx(economy.band()[:2], rel=2e-3)
 
 
 def test_a_chance_that_comes_at_a_rate():

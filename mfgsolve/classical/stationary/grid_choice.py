@@ -88,6 +88,10 @@ def _leaks(compiled: CompiledEconomy, pilot: GridEquilibrium, axis: int, side: i
         return bool(pilot.mass[distance < 0.1 * (nodes[-1] - nodes[0])].sum() > NEGLIGIBLE_MASS)
     edge = distance == 0
     jumps_out = inward * (dynamics.jump_targets[0, ..., axis] - nodes[-side]) < 0
+    if stops := compiled.primitives.stops:
+        # The best place is sought on the grid, so it stays at an edge that it would cross.
+        best = [i - len(stops.kinds) for i, kind in enumerate(stops.kinds) if kind.best == axis]
+        jumps_out[:, best] |= np.isclose(dynamics.jump_targets[0][:, best, axis], nodes[-side])
     held = inward * dynamics.drift[0, edge, axis] < 1e-9
     born_out = dynamics.births.size and (inward * (dynamics.birthplace[0, :, axis] - nodes[-side]) < 0).any()
     return bool(held.any() or dynamics.variance[0, edge, axis].any() or jumps_out.any() or born_out)

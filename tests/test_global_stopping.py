@@ -10,7 +10,9 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation import stopping_steps
+from mfgsolve.trial.boundary import Smooth
 from mfgsolve.trial.features import Point, Softened
+from mfgsolve.trial.resting_stops import obstacles
 from mfgsolve.verification.limit_stops import limit_stop_checks
 from tests.conftest import solved, stationary, untrained
 from tests.stoppers import (
@@ -18,9 +20,11 @@ from tests.stoppers import (
     Calvo,
     Coupons,
     Default,
+    Diagonal,
     Durables,
     Leland,
     Retirement,
+    Wear,
     calm,
     menu_band,
     response_gaps,
@@ -108,6 +112,47 @@ def test_a_threshold_in_two_states_and_its_network_fails_with_another_payoff(tmp
     with pytest.warns(mfg.EquationsChangedWarning, match="stopping"):
         wrong = mfg.load(path, economy=type("Coupons", (Coupons,), {"stopping": stopping}))
     assert "policy_gap" in {each.name for each in wrong.check().failures}
+
+
+@pytest.mark.extended
+def test_a_band_that_runs_across_two_states():
+    solution = mfg.solve(Diagonal(), seed=171, verbose=False)
+    table, band = solution.thresholds().query("-0.09 < y < 0.09"), risky_band(mfg.MenuCosts())
+    assert len(table) > 20 and (table["threshold"] - table["y"]).abs().to_numpy() == pytest.approx(band, rel=5e-3)
+    assert solution.steady_state()["frequency"] == pytest.approx((0.1 / band) ** 2, rel=1e-2)
+
+
+@pytest.mark.extended
+def test_a_durable_that_only_wears_out():
+    economy = calm(Wear(tastes=(0.25, 0.25)))
+    table, (low, target, high) = solved(economy).thresholds().query("state == 0"), economy.band()
+    assert table["threshold"].tolist() == pytest.approx([low, high], rel=2e-3)
+    assert table["target"].to_numpy() == pytest.approx(target, rel=2e-3)
+    assert solved(Wear()).steady_state()["rate"] == pytest.approx(mfg.stationary_equilibrium(Wear())["rate"], rel=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("network", [mfg.MLP((6, 6)), mfg.DGM(6, 1)])
+def test_with_two_states_an_untrained_network_already_has_the_band(network):
+    equilibrium, band = untrained(Diagonal(), network=network), menu_band(mfg.MenuCosts())
+    rest = AggregateState(equilibrium.baseline.centre[None], equilibrium.baseline.mass[None])
+    y, gaps = (each.ravel() for each in np.meshgrid([-0.06, 0, 0.06], band * np.array([-1.2, -0.8, 0, 0.8, 1.2])))
+    margins = equilibrium.read(np.column_stack([y + gaps, y])[None], np.zeros((1, len(y)), int), rest).margins
+    assert np.array_equal(margins.ravel() > 0, np.abs(gaps) < band)
+
+
+def test_a_value_has_a_kink_only_at_a_threshold_that_agents_drift_away_from():
+    assert obstacles(stationary(mfg.LumpyInvestment())[1])[0].sides is None
+    (obstacle,) = obstacles(stationary(Wear())[1])
+    assert obstacle.sides.kinked.tolist() == [[0, 0], [1, 1]]
+    for place, slope in ((0.7, 0.0), (2.4, 1.0)):
+        here, levels = Smooth(tf.constant([[[place]]], tf.float64), [0.0], []), [1.6]
+        at_threshold = -obstacle.depth * obstacle.margin(here, [0.0], levels)
+        values = [
+            obstacle.lifted(here._replace(unknowns=[at_threshold + excess]), [], [0.0], levels, (0,))[-1].numpy()
+            for excess in (-1e-6, 1e-6)
+        ]
+        assert values[0] == pytest.approx(0, abs=1e-12) and values[1] / 1e-6 == pytest.approx(slope, abs=1e-3)
 
 
 @pytest.mark.extended

@@ -35,6 +35,8 @@ PRICE_MOVE = 0.1
 LEFT_TILTED = 0.2
 #: With stops, tilts shrink unless the ladders move the masses by this much. Entry would answer them more than shocks.
 FREELY = 0.15
+#: The mass beyond each end of the range in which agents are taken to live.
+STRAY = 1e-4
 
 
 class Baseline:
@@ -97,6 +99,21 @@ class Baseline:
         # Stops move nodes from one axis to the other.
         ratio = np.prod(ratios) ** (1 / len(ratios)) if self.primitives.stops else min(ratios, default=1.0)
         return max(1.0, float(ratio))
+
+    @cached_property
+    def inhabited(self) -> np.ndarray:
+        """The ends [side, axis] of the states that are trained on.
+
+        With stops and two states, those are the declared ones, moved out to where agents live. Further out a best
+        target would lie beyond the grid.
+        """
+        if not self.primitives.stops or len(self.grid.axes) < 2:
+            return np.array([axis[[0, -1]] for axis in self.grid.axes]).reshape(-1, 2).T
+        ends, mass = np.array(self.primitives.ranges, float), self.ladders.mean((0, 1))
+        for d, axis in enumerate(self.grid.axes):
+            low, high = np.interp([STRAY, 1 - STRAY], np.cumsum(self.grid.marginal(mass, d)), axis)
+            ends[:, d] = min(ends[0, d], low), max(ends[1, d], high)
+        return ends
 
     @cached_property
     def balances(self) -> Balances:
@@ -231,7 +248,8 @@ class Baseline:
                 np.einsum("bjk,kxj->bxj", loadings, self.waves.reshape(len(self.waves), -1, grid.states))
             ).reshape(count, -1)
             # States that agents do not control keep a distribution that some history of shocks can produce.
-            chosen = tuple(1 + d for d in self.structure.controlled or range(len(grid.axes)))
+            reset = (kind.best for kind in self.primitives.stops.kinds if kind.best >= 0)
+            chosen = tuple(1 + d for d in {*self.structure.controlled, *reset} or range(len(grid.axes)))
             table, wanted = mass.reshape(count, *grid.shape), self.between(other).reshape(count, *grid.shape)
             ratio = wanted.sum(chosen, keepdims=True) / (table.sum(chosen, keepdims=True) + 1e-300)
             mass = (table * ratio ** (1 - LEFT_TILTED * (len(chosen) < len(grid.axes)))).reshape(count, -1)

@@ -26,6 +26,9 @@ from mfgsolve.equations.structure import VALUE
 #: A price that clears a market answers to any error in the sum of what agents do, and the largest is at a limit. So
 #: this share of the nodes resolves the square root there.
 ROOTED = 0.05
+#: With two states nodes cannot crowd around the thresholds of stops, so there are more of them: by these factors on
+#: the resolution of the yardstick, and on that of the simulation.
+AROUND_THRESHOLDS = (3, 1.3)
 
 
 class Recipe(NamedTuple):
@@ -61,7 +64,10 @@ def _widest(primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.n
 
 def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation:
     """Return the stationary equilibrium from which a baseline is made, and against which a network is checked."""
-    return solver.verified(resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else 1), _rooted(solver.compiled))
+    on_two_axes = AROUND_THRESHOLDS[0] if solver.compiled.primitives.stops else 1
+    return solver.verified(
+        resolution * (0.5 if len(solver.pilot.grid.axes) == 1 else on_two_axes), _rooted(solver.compiled)
+    )
 
 
 def build_baseline(
@@ -82,7 +88,8 @@ def build_baseline(
     for i, shock in enumerate(primitives.shocks):
         reach[:, i] = np.maximum(reach[:, i], shock.reach if isinstance(shock, Shock) else 0)
     if grid.axes:
-        one, main, other = (round(n * resolution) for n in NODES)
+        finer = AROUND_THRESHOLDS[1] if primitives.stops and len(grid.axes) > 1 else 1
+        one, main, other = (round(n * resolution * finer) for n in NODES)
         visited = stationary_ladders(solver, pilot, reach, [2]).mean((0, 1))
         counts = node_counts(compiled, max(one, points), max(main, points), other)
         grid = adapted_grid(compiled, pilot, visited, counts, _rooted(compiled))

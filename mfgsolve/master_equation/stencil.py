@@ -210,6 +210,18 @@ def _moved(
     return [Inputs(*each) for each in zip(*(tf.split(part, len(moves)) for part in parts))]
 
 
+def _displaced(temporary: TemporaryEquilibrium, state: Cleared, base: Inputs, moves: list[Inputs]) -> list[Inputs]:
+    """Return the inputs after moves of the agents alone. Prices stay, and so does any search for a best target."""
+    if not moves:
+        return []
+    x = tf.concat([base.x + move.x for move in moves], 1)
+    levels = temporary.trial.levels(state.agents(x, x[..., :0]), state.code) + 0 * x[..., :1]
+    return [
+        base._replace(x=place, levels=level)
+        for place, level in zip(*(tf.split(each, len(moves), 1) for each in (x, levels)))
+    ]
+
+
 def _curves(
     temporary: TemporaryEquilibrium,
     state: Cleared,
@@ -239,7 +251,8 @@ def _curves(
             else Inputs(*(t * (a + t * b) for a, b in zip(firsts[s], seconds[s])))
         )
 
-    moved = iter(_moved(temporary, state, base, [side(s, k) for s in curved for k in sides], policy))
+    own, aggregate = ([side(s, k) for s in curved if (s < axes) == kind for k in sides] for kind in (True, False))
+    moved = iter(_displaced(temporary, state, base, own) + _moved(temporary, state, base, aggregate, policy))
 
     def derivatives(changes: list[tf.Tensor], step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return (changes[0] - changes[1]) / (2 * step), _smooth_bend(changes) / (2 * step**2)

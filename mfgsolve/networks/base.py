@@ -101,14 +101,18 @@ class Network(keras.Model):
         self.call(tf.zeros([1, input_shape[-1]], tf.float64))
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        features = inputs
+        features, direct = inputs, None
+        if count := self.layout.get("direct"):
+            before, direct, after = tf.split(inputs, [self.layout["direct_from"], count, -1], -1)
+            features = tf.concat([before, after], -1)
         if self.embedder:
-            start = inputs.shape[-1] - self.layout["code"]
-            code = inputs[:, start:] if self.layout["code"] else inputs
+            start = features.shape[-1] - self.layout["code"]
+            code = features[:, start:] if self.layout["code"] else features
             for layer in self.embedder:
                 code = layer(code)
-            features = tf.concat([inputs[:, :start], code], -1)
-        outputs = OUTPUT_ACTIVATIONS[self.output_activation or "linear"](self.head(self.hidden(features)))
+            features = tf.concat([features[:, :start], code], -1)
+        hidden = self.hidden(features) if direct is None else tf.concat([self.hidden(features), direct], -1)
+        outputs = OUTPUT_ACTIVATIONS[self.output_activation or "linear"](self.head(hidden))
         if self.power_law is None:
             return outputs
         shift, power = self.power_law
@@ -116,7 +120,8 @@ class Network(keras.Model):
 
     def structure(self) -> Hashable:
         """Return all that a traced graph depends on, besides the weights."""
-        config = {**self.get_config(), "name": None, "layout": self.layout if self.power_law else self.layout["code"]}
+        read = self.layout if self.power_law else [self.layout.get(name) for name in ("code", "direct_from", "direct")]
+        config = {**self.get_config(), "name": None, "layout": read}
         return repr(config), tuple(tuple(weight.shape) for weight in self.weights)
 
     def adapted(self, **layout: float) -> Self:

@@ -30,6 +30,8 @@ LONGEST_SETTLING = 60.0
 #: Nodes where all have stopped, and discrete states in which nobody does, are drawn with these odds. A node has
 #: agents if some ladder puts this share of the mean mass there.
 IDLE_ODDS, VISITED = 0.3, 1e-3
+#: With two states, there are so many draws by the area of a cell in the declared range, for each by the nodes.
+BY_AREA = 0.6
 
 
 class Feedback(NamedTuple):
@@ -110,14 +112,26 @@ def _waiting(baseline: Baseline, rng: np.random.Generator, shape: tuple[int, int
     odds = np.where(idle, IDLE_ODDS, 1.0)
     if len(grid.axes) > 1:
         # Most of a rectangle is then far from all agents.
-        odds *= np.where(visited, 1.0, IDLE_ODDS)
+        odds = _with_areas(baseline, odds * np.where(visited, 1.0, IDLE_ODDS))
     nodes = np.searchsorted(np.cumsum(odds) / odds.sum(), stratified(rng, shape, 1)[..., 0])
     cells = np.stack(np.unravel_index(nodes, grid.shape)[:-1], -1) + rng.uniform(-0.5, 0.5, (*shape, len(grid.axes)))
-    x = [
+    columns = [
         np.interp(cells[..., d], np.linspace(-0.5, len(axis) - 0.5, len(axis)), axis)
         for d, axis in enumerate(grid.axes)
     ]
-    return np.stack(x, -1), grid.state[nodes]
+    x, (low, high) = np.stack(columns, -1), baseline.inhabited
+    mirrored = np.where(x < low, 2 * low - x, np.where(x > high, 2 * high - x, x))
+    return np.clip(mirrored, low, high), grid.state[nodes]
+
+
+def _with_areas(baseline: Baseline, odds: np.ndarray) -> np.ndarray:
+    """Return the odds of the inhabited nodes, with more for wide cells in the declared range."""
+    grid, (low, high) = baseline.grid, baseline.inhabited
+    odds = odds * np.all((grid.x + grid.above / 2 > low) & (grid.x - grid.below / 2 < high), -1)
+    low, high = baseline.primitives.ranges
+    cells = np.prod([np.interp(x, axis, np.gradient(axis)) for x, axis in zip(grid.x.T, grid.axes)], 0)
+    areas = odds * cells * np.all((grid.x >= low) & (grid.x <= high), -1)
+    return odds / odds.sum() + BY_AREA * areas / areas.sum()
 
 
 def settled(batch: Batch, simulator: Simulator, rng: np.random.Generator) -> Batch:

@@ -35,7 +35,7 @@ WIDEST = (26, 18)
 ON_TWO_AXES = 0.45
 #: With stops each of them must settle first, so a batch has at most so many. With two continuous states it has more
 #: agents in each.
-WITH_STOPS = (48, 24)
+WITH_STOPS = (48, 32)
 
 
 def approximation_from(choice: Approximation | str | None) -> Approximation:
@@ -96,7 +96,7 @@ def network_from(
     """Return a network from its name or a Keras model. The default grows with the number of inputs.
 
     It is `narrow` with two controlled states, whose many outputs each need a layer's weights, if there is
-    only one shock.
+    only one shock. So it is with two states and stops, where a polynomial carries much of the value.
     """
     if isinstance(choice, Network):
         return choice
@@ -113,6 +113,7 @@ def network_from(
         - 4
     )
     narrow = narrow and len(compiled.structure.controlled) > 1 and len(primitives.centre) < 2
+    narrow = narrow or bool(primitives.stops and len(primitives.states) > 1)
     width = round(scale * min(16 + 4 * max(extra, 0), WIDEST[narrow]))
     embedding = (4,) if primitives.states and not getattr(approximation, "pooled", True) else ()
     if check.choose("network", choice or "mlp", {"mlp": False, "dgm": True}):

@@ -11,6 +11,7 @@ from mfgsolve.classical.baseline import Baseline
 from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.equations.tensors import side_by_side, times
 from mfgsolve.trial.parts import Part
+from mfgsolve.trial.surface import Surface
 
 #: The code has a standard deviation of one, and is scaled to about the range of the other inputs. So are products.
 CODE_GAIN, PRODUCT_GAIN = 0.4, 0.5
@@ -217,6 +218,8 @@ class Features(Part):
         If given, the network sees these combinations of the code in its place.
     products
         Pairs of places among the coordinates and the exogenous vector, whose products are inputs too.
+    surface
+        Its terms follow the coordinates. They are many, so only the network's last layer reads them.
     """
 
     coordinates: tuple[Coordinate, ...]
@@ -225,6 +228,11 @@ class Features(Part):
     gain: float = 1.0
     components: np.ndarray | None = None
     products: tuple[tuple[int, int], ...] = ()
+    surface: Surface | None = None
+
+    def direct(self, aggregate: int) -> int:
+        """Return the number of inputs from the surface, for an aggregate state with so many entries."""
+        return 0 if self.surface is None else self.surface.orders.shape[1] + self.surface.low * aggregate
 
     @property
     def reads_prices(self) -> bool:
@@ -243,4 +251,8 @@ class Features(Part):
             parts.append(PRODUCT_GAIN * left * right)
         parts += [passed**power for power in (2, 3) if passed.shape[-1]]
         seen = code if self.components is None else times(code, self.components)
+        if self.surface is not None:
+            parts.insert(
+                1, self.surface.crossed(self.surface.terms(parts[0]), side_by_side(parts[1], CODE_GAIN * seen))
+            )
         return side_by_side(*parts, self.gain * CODE_GAIN * seen)

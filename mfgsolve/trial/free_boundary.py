@@ -6,6 +6,9 @@ Let U be the network's smooth function, S what a stop is worth, and m = (U - S) 
 
 So V leaves S as m squared does, and a threshold is a plain zero of a smooth function. No weights describe an agent who
 is worse off than by stopping. The depth is such that V = U at every target, where the network alone then gives S.
+
+Agents who do not diffuse, and who drift away from a threshold, never cross it. There V has a kink, and is max(U, S). So
+the terms in 1 / 6 have a factor, the *pasting*, which is zero on such a side.
 """
 
 from __future__ import annotations
@@ -25,10 +28,9 @@ from mfgsolve.trial.forms import Heads
 from mfgsolve.trial.parts import Part
 
 POWER = 6
-#: The best target is sought so many times, among so many even points that each time close in by this factor.
-SEARCHES, TRIED, CLOSER = 3, 17, 8.0
-#: With two states it is sought on at most so many lines, and interpolated between them.
-LINES = 21
+#: The best target is sought so many times with one state and with two, among so many even points that each time
+#: close in by this factor.
+SEARCHES, TRIED, CLOSER = (3, 2), 17, 8.0
 #: The step of a payoff's slope, as a share of the range.
 NUDGE = 1e-6
 
@@ -47,9 +49,26 @@ class Options(NamedTuple):
     targets: list[Heads]
 
 
-def lift(margin: tf.Tensor) -> tf.Tensor:
+def lift(margin: tf.Tensor, pasting: tf.Tensor | float = 1.0) -> tf.Tensor:
     """Return (V - U) / depth."""
-    return (1 - tf.clip_by_value(margin, 0, 1)) ** POWER / POWER + tf.nn.relu(-margin)
+    return pasting * (1 - tf.clip_by_value(margin, 0, 1)) ** POWER / POWER + tf.nn.relu(-margin)
+
+
+class Sides(Part):
+    """Whether the value is `kinked` [side, discrete state] at the thresholds below and above a stop's target.
+
+    The sides meet along an `axis`, over some `width`. For a stop that leaves they meet at the `middle`.
+    """
+
+    axis: int
+    kinked: np.ndarray
+    middle: float
+    width: float
+
+    def pasting(self, x: tf.Tensor, target: Heads) -> tf.Tensor:
+        """Return it as a table."""
+        beyond = x[..., self.axis, None] - (target[self.axis] if target else self.middle)
+        return 1 - self.kinked[0] - (self.kinked[1] - self.kinked[0]) * tf.sigmoid(beyond / self.width)
 
 
 def _by_state(agent: AgentState, states: int) -> AgentState:
@@ -63,11 +82,20 @@ def _table(column: tf.Tensor, states: int) -> tf.Tensor:
     return tf.reshape(column, [leading(column)[0], -1, states])
 
 
+def _between(lines: tf.Tensor, table: tf.Tensor, at: tf.Tensor) -> tf.Tensor:
+    """Interpolate a table [aggregate state, line, entry], with the bend that its second differences show."""
+    weights, lines = neighbours(lines, at), lines[:, None]
+    slopes = (table[:, 1:] - table[:, :-1]) / (lines[1:] - lines[:-1])
+    bends = tf.pad((slopes[:, 1:] - slopes[:, :-1]) / (lines[2:] - lines[:-2]), [[0, 0], [1, 1], [0, 0]])
+    return tf.matmul(weights, table) - (tf.matmul(weights, lines**2) - at**2) * tf.matmul(weights, bends)
+
+
 class Obstacle(Part):
     """The stop of some `number`, with its `depth` in each discrete state, and the `steepness` of its margin at rest.
 
     Its agent `leaves`, or takes the `best` place along an axis, or neither (-1). `slopes` has the axes whose marginal
-    values are unknowns.
+    values are unknowns. The best place is sought in the `box` [side, axis] that is trained on, and with two states
+    only along some `lines`, which are levels of the other. It has `sides` if the value has a kink.
     """
 
     #: Whether it is taken at once beyond a free threshold, and whether only at a Poisson rate.
@@ -80,6 +108,9 @@ class Obstacle(Part):
     steepness: float
     axes: int
     slopes: tuple[int, ...]
+    box: np.ndarray
+    lines: np.ndarray
+    sides: Sides | None
 
     @property
     def level_count(self) -> int:
@@ -97,7 +128,7 @@ class Obstacle(Part):
 
     def _best_place(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState) -> tf.Tensor:
         """Return the best place on its axis for agents who are listed by state, as a column."""
-        (low, high), along = tf.unstack(baseline.grid.ends[:, self.best]), np.eye(self.axes)[self.best]
+        (low, high), along = tf.unstack(self.box[:, self.best]), np.eye(self.axes)[self.best]
         others, even = tf.repeat(agent.x * (1 - along), TRIED, 1), np.linspace(-1, 1, TRIED)
         trying = agent._replace(x=tf.repeat(agent.x, TRIED, 1), indicator=tf.repeat(agent.indicator, TRIED, 1))
 
@@ -117,7 +148,7 @@ class Obstacle(Part):
             return tf.ensure_shape(place + cells * reach * (even[1] - even[0]), centre.shape), reach / CLOSER
 
         start = (low + high) / 2 + zero_column(*agent), (high - low) / 2
-        return tf.while_loop(lambda *_: True, closer, start, maximum_iterations=SEARCHES)[0]
+        return tf.while_loop(lambda *_: True, closer, start, maximum_iterations=SEARCHES[self.axes - 1])[0]
 
     def _chosen(self, baseline: Baseline, evaluate: Evaluate, listed: AgentState) -> tf.Tensor:
         """Return the same for any such agents.
@@ -129,13 +160,12 @@ class Obstacle(Part):
         if self.axes == 1:
             place = self._best_place(baseline, evaluate, _by_state(listed._replace(x=middle), states))
             return tf.tile(place, [1, leading(listed.x)[1] // states, 1])
-        other, along = 1 - self.best, np.eye(2)[self.best]
-        count = grid.shape[other]
-        lines = tf.gather(grid.axes[other], np.unique(np.linspace(0, count - 1, LINES).round().astype(int)))
+        other, along, lines = 1 - self.best, np.eye(2)[self.best], self.lines
         on_lines = _by_state(listed._replace(x=middle * along + lines[:, None] * (1 - along)), states)
         places = _table(self._best_place(baseline, evaluate, on_lines), states)
         arrival = baseline.primitives.offers(listed, listed.x)[self.number].target[..., other, None]
-        return tf.reduce_sum(tf.matmul(neighbours(lines, arrival), places) * listed.indicator, -1, keepdims=True)
+        arrival = tf.clip_by_value(arrival, lines[0], lines[-1])
+        return tf.reduce_sum(_between(lines, places, arrival) * listed.indicator, -1, keepdims=True)
 
     def levels(self, baseline: Baseline, evaluate: Evaluate, agent: AgentState) -> Heads:
         """Return them."""
@@ -168,18 +198,22 @@ class Obstacle(Part):
                 slopes[d] += carried * to_marginal(at.unknowns[e], signs[e]) * own
         return [*slopes, value]
 
-    def margin(self, here: Smooth, worth: Heads) -> tf.Tensor:
-        """Return the margin, given the unknowns before this stop is built in."""
-        return (here.unknowns[-1] - worth[-1]) / self.depth + 1 / POWER
+    def _pasting(self, here: Smooth, levels: Heads) -> tf.Tensor | float:
+        return 1.0 if self.sides is None else self.sides.pasting(here.x, self.target(levels))
 
-    def lifted(self, here: Smooth, there: list[Smooth], worth: Heads, signs: tuple[int, ...]) -> Heads:
+    def margin(self, here: Smooth, worth: Heads, levels: Heads) -> tf.Tensor:
+        """Return the margin, given the unknowns before this stop is built in."""
+        return (here.unknowns[-1] - worth[-1]) / self.depth + self._pasting(here, levels) / POWER
+
+    def lifted(self, here: Smooth, there: list[Smooth], worth: Heads, levels: Heads, signs: tuple[int, ...]) -> Heads:
         """Return the unknowns with it built in."""
-        (*marginals, value), margin = here.unknowns, self.margin(here, worth)
-        pasted = (1 - tf.clip_by_value(margin, 0, 1)) ** (POWER - 1)
+        (*marginals, value), margin = here.unknowns, self.margin(here, worth, levels)
+        pasting = self._pasting(here, levels)
+        pasted = tf.where(margin > 0, pasting * (1 - tf.clip_by_value(margin, 0, 1)) ** (POWER - 1), 1)
         for k, (sign, slope) in enumerate(zip(signs[:-1], worth)):
             learnt = sign * tf.math.log(tf.maximum(sign * slope, 1e-300)) if sign else slope
             marginals[k] += pasted * (learnt - marginals[k])
-        return [*marginals, value + self.depth * lift(margin)]
+        return [*marginals, value + self.depth * lift(margin, pasting)]
 
 
 class Chance(Obstacle):
@@ -192,11 +226,11 @@ class Chance(Obstacle):
     limited = True
     kink: np.ndarray
 
-    def margin(self, here: Smooth, worth: Heads) -> tf.Tensor:
+    def margin(self, here: Smooth, worth: Heads, levels: Heads) -> tf.Tensor:
         """Return the margin, given the unknowns after all stops are built in."""
         return (here.unknowns[-1] - worth[-1]) / self.depth
 
-    def lifted(self, here: Smooth, there: list[Smooth], worth: Heads, signs: tuple[int, ...]) -> Heads:
+    def lifted(self, here: Smooth, there: list[Smooth], worth: Heads, levels: Heads, signs: tuple[int, ...]) -> Heads:
         gain = tf.nn.relu(worth[-1] - here.unknowns[-1]) / self.kink[1]
         return [*here.unknowns[:-1], here.unknowns[-1] - self.kink[0] * gain**3 / (1 + gain**2) ** 1.5]
 
@@ -222,11 +256,11 @@ class AtLimit(Obstacle):
     def points(self, levels: Heads) -> list[tf.Tensor]:
         return [*super().points(levels), self.edge + tf.zeros([1, 1, 1], tf.float64)]
 
-    def margin(self, here: Smooth, worth: Heads) -> tf.Tensor:
+    def margin(self, here: Smooth, worth: Heads, levels: Heads) -> tf.Tensor:
         inside = tf.tanh((here.x - self.edge) / self.reach) + 0 * here.unknowns[-1]
         return self.taken * inside + 1 - self.taken
 
-    def lifted(self, here: Smooth, there: list[Smooth], worth: Heads, signs: tuple[int, ...]) -> Heads:
+    def lifted(self, here: Smooth, there: list[Smooth], worth: Heads, levels: Heads, signs: tuple[int, ...]) -> Heads:
         near = self.taken * tf.exp(-(((here.x - self.edge) / self.reach) ** 2))
         return [*here.unknowns[:-1], here.unknowns[-1] + near * (worth[-1] - there[-1].unknowns[-1])]
 
@@ -261,13 +295,13 @@ class FreeBoundary(Boundary):
         now, smooth, margins, worths, levels_of = here, list(here.unknowns), [], [], self._own(levels)
         for each, own, place in zip(self.obstacles, levels_of, _shares([each.point_count for each in self.obstacles])):
             worths.append(each.worth(there[place], own, self.signs))
-            margins.append(each.margin(now, worths[-1]))
-            before, now = now, now._replace(unknowns=each.lifted(now, there[place], worths[-1], self.signs))
+            margins.append(each.margin(now, worths[-1], own))
+            before, now = now, now._replace(unknowns=each.lifted(now, there[place], worths[-1], own, self.signs))
             if not each.pastes:
                 smooth[-1] += now.unknowns[-1] - before.unknowns[-1]
         for i, each in enumerate(self.obstacles):
             if each.limited:
-                margins[i] = each.margin(now, worths[i])
+                margins[i] = each.margin(now, worths[i], levels_of[i])
         targets = [each.target(own) for each, own in zip(self.obstacles, levels_of)]
         return Options(now.unknowns, smooth, margins, worths, targets)
 

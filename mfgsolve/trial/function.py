@@ -17,9 +17,10 @@ from mfgsolve.networks.layers import record
 from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth
 from mfgsolve.trial.corner import PairedLimits
 from mfgsolve.trial.features import Features, Point
-from mfgsolve.trial.forms import Form, Heads
+from mfgsolve.trial.forms import CorrectedFit, Form, Heads
 from mfgsolve.trial.free_boundary import FreeBoundary, Options
 from mfgsolve.trial.parts import Part
+from mfgsolve.trial.unknowns import resting_point
 
 #: Residuals are judged against a faster local rate where it is more than this many times the typical one.
 STIFF = 3.0
@@ -75,8 +76,11 @@ class TrialFunction:
         self.heads = self.form.heads + sum(each.heads for each in self.boundaries)
         seen = code if self.features.components is None else self.features.components.shape[1]
         self.width = len(self.features.mean) + len(baseline.low) + len(self.features.products) + 2 * kinks + seen
+        self.width += (direct := self.features.direct(len(baseline.low) + seen))
         origin, unit = (float(np.append(each, 1.0)[0]) for each in (self.features.mean, self.features.spread))
         self.layout = {"outputs": self.heads * self.states, "code": seen, "origin": origin, "unit": unit}
+        if direct:
+            self.layout |= {"direct_from": len(self.features.mean), "direct": direct}
         self.network = network.adapted(**self.layout, seed=seed)
         self.network.build([None, self.width])
 
@@ -85,6 +89,14 @@ class TrialFunction:
         end = self.code + self.kinks
         at = Point(x, exogenous, code[..., end:])
         return self.features(self.baseline, at, code[..., self.code : end], code[..., : self.code])
+
+    def guessed_value(self, x: np.ndarray) -> np.ndarray:
+        """Return the value [aggregate state, point, discrete state] that a form with a surface corrects."""
+        assert isinstance(self.form, CorrectedFit) and self.features.surface is not None
+        at = resting_point(self.baseline)._replace(x=tf.constant(x))
+        coordinates = self.features.standardised(self.baseline, at)
+        guess = self.form.guess[:, -self.states :]
+        return np.concatenate([coordinates, self.features.surface.terms(coordinates)], -1) @ guess[:-1] + guess[-1]
 
     def _smooth(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor) -> Heads:
         """Return the unknowns as the form gives them, and then the boundaries' own outputs."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from mfgsolve.classical.baseline import Baseline
@@ -21,7 +23,8 @@ from mfgsolve.trial.function import TrialParts
 from mfgsolve.trial.limits import Limit, Limits, PassedLimit, RoundedLimit, at_rest, reachable_limits
 from mfgsolve.trial.natural_limit import least_room, natural_limits
 from mfgsolve.trial.reflection import reflections
-from mfgsolve.trial.resting_stops import obstacles, smooth_unknowns, stopping_directions, value_scale
+from mfgsolve.trial.resting_stops import obstacles, resting_value, smooth_unknowns, stopping_directions, value_scale
+from mfgsolve.trial.surface import Surface
 from mfgsolve.trial.unknowns import fitted_guess, resting_point, unknown_scales, unknown_signs
 
 #: A plain network has no feature that resolves a limit, so it sees each state on the paper's scale of 0 to this. It
@@ -89,6 +92,15 @@ def _aligned(baseline: Baseline, earlier: list[seen.OfOneState]) -> Coordinate:
     return seen.Aligned(np.vstack([turn, -mass @ table @ turn]))
 
 
+def _main_columns(baseline: Baseline, coordinates: tuple[Coordinate, ...]) -> tuple[int, ...]:
+    """Return the place of each axis's first coordinate, or of its logarithm above a limit."""
+    found, place, at = {}, 0, resting_point(baseline)
+    for each in coordinates:
+        if isinstance(each, seen.OfOneState):
+            found[each.axis], place = place, place + len(each.columns(baseline, at))
+    return tuple(found.values())
+
+
 def joined_limits(
     baseline: Baseline, limits: list[Limit], signs: tuple[int, ...], spillover: bool, corner: Corner | None
 ) -> list[Boundary]:
@@ -152,6 +164,11 @@ class Layout:
         if stops := obstacles(baseline):
             scales[-1] = value_scale(baseline, stops)
         guess = fitted_guess(baseline, smooth_unknowns(baseline, stops), features, signs)
+        if stops and len(axes) > 1:
+            table = (values - features.mean) / features.spread
+            surface = Surface.over(baseline, table, _main_columns(baseline, coordinates))
+            features = dataclasses.replace(features, surface=surface)
+            guess = surface.guess(baseline, table, guess, resting_value(baseline, stops))
         form = CorrectedFit(signs, scales, guess, self.slopes(baseline))
         limits = [_passed(limit, stops) for limit in self.limits(baseline, signs)]
         boundaries = (

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
+from scipy.ndimage import maximum_filter
 
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import free_entries, guessed_moments
@@ -50,10 +51,26 @@ class Roughness(NamedTuple):
     results: dict[str, np.ndarray]
 
 
+def _losses(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> list[np.ndarray]:
+    return [stop_losses(equilibrium, each.grid, each.agents, each.plan.value)[0] for each in rest.nested]
+
+
 def _chosen(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> np.ndarray:
     rates = rest.table([level.dynamics.rates[0] for level in rest.nested])
-    losses = rest.table([stop_losses(equilibrium, each.grid, each.agents, each.plan.value)[0] for each in rest.nested])
-    return behaviour(equilibrium, rest.policy, rates, losses)
+    return behaviour(equilibrium, rest.policy, rates, rest.table(_losses(equilibrium, rest)))
+
+
+def _in_layer(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> np.ndarray:
+    """Return the last nodes before a threshold, where errors do not halve with the cells and extrapolation is wrong.
+
+    That matters only with two states, or where the value has a kink. Elsewhere nodes crowd and the losses there vanish.
+    """
+    grid = rest.grid
+    if not equilibrium.primitives.stops or (len(grid.axes) < 2 and rest.compiled.structure.diffusing):
+        return np.zeros(grid.size, bool)
+    losses = np.array([each.grid.sample(part, grid) for each, part in zip(rest.nested, _losses(equilibrium, rest))])
+    stopped = (losses <= (1 + 1e-9) * equilibrium.trial.scales[-1]).reshape(len(losses), *grid.shape, -1)
+    return (maximum_filter(stopped.any(0), (3,) * len(grid.axes) + (1, 1)) & ~stopped.all(0)).any(-1).ravel()
 
 
 def roughness(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> Roughness:
@@ -118,7 +135,7 @@ def gaps_at_rest(
         return Gaps(np.nan, np.nan, np.nan, np.nan)
     grid, compiled, here = rest.grid, rest.compiled, AggregateState(at.exogenous[None], at.population[None])
     ours, theirs = network_behaviour(equilibrium, grid, here)[0], _chosen(equilibrium, rest)
-    inside = scored(equilibrium, grid)
+    inside = scored(equilibrium, grid) & ~_in_layer(equilibrium, rest)
     weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)
     # Differences are least accurate in the first cells beside a limit, or an open end that holds agents back.

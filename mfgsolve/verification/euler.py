@@ -109,6 +109,7 @@ def errors_at_nodes(
 ) -> Errors:
     """Return the errors at some nodes [aggregate state, agent] of a grid."""
     inner = np.array([axis[[1, -2]] for axis in equilibrium.grid.axes]).reshape(-1, 2).T
+    inner = np.clip(inner, *equilibrium.baseline.inhabited)
     # Noise moves a kink in the drift, which shows as a spike in a sliver of a cell that agents cross in days. So there
     # each agent is read at three points of its cell, and the middle error stands.
     shifts = (-0.4, 0.0, 0.4) if equilibrium.trial.features.reads_prices else (0.0,)

@@ -99,6 +99,7 @@ class Residuals:
         inner = (
             np.array([axis[[0, -1]] + 0.2 * np.diff(axis)[[0, -1]] * [1, -1] for axis in grid.axes]).reshape(-1, 2).T
         )
+        inner = np.clip(inner, *self.equilibrium.baseline.inhabited)
         state = [
             np.repeat(part, self.shape[0], 0)
             for part in (rest.exogenous[None, None], representation.represent(rest.population[None]))

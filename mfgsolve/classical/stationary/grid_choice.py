@@ -210,7 +210,9 @@ def adapted_grid(
         offset = stretch(source, mass, d, room) if state.lower == "limit" else 1e3 * (nodes[-1] - nodes[0])
         coordinate = np.log1p((nodes - nodes[0]) / offset)
         fine = np.linspace(0, coordinate[-1], 1001)
-        cumulative = np.interp(fine, coordinate, np.cumsum(source.marginal(mass, d)))
+        marginal = source.marginal(mass, d)
+        # Half of a node's mass lies beyond it. That shifts nodes by much beside a band, on a pilot with two states.
+        cumulative = np.interp(fine, coordinate, np.cumsum(marginal) - two_with_stops * marginal / 2)
         density = gaussian_filter1d(np.sqrt(np.maximum(np.diff(cumulative), 0)), 30, mode="nearest")
         even = STOPPING_WEIGHT if two_with_stops and state.lower != "limit" else EVEN_WEIGHT
         even = REFLECTING_WEIGHT if any(source.reflecting[d]) else even

@@ -131,6 +131,17 @@ def test_a_durable_that_only_wears_out():
     assert solved(Wear()).steady_state()["rate"] == pytest.approx(mfg.stationary_equilibrium(Wear())["rate"], rel=5e-3)
 
 
+@pytest.mark.extended
+def test_a_network_with_a_kink_fails_with_another_fee(tmp_path):
+    def stopping(self, x, z, q):
+        return [mfg.Stop(-1.05 * self.fee, to="best")]
+
+    solved(Wear()).save(path := tmp_path / "wear.keras")
+    with pytest.warns(mfg.EquationsChangedWarning, match="stopping"):
+        wrong = mfg.load(path, economy=type("Wear", (Wear,), {"stopping": stopping}))
+    assert "policy_gap" in {each.name for each in wrong.check().failures}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("network", [mfg.MLP((6, 6)), mfg.DGM(6, 1)])
 def test_with_two_states_an_untrained_network_already_has_the_band(network):

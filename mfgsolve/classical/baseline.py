@@ -108,12 +108,9 @@ class Baseline:
         target would lie beyond the grid.
         """
         if not self.primitives.stops or len(self.grid.axes) < 2:
-            return np.array([axis[[0, -1]] for axis in self.grid.axes]).reshape(-1, 2).T
-        ends, mass = np.array(self.primitives.ranges, float), self.ladders.mean((0, 1))
-        for d, axis in enumerate(self.grid.axes):
-            low, high = np.interp([STRAY, 1 - STRAY], np.cumsum(self.grid.marginal(mass, d)), axis)
-            ends[:, d] = min(ends[0, d], low), max(ends[1, d], high)
-        return ends
+            return self.grid.ends
+        ends = np.vstack([self.primitives.ranges, self.grid.central(self.ladders.mean((0, 1)), STRAY)])
+        return np.array([ends.min(0), ends.max(0)])
 
     @cached_property
     def balances(self) -> Balances:

@@ -208,6 +208,15 @@ class Grid:
         """Return the mass at each node of one axis."""
         return mass.reshape(self.shape).sum(tuple(d for d in range(len(self.shape)) if d != axis))
 
+    def central(self, mass: np.ndarray, tail: float) -> np.ndarray:
+        """Return the levels [side, axis] beyond each of which lies this share of some masses."""
+        shares = [np.cumsum(self.marginal(mass, d)) for d in range(len(self.axes))]
+        return np.column_stack([np.interp([tail, 1 - tail], *each) for each in zip(shares, self.axes)])
+
+    def cells(self) -> np.ndarray:
+        """Return the width [node, axis] of each node's cell."""
+        return np.column_stack([np.interp(x, axis, np.gradient(axis)) for x, axis in zip(self.x.T, self.axes)])
+
     def resized(self, counts: Sequence[int]) -> Grid:
         """Return a grid with the same spacing pattern and other numbers of nodes."""
         curves = [PchipInterpolator(np.linspace(0, 1, len(axis)), axis) for axis in self.axes]

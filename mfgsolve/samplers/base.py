@@ -129,8 +129,7 @@ def _with_areas(baseline: Baseline, odds: np.ndarray) -> np.ndarray:
     grid, (low, high) = baseline.grid, baseline.inhabited
     odds = odds * np.all((grid.x + grid.above / 2 > low) & (grid.x - grid.below / 2 < high), -1)
     low, high = baseline.primitives.ranges
-    cells = np.prod([np.interp(x, axis, np.gradient(axis)) for x, axis in zip(grid.x.T, grid.axes)], 0)
-    areas = odds * cells * np.all((grid.x >= low) & (grid.x <= high), -1)
+    areas = odds * grid.cells().prod(-1) * np.all((grid.x >= low) & (grid.x <= high), -1)
     return odds / odds.sum() + BY_AREA * areas / areas.sum()
 
 

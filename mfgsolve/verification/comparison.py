@@ -78,9 +78,8 @@ def roughness(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> Roughne
     if not equilibrium.primitives.stops or len(rest.grid.axes) < 2 or rest.coarser is None:
         return Roughness(np.zeros((rest.grid.size, 1)), 0.0, {})
     choices, others = rest.apart(*(_chosen(equilibrium, each) for each in (rest, rest.coarser))), rest.coarser.results()
-    for d, axis in enumerate(rest.grid.axes):
-        low, high = np.interp([TAIL, 1 - TAIL], np.cumsum(rest.grid.marginal(rest.mass, d)), axis)
-        choices[(rest.grid.x[:, d] < low) | (rest.grid.x[:, d] > high)] = np.inf
+    low, high = rest.grid.central(rest.mass, TAIL)
+    choices[np.any((rest.grid.x < low) | (rest.grid.x > high), -1)] = np.inf
     results = {name: np.abs(each - others[name]) / 3 for name, each in rest.results().items()}
     return Roughness(choices, rest.error or 0.0, results)
 

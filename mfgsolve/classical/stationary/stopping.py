@@ -132,8 +132,7 @@ class Stopping:
         ]
 
     def _scales(self, edge: Edge, limited: bool) -> tuple[np.ndarray, np.ndarray]:
-        grid = self.grid
-        cells = np.column_stack([np.interp(x, axis, np.gradient(axis)) for x, axis in zip(grid.x.T, grid.axes)])
+        grid, cells = self.grid, self.grid.cells()
         rise = np.max(edge.slope * cells, -1)
         if limited:
             return np.ones_like(rise), RAMP * rise

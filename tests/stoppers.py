@@ -260,6 +260,16 @@ class Durables(mfg.Economy):
         return {"bought": bought, "worn": self.wear * population.mean(lambda x: x.d), "rate": population.stopping()}
 
 
+def durable_gaps(solution, rest):
+    """The largest relative gaps in the threshold of buying and in its target, where nearly all households are."""
+    gaps = []
+    for state in (0, 1):
+        ours, theirs = (each.thresholds().query(f"side == 'below' and state == {state}") for each in (solution, rest))
+        theirs = theirs.query("w < 2")
+        gaps.append([abs(np.interp(theirs.w, ours.w, ours[k]) / theirs[k] - 1).max() for k in ("threshold", "target")])
+    return np.max(gaps, 0)
+
+
 @dataclass(frozen=True)
 class Bankruptcy(Default):
     """Income is low or high. The poor go bankrupt at the limit, which clears their debt for a cost."""

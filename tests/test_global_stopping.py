@@ -26,6 +26,7 @@ from tests.stoppers import (
     Retirement,
     Wear,
     calm,
+    durable_gaps,
     menu_band,
     response_gaps,
 )
@@ -120,6 +121,25 @@ def test_a_band_that_runs_across_two_states():
     table, band = solution.thresholds().query("-0.09 < y < 0.09"), risky_band(mfg.MenuCosts())
     assert len(table) > 20 and (table["threshold"] - table["y"]).abs().to_numpy() == pytest.approx(band, rel=5e-3)
     assert solution.steady_state()["frequency"] == pytest.approx((0.1 / band) ** 2, rel=1e-2)
+
+
+@pytest.mark.extended
+def test_a_durable_good_with_saving_and_its_network_fails_with_another_fee(tmp_path):
+    solution, rest = (
+        mfg.solve(Durables(), seed=191, verbose=False),
+        mfg.stationary_equilibrium(Durables(), resolution=3),
+    )
+    for name in ("bought", "rate", "mean_w", "mean_d"):
+        assert solution.steady_state()[name] == pytest.approx(rest[name], rel=1e-2)
+    assert max(durable_gaps(solution, rest)) < 0.02
+
+    def stopping(self, x, z, q):
+        return [mfg.Stop(-1.05 * self.fee, to=(x.w, "best"))]
+
+    solution.save(path := tmp_path / "durables.keras")
+    with pytest.warns(mfg.EquationsChangedWarning, match="stopping"):
+        wrong = mfg.load(path, economy=type("Durables", (Durables,), {"stopping": stopping}))
+    assert "policy_gap" in {each.name for each in wrong.check().failures}
 
 
 @pytest.mark.extended
@@ -242,10 +262,15 @@ def test_a_solution_without_stops_has_no_thresholds(saved):
         saved.thresholds()
 
 
+class Housing(Durables):
+    def prices(self, z, population):
+        return {"stock": population.mean(lambda x: x.d)}
+
+
 @pytest.mark.parametrize(
     ("economy", "options", "cause"),
     [
-        (Durables(), {}, "two continuous states, a control"),
+        (Housing(), {}, "two continuous states, a control"),
         (mfg.MenuCosts(), {"approximation": "projection"}, "Projection"),
         (mfg.MenuCosts(), {"network": mfg.MLP(form="plain")}, "plain"),
     ],

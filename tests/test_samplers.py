@@ -66,7 +66,7 @@ def test_mixture_follows_its_schedule(equilibrium):
 
 def test_further_rounds_take_half_of_their_states_from_simulations(equilibrium):
     plain = mfg.MixedSteadyState()
-    sampler = for_rounds(plain, equilibrium.primitives).bound(equilibrium.representation)
+    sampler = for_rounds(plain, equilibrium.representation).bound(equilibrium.representation)
     first = plain.bound(equilibrium.representation).draw(rng(), (10, 2))
     assert np.array_equal(sampler.draw(rng(), (10, 2), 0.9).population, first.population)
     sampler.restore({})

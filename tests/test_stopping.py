@@ -153,8 +153,9 @@ def test_a_band_that_runs_across_two_states():
 def test_a_durable_good_with_saving():
     rest = rest_of(Durables())
     assert rest["bought"] == pytest.approx(rest["worn"], rel=1e-3)
-    table = rest.thresholds().query("side == 'above' and d < 1")
-    assert len(table) > 3 and (table["target_d"] > 1.3 * table["d"]).all()
+    table = rest.thresholds().query("side == 'below' and w < 2")
+    assert len(table) > 20 and (table["target"] > 1.3 * table["threshold"]).all()
+    assert table["target_w"].to_numpy() == pytest.approx(table["w"].to_numpy(), abs=1e-9)
     assert len(mfg.plots.inaction(rest).lines) == 4
 
 

@@ -56,14 +56,14 @@ class SimulatedAgents(Behaviour):
         equilibrium, state = self.equilibrium, AggregateState(*(part[None] for part in self._state(date, path)))
         grid, stops, found = equilibrium.grid, equilibrium.primitives.stops, list[Threshold]()
         margins = equilibrium.read(grid.x[None], grid.state[None], state).margins[0]
-        control, step = equilibrium.simulator.flows(state).dynamics.control[0], grid.strides[0] if stops else 1
-        crossed = (margins[:-step] > 0) != (margins[step:] > 0)
-        for node, i in np.argwhere(crossed).tolist():
+        control, order = equilibrium.simulator.flows(state).dynamics.control[0], stops.order
+        step, inner = grid.strides[order[0]], np.isfinite(grid.above[:, order[0], None])
+        for node, i in np.argwhere(inner & ((margins > 0) != (np.roll(margins, -step, 0) > 0))).tolist():
             ends = [node, node + step]
             weights = margins[ends[::-1], i] * [1, -1] / np.diff(margins[ends, i])
             target = weights @ control[ends, stops.target(i)] * (np.nan if stops.kinds[i].leaves else 1)
             side = 1 if margins[node, i] > 0 else -1
-            found.append(Threshold(i, int(grid.state[node]), side, weights @ grid.x[ends], target))
+            found.append(Threshold(i, int(grid.state[node]), side, (weights @ grid.x[ends])[order], target[order]))
         return sorted(found, key=lambda each: (each.stop, *each.place[1:].round(12), each.state, each.place[0]))
 
     def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:

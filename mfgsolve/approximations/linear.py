@@ -112,6 +112,8 @@ class LinearCode(Representation):
         return tf.reduce_sum(flows, 1)[:, None, None]
 
     def motion(self, population: tf.Tensor, dynamics: Dynamics) -> Motion:
+        if not self.size:
+            return Motion.steady(self.code(population))
         mass = population[..., 0]
         drift = tf.matmul(switching_flows(population, dynamics.rates), self.table)
         for d in range(len(self.grid.axes)):

@@ -53,7 +53,12 @@ def _movable(grid: Grid, forecasts: np.ndarray, weights: np.ndarray) -> np.ndarr
 
 
 def stop_constants(baseline: Baseline, grid: Grid, deviations: np.ndarray, extra: int) -> dict[str, np.ndarray]:
-    """Return the constants of a `LinearCode`, with the moments in the prices and so many `extra` ones."""
+    """Return the constants of a `LinearCode`, with the moments in the prices and so many `extra` ones.
+
+    If no price reads the distribution, neither does any value, and the code is empty.
+    """
+    if not baseline.compiled.reads_distribution:
+        return linear_constants(grid, np.zeros((grid.size, 0)), deviations)
     weights = (1 - EVERYWHERE) * grid.gather(baseline.ladders.mean((0, 1)), baseline.grid) + EVERYWHERE / grid.size
     moments = _orthonormal(price_integrands(baseline, grid), weights)
     moments = moments if moments.size else _orthonormal(grid.x, weights)

@@ -42,6 +42,8 @@ class CompiledEconomy:
         )
         #: How many entries of the assumed vector are moments.
         self.moment_count = sum(self.primitives.moment_widths)
+        #: Whether the distribution reaches agents at all.
+        self.reads_distribution = bool(self.moment_count or self.primitives.defined)
         self._prices, self._gaps = on_arrays(self._prices_graph), on_arrays(self.gaps_graph)
         self._respond, self._events = on_arrays(self._respond_graph), on_arrays(self._events_graph)
         self._offers = on_arrays(self._offers_graph)

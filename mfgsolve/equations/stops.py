@@ -58,6 +58,12 @@ class StopColumns:
     def __bool__(self) -> bool:
         return bool(self.kinds)
 
+    @property
+    def order(self) -> list[int]:
+        """The axes, of which thresholds lie along the first: the one whose best level is chosen, if any is."""
+        first = next((kind.best for kind in self.kinds if kind.best >= 0), 0)
+        return sorted(range(self.axes), key=lambda d: d != first)
+
     def hazard(self, stop: int) -> int:
         """Return the place of a stop's hazard, counted from the end. Its toll and its target follow."""
         return self.hazards[stop]

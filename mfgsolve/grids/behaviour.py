@@ -25,7 +25,10 @@ class Conduct(NamedTuple):
 
 
 class Threshold(NamedTuple):
-    """A stop is taken above (`side` 1) or below (-1) a place on the first axis, in one discrete state."""
+    """A stop is taken above (`side` 1) or below (-1) a place, in one discrete state.
+
+    The `place` and the `target` have their axes in the `order` of the stops.
+    """
 
     stop: int
     state: int
@@ -38,17 +41,10 @@ def threshold_table(primitives: Declarations, find: Callable[[], list[Threshold]
     """Return thresholds as users read them, if the economy has stops."""
     fix = "it has no `stopping`, and so no thresholds"
     check.require(primitives.stops, "economy", type(primitives.economy).__name__, fix)
-    low, high = primitives.ranges[:, 1:]
+    others = primitives.stops.order[1:]
+    (low, high), names = primitives.ranges[:, others], [primitives.names[d] for d in others]
     found = [each for each in find() if ((low <= each.place[1:]) & (each.place[1:] <= high)).all()]
-    columns = [
-        "stop",
-        "state",
-        "side",
-        "threshold",
-        *primitives.names[1:],
-        "target",
-        *(f"target_{name}" for name in primitives.names[1:]),
-    ]
+    columns = ["stop", "state", "side", "threshold", *names, "target", *(f"target_{name}" for name in names)]
     rows = [
         (stop, primitives.labels[state], "above" if side > 0 else "below", *place, *target)
         for stop, state, side, place, target in found

@@ -87,7 +87,7 @@ class Equilibrium(Instant):
 
         The columns are the number of the "stop", the discrete "state", the "side" on which it is taken ("above" or
         "below"), the "threshold", and the "target" to which agents move from there. With two continuous states the
-        threshold is that of the first, at many levels of the second.
+        threshold is that of the one whose best level is chosen, or else of the first, at many levels of the other.
 
         Examples
         --------

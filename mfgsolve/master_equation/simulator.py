@@ -15,7 +15,7 @@ from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.sweep import Sweep, paths_last
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
-from mfgsolve.master_equation.stopping_steps import StoppingSteps
+from mfgsolve.master_equation.stopping_steps import ROUNDS, StoppingSteps
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium, moment_vector
 
 #: Aggregate states evaluated at once.
@@ -137,6 +137,18 @@ class Simulator:
         """Return a state from which the small error that a step leaves in the balances has been removed."""
         return AggregateState(exogenous, self.baseline.balances.restored(exogenous, masses))
 
+    def _roughly(self, state: AggregateState, span: np.ndarray | float) -> tuple[np.ndarray, Flows, np.ndarray]:
+        """Return what `StoppingSteps.settled` does, after the rounds that training can afford.
+
+        Where conditions set prices it needs them all. A round that holds entry fixed overshoots by far, into a rush of
+        exits that no path has. Elsewhere a rough answer counts as agreed.
+        """
+        assert self.stopping is not None
+        two, elastic = len(self.grid.axes) > 1, bool(self.temporary.variables.count)
+        flows_at, rounds = functools.partial(self.flows, fused=not two), ROUNDS if elastic else ROUGH_ROUNDS[two]
+        masses, flows, agreed = self.stopping.settled(state, span, flows_at, rounds)
+        return masses, flows, agreed | (not elastic)
+
     def settled(self, state: AggregateState, longer: np.ndarray | None = None) -> AggregateState:
         """Return a state once those who stop at once have done so. The equations hold only at such states.
 
@@ -144,12 +156,22 @@ class Simulator:
         """
         if self.stopping is None:
             return state
-        span = SETTLING / self.baseline.speed
-        if longer is None:
-            return self.balanced(state.exogenous, self.stopping.settled(state, span, self.flows)[0])
-        two = len(self.grid.axes) > 1
-        flows_at, rounds = functools.partial(self.flows, fused=not two), ROUGH_ROUNDS[two]
-        return self.balanced(state.exogenous, self.stopping.settled(state, longer * span, flows_at, rounds)[0])
+        span, masses, agreed = SETTLING / self.baseline.speed, state.population.copy(), np.zeros(len(state[0]), bool)
+        if longer is not None:
+            masses, _, agreed = self._roughly(state, longer * span)
+        if not agreed.all():
+            masses[~agreed] = self.stopping.settled(
+                AggregateState(*(part[~agreed] for part in state)), span, self.flows
+            )[0]
+        return self.balanced(state.exogenous, masses)
+
+    def rough_step(self, state: AggregateState, dt: float) -> AggregateState:
+        """Return the state after one step among agents who stop, without shocks. Masses stay if that is too long."""
+        path = self.shocks.decay(state.exogenous, np.array([dt]))
+        middle, flows, agreed = self._roughly(state._replace(exogenous=path.during[0]), dt / 2)
+        masses = np.maximum(Generator(self.grid, flows.dynamics, middle).damped_step(state.population, dt)[0], 0)
+        masses = np.where(agreed[:, None], masses / masses.sum(-1, keepdims=True), state.population)
+        return self.balanced(path.dates[1], masses)
 
     def long_step(self, state: AggregateState, dt: float, normal: np.ndarray | None = None) -> AggregateState:
         """Return the state after one implicit step, which may be long.

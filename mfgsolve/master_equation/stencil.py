@@ -162,8 +162,10 @@ def build_stencil(
         coupling = Coupling(beside, (trial.levels(agent, state.code, shift=1e-4) - base.levels) / 1e-4)
     standing = None
     if trial.stops:
-        hastes = haste(temporary.baseline, population, members.control)
-        hastes *= 1 + pace.steadied * wildness(temporary.baseline, state.code[..., :size], motion.drift)
+        hastes = 1.0
+        if size:
+            hastes = haste(temporary.baseline, population, members.control)
+            hastes *= 1 + pace.steadied * wildness(temporary.baseline, state.code[..., :size], motion.drift)
         standing = standing_of(trial, curves, indicator, hastes)
     motions = (curves, landings, tf.concat(rates, 1), switches)
     return Stencil(agent, *motions, markets, slopes, coupling, luck, standing, steering)

@@ -92,7 +92,7 @@ def wildness(baseline: Baseline, code: tf.Tensor, drift: tf.Tensor) -> tf.Tensor
     return tf.reduce_max((code / USUAL_CODE) ** 2 + tf.abs(drift) / (USUAL_DRIFT * baseline.speed), -1, keepdims=True)
 
 
-def standing_of(trial: TrialFunction, curves: Curves, indicator: tf.Tensor, hastes: tf.Tensor) -> Standing:
+def standing_of(trial: TrialFunction, curves: Curves, indicator: tf.Tensor, hastes: tf.Tensor | float) -> Standing:
     """Return that of the agents on some curves, of which the first run along their states."""
     assert trial.stops is not None
     margins, squares = _mine(trial.options(curves.base).margins, indicator), 0.0

@@ -48,8 +48,8 @@ class StoppingSteps:
 
     def settled(
         self, state: AggregateState, span: np.ndarray | float, flows_at: FlowsAt, rounds: int = ROUNDS
-    ) -> tuple[np.ndarray, Flows, bool]:
-        """Return the masses after a short `span` of time, the flows that led to them, and whether those agree.
+    ) -> tuple[np.ndarray, Flows, np.ndarray]:
+        """Return the masses after a short `span` of time, the flows that led to them, and where those agree.
 
         Those who stop move prices, and so the thresholds at which they stop. Aitken's method finds where the two agree.
         """
@@ -59,14 +59,15 @@ class StoppingSteps:
             flows = flows_at(AggregateState(exogenous, guess))
             after = self._drained(flows, masses, span)
             gap, before = after - guess, gap
-            if np.all(np.abs(gap).sum(-1) <= AGREED * np.abs(after - masses).sum(-1) + NEGLIGIBLE):
-                return after, flows, True
+            agreed = np.abs(gap).sum(-1) <= AGREED * np.abs(after - masses).sum(-1) + NEGLIGIBLE
+            if agreed.all():
+                break
             if k:
                 change = gap - before
                 share *= -np.sum(before * change, -1, keepdims=True) / (np.sum(change**2, -1, keepdims=True) + 1e-300)
                 share = np.clip(share, LEAST_SHARE, 1)
             guess = guess + share * gap
-        return after, flows, False
+        return after, flows, agreed
 
     def run(
         self,
@@ -94,10 +95,10 @@ class StoppingSteps:
                 exogenous, dt = during + (2 * done + share - 1) * (during - path.dates[k]), share * length
                 exogenous[:, self.stocks] = stocks + dt / 2 * flows.drift
                 middle, flows, agreed = self.settled(AggregateState(exogenous, masses), dt / 2, flows_at)
-                if not agreed and halved < HALVINGS:
+                if not agreed.all() and halved < HALVINGS:
                     pending += [(share / 2, halved + 1)] * 2
                     continue
-                if not agreed:
+                if not agreed.all():
                     warn_user(UNSETTLED, UserWarning)
                 done += share
                 exact, mean = Generator(self.grid, flows.dynamics, middle).damped_step(masses + overshoot, dt)

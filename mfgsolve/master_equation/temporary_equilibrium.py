@@ -74,8 +74,10 @@ class TemporaryEquilibrium:
 
     @property
     def networks(self) -> list[keras.Model]:
-        """The network of the agents' unknowns, and that of the aggregate variables if there is one."""
-        return [each for each in (self.trial.network, self.variables.network) if each is not None]
+        """The network of the agents' unknowns, and any polynomial and network of the aggregate variables."""
+        return [
+            each for each in (self.trial.network, self.trial.polynomial, self.variables.network) if each is not None
+        ]
 
     @property
     def fixed(self) -> list[keras.Variable]:

@@ -101,18 +101,14 @@ class Network(keras.Model):
         self.call(tf.zeros([1, input_shape[-1]], tf.float64))
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        features, direct = inputs, None
-        if count := self.layout.get("direct"):
-            before, direct, after = tf.split(inputs, [self.layout["direct_from"], count, -1], -1)
-            features = tf.concat([before, after], -1)
+        features = inputs
         if self.embedder:
             start = features.shape[-1] - self.layout["code"]
             code = features[:, start:] if self.layout["code"] else features
             for layer in self.embedder:
                 code = layer(code)
             features = tf.concat([features[:, :start], code], -1)
-        hidden = self.hidden(features) if direct is None else tf.concat([self.hidden(features), direct], -1)
-        outputs = OUTPUT_ACTIVATIONS[self.output_activation or "linear"](self.head(hidden))
+        outputs = OUTPUT_ACTIVATIONS[self.output_activation or "linear"](self.head(self.hidden(features)))
         if self.power_law is None:
             return outputs
         shift, power = self.power_law
@@ -120,7 +116,7 @@ class Network(keras.Model):
 
     def structure(self) -> Hashable:
         """Return all that a traced graph depends on, besides the weights."""
-        read = self.layout if self.power_law else [self.layout.get(name) for name in ("code", "direct_from", "direct")]
+        read = self.layout if self.power_law else self.layout["code"]
         config = {**self.get_config(), "name": None, "layout": read}
         return repr(config), tuple(tuple(weight.shape) for weight in self.weights)
 

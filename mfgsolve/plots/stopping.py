@@ -48,9 +48,10 @@ def _at_rest(rest: Equilibrium, ax: Axes | None) -> Axes:
 
 
 def _in_two_states(rest: Equilibrium, ax: Axes | None) -> Axes:
-    first, second = rest.distribution.names
+    table = rest.thresholds()
+    first, second = sorted(rest.distribution.names, key=lambda name: name in table.columns[4:5])
     ax = axes_for(ax, unit(rest, first), unit(rest, second))
-    for colour, name, rows in _groups(rest, rest.thresholds()):
+    for colour, name, rows in _groups(rest, table):
         ax.plot(rows["threshold"], rows[second], ".", color=colour, label=joined(name, "threshold"))
         if rows["target"].notna().any():
             ax.plot(rows["target"], rows[f"target_{second}"], "+", color=colour, label=joined(name, "target"))

@@ -25,8 +25,9 @@ TYPICAL = 0.3
 ON_LIMIT = 0.15
 #: Where another state diffuses along a limit, errors gather beside it. Ranks are raised to this power.
 TOWARDS_LIMIT = 1.5
-#: Where agents stop, a distribution settles for up to so many times the shortest while.
-LONGEST_SETTLING = 60.0
+#: Where agents stop, a distribution settles for up to so many times the shortest while. Errors gather just after
+#: a jump, so the power is a uniform draw raised to the second number.
+LONGEST_SETTLING, SOONER = 60.0, 3
 #: Nodes where all have stopped, and discrete states in which nobody does, are drawn with these odds. A node has
 #: agents if some ladder puts this share of the mean mass there.
 IDLE_ODDS, VISITED = 0.3, 1e-3
@@ -103,6 +104,11 @@ def default_states(
     return baseline.draw(rng, count, tilt, near=NEAR_REST, typical=typical)
 
 
+def _at_ranks(axis: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """Return the levels at some ranks of nodes. Half a rank beyond the first and the last are the ends of the axis."""
+    return np.asarray(np.interp(ranks, np.linspace(-0.5, len(axis) - 0.5, len(axis)), axis))
+
+
 def _waiting(baseline: Baseline, rng: np.random.Generator, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """Return continuous and discrete states around the nodes, most of all where agents wait to stop."""
     grid, hazards = baseline.grid, baseline.control[:, baseline.primitives.stops.hazards].sum(-1)
@@ -115,10 +121,7 @@ def _waiting(baseline: Baseline, rng: np.random.Generator, shape: tuple[int, int
         odds = _with_areas(baseline, odds * np.where(visited, 1.0, IDLE_ODDS))
     nodes = np.searchsorted(np.cumsum(odds) / odds.sum(), stratified(rng, shape, 1)[..., 0])
     cells = np.stack(np.unravel_index(nodes, grid.shape)[:-1], -1) + rng.uniform(-0.5, 0.5, (*shape, len(grid.axes)))
-    columns = [
-        np.interp(cells[..., d], np.linspace(-0.5, len(axis) - 0.5, len(axis)), axis)
-        for d, axis in enumerate(grid.axes)
-    ]
+    columns = [_at_ranks(axis, cells[..., d]) for d, axis in enumerate(grid.axes)]
     x, (low, high) = np.stack(columns, -1), baseline.inhabited
     mirrored = np.where(x < low, 2 * low - x, np.where(x > high, 2 * high - x, x))
     return np.clip(mirrored, low, high), grid.state[nodes]
@@ -126,18 +129,21 @@ def _waiting(baseline: Baseline, rng: np.random.Generator, shape: tuple[int, int
 
 def _with_areas(baseline: Baseline, odds: np.ndarray) -> np.ndarray:
     """Return the odds of the inhabited nodes, with more for wide cells in the declared range."""
-    grid, (low, high) = baseline.grid, baseline.inhabited
-    odds = odds * np.all((grid.x + grid.above / 2 > low) & (grid.x - grid.below / 2 < high), -1)
-    low, high = baseline.primitives.ranges
-    areas = odds * grid.cells().prod(-1) * np.all((grid.x >= low) & (grid.x <= high), -1)
+    grid = baseline.grid
+    ends = [_at_ranks(axis, np.arange(len(axis) + 1) - 0.5) for axis in grid.axes]
+    inhabited, areas = (
+        np.outer(*(np.diff(np.clip(*each)) for each in zip(ends, *box))).repeat(grid.states)
+        for box in (baseline.inhabited, baseline.primitives.ranges)
+    )
+    odds, areas = odds * (inhabited > 0), odds * areas
     return odds / odds.sum() + BY_AREA * areas / areas.sum()
 
 
 def settled(batch: Batch, simulator: Simulator, rng: np.random.Generator) -> Batch:
     """Return a batch in whose distributions nobody is left who would stop at once."""
-    if simulator.stopping is None:
+    if simulator.stopping is None or not simulator.representation.size:
         return batch
-    longer = LONGEST_SETTLING ** rng.random((len(batch.exogenous), 1))
+    longer = LONGEST_SETTLING ** (rng.random((len(batch.exogenous), 1)) ** SOONER)
     state = simulator.settled(AggregateState(batch.exogenous[:, 0], batch.population[..., 0]), longer)
     return batch._replace(population=state.population[..., None])
 

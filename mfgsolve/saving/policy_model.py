@@ -78,7 +78,7 @@ class PolicyModel(keras.Model):
     def __init__(self, equilibrium: RecursiveEquilibrium, record: Record) -> None:
         super().__init__(name="policy", dtype="float64")
         self.network, self.variables_network = equilibrium.trial.network, equilibrium.temporary.variables.network
-        self.locator = equilibrium.temporary.variables.locator
+        self.locator, self.polynomial = equilibrium.temporary.variables.locator, equilibrium.trial.polynomial
         # Keras would otherwise search these objects for layers to save.
         self._parts = lambda: (equilibrium, record)
         self.built = True

@@ -8,7 +8,7 @@ from typing import Any
 
 import keras
 
-from mfgsolve.approximations.base import Approximation
+from mfgsolve.approximations.base import Approximation, Representation
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.approximations.finite_agent import FiniteAgent
 from mfgsolve.approximations.projection import Projection
@@ -18,8 +18,9 @@ from mfgsolve.networks.base import Network
 from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
 from mfgsolve.networks.wrapped import Wrapped
+from mfgsolve.samplers.after_jumps import AfterJumps
 from mfgsolve.samplers.base import Sampler
-from mfgsolve.samplers.mixture import SAMPLERS, ThenSimulated
+from mfgsolve.samplers.mixture import SAMPLERS, Mixture, ThenSimulated
 from mfgsolve.samplers.static import MixedSteadyState
 from mfgsolve.support import validation as check
 from mfgsolve.support.memory import require_memory
@@ -36,6 +37,8 @@ ON_TWO_AXES = 0.45
 #: With stops each of them must settle first, so a batch has at most so many. With two continuous states it has more
 #: agents in each.
 WITH_STOPS = (48, 32)
+#: The first share of them is simulated, from the second share of the first round on.
+SIMULATED, TRUSTED = 0.7, 0.4
 
 
 def approximation_from(choice: Approximation | str | None) -> Approximation:
@@ -52,13 +55,18 @@ def sampler_from(choice: Sampler | str | None) -> Sampler:
     return choice if isinstance(choice, Sampler) else check.choose("sampler", choice or "mixed", SAMPLERS)()
 
 
-def for_rounds(sampler: Sampler, primitives: Declarations) -> Sampler:
+def for_rounds(sampler: Sampler, representation: Representation) -> Sampler:
     """Return the sampler of all the rounds. The default one gains simulated states where those are cheap.
 
-    Where conditions set prices, its draws follow paths already.
+    Where conditions set prices and nobody stops, its draws follow paths already.
     """
-    simple = len(primitives.states) == 1 and not primitives.jumping and not primitives.stops
-    return ThenSimulated(sampler) if simple and type(sampler) is MixedSteadyState else sampler
+    primitives = representation.baseline.primitives
+    if type(sampler) is not MixedSteadyState:
+        return sampler
+    if primitives.stops:
+        later = (AfterJumps(), lambda progress: SIMULATED * (progress >= TRUSTED))
+        return Mixture([(sampler, 1 - SIMULATED), later]) if representation.size else sampler
+    return ThenSimulated(sampler) if len(primitives.states) == 1 and not primitives.jumping else sampler
 
 
 def optimizer_config(optimizer: keras.optimizers.Optimizer) -> dict[str, object]:

@@ -111,6 +111,7 @@ class MasterEquation(keras.Model):
         self.schedule, self.objective, self.policy = schedule, schedule.objective, policy
         temporary, self.graphs = schedule.objective.temporary, CompiledSteps(schedule.objective, policy)
         self.network, self.variables_network = temporary.trial.network, temporary.variables.network
+        self.polynomial = temporary.trial.polynomial
         self.policy_network, self.locator = policy and policy.network, temporary.variables.locator
         self.rho, self.speed = temporary.primitives.rho, temporary.baseline.speed
         self.least_steadied = STILL_STEADIED * bool(temporary.primitives.stops and temporary.variables.count)

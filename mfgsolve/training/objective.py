@@ -89,7 +89,7 @@ class Objective:
             return batch, guess.reshape(*guess.shape[:2], -1) + np.zeros((*x.shape[:2], baseline.unknowns.shape[1]))
         nodes, weights = baseline.grid.corners(x, batch.indicator.argmax(-1))
         levels = self._resting[nodes]
-        if self.temporary.trial.features.surface is not None:
+        if self.temporary.trial.surface is not None:
             levels[..., -1] = np.sum(self.temporary.trial.guessed_value(x) * batch.indicator, -1, keepdims=True)
         if self.linear is not None and fitting:
             inputs = self.linear.inputs(batch.exogenous[:, 0], batch.population)

@@ -95,7 +95,7 @@ class Run:
             rounds = Rounds.planned(equilibrium.primitives, training, options)
             if not isinstance(optimizer, GaussNewton):
                 rounds = Rounds(int(options.steps or 1), 0, int(options.points or 1))
-            sampler = defaults.for_rounds(sampler, equilibrium.primitives).bound(equilibrium.representation)
+            sampler = defaults.for_rounds(sampler, equilibrium.representation).bound(equilibrium.representation)
             schedule = Schedule(objective, sampler, self.twin.simulator, seed, replicas, rounds, steadied)
             self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.trial, helper, seed))
             # Gauss-Newton's step only calls graphs that all runs share. A graph around them would be traced for each

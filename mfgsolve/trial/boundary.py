@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -30,6 +31,11 @@ class Smooth(NamedTuple):
 
 #: Evaluates the network at several sets of points, in one aggregate state.
 Evaluate = Callable[[list[tf.Tensor]], list[Smooth]]
+
+
+def shares(counts: list[int], start: int = 0) -> list[slice]:
+    """Return consecutive slices of these lengths."""
+    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate(counts, initial=start))))
 
 
 class Boundary(Part):

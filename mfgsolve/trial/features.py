@@ -219,7 +219,7 @@ class Features(Part):
     products
         Pairs of places among the coordinates and the exogenous vector, whose products are inputs too.
     surface
-        Its terms follow the coordinates. They are many, so only the network's last layer reads them.
+        Polynomial terms in two coordinates. They are many, so they bypass the network and add to its outputs.
     """
 
     coordinates: tuple[Coordinate, ...]
@@ -229,10 +229,6 @@ class Features(Part):
     components: np.ndarray | None = None
     products: tuple[tuple[int, int], ...] = ()
     surface: Surface | None = None
-
-    def direct(self, aggregate: int) -> int:
-        """Return the number of inputs from the surface, for an aggregate state with so many entries."""
-        return 0 if self.surface is None else self.surface.orders.shape[1] + self.surface.low * aggregate
 
     @property
     def reads_prices(self) -> bool:
@@ -251,8 +247,4 @@ class Features(Part):
             parts.append(PRODUCT_GAIN * left * right)
         parts += [passed**power for power in (2, 3) if passed.shape[-1]]
         seen = code if self.components is None else times(code, self.components)
-        if self.surface is not None:
-            parts.insert(
-                1, self.surface.crossed(self.surface.terms(parts[0]), side_by_side(parts[1], CODE_GAIN * seen))
-            )
         return side_by_side(*parts, self.gain * CODE_GAIN * seen)

@@ -23,7 +23,7 @@ from mfgsolve.classical.baseline import Baseline
 from mfgsolve.equations.control import to_marginal
 from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.tensors import leading, neighbours, zero_column
-from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth
+from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth, shares
 from mfgsolve.trial.forms import Heads
 from mfgsolve.trial.parts import Part
 
@@ -265,10 +265,6 @@ class AtLimit(Obstacle):
         return [*here.unknowns[:-1], here.unknowns[-1] + near * (worth[-1] - there[-1].unknowns[-1])]
 
 
-def _shares(counts: list[int]) -> list[slice]:
-    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate(counts, initial=0))))
-
-
 class FreeBoundary(Boundary):
     """All the stops of an economy. `signs` are those of the unknowns, of which the last is the value."""
 
@@ -280,7 +276,7 @@ class FreeBoundary(Boundary):
         return sum(each.level_count for each in self.obstacles)
 
     def _own(self, levels: Heads) -> list[Heads]:
-        return [levels[part] for part in _shares([each.level_count for each in self.obstacles])]
+        return [levels[part] for part in shares([each.level_count for each in self.obstacles])]
 
     def levels(
         self, baseline: Baseline, evaluate: Evaluate, agent: AgentState, lattice: Lattice, shift: float
@@ -290,10 +286,12 @@ class FreeBoundary(Boundary):
     def points(self, x: tf.Tensor, lattice: Lattice, levels: Heads) -> list[tf.Tensor]:
         return [point for each, own in zip(self.obstacles, self._own(levels)) for point in each.points(own)]
 
-    def options(self, here: Smooth, there: list[Smooth], levels: Heads) -> Options:
+    def options(
+        self, baseline: Baseline, here: Smooth, there: list[Smooth], levels: Heads, lattice: Lattice
+    ) -> Options:
         """Return the unknowns with the stops built in, and how they came about."""
         now, smooth, margins, worths, levels_of = here, list(here.unknowns), [], [], self._own(levels)
-        for each, own, place in zip(self.obstacles, levels_of, _shares([each.point_count for each in self.obstacles])):
+        for each, own, place in zip(self.obstacles, levels_of, shares([each.point_count for each in self.obstacles])):
             worths.append(each.worth(there[place], own, self.signs))
             margins.append(each.margin(now, worths[-1], own))
             before, now = now, now._replace(unknowns=each.lifted(now, there[place], worths[-1], own, self.signs))
@@ -306,4 +304,4 @@ class FreeBoundary(Boundary):
         return Options(now.unknowns, smooth, margins, worths, targets)
 
     def lifted(self, baseline: Baseline, here: Smooth, there: list[Smooth], levels: Heads, lattice: Lattice) -> Heads:
-        return self.options(here, there, levels).unknowns
+        return self.options(baseline, here, there, levels, lattice).unknowns

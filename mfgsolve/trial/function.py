@@ -14,12 +14,13 @@ from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.tensors import leading, side_by_side
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.layers import record
-from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth
+from mfgsolve.trial.boundary import Boundary, Evaluate, Lattice, Smooth, shares
 from mfgsolve.trial.corner import PairedLimits
 from mfgsolve.trial.features import Features, Point
 from mfgsolve.trial.forms import CorrectedFit, Form, Heads
 from mfgsolve.trial.free_boundary import FreeBoundary, Options
 from mfgsolve.trial.parts import Part
+from mfgsolve.trial.surface import Polynomial
 from mfgsolve.trial.unknowns import resting_point
 
 #: Residuals are judged against a faster local rate where it is more than this many times the typical one.
@@ -47,10 +48,6 @@ class TrialParts(Part):
     boundaries: tuple[Boundary, ...]
 
 
-def _slices(counts: list[int], start: int = 0) -> list[slice]:
-    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate(counts, initial=start))))
-
-
 class TrialFunction:
     """Evaluates the unknowns, as a list of tensors [aggregate state, point, discrete state].
 
@@ -59,7 +56,7 @@ class TrialFunction:
 
     TRACED = (
         *("baseline", "features", "form", "boundaries", "limits", "signs", "scales", "count", "states"),
-        *("heads", "width", "network", "code", "kinks", "has_levels", "stops"),
+        *("heads", "width", "network", "code", "kinks", "has_levels", "stops", "surface", "polynomial"),
     )
 
     def __init__(
@@ -76,13 +73,14 @@ class TrialFunction:
         self.heads = self.form.heads + sum(each.heads for each in self.boundaries)
         seen = code if self.features.components is None else self.features.components.shape[1]
         self.width = len(self.features.mean) + len(baseline.low) + len(self.features.products) + 2 * kinks + seen
-        self.width += (direct := self.features.direct(len(baseline.low) + seen))
         origin, unit = (float(np.append(each, 1.0)[0]) for each in (self.features.mean, self.features.spread))
         self.layout = {"outputs": self.heads * self.states, "code": seen, "origin": origin, "unit": unit}
-        if direct:
-            self.layout |= {"direct_from": len(self.features.mean), "direct": direct}
         self.network = network.adapted(**self.layout, seed=seed)
         self.network.build([None, self.width])
+        self.surface, self.polynomial = self.features.surface, None
+        if self.surface is not None:
+            sizes = self.form.heads * self.states, self.width - len(self.features.mean), self.count * self.states
+            self.polynomial = Polynomial(self.surface, *sizes)
 
     def inputs(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
         """Return what the network sees."""
@@ -92,17 +90,29 @@ class TrialFunction:
 
     def guessed_value(self, x: np.ndarray) -> np.ndarray:
         """Return the value [aggregate state, point, discrete state] that a form with a surface corrects."""
-        assert isinstance(self.form, CorrectedFit) and self.features.surface is not None
-        at = resting_point(self.baseline)._replace(x=tf.constant(x))
-        coordinates = self.features.standardised(self.baseline, at)
-        guess = self.form.guess[:, -self.states :]
-        return np.concatenate([coordinates, self.features.surface.terms(coordinates)], -1) @ guess[:-1] + guess[-1]
+        assert isinstance(self.form, CorrectedFit) and self.surface is not None
+        at = resting_point(self.baseline)._replace(x=tf.constant(x.reshape(1, -1, x.shape[-1])))
+        coordinates, plain = self.features.standardised(self.baseline, at)[0], self.form.guess[:, -self.states :]
+        value = coordinates @ plain[:-1] + plain[-1] + self.surface.terms(coordinates) @ self.surface.guess
+        return np.reshape(value, (*x.shape[:2], self.states))
+
+    def _outputs(self, rows: tf.Tensor) -> tf.Tensor:
+        """Return the network's, with any polynomial and its guess."""
+        outputs = record(self.network, rows, self.network(rows))
+        if self.surface is None or self.polynomial is None:
+            return outputs
+        coordinates, aggregate = tf.split(rows, [self.features.mean.shape[0], -1], -1)
+        terms, width = self.surface.terms(coordinates), self.heads * self.states
+        learnt = self.polynomial(terms, self.surface.terms(coordinates, self.surface.low), aggregate)
+        guess = tf.matmul(terms, self.surface.guess / self.scales[-1])
+        for part, start in ((learnt, 0), (guess, (self.count - 1) * self.states)):
+            outputs += tf.matmul(part, np.eye(part.shape[1], width, start))
+        return outputs
 
     def _smooth(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor) -> Heads:
         """Return the unknowns as the form gives them, and then the boundaries' own outputs."""
         features = self.inputs(x, exogenous, code)
-        rows = tf.reshape(features, [-1, self.width])
-        outputs = record(self.network, rows, self.network(rows))
+        outputs = self._outputs(tf.reshape(features, [-1, self.width]))
         heads = tf.split(tf.reshape(outputs, [*leading(features), self.heads * self.states]), self.heads, -1)
         moves, own = exogenous - self.baseline.centre, self.form.heads
         return self.form.smooth(self.baseline, heads[:own], features, moves, code[..., : self.code]) + heads[own:]
@@ -117,7 +127,7 @@ class TrialFunction:
         return [list(each) for each in zip(*(tf.split(head, len(points)) for head in heads))]
 
     def _seen_by(self, i: int, x: tf.Tensor, heads: Heads) -> Smooth:
-        own = _slices([each.heads for each in self.boundaries], self.count)[i]
+        own = shares([each.heads for each in self.boundaries], self.count)[i]
         return Smooth(x, heads[: self.count], heads[own])
 
     def _evaluator(self, i: int, exogenous: tf.Tensor, code: tf.Tensor) -> Evaluate:
@@ -126,7 +136,7 @@ class TrialFunction:
     def _own_levels(self, levels: tf.Tensor) -> list[Heads]:
         """Return each boundary's levels."""
         tables = [levels[..., k : k + self.states] for k in range(0, levels.shape[-1], self.states)]
-        return [tables[own] for own in _slices([each.level_count for each in self.boundaries])]
+        return [tables[own] for own in shares([each.level_count for each in self.boundaries])]
 
     def levels(self, agent: AgentState, code: tf.Tensor, lattice: Lattice = None, shift: float = 0.0) -> tf.Tensor:
         """Return the `levels` of the inputs."""
@@ -153,7 +163,7 @@ class TrialFunction:
         heads, *elsewhere = self._smooth_at([inputs.x, *itertools.chain(*points)], inputs.exogenous, inputs.code)
         there = [
             list(map(functools.partial(self._seen_by, i), points[i], elsewhere[place]))
-            for i, place in enumerate(_slices(list(map(len, points))))
+            for i, place in enumerate(shares(list(map(len, points))))
         ]
         for i, each in enumerate(self.boundaries[:count]):
             here = self._seen_by(i, inputs.x, heads)
@@ -167,7 +177,7 @@ class TrialFunction:
         """Return what agents make of their stops, with the unknowns in their own units."""
         assert self.stops is not None
         heads, there, levels = self._lifted(inputs, lattice, -1)
-        found = self.stops.options(self._seen_by(-1, inputs.x, heads), there[-1], levels[-1])
+        found = self.stops.options(self.baseline, self._seen_by(-1, inputs.x, heads), there[-1], levels[-1], lattice)
         return found._replace(unknowns=self.form.unknowns(found.unknowns), smooth=self.form.unknowns(found.smooth))
 
     def relative(self, unknowns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

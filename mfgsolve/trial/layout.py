@@ -24,6 +24,7 @@ from mfgsolve.trial.limits import Limit, Limits, PassedLimit, RoundedLimit, at_r
 from mfgsolve.trial.natural_limit import least_room, natural_limits
 from mfgsolve.trial.reflection import reflections
 from mfgsolve.trial.resting_stops import obstacles, resting_value, smooth_unknowns, stopping_directions, value_scale
+from mfgsolve.trial.stops_at_limits import StopsAtLimits
 from mfgsolve.trial.surface import Surface
 from mfgsolve.trial.unknowns import fitted_guess, resting_point, unknown_scales, unknown_signs
 
@@ -167,16 +168,16 @@ class Layout:
         if stops and len(axes) > 1:
             table = (values - features.mean) / features.spread
             surface = Surface.over(baseline, table, _main_columns(baseline, coordinates))
+            surface, guess[:, -baseline.grid.states :] = surface.fitted(baseline, table, resting_value(baseline, stops))
             features = dataclasses.replace(features, surface=surface)
-            guess = surface.guess(baseline, table, guess, resting_value(baseline, stops))
         form = CorrectedFit(signs, scales, guess, self.slopes(baseline))
         limits = [_passed(limit, stops) for limit in self.limits(baseline, signs)]
-        boundaries = (
-            *joined_limits(baseline, limits, signs, network.spillover, corner),
-            *natural_limits(baseline),
-            *reflections(baseline),
-            *[FreeBoundary(stops, signs)] * bool(stops),
-        )
+        held = joined_limits(baseline, limits, signs, network.spillover, corner)
+        free = [FreeBoundary(stops, signs)] * bool(stops)
+        resets = len(axes) > 1 and any(each.pastes and not each.leaves for each in stops)
+        if resets and held and type(hold := held[0]) is Limits:
+            held, free = [], [StopsAtLimits(stops, signs, hold)]
+        boundaries = (*held, *natural_limits(baseline), *reflections(baseline), *free)
         return TrialParts(features, form, boundaries)
 
     def slopes(self, baseline: Baseline) -> int:

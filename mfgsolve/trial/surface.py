@@ -6,13 +6,16 @@ regression on a few coordinates is off by many such differences, and training ca
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Hashable
 from typing import NamedTuple
 
+import keras
 import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.equations.tensors import side_by_side, times
+from mfgsolve.networks.layers import Affine
 from mfgsolve.trial.parts import Part
 
 #: The total degree, and the weight that holds back the highest terms in the first guess.
@@ -34,11 +37,15 @@ class RestingValue(NamedTuple):
 
 
 class Surface(Part):
-    """Products of Chebyshev polynomials in two `columns` of the coordinates, which `warps` put in [-1, 1]."""
+    """Products of Chebyshev polynomials in two `columns` of the coordinates, which `warps` put in [-1, 1].
+
+    `guess` [term, discrete state] has their part in the guess at the value.
+    """
 
     columns: tuple[int, ...]
     warps: np.ndarray
     degree: int
+    guess: np.ndarray
 
     @classmethod
     def over(cls, baseline: Baseline, coordinates: np.ndarray, columns: tuple[int, ...]) -> Surface:
@@ -49,7 +56,7 @@ class Surface(Part):
             width = STRAIGHT * np.sqrt(mass @ (column - centre) ** 2)
             low, high = np.arcsinh((np.array([column.min(), column.max()]) - centre) / width)
             warps.append([centre, width, (low + high) / 2, (high - low) / 2])
-        return cls(columns, np.array(warps), DEGREE)
+        return cls(columns, np.array(warps), DEGREE, np.zeros(0))
 
     @property
     def orders(self) -> np.ndarray:
@@ -61,37 +68,54 @@ class Surface(Part):
         """The number of the first terms, whose degree is low enough to multiply the aggregate state."""
         return int(np.sum(self.orders.sum(0) <= self.degree // LOWER))
 
-    def crossed(self, terms: tf.Tensor, aggregate: tf.Tensor) -> tf.Tensor:
-        """Return the terms, and then the low ones times each entry of the aggregate state."""
-        low = terms[..., : self.low]
-        return side_by_side(terms, *(low * each for each in tf.split(aggregate, aggregate.shape[-1], -1)))
-
-    def terms(self, coordinates: tf.Tensor) -> tf.Tensor:
-        """Return them on the last axis."""
+    def terms(self, coordinates: tf.Tensor, count: int | None = None) -> tf.Tensor:
+        """Return all of them or the first few, for coordinates [row, entry]."""
         factors = []
-        for k, warp, orders in zip(self.columns, tf.unstack(self.warps), self.orders):
+        for k, warp, orders in zip(self.columns, tf.unstack(self.warps), self.orders[:, :count]):
             centre, width, middle, half = tf.unstack(warp)
-            t = (tf.asinh((coordinates[..., k : k + 1] - centre) / width) - middle) / half
+            t = (tf.asinh((coordinates[:, k] - centre) / width) - middle) / half
             series = [tf.ones_like(t), t]
-            for _ in range(self.degree - 1):
+            for _ in range(orders.max() - 1):
                 series.append(2 * t * series[-1] - series[-2])
-            factors.append(times(tf.concat(series, -1), np.eye(self.degree + 1)[:, orders]))
+            factors.append(tf.matmul(tf.stack(series), np.eye(len(series))[:, orders], transpose_a=True))
         return factors[0] * factors[1]
 
-    def guess(self, baseline: Baseline, coordinates: np.ndarray, plain: np.ndarray, rest: RestingValue) -> np.ndarray:
-        """Return the `plain` regression on the coordinates with rows for the terms, and with the value fitted anew."""
+    def fitted(self, baseline: Baseline, coordinates: np.ndarray, rest: RestingValue) -> tuple[Surface, np.ndarray]:
+        """Return it with its guess, and the rest of that regression: on the coordinates, and then a constant."""
         states, (count, linear) = baseline.grid.states, coordinates.shape
-        design = np.column_stack([coordinates, self.terms(tf.constant(coordinates[None]))[0], np.ones(count)])
+        design = np.column_stack([coordinates, self.terms(tf.constant(coordinates)), np.ones(count)])
         roughness = np.concatenate([np.full(linear, 1e-2), (self.orders.sum(0) / self.degree) ** 3 + 1e-3, [0]])
-        guess = np.insert(plain, [linear] * self.orders.shape[1], 0, 0)
+        guess = np.zeros((design.shape[1], states))
         weights = rest.weight * np.minimum(EMPTY + np.sqrt(baseline.ladders.mean((0, 1)) * baseline.grid.size), 1)
         weights = np.where(rest.bound, rest.weight, weights)
         for j in range(states):
             value, weight, bound = (part[j::states] for part in (rest.value, weights, rest.bound))
-            guess[:, j - states] = _below(
-                design * weight[:, None], value * weight, bound, STIFFNESS * count**0.5 * roughness
-            )
-        return guess
+            guess[:, j] = _below(design * weight[:, None], value * weight, bound, STIFFNESS * count**0.5 * roughness)
+        return dataclasses.replace(self, guess=guess[linear:-1]), np.vstack([guess[:linear], guess[-1]])
+
+
+class Polynomial(keras.Model):
+    """The trained weights of a surface's terms, which add to a network's first few `outputs`.
+
+    The `low` terms are also multiplied by each of the `aggregate` inputs, and so add to the first `shifted` outputs.
+    """
+
+    SHARED = True
+
+    def __init__(self, surface: Surface, outputs: int, aggregate: int, shifted: int) -> None:
+        super().__init__(name="polynomial", dtype="float64")
+        self.alone, self.crossed = (Affine(n, use_bias=False, kernel_initializer="zeros") for n in (outputs, shifted))
+        self.alone.build([None, surface.orders.shape[1]])
+        self.crossed.build([None, surface.low * aggregate])
+        self.built = True
+
+    def call(self, terms: tf.Tensor, low: tf.Tensor, aggregate: tf.Tensor) -> tf.Tensor:
+        products = tf.reshape(aggregate[:, :, None] * low[:, None], [-1, aggregate.shape[1] * low.shape[1]])
+        return self.alone(terms) + tf.pad(self.crossed(products), [[0, 0], [0, self.alone.units - self.crossed.units]])
+
+    def structure(self) -> Hashable:
+        """Return all that a traced graph depends on, besides the weights."""
+        return tuple(tuple(weight.shape) for weight in self.weights)
 
 
 def _below(design: np.ndarray, target: np.ndarray, bound: np.ndarray, penalty: np.ndarray) -> np.ndarray:

@@ -253,7 +253,7 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
             at_rest = _rest_checks(equilibrium, with_risk, rough, tolerance)
             near = tolerance < at_rest[0].value < HOPELESS and all(each.passed for each in checks)
             doubted = near and yardstick.refine()
-        plain = gaps_at_rest(equilibrium, rests[0], yardstick.rest)
+        plain = gaps_at_rest(equilibrium, rests[0], yardstick.rest, rough)
         checks += [
             *at_rest,
             Check("riskless_gap", "Policy against the economy without risk (largest)", plain.policy),

@@ -34,9 +34,10 @@ def _mean_place(nodes: np.ndarray, motion: Sequence[np.ndarray], hazard: np.ndar
 
 
 def thresholds(stopping: Stopping, agent: AgentState, value: np.ndarray, dynamics: Dynamics) -> list[Threshold]:
-    """Return those of one aggregate state. With two states they lie along the first, at each node of the second."""
+    """Return those of one aggregate state. With two states they lie along one, at each node of the other."""
     grid, found, rho = stopping.grid, [], stopping.compiled.primitives.rho
-    nodes, lines = grid.axes[0], np.arange(grid.size).reshape(grid.shape[0], -1).T
+    d, *others = order = stopping.columns.order
+    nodes, lines = grid.axes[d], np.moveaxis(np.arange(grid.size).reshape(grid.shape), d, -1).reshape(-1, grid.shape[d])
     for i, (kind, stopped) in enumerate(zip(stopping.columns.kinds, stopping.each(agent, value))):
         depths, hazards = taken(stopped, kind.limited)[0], (stopped.rate * stopped.share)[0]
         for line in lines:
@@ -48,13 +49,14 @@ def thresholds(stopping: Stopping, agent: AgentState, value: np.ndarray, dynamic
                     start = int(np.clip(k - side * START, 0, len(nodes) - 1))
                     hazard = hazards[line] * (side * (np.arange(len(nodes)) - start) > 0)
                     mean = _mean_place(
-                        nodes, (dynamics.drift[0, line, 0], dynamics.variance[0, line, 0]), hazard, start, rho
+                        nodes, (dynamics.drift[0, line, d], dynamics.variance[0, line, d]), hazard, start, rho
                     )
                     place = mean if abs(mean - place) < 2 * START * (nodes[k + 1] - nodes[k]) else place
                 target = [
-                    np.nan if kind.leaves else np.interp(place, nodes, each) for each in stopped.target[0, line].T
+                    np.nan if kind.leaves else np.interp(place, nodes, each)
+                    for each in stopped.target[0, line].T[order]
                 ]
-                where = np.append(place, grid.x[line[0], 1:])
+                where = np.append(place, grid.x[line[0], others])
                 found.append(Threshold(i, int(grid.state[line[0]]), side, where, np.array(target)))
     return found
 

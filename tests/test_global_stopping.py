@@ -10,6 +10,7 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation import stopping_steps
+from mfgsolve.master_equation.resting import held_rest
 from mfgsolve.trial.boundary import Smooth
 from mfgsolve.trial.features import Point, Softened
 from mfgsolve.trial.resting_stops import obstacles
@@ -207,11 +208,7 @@ def test_only_the_poor_go_bankrupt():
         (mfg.LumpyInvestment(), 0.025, ["K", "I"], 2.0, 0.1, 4.0),
         (mfg.MenuCosts(flexibility=0.5), 0.04, ["P"], 0.5, 0.025, 2.0),
         (Calvo(), 0.04, ["P", "frequency"], 1.0, 0.05, 1.0),
-        (mfg.Hopenhayn(), -0.03, ["N"], 2.0, 0.1, 1.0),
-        pytest.param(
-            *(mfg.Hopenhayn(), -0.03, ["firms"], 2.0, 0.1, 1.0),
-            marks=pytest.mark.xfail(raises=AssertionError, reason="the lump of exits in the first step is 6% apart"),
-        ),
+        (mfg.Hopenhayn(), -0.03, ["N", "firms", "entry"], 2.0, 0.1, 4.0),
     ],
 )
 def test_large_shocks_that_move_thresholds_with_the_distribution(economy, size, names, years, dt, resolution):
@@ -238,6 +235,27 @@ def test_rejects_a_limit_at_which_a_shock_makes_others_stop():
     wrong.adopt(solved(Bankruptcy()).model.equilibrium.weights())
     (check,) = limit_stop_checks(wrong, 0.003)
     assert not check.passed and "state 1" in check.where
+
+
+@pytest.mark.parametrize(("economy", "drift"), [(Wear(), 1e-7), (mfg.LumpyInvestment(), 2e-5)])
+def test_an_economy_at_rest_stays_there_over_long_steps(economy, drift):
+    simulator = untrained(economy).simulator
+    rest = held_rest(simulator, simulator.baseline.centre).state
+    path = simulator.shocks.decay(rest.exogenous[None], np.full(8, 0.25))
+    means = simulator.history(rest.population, path, 0.25).population[:, 0] @ simulator.grid.x[:, 0]
+    assert means == pytest.approx(means[0], rel=drift)
+
+
+def test_no_network_sees_a_distribution_that_no_price_reads():
+    assert untrained(Wear()).representation.size == 0 < untrained(mfg.MenuCosts()).representation.size
+
+
+@pytest.mark.extended
+def test_entry_settles_without_a_rush_of_exits():
+    simulator = solved(calm(mfg.Hopenhayn())).model.equilibrium.simulator
+    draws = AggregateState(*simulator.baseline.draw(np.random.default_rng(0), 64))
+    exits = simulator.results(simulator.settled(draws, np.full((64, 1), 60.0)))["exit"]
+    assert exits.max() < 10 * np.median(exits)
 
 
 def test_those_who_only_drift_stop_as_they_reach_a_threshold():

@@ -72,3 +72,18 @@ def test_further_rounds_take_half_of_their_states_from_simulations(equilibrium):
     sampler.restore({})
     sampler.update(Feedback(None, (10, 2), equilibrium.simulator), rng(), 1.0)
     assert np.isin(sampler.draw(rng(), (10, 2), 1.0).exogenous, sampler.state()["1.exogenous"]).sum() == 5
+
+
+@pytest.mark.slow
+def test_with_stops_most_states_come_from_paths_after_jumps():
+    equilibrium = untrained(mfg.LumpyInvestment())
+    baseline, representation = equilibrium.baseline, equilibrium.representation
+    sampler, resumed = (for_rounds(mfg.MixedSteadyState(), representation).bound(representation) for _ in range(2))
+    for _ in range(4):
+        sampler.update(Feedback(None, (10, 2), equilibrium.simulator), rng(), 0.5)
+    shocks, masses = (sampler.state()[f"1.{name}"] for name in ("exogenous", "masses"))
+    assert np.all((baseline.low <= shocks) & (shocks <= baseline.high)) and np.ptp(shocks) > baseline.high
+    assert masses.min() >= 0 and masses.sum(-1) == pytest.approx(1)
+    assert [np.isin(sampler.draw(rng(), (10, 2), at).exogenous, shocks).sum() for at in (0.1, 0.5)] == [0, 7]
+    resumed.restore(sampler.state())
+    assert np.array_equal(*(each.draw(rng(), (10, 2), 1.0).population for each in (sampler, resumed)))

@@ -25,6 +25,7 @@ def warn_of_conditions(equilibrium: RecursiveEquilibrium, t: np.ndarray, states:
         part[baseline.compiled.moment_count :] for part in gap_slopes(baseline.compiled, baseline.snapshot)
     )
     sizes = np.abs(by_mass) @ baseline.mass + np.abs(by_assumed) @ np.maximum(np.abs(baseline.assumed), primitives.rho)
+    states = equilibrium.simulator.settled(states)
     flows, generator = equilibrium.simulator.flows(states), Generator(baseline.grid, baseline.dynamics(baseline.grid))
     for j in baseline.structure.balances:
         sizes[j] = baseline.mass @ np.abs(generator.backward(by_mass[j][None])[0])

@@ -29,6 +29,8 @@ ROOTED = 0.05
 #: With two states nodes cannot crowd around the thresholds of stops, so there are more of them: by these factors on
 #: the resolution of the yardstick, and on that of the simulation.
 AROUND_THRESHOLDS = (3, 1.3)
+#: Entry magnifies the error in the mass beside a threshold, so with one state its simulation has this factor.
+WITH_ENTRY = 2
 
 
 class Recipe(NamedTuple):
@@ -88,7 +90,8 @@ def build_baseline(
     for i, shock in enumerate(primitives.shocks):
         reach[:, i] = np.maximum(reach[:, i], shock.reach if isinstance(shock, Shock) else 0)
     if grid.axes:
-        finer = AROUND_THRESHOLDS[1] if primitives.stops and len(grid.axes) > 1 else 1
+        finer = AROUND_THRESHOLDS[1] if len(grid.axes) > 1 else WITH_ENTRY if primitives.jumping else 1
+        finer = finer if primitives.stops else 1
         one, main, other = (round(n * resolution * finer) for n in NODES)
         visited = stationary_ladders(solver, pilot, reach, [2]).mean((0, 1))
         counts = node_counts(compiled, max(one, points), max(main, points), other)

@@ -151,11 +151,15 @@ class Generator:
         return second.reshape(mass.shape), ((1 - stage) * first + stage * second).reshape(mass.shape)
 
     def drained(self, mass: np.ndarray, dt: np.ndarray | float) -> np.ndarray:
-        """Return masses after a rough implicit step, at whose end all who jump arrive. That keeps the system banded."""
+        """Return masses after a rough implicit step. Those who jump twice arrive at its end, so the system is banded."""
         local = copy.copy(self)
         local.jumps = None
-        left = local.solve(1 / dt, mass / dt, forward=True)
-        return left if self.jumps is None else left + dt * (left.ravel() @ self.jumps).reshape(left.shape)
+        resolvent = Resolvent(local, 1 / dt)
+        left = resolvent.solve((mass / dt).ravel(), forward=True)
+        if self.jumps is None:
+            return left.reshape(mass.shape)
+        once = resolvent.solve(left @ self.jumps, forward=True)
+        return (left + once).reshape(mass.shape) + dt * (once @ self.jumps).reshape(mass.shape)
 
     def stationary(self, types: np.ndarray, shares: np.ndarray, start: np.ndarray | float = 1.0) -> np.ndarray:
         """Return the stationary masses, by inverse iteration, given each discrete state's type and each type's share.

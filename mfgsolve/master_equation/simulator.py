@@ -167,9 +167,10 @@ class Simulator:
 
     def rough_step(self, state: AggregateState, dt: float) -> AggregateState:
         """Return the state after one step among agents who stop, without shocks. Masses stay if that is too long."""
+        assert self.stopping is not None
         path = self.shocks.decay(state.exogenous, np.array([dt]))
-        middle, flows, agreed = self._roughly(state._replace(exogenous=path.during[0]), dt / 2)
-        masses = np.maximum(Generator(self.grid, flows.dynamics, middle).damped_step(state.population, dt)[0], 0)
+        _, flows, agreed = self._roughly(state._replace(exogenous=path.during[0]), dt / 2)
+        masses = np.maximum(self.stopping.centred(flows, state.population, dt).damped_step(state.population, dt)[0], 0)
         masses = np.where(agreed[:, None], masses / masses.sum(-1, keepdims=True), state.population)
         return self.balanced(path.dates[1], masses)
 
@@ -233,7 +234,8 @@ class Simulator:
     def centred_step(self, rest: AggregateState, longest: float) -> float:
         """Return a step cut from `longest` towards that beyond which positivity makes the scheme first order."""
         if self.stopping:
-            return longest
+            # Entry moves thresholds faster than any agent moves, and a step leaves them half a step behind.
+            return longest / MOST_SHORTENED if self.temporary.variables.count else longest
         outflow = float(self.generator(rest.exogenous[None], rest.population[None]).outflow[0] @ rest.population)
         return min(longest, max(1.5 / outflow, longest / MOST_SHORTENED))
 

@@ -46,6 +46,14 @@ class StoppingSteps:
         generator = Generator(self.grid, local, masses)
         return generator.drained(generator.drained(masses, span / 2), span / 2)
 
+    def centred(self, flows: Flows, masses: np.ndarray, dt: float) -> Generator:
+        """Return the generator of a step, whose fluxes are those of the masses in its middle.
+
+        Rough steps would not do for those. They pile agents up at a target, and so move an economy that is at rest.
+        """
+        middle = Generator(self.grid, flows.dynamics, masses).step(masses, dt / 2, implicit=True)
+        return Generator(self.grid, flows.dynamics, middle)
+
     def settled(
         self, state: AggregateState, span: np.ndarray | float, flows_at: FlowsAt, rounds: int = ROUNDS
     ) -> tuple[np.ndarray, Flows, np.ndarray]:
@@ -94,14 +102,14 @@ class StoppingSteps:
                 # Thresholds follow the expected motion of the shocks within a step.
                 exogenous, dt = during + (2 * done + share - 1) * (during - path.dates[k]), share * length
                 exogenous[:, self.stocks] = stocks + dt / 2 * flows.drift
-                middle, flows, agreed = self.settled(AggregateState(exogenous, masses), dt / 2, flows_at)
+                _, flows, agreed = self.settled(AggregateState(exogenous, masses), dt / 2, flows_at)
                 if not agreed.all() and halved < HALVINGS:
                     pending += [(share / 2, halved + 1)] * 2
                     continue
                 if not agreed.all():
                     warn_user(UNSETTLED, UserWarning)
                 done += share
-                exact, mean = Generator(self.grid, flows.dynamics, middle).damped_step(masses + overshoot, dt)
+                exact, mean = self.centred(flows, masses, dt).damped_step(masses + overshoot, dt)
                 stopped += share * mean[..., None] * flows.dynamics.control[..., self.hazards]
                 exogenous[:, self.stocks] = stocks = stocks + dt * flows.drift
                 # Too many have stopped where a mass is negative. The next step takes that back, if it is told.

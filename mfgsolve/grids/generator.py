@@ -151,7 +151,7 @@ class Generator:
         return second.reshape(mass.shape), ((1 - stage) * first + stage * second).reshape(mass.shape)
 
     def drained(self, mass: np.ndarray, dt: np.ndarray | float) -> np.ndarray:
-        """Return masses after a rough implicit step. Those who jump twice arrive at its end, so the system is banded."""
+        """Return masses after a rough implicit step. Who jumps twice arrives at its end, which keeps it banded."""
         local = copy.copy(self)
         local.jumps = None
         resolvent = Resolvent(local, 1 / dt)

@@ -80,9 +80,10 @@ class Schedule:
         if self.steadied:
             baseline, representation = self.objective.temporary.baseline, self.objective.temporary.representation
             batch.exogenous[0], batch.population[:1] = baseline.centre, representation.represent(baseline.mass[None])
-        batch, guess = self.objective.complete(
-            settled(batch, self.simulator, rng), rng, step < self.pretrain_steps + self.objective.options.handover_steps
-        )
+        # An untrained network's stops may carry every distribution far from where the guess holds.
+        batch = batch if step < self.pretrain_steps else settled(batch, self.simulator, rng)
+        fitting = step < self.pretrain_steps + self.objective.options.handover_steps
+        batch, guess = self.objective.complete(batch, rng, fitting)
         return [*batch, guess]
 
     def tensors(self, step: tf.Tensor) -> list[tf.Tensor]:

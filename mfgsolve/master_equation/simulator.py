@@ -15,7 +15,7 @@ from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.sweep import Sweep, paths_last
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
-from mfgsolve.master_equation.stopping_steps import ROUNDS, StoppingSteps
+from mfgsolve.master_equation.stopping_steps import StoppingSteps
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium, moment_vector
 
 #: Aggregate states evaluated at once.
@@ -24,9 +24,8 @@ CHUNK = 64
 LONGEST_STEP = 0.4
 #: To keep the scheme second order for most agents, a step is cut by at most this factor.
 MOST_SHORTENED = 8
-#: The edge of a distribution comes to fit new thresholds within this share of that time. A rough search for it
-#: has so many rounds, with one continuous state and with two.
-SETTLING, ROUGH_ROUNDS = 0.02, (3, 1)
+#: The edge of a distribution comes to fit new thresholds within this share of that time.
+SETTLING = 0.02
 
 
 class Simulator:
@@ -138,21 +137,21 @@ class Simulator:
         return AggregateState(exogenous, self.baseline.balances.restored(exogenous, masses))
 
     def _roughly(self, state: AggregateState, span: np.ndarray | float) -> tuple[np.ndarray, Flows, np.ndarray]:
-        """Return what `StoppingSteps.settled` does, after the rounds that training can afford.
+        """Return what `StoppingSteps.settled` does, for training.
 
-        Where conditions set prices it needs them all. A round that holds entry fixed overshoots by far, into a rush of
-        exits that no path has. Elsewhere a rough answer counts as agreed.
+        Where prices answer those who stop, a search cut short overshoots, into a rush of stops that no path has.
+        With two states training can afford only one round, unless conditions set prices.
         """
         assert self.stopping is not None
-        two, elastic = len(self.grid.axes) > 1, bool(self.temporary.variables.count)
-        flows_at, rounds = functools.partial(self.flows, fused=not two), ROUNDS if elastic else ROUGH_ROUNDS[two]
-        masses, flows, agreed = self.stopping.settled(state, span, flows_at, rounds)
-        return masses, flows, agreed | (not elastic)
+        two = len(self.grid.axes) > 1
+        if two and not self.temporary.variables.count:
+            return *self.stopping.settled(state, span, self.flows, 1)[:2], np.ones(len(state.exogenous), bool)
+        return self.stopping.settled(state, span, functools.partial(self.flows, fused=not two))
 
     def settled(self, state: AggregateState, longer: np.ndarray | None = None) -> AggregateState:
         """Return a state once those who stop at once have done so. The equations hold only at such states.
 
-        Training takes `longer` whiles [aggregate state, 1], and a rougher answer.
+        Training takes `longer` whiles [aggregate state, 1], or the shortest where thresholds and masses then disagree.
         """
         if self.stopping is None:
             return state

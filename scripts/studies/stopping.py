@@ -17,7 +17,7 @@ from tests.stoppers import Bankruptcy, Calvo, Coupons, Default, Leland, Retireme
 RESPONSES = {
     "MenuCosts": (mfg.MenuCosts(), (0.005, 0.04), ("P", "frequency"), 1.0, 0.025, 2.0),
     "LumpyInvestment": (mfg.LumpyInvestment(), (0.003, 0.025), ("K", "I", "frequency"), 3.0, 0.1, 4.0),
-    "Hopenhayn": (mfg.Hopenhayn(), (0.004, -0.03), ("N", "firms", "entry", "exit"), 3.0, 0.1, 2.0),
+    "Hopenhayn": (mfg.Hopenhayn(), (0.004, -0.03), ("N", "firms", "entry", "exit"), 3.0, 0.1, 4.0),
 }
 #: Economies that are solved as they come, and timed beside the first.
 SOLVES = {

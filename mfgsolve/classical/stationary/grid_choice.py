@@ -48,6 +48,8 @@ SHARPENINGS, SHARP = 6, 0.2
 BORDER_SHARE, BORDER_WIDTH, BORDER_NODES, DRAWINGS = 0.45, 1.5, 161, 2
 #: That width is at least what agents cross at so many times the fastest rate in the economy.
 QUICK = 20.0
+#: Values bend at a threshold though few cross it, so it gets at least this share of the nodes of the busiest.
+SELDOM_CROSSED = 0.3
 
 
 def node_counts(compiled: CompiledEconomy, one: int, main: int, other: int) -> list[int]:
@@ -272,6 +274,7 @@ def _drawn_to_thresholds(
         for each, place, width in zip(found, places, widths)
     ]
     weights = np.sqrt([each.sum() for each in crossing]) + 1e-100
+    weights = np.maximum(weights, SELDOM_CROSSED * weights.max())
     more = np.union1d(points, np.clip(places + widths * np.sinh(np.linspace(-8, 8, 801))[:, None], *points[[0, -1]]))
     drawn = np.arcsinh((more[:, None] - places) / widths) @ weights
     return more, (1 - BORDER_SHARE) * np.interp(more, points, position) + BORDER_SHARE * (drawn - drawn[0]) / np.ptp(

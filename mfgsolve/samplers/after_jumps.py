@@ -35,6 +35,8 @@ class AfterJumps(Sampler):
         return bound
 
     def aggregates(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.masses) == 1:
+            return super().aggregates(rng, count)
         chosen = tuple(rng.integers(length, size=count) for length in self.masses.shape[:2])
         return self.exogenous[chosen], self.representation.draw(self.masses[chosen], rng)
 
@@ -43,7 +45,8 @@ class AfterJumps(Sampler):
         baseline = self.representation.baseline
         fresh, half = baseline.draw(rng, paths)[0], (baseline.high - baseline.low) / 2
         shocks = np.arange(len(half)) < len(baseline.primitives.shocks)
-        outward = baseline.centre + half * np.sin(np.pi / 2 * baseline.position(fresh))
+        # Errors are largest after large jumps, so draws move towards the ends.
+        outward = baseline.centre + (fresh - baseline.centre) * np.pi / 2 * np.sinc(baseline.position(fresh) / 2)
         fresh = np.where(shocks, np.clip(outward, baseline.low, baseline.high), fresh)
         exogenous, masses = self.exogenous[-1], self.masses[-1]
         again = (

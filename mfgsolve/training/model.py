@@ -80,8 +80,9 @@ class Schedule:
         if self.steadied:
             baseline, representation = self.objective.temporary.baseline, self.objective.temporary.representation
             batch.exogenous[0], batch.population[:1] = baseline.centre, representation.represent(baseline.mass[None])
-        # An untrained network's stops may carry every distribution far from where the guess holds.
-        batch = batch if step < self.pretrain_steps else settled(batch, self.simulator, rng)
+        # An untrained network's stops may carry every distribution far from where the guess holds. The rest of the fit
+        # is on settled ones, as training will be.
+        batch = batch if 3 * step < self.pretrain_steps else settled(batch, self.simulator, rng)
         fitting = step < self.pretrain_steps + self.objective.options.handover_steps
         batch, guess = self.objective.complete(batch, rng, fitting)
         return [*batch, guess]

@@ -51,6 +51,13 @@ def _rooted(compiled: CompiledEconomy) -> float:
     return ROOTED * (len(compiled.primitives.states) == 1 and compiled.primitives.jumping > 0)
 
 
+def _finer(primitives: Declarations) -> float:
+    """Return the factor that stops put on the nodes of the simulation."""
+    if not primitives.stops:
+        return 1
+    return AROUND_THRESHOLDS[1] if len(primitives.states) > 1 else WITH_ENTRY if primitives.jumping else 1
+
+
 def _widest(primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.ndarray:
     """Return bounds of the shocks and stocks that suit all the parameters' values, as of volatility and persistence."""
     found = [primitives.bounds()]
@@ -90,8 +97,7 @@ def build_baseline(
     for i, shock in enumerate(primitives.shocks):
         reach[:, i] = np.maximum(reach[:, i], shock.reach if isinstance(shock, Shock) else 0)
     if grid.axes:
-        finer = AROUND_THRESHOLDS[1] if len(grid.axes) > 1 else WITH_ENTRY if primitives.jumping else 1
-        finer = finer if primitives.stops else 1
+        finer = _finer(primitives)
         one, main, other = (round(n * resolution * finer) for n in NODES)
         visited = stationary_ladders(solver, pilot, reach, [2]).mean((0, 1))
         counts = node_counts(compiled, max(one, points), max(main, points), other)

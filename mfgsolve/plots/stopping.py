@@ -49,7 +49,7 @@ def _at_rest(rest: Equilibrium, ax: Axes | None) -> Axes:
 
 def _in_two_states(rest: Equilibrium, ax: Axes | None) -> Axes:
     table = rest.thresholds()
-    first, second = sorted(rest.distribution.names, key=lambda name: name in table.columns[4:5])
+    first, second = sorted(rest.distribution.names, key=lambda name: f"target_{name}" in table)
     ax = axes_for(ax, unit(rest, first), unit(rest, second))
     for colour, name, rows in _groups(rest, table):
         ax.plot(rows["threshold"], rows[second], ".", color=colour, label=joined(name, "threshold"))

@@ -40,8 +40,7 @@ class Simulator:
         self._plain, self._fused = on_arrays(self._graph), Graph(self._graph, xla=True)
         self._observed, self._observed_fused = on_arrays(self._observed_graph), Graph(self._fused_graph, xla=True)
         self._kinks, self._fusable = on_arrays(self._kinks_graph), True
-        stops, jumps = temporary.primitives.stops, temporary.structure.jumps
-        self.stopping = StoppingSteps(self.grid, stops.hazards, jumps, self.stocks) if stops else None
+        self.stopping = StoppingSteps(self.grid, self.baseline.compiled) if temporary.primitives.stops else None
 
     def _observed_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         (exogenous, masses, control, *population), grid = arrays, self.grid

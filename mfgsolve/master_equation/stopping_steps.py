@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.generator import Generator
@@ -32,10 +33,11 @@ UNSETTLED = (
 
 
 class StoppingSteps:
-    """`hazards` has their places in the control, `jumps` counts the economy's own, and `stocks` places those."""
+    """Steps on a grid. Thresholds `answer` the masses only if some price reads those."""
 
-    def __init__(self, grid: Grid, hazards: list[int], jumps: int, stocks: slice) -> None:
-        self.grid, self.hazards, self.stops, self.stocks = grid, hazards, slice(jumps, None), stocks
+    def __init__(self, grid: Grid, compiled: CompiledEconomy) -> None:
+        self.grid, self.hazards, self.stocks = grid, compiled.primitives.stops.hazards, compiled.primitives.stock_slice
+        self.stops, self.answer = slice(compiled.structure.jumps, None), compiled.reads_distribution
 
     def _drained(self, flows: Flows, masses: np.ndarray, span: np.ndarray | float) -> np.ndarray:
         """Return masses after two rough steps. The economy's own jumps play no part beside a threshold."""
@@ -68,6 +70,7 @@ class StoppingSteps:
             after = self._drained(flows, masses, span)
             gap, before = after - guess, gap
             agreed = np.abs(gap).sum(-1) <= AGREED * np.abs(after - masses).sum(-1) + NEGLIGIBLE
+            agreed |= not self.answer
             if agreed.all():
                 break
             if k:
@@ -76,6 +79,12 @@ class StoppingSteps:
                 share = np.clip(share, LEAST_SHARE, 1)
             guess = guess + share * gap
         return after, flows, agreed
+
+    def ahead(self, state: AggregateState, span: float, flows_at: FlowsAt) -> tuple[Flows, np.ndarray]:
+        """Return only those flows, and where they agree."""
+        if self.answer:
+            return self.settled(state, span, flows_at)[1:]
+        return flows_at(state), np.ones(len(state.exogenous), bool)
 
     def run(
         self,
@@ -102,7 +111,7 @@ class StoppingSteps:
                 # Thresholds follow the expected motion of the shocks within a step.
                 exogenous, dt = during + (2 * done + share - 1) * (during - path.dates[k]), share * length
                 exogenous[:, self.stocks] = stocks + dt / 2 * flows.drift
-                _, flows, agreed = self.settled(AggregateState(exogenous, masses), dt / 2, flows_at)
+                flows, agreed = self.ahead(AggregateState(exogenous, masses), dt / 2, flows_at)
                 if not agreed.all() and halved < HALVINGS:
                     pending += [(share / 2, halved + 1)] * 2
                     continue

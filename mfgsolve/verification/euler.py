@@ -105,15 +105,21 @@ def euler_errors(
 
 
 def errors_at_nodes(
-    equilibrium: RecursiveEquilibrium, at: AggregateState, grid: Grid, nodes: np.ndarray, risk: bool = True
+    equilibrium: RecursiveEquilibrium,
+    at: AggregateState,
+    grid: Grid,
+    nodes: np.ndarray,
+    risk: bool = True,
+    offset: np.ndarray | float = 0.0,
 ) -> Errors:
-    """Return the errors at some nodes [aggregate state, agent] of a grid."""
+    """Return the errors at some nodes [aggregate state, agent] of a grid, or an `offset` in cells away from them."""
     inner = np.array([axis[[1, -2]] for axis in equilibrium.grid.axes]).reshape(-1, 2).T
     inner = np.clip(inner, *equilibrium.baseline.inhabited)
     # Noise moves a kink in the drift, which shows as a spike in a sliver of a cell that agents cross in days. So there
     # each agent is read at three points of its cell, and the middle error stands.
     shifts = (-0.4, 0.0, 0.4) if equilibrium.trial.features.reads_prices else (0.0,)
-    points = (np.clip(grid.x[nodes] + shift * np.minimum(grid.above, grid.below)[nodes], *inner) for shift in shifts)
+    cells = np.minimum(grid.above, grid.below)[nodes]
+    points = (np.clip(grid.x[nodes] + (offset + shift) * cells, *inner) for shift in shifts)
     return Errors(*np.median([_errors_at(equilibrium, at, x, grid.state[nodes], risk) for x in points], 0))
 
 

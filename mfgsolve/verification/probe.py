@@ -20,12 +20,15 @@ from mfgsolve.verification.euler import condition_errors, errors_at_nodes
 
 #: The points that are evaluated at once, and the most on the axes of a probe with one continuous state and with two.
 POINTS_AT_ONCE, MOST_POINTS = 12_000, (80, 400)
+#: With stops and two states, a threshold cuts through cells and answers the errors just beside it. So every cell is
+#: read, at the points of a Fibonacci lattice.
+LATTICE = (np.outer(np.arange(8), [1, 3]) % 8 + 0.5) / 8 - 0.5
 
 
 class Misses(NamedTuple):
     """By how much a network misses its equations at some aggregate states.
 
-    `euler` has the errors [aggregate state, point, unknown], and `rates` the same as relative rates of change.
+    `euler` has the sizes of the errors [aggregate state, point, unknown], and `rates` the errors as relative rates of change.
     `conditions` [aggregate state, variable] are in their own units.
     """
 
@@ -41,13 +44,15 @@ def _pieces(at: AggregateState, points: int) -> Iterator[AggregateState]:
 
 
 class Probe:
-    """The middles of the cells of a coarser grid. `linear` is the stationary equilibrium on the network's own."""
+    """The middles of the cells of a grid, most often a coarser one. `linear` is the stationary equilibrium on the network's own."""
 
     def __init__(self, equilibrium: RecursiveEquilibrium, linear: Linearisation) -> None:
         self.equilibrium, self.linear, self.fine = equilibrium, linear, equilibrium.grid
         counts = np.array(self.fine.shape[:-1])
         share = min(0.5, (MOST_POINTS[len(counts) > 1] / counts.prod()) ** (1 / max(len(counts), 1)))
-        axes = self.fine.resized(np.maximum(share * counts, 4).astype(int) + 1).axes
+        axes, self.offsets = self.fine.resized(np.maximum(share * counts, 4).astype(int) + 1).axes, np.zeros(1)
+        if equilibrium.primitives.stops and len(counts) > 1:
+            axes, self.offsets = self.fine.axes, LATTICE
         self.grid = Grid([(axis[1:] + axis[:-1]) / 2 for axis in axes], self.fine.states)
 
     def misses(self, at: AggregateState, risk: bool = True) -> Misses:
@@ -56,9 +61,11 @@ class Probe:
         variables, speed = equilibrium.temporary.variables, equilibrium.baseline.speed
         for some in _pieces(at, grid.size):
             nodes = np.tile(np.arange(grid.size), (len(some.exogenous), 1))
-            errors, stiffness = errors_at_nodes(equilibrium, some, grid, nodes, risk)
+            readings = [errors_at_nodes(equilibrium, some, grid, nodes, risk, offset) for offset in self.offsets]
+            errors, stiffness = np.swapaxes(readings, 0, 1)
+            sizes, rates = np.sqrt(np.mean(errors**2, 0)), np.mean(errors * stiffness, 0) * speed
             conditions = condition_errors(equilibrium, some, risk) if variables.count else some.exogenous[:, :0]
-            found.append((errors, errors * stiffness * speed, conditions * variables.sizes * speed))
+            found.append((sizes, rates, conditions * variables.sizes * speed))
         return Misses(*map(np.concatenate, zip(*found)))
 
     def levels(self, at: AggregateState) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Economies with stops, written as a user would, and their closed forms."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ def menu_band(economy):
     return optimize.brentq(lambda x: x**2 - 2 * x / k * np.tanh(k * x / 2) - wanted, 1e-4, 10, xtol=1e-14)
 
 
+@functools.cache
 def calm(economy):
     """The economy whose agents expect no further shock, over the same range of it."""
 

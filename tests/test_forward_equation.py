@@ -12,6 +12,7 @@ from mfgsolve.approximations.projection import coefficients, slow_modes
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.resolvent import Resolvent
 from mfgsolve.master_equation.simulator import LONGEST_STEP
 from tests.conftest import stationary, untrained
 from tests.economies import Dispersion
@@ -44,6 +45,20 @@ def test_a_step_conserves_mass_and_keeps_it_positive(seed, axes, states, jumps, 
     assert after.sum() == pytest.approx(1, abs=1e-9)
     assert after.min() >= -1e-14
     assert generator.forward(mass) == pytest.approx(mass @ generator.matrix().toarray(), abs=1e-12)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1, 4, 80]), st.sampled_from([0.05, 0.05 + 2j]), st.booleans())
+def test_a_resolvent_inverts_its_matrix_however_many_places_agents_jump_to(seed, places, shift, forward):
+    rng, grid = np.random.default_rng(seed), Grid([np.linspace(0, 4, 40)], 2)
+    dynamics = Dynamics(*map(np.concatenate, zip(*(random_dynamics(grid, rng) for _ in range(3)))))
+    targets = rng.uniform(0, 4, (3, places))[:, np.arange(grid.size) % places, None, None]
+    rates = dynamics.jump_rates * np.array([1, 0, 1])[:, None, None]
+    generator = Generator(grid, dynamics._replace(jump_rates=rates, jump_targets=targets))
+    matrix, right = shift * np.eye(3 * grid.size) - generator.matrix().toarray(), rng.random((3 * grid.size, 2))
+    resolvent, answer = Resolvent(generator, shift), np.linalg.solve(matrix.T if forward else matrix, right)
+    assert resolvent.solve(right, forward=forward) == pytest.approx(answer, rel=1e-9)
+    last = slice(2 * grid.size, None)
+    assert resolvent.solve(right[last, 0], forward=forward, block=2) == pytest.approx(answer[last, 0], rel=1e-9)
 
 
 def test_a_step_is_second_order_in_time():

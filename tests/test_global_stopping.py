@@ -8,6 +8,7 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
+from mfgsolve.equations.compilation import Graph
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation import stopping_steps
 from mfgsolve.master_equation.resting import held_rest
@@ -311,3 +312,13 @@ class Housing(Durables):
 def test_what_solve_cannot_take_is_refused_at_once(economy, options, cause):
     with pytest.raises(mfg.EconomyError, match=f"{cause}.* does not take stops"):
         mfg.solve(economy, **options)
+
+
+@pytest.mark.slow
+def test_calibrations_with_stops_share_their_graphs():
+    def traced(economy):
+        equilibrium = untrained(economy)
+        at = equilibrium.baseline.centre[None, None], equilibrium.baseline.mass[None, :, None]
+        return Graph(equilibrium.simulator._graph).trace(*at)[0]
+
+    assert traced(mfg.LumpyInvestment()) is traced(mfg.LumpyInvestment(fixed_cost=0.011))

@@ -1,4 +1,4 @@
-"""The generator of the idiosyncratic states on a grid, and the linear systems built on it."""
+"""The generator of the idiosyncratic states on a grid, and the steps in time that it gives."""
 
 from __future__ import annotations
 
@@ -7,13 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import SuperLU, splu
 
 from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.resolvent import Resolvent
 
-#: Beyond this distance between linked nodes, a sparse factorisation is faster than a banded one.
-WIDEST_BAND = 100
 NOBODY = np.zeros((1, 1, 0))
 
 
@@ -174,53 +171,6 @@ class Generator:
             if np.abs(mass - before).sum() < 1e-6:
                 return mass
         return np.full_like(mass, np.nan)
-
-
-class Resolvent:
-    """The inverse of shift - A, factorised once. The shift may be complex.
-
-    It is the transpose that is factorised. Its columns are diagonally dominant, so no rows are exchanged and nothing
-    cancels: each entry of a solution keeps its relative precision, though values may span hundreds of powers of ten.
-    """
-
-    def __init__(self, generator: Generator, shift: np.ndarray | complex) -> None:
-        self.size, diagonal = generator.grid.size, np.ravel(shift + generator.outflow)
-        self.width = width = max(generator.diagonals)
-        self.blocks = None
-        if generator.jumps is not None or (width > WIDEST_BAND and generator.grid.axes):
-            system = (sparse.diags_array(diagonal - generator.outflow.ravel()) - generator.matrix()).T.tocsc()
-            self.blocks = [
-                _factorised(system if generator.batch == 1 else system[k : k + self.size, k : k + self.size])
-                for k in range(0, diagonal.size, self.size)
-            ]
-            return
-        bands = np.zeros((diagonal.size, 3 * width + 1), diagonal.dtype).T
-        bands[2 * width] = diagonal
-        for offset, rates in generator.diagonals.items():
-            bands[2 * width + offset] = -rates.ravel()
-        factorise, self._substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (bands,))
-        self.bands, self.pivots, _ = factorise(bands, width, width, overwrite_ab=True)
-
-    def solve(self, right: np.ndarray, *, forward: bool = False, block: int | None = None) -> np.ndarray:
-        """Solve for flat right-hand sides [node] or [node, column], of every aggregate state or of the one `block`."""
-        if self.blocks is not None:
-            chosen = self.blocks if block is None else self.blocks[block : block + 1]
-            parts = zip(chosen, np.split(right, len(chosen)))
-            return np.concatenate(
-                [each.solve(part, "N" if forward else "T") if each else part * np.nan for each, part in parts]
-            )
-        start = (block or 0) * self.size
-        nodes = slice(start, start + len(right))
-        bands, pivots = self.bands[:, nodes], self.pivots[nodes] - start
-        return self._substitute(bands, self.width, self.width, right, pivots, trans=int(not forward))[0]
-
-
-def _factorised(system: sparse.csc_array) -> SuperLU | None:
-    """Return the factors of a matrix, or None if it is singular or not finite."""
-    try:
-        return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
 
 
 def _centring(grid: Grid, axis: int, flux: np.ndarray, upward: bool) -> np.ndarray:

@@ -120,7 +120,7 @@ class Obstacle(Part):
     @property
     def point_count(self) -> int:
         """The number of its `points`."""
-        return len(self.depth) * (not self.leaves)
+        return self.depth.shape[0] * (not self.leaves)
 
     def target(self, levels: Heads) -> Heads:
         """Return the tables of the target."""
@@ -192,7 +192,7 @@ class Obstacle(Part):
         """Return the unknowns on stopping, in their own units."""
         count = len(self.slopes)
         *slopes, value = *levels[1 : 1 + count], levels[0]
-        for at, own in zip(there[: len(self.depth) * (not self.leaves)], np.eye(len(self.depth))):
+        for at, own in zip(there[: self.depth.shape[0] * (not self.leaves)], np.eye(self.depth.shape[0])):
             value += at.unknowns[-1] * own
             for (d, e), carried in zip(itertools.product(range(count), repeat=2), levels[1 + count :]):
                 slopes[d] += carried * to_marginal(at.unknowns[e], signs[e]) * own

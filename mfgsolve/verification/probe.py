@@ -28,8 +28,8 @@ LATTICE = (np.outer(np.arange(8), [1, 3]) % 8 + 0.5) / 8 - 0.5
 class Misses(NamedTuple):
     """By how much a network misses its equations at some aggregate states.
 
-    `euler` has the sizes of the errors [aggregate state, point, unknown], and `rates` the errors as relative rates of change.
-    `conditions` [aggregate state, variable] are in their own units.
+    `euler` has the sizes of the errors [aggregate state, point, unknown], and `rates` the errors as relative rates of
+    change. `conditions` [aggregate state, variable] are in their own units.
     """
 
     euler: np.ndarray
@@ -44,7 +44,7 @@ def _pieces(at: AggregateState, points: int) -> Iterator[AggregateState]:
 
 
 class Probe:
-    """The middles of the cells of a grid, most often a coarser one. `linear` is the stationary equilibrium on the network's own."""
+    """The middles of the cells of a grid. `linear` is the stationary equilibrium on the network's own."""
 
     def __init__(self, equilibrium: RecursiveEquilibrium, linear: Linearisation) -> None:
         self.equilibrium, self.linear, self.fine = equilibrium, linear, equilibrium.grid

@@ -21,7 +21,7 @@ from scipy import linalg
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.transition import dated_results
 from mfgsolve.classical.stationary.market_clearing import Snapshot
-from mfgsolve.grids.generator import Resolvent
+from mfgsolve.grids.resolvent import Resolvent
 
 #: A step of so many of the agents' horizons ends where a permanent change does.
 FOREVER = 1e4

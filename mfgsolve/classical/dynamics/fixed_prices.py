@@ -18,9 +18,10 @@ from mfgsolve.classical.stationary.thresholds import limit_of, thresholds
 from mfgsolve.equations.queries import by_name
 from mfgsolve.grids.behaviour import Conduct, Threshold
 from mfgsolve.grids.equilibrium import AgentsAtRest
-from mfgsolve.grids.generator import Generator, Resolvent
+from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid, richardson
 from mfgsolve.grids.paths import Path
+from mfgsolve.grids.resolvent import Resolvent
 from mfgsolve.support import validation as check
 from mfgsolve.support.memory import require_memory
 from mfgsolve.support.runtime import solver_settings

@@ -8,7 +8,8 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.stages import Stages, spells
 from mfgsolve.classical.stationary.agent_problem import Bellman, Plan, policy_change
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
-from mfgsolve.grids.generator import Dynamics, Generator, Resolvent
+from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.resolvent import Resolvent
 
 #: Dates are solved together, as many as have this number of nodes in all, so that the arrays stay in the cache.
 NODES_AT_ONCE = 40_000

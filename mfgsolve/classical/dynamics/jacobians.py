@@ -25,7 +25,8 @@ from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_
 from mfgsolve.economies.variables import Forward
 from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.grids.generator import Dynamics, Generator, Resolvent
+from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.resolvent import Resolvent
 
 #: The relative size of the central differences.
 NUDGE = 1e-5

@@ -15,7 +15,7 @@ import numpy as np
 
 from mfgsolve.classical.dynamics.basis import Basis
 from mfgsolve.classical.dynamics.jacobians import Linearisation, Loadings
-from mfgsolve.grids.generator import Resolvent
+from mfgsolve.grids.resolvent import Resolvent
 
 
 class Reaction(NamedTuple):

@@ -263,11 +263,14 @@ class Durables(mfg.Economy):
 
 
 def durable_gaps(solution, rest):
-    """The largest relative gaps in the threshold of buying and in its target, where nearly all households are."""
+    """The largest relative gaps in the threshold of buying and in its target, where nearly all households are.
+
+    The threshold rises with the root of wealth, which the first cells of finite differences cannot follow.
+    """
     gaps = []
     for state in (0, 1):
         ours, theirs = (each.thresholds().query(f"side == 'below' and state == {state}") for each in (solution, rest))
-        theirs = theirs.query("w < 2")
+        theirs = theirs.query("0.01 < w < 2")
         gaps.append([abs(np.interp(theirs.w, ours.w, ours[k]) / theirs[k] - 1).max() for k in ("threshold", "target")])
     return np.max(gaps, 0)
 

@@ -140,7 +140,6 @@ def test_buyers_have_their_targets_marginal_value_and_nobody_crosses_the_limit_f
 
 
 @pytest.mark.extended
-@pytest.mark.xfail(raises=(mfg.ConvergenceError, AssertionError), reason="this seed has not passed after 400 steps")
 def test_a_durable_good_with_saving_and_its_network_fails_with_another_fee(tmp_path):
     solution, rest = (
         mfg.solve(Durables(), seed=191, verbose=False),

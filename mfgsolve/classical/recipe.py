@@ -29,8 +29,9 @@ ROOTED = 0.05
 #: With two states nodes cannot crowd around the thresholds of stops, so there are more of them: by these factors on
 #: the resolution of the yardstick, and on that of the simulation.
 AROUND_THRESHOLDS = (3, 1.3)
-#: Entry magnifies the error in the mass beside a threshold, so with one state its simulation has this factor.
-WITH_ENTRY = 2
+#: With one state a small shock moves a threshold by a cell or two, so the simulation has the first factor. Entry
+#: magnifies the error in the mass beside a threshold, and needs the second.
+ONE_STATE, WITH_ENTRY = 1.5, 2
 
 
 class Recipe(NamedTuple):
@@ -55,7 +56,7 @@ def _finer(primitives: Declarations) -> float:
     """Return the factor that stops put on the nodes of the simulation."""
     if not primitives.stops:
         return 1
-    return AROUND_THRESHOLDS[1] if len(primitives.states) > 1 else WITH_ENTRY if primitives.jumping else 1
+    return AROUND_THRESHOLDS[1] if len(primitives.states) > 1 else WITH_ENTRY if primitives.jumping else ONE_STATE
 
 
 def _widest(primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.ndarray:

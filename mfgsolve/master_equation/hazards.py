@@ -17,7 +17,7 @@ from mfgsolve.grids.grid import Grid
 from mfgsolve.trial.free_boundary import Options
 
 #: The kernel's standard deviation in cells: at a threshold, and where a stop that has a rate begins.
-WIDTH, RAMP = 1.1, 0.6
+WIDTH, RAMP = 0.85, 0.6
 #: A hazard changes only within so many of those of a threshold.
 REACH = 6.0
 #: Well beyond a threshold, even agents who do not move stop at this many times the typical rate of change.

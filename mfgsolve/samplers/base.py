@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 
 from mfgsolve.approximations.base import Representation
 from mfgsolve.classical.baseline import Baseline
@@ -31,8 +32,9 @@ LONGEST_SETTLING, SOONER = 60.0, 3
 #: Nodes where all have stopped, and discrete states in which nobody does, are drawn with these odds. A node has
 #: agents if some ladder puts this share of the mean mass there.
 IDLE_ODDS, VISITED = 0.3, 1e-3
-#: With two states, there are so many draws by the area of a cell in the declared range, for each by the nodes.
-BY_AREA = 0.6
+#: With two states, there are so many draws by the area of a cell in the declared range for each by the nodes, and so
+#: many by the flow of stops nearby. Nodes do not crowd around thresholds there, and results hang on those.
+BY_AREA, BY_STOPS = 0.6, 0.4
 
 
 class Feedback(NamedTuple):
@@ -119,6 +121,8 @@ def _waiting(baseline: Baseline, rng: np.random.Generator, shape: tuple[int, int
     if len(grid.axes) > 1:
         # Most of a rectangle is then far from all agents.
         odds = _with_areas(baseline, odds * np.where(visited, 1.0, IDLE_ODDS))
+        flows = uniform_filter((baseline.mass * hazards).reshape(grid.shape), (3, 3, 1)).ravel().clip(0)
+        odds += BY_STOPS * flows / (flows.sum() + 1e-300)
     nodes = np.searchsorted(np.cumsum(odds) / odds.sum(), stratified(rng, shape, 1)[..., 0])
     cells = np.stack(np.unravel_index(nodes, grid.shape)[:-1], -1) + rng.uniform(-0.5, 0.5, (*shape, len(grid.axes)))
     columns = [_at_ranks(axis, cells[..., d]) for d, axis in enumerate(grid.axes)]

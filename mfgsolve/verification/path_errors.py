@@ -25,6 +25,8 @@ from mfgsolve.verification.probe import Misses, Probe
 
 #: Residuals are measured at every so many dates, with at most one continuous state and with two.
 EVERY = (2, 4)
+#: A lump of stops is soon over, so with those they are also measured at each of the first few.
+AFTER_A_LUMP = 4
 #: Dates whose prices or conditions answer the unknowns differently, by this share, get a linearisation of their own.
 OTHER_SIDE = 0.3
 #: The states from which the effect of the distribution on values after a switch is regressed.
@@ -128,14 +130,30 @@ class PathErrors:
         moves = np.abs(np.hstack([along.assumed, along.exogenous]) - linear.inputs).max(0)
         return np.max(np.abs(slopes) * moves, -1)
 
+    def _dates(self, path: ForcedPath) -> np.ndarray:
+        """Return those at which the residuals are measured. Nothing moves on the first path of all."""
+        if path is self.forced.paths[0]:
+            return np.zeros(1, int)
+        every, first = (
+            EVERY[len(self.equilibrium.grid.axes) > 1],
+            AFTER_A_LUMP * bool(self.equilibrium.primitives.stops),
+        )
+        return np.unique([*range(min(first, path.judged)), *range(0, path.judged, every), path.judged - 1])
+
+    def _around(self, along: Snapshot) -> Snapshot:
+        """Return the states at which a deviation is turned into changes in results.
+
+        A change in a hazard means something only beside the masses and the threshold that it was found for.
+        """
+        if not self.equilibrium.primitives.stops:
+            return along
+        rest, count = self.linear.at.snapshot, len(along.mass)
+        return along._replace(mass=np.array([rest.mass] * count), control=np.array([rest.control] * count))
+
     def _family(self, paths: list[ForcedPath]) -> list[Followed]:
         steps, measured, systems, disturbances = self.forced.steps, [], [], []
         for path in paths:
-            # Nothing moves on the first path of all.
-            every = EVERY[len(self.equilibrium.grid.axes) > 1]
-            dates = np.unique(
-                [*range(0, path.judged, every), path.judged - 1] if path is not self.forced.paths[0] else [0]
-            )
+            dates = self._dates(path)
             misses = self.probe.misses(AggregateState(*(part[dates] for part in path.states)))
             weights = np.array([np.interp(np.arange(len(steps)), dates, unit) for unit in np.eye(len(dates))]).T
             at_dates = self.probe.disturbance(misses, path.states.population[dates])
@@ -144,16 +162,9 @@ class PathErrors:
             disturbances.append(Disturbance(*(weights @ part for part in at_dates)))
             measured.append((dates, misses, along, results))
         deviations = self._together(paths, systems, disturbances)
-        # A change in a hazard means something only beside the masses and the threshold that it was found for.
-        moved = not self.equilibrium.primitives.stops
         return [
             Followed(
-                path,
-                dates,
-                misses,
-                self._main_terms(along),
-                results,
-                system.results(deviation, along if moved else None),
+                path, dates, misses, self._main_terms(along), results, system.results(deviation, self._around(along))
             )
             for path, (dates, misses, along, results), system, deviation in zip(paths, measured, systems, deviations)
         ]

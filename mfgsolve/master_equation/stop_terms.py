@@ -133,7 +133,8 @@ def with_stops(
     # row that is always zero keeps a step from moving it, and another pushes it down where it is flat and shallow.
     held = tanh(fixed) * (least - fixed) * tf.cast(least < 0, tf.float64)
     held -= flat * tf.cast(gain < 0, tf.float64) * tf.nn.relu(least + CLEARANCE)
-    stopped = tf.maximum(gain, bound) + idle * tf.cast(least > 0, tf.float64) + HOLD * unit * held
+    stopped = tf.maximum(gain, bound) + HOLD * unit * held
     only_value = 1.0 * (np.arange(trial.count) == trial.count - 1)
-    waits = (least > 0) & (gain > bound)
-    return tf.where(waits, residual, stopped * only_value), _mine(options.smooth, agent.indicator)
+    errors = tf.where((least > 0) & (gain > bound), residual - idle * only_value, stopped * only_value)
+    # The common error goes back to those from whom `centred` takes it, even if a step has just made them stop.
+    return errors + idle * standing.waiting, _mine(options.smooth, agent.indicator)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Self
 
 import numpy as np
+import tensorflow as tf
 
 from mfgsolve.approximations.base import Representation
 from mfgsolve.equations.records import AggregateState
@@ -16,6 +17,8 @@ from mfgsolve.samplers.base import Feedback, Sampler
 STEPS, GROWTH, FIRST = 4, 2.5, 3.0
 #: The odds that a path goes back to rest before its jump, and the epochs whose states are kept.
 RESTART, KEPT = 0.5, 3
+#: A young network may carry a path anywhere. One whose code passes this many times its range goes back to rest.
+ASTRAY = 2.0
 
 
 class AfterJumps(Sampler):
@@ -49,18 +52,29 @@ class AfterJumps(Sampler):
         outward = baseline.centre + (fresh - baseline.centre) * np.pi / 2 * np.sinc(baseline.position(fresh) / 2)
         fresh = np.where(shocks, np.clip(outward, baseline.low, baseline.high), fresh)
         exogenous, masses = self.exogenous[-1], self.masses[-1]
-        again = (
-            (rng.random((paths, 1)) < RESTART) | (len(masses) != paths) | ~np.isfinite(masses.sum(-1, keepdims=True))
-        )
+        again = (rng.random((paths, 1)) < RESTART) | (len(masses) != paths)
         moved = np.where(shocks, np.clip(fresh, exogenous - half, exogenous + half), exogenous)
-        rest = baseline.between(baseline.position(fresh) * ~shocks)
-        return AggregateState(np.where(again, fresh, moved), np.where(again, rest, masses))
+        return AggregateState(np.where(again, fresh, moved), np.where(again, self._at_rest(fresh), masses))
+
+    def _at_rest(self, exogenous: np.ndarray) -> np.ndarray:
+        """Return the masses that suit the stocks and parameters, whatever the shocks."""
+        baseline = self.representation.baseline
+        others = np.arange(exogenous.shape[-1]) >= len(baseline.primitives.shocks)
+        return baseline.between(baseline.position(exogenous) * others)
+
+    def _recalled(self, state: AggregateState) -> AggregateState:
+        """Return states in which the paths that went astray have started again."""
+        representation = self.representation
+        code = representation.code(tf.constant(representation.represent(state.population))).numpy()[:, 0]
+        near = np.all(np.abs(code) <= ASTRAY * representation.high, -1, keepdims=True)
+        return state._replace(population=np.where(near, state.population, self._at_rest(state.exogenous)))
 
     def update(self, feedback: Feedback, rng: np.random.Generator, progress: float) -> None:
         simulator, paths = feedback.simulator, feedback.shape[0]
         states = [self._jumped(rng, paths)]
         for longer in FIRST * GROWTH ** (np.arange(STEPS) + rng.random()):
-            states.append(simulator.rough_step(states[-1], longer * SETTLING / simulator.baseline.speed))
+            after = simulator.rough_step(states[-1], longer * SETTLING / simulator.baseline.speed)
+            states.append(self._recalled(after))
         self.exogenous, self.masses = (
             np.array([*(old if old.shape[1] == paths else ()), *new][-KEPT * len(states) :])
             for old, new in zip((self.exogenous, self.masses), zip(*states))

@@ -172,13 +172,14 @@ class GaussNewton(keras.optimizers.Optimizer):
         self.remembered.assign(tf.cast(usable & (self.age.value >= SETTLING), tf.float64))
         self.curvature.assign(curvature)
 
-    def judge(self, before: tf.Tensor, after: tf.Tensor, fitting: tf.Tensor) -> tf.Tensor:
-        """Adapt the damping to whether the step lowered the loss, and return whether it did."""
+    def judge(self, before: tf.Tensor, after: tf.Tensor, halfway: tf.Tensor, fitting: tf.Tensor) -> tf.Tensor:
+        """Adapt the damping to whether the step lowered the loss, and return the share of it to take."""
         success = after < before
         damping = self.damping.value
         self.damping.assign(tf.where(success, tf.maximum(EASED * damping, LEAST_DAMPING * after), TIGHTENED * damping))
-        self.age.assign(self.age.value + tf.cast(success & ~tf.convert_to_tensor(fitting), tf.float64))
-        return success
+        share = tf.maximum(tf.cast(success, tf.float64), tf.cast(halfway < before, tf.float64) / 2)
+        self.age.assign(self.age.value + tf.cast((share > 0) & ~tf.convert_to_tensor(fitting), tf.float64))
+        return share
 
     def update_step(self, gradient: tf.Tensor, variable: keras.Variable, learning_rate: tf.Tensor) -> None:
         self.assign_sub(variable, gradient * tf.cast(learning_rate, gradient.dtype))

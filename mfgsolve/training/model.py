@@ -175,13 +175,20 @@ class MasterEquation(keras.Model):
         stencil, rate = self.graphs.stencil(weights, batch, pace), tf.cast(optimizer.learning_rate, tf.float64)
         now, jacobian = self.graphs.linearised(weights, stencil, guess, fitting, inverse_step)
         direction = optimizer.share() * optimizer.direction(jacobian, now.rows, guess.shape[0])
-        moved = [tf.add(w, change) for w, change in zip(weights.main, _shaped(rate * direction, weights.main))]
-        trial = self.graphs.rows(weights._replace(main=moved), stencil, guess, fitting)
-        squares = [
-            tf.reduce_sum(rows**2) for rows in (now.rows, trial.rows - inverse_step * (trial.levels - now.levels))
-        ]
-        before, after = tf.unstack(total(tf.stack(squares)) / (replicas * guess.shape[0] * guess.shape[1]))
-        (taken,) = _guarded([-tf.cast(optimizer.judge(before, after, fitting), tf.float64) * direction], replicas)
+
+        def loss(rows: tf.Tensor) -> tf.Tensor:
+            return total(tf.reduce_sum(rows**2)) / (replicas * guess.shape[0] * guess.shape[1])
+
+        def loss_after(share: float) -> tf.Tensor:
+            moved = list(map(tf.add, weights.main, _shaped(share * rate * direction, weights.main)))
+            trial = self.graphs.rows(weights._replace(main=moved), stencil, guess, fitting)
+            return loss(trial.rows - inverse_step * (trial.levels - now.levels))
+
+        before, after = loss(now.rows), loss_after(1.0)
+        # Thresholds bend the rows so much that a third of all steps overshoot, and half of such a step seldom does.
+        doubted = self.schedule.simulator.stopping and not (tf.executing_eagerly() and after < before)
+        share = optimizer.judge(before, after, loss_after(0.5) if doubted else after, fitting)
+        (taken,) = _guarded([-share * direction], replicas)
         lesson = Lesson(stencil.agent, stencil.curves.base.code, now.terms.choice.control)
         return now.loss, _shaped(taken, weights.main), lesson
 

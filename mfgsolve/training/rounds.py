@@ -13,7 +13,7 @@ from mfgsolve.training.options import Training
 #: The steps of the first round, with at most one continuous state and with two, whose checks take far longer.
 FIRST = (70, 140)
 #: Those with stops, where the draws fill their range only by degrees.
-WITH_STOPS = 100
+WITH_STOPS = (80, 100)
 #: A run that starts from a solution has this share of them.
 WARM_SHARE = 3 / 7
 #: With one state, so many rounds have half the agents in a batch, unless that would leave fewer than the second number.
@@ -41,7 +41,7 @@ class Rounds(NamedTuple):
         halved = not (given.points or given.states) and points >= 2 * FEWEST_POINTS and len(primitives.states) < 2
         # Few agents are near a threshold.
         halved &= not primitives.stops
-        first = (WITH_STOPS if primitives.stops else FIRST[len(primitives.states) > 1]) + (given.pretrain_steps or 0)
+        first = (WITH_STOPS if primitives.stops else FIRST)[len(primitives.states) > 1] + (given.pretrain_steps or 0)
         return cls(first, round(MOST * steps), points // 2 if halved else points)
 
     def length(self, number: int) -> int:

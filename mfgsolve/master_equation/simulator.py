@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -142,10 +141,9 @@ class Simulator:
         With two states training can afford only one round, unless conditions set prices.
         """
         assert self.stopping is not None
-        two = len(self.grid.axes) > 1
-        if two and not self.temporary.variables.count:
+        if len(self.grid.axes) > 1 and not self.temporary.variables.count:
             return *self.stopping.settled(state, span, self.flows, 1)[:2], np.ones(len(state.exogenous), bool)
-        return self.stopping.settled(state, span, functools.partial(self.flows, fused=not two))
+        return self.stopping.settled(state, span, self.flows)
 
     def settled(self, state: AggregateState, longer: np.ndarray | None = None) -> AggregateState:
         """Return a state once those who stop at once have done so. The equations hold only at such states.

@@ -6,9 +6,11 @@ implicit throughout, and it counts the stops that happen during it.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import tensorflow as tf
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.equations.records import AggregateState
@@ -30,6 +32,12 @@ UNSETTLED = (
     "The thresholds and the mass of those who stop did not come to agree within a step, so this path is not to be "
     "trusted. Take a smaller dt, or a smaller shock."
 )
+
+
+def _replaced(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    table = old.copy()
+    table[rows] = new
+    return table
 
 
 class StoppingSteps:
@@ -63,22 +71,24 @@ class StoppingSteps:
 
         Those who stop move prices, and so the thresholds at which they stop. Aitken's method finds where the two agree.
         """
-        (exogenous, masses), share, gap = state, np.ones((len(state.exogenous), 1)), 0 * state.population
-        guess = masses
-        for k in range(rounds):
-            flows = flows_at(AggregateState(exogenous, guess))
-            after = self._drained(flows, masses, span)
-            gap, before = after - guess, gap
-            agreed = np.abs(gap).sum(-1) <= AGREED * np.abs(after - masses).sum(-1) + NEGLIGIBLE
-            agreed |= not self.answer
-            if agreed.all():
+        (exogenous, masses), flows = state, flows_at(state)
+        after, share = self._drained(flows, masses, span), np.ones((len(masses), 1))
+        guess, gap, spans = masses.copy(), after - masses, span * share
+
+        def apart() -> np.ndarray:
+            return self.answer & ~(np.abs(gap).sum(-1) <= AGREED * np.abs(after - masses).sum(-1) + NEGLIGIBLE)
+
+        for _ in range(rounds - 1):
+            if not (left := apart()).any():
                 break
-            if k:
-                change = gap - before
-                share *= -np.sum(before * change, -1, keepdims=True) / (np.sum(change**2, -1, keepdims=True) + 1e-300)
-                share = np.clip(share, LEAST_SHARE, 1)
-            guess = guess + share * gap
-        return after, flows, agreed
+            guess[left] += (share * gap)[left]
+            found = flows_at(AggregateState(exogenous[left], guess[left]))
+            flows = tf.nest.map_structure(functools.partial(_replaced, left), flows, found)
+            after[left] = self._drained(found, masses[left], spans[left])
+            before, change = gap[left], (after - guess - gap)[left]
+            ratio = -np.sum(before * change, -1, keepdims=True) / (np.sum(change**2, -1, keepdims=True) + 1e-300)
+            gap[left], share[left] = before + change, np.clip(share[left] * ratio, LEAST_SHARE, 1)
+        return after, flows, ~apart()
 
     def ahead(self, state: AggregateState, span: float, flows_at: FlowsAt) -> tuple[Flows, np.ndarray]:
         """Return only those flows, and where they agree."""

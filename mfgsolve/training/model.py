@@ -23,8 +23,8 @@ FOLLOWER_STEPS = 20
 #: A threshold moves only a little in a step. So with stops, the draws start at this share of their range, and fill it
 #: over this share of the steps.
 NARROWEST, WIDENING = 0.25, 0.12
-#: Where a condition sets a price among agents who stop, as with entry, some draws are always amid a rush of stops.
-#: At full weight they throw training off, so it stays this much steadied. The checks give them their full weight.
+#: With entry, or little risk of the agents' own, some draws are always amid a rush of stops. At full weight they
+#: throw training off, so it stays this much steadied. The checks give them their full weight.
 STILL_STEADIED = 0.25
 
 
@@ -116,7 +116,7 @@ class MasterEquation(keras.Model):
         self.polynomial = temporary.trial.polynomial
         self.policy_network, self.locator = policy and policy.network, temporary.variables.locator
         self.rho, self.speed = temporary.primitives.rho, temporary.baseline.speed
-        self.least_steadied = STILL_STEADIED * bool(temporary.primitives.stops and temporary.variables.count)
+        self.least_steadied = STILL_STEADIED * bool(temporary.primitives.stops)
         self.built = True
 
     @property

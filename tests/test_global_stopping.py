@@ -12,6 +12,9 @@ from mfgsolve.equations.compilation import Graph
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation import stopping_steps
 from mfgsolve.master_equation.resting import held_rest
+from mfgsolve.master_equation.stencil import Batch
+from mfgsolve.training.objective import Objective
+from mfgsolve.training.steps import CompiledSteps
 from mfgsolve.trial.boundary import Smooth
 from mfgsolve.trial.features import Point, Softened
 from mfgsolve.trial.resting_stops import obstacles
@@ -321,3 +324,33 @@ def test_calibrations_with_stops_share_their_graphs():
         return Graph(equilibrium.simulator._graph).trace(*at)[0]
 
     assert traced(mfg.LumpyInvestment()) is traced(mfg.LumpyInvestment(fixed_cost=0.011))
+
+
+@pytest.mark.slow
+def test_a_state_that_a_stop_keeps_has_no_kink_at_the_end_of_its_range():
+    equilibrium = untrained(Diagonal())
+    (obstacle,), baseline = equilibrium.trial.stops.obstacles, equilibrium.baseline
+    y = baseline.grid.ends[1, 1] + np.array([-1e-4, 0, 1e-4])
+    rest = AggregateState(tf.constant(baseline.centre[None, None]), tf.constant(baseline.mass[None, :, None]))
+    state = equilibrium.temporary.settle(rest)
+    agents = state.agents(tf.constant(np.column_stack([0 * y, y])[None]), tf.ones((1, 3, 1), tf.float64))
+    levels = tf.unstack(equilibrium.trial.levels(agents, state.code), axis=-1)
+    assert obstacle.target(levels)[1].numpy()[0] == pytest.approx(y, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_a_row_does_not_grow_when_a_step_makes_its_agent_stop(menu):
+    equilibrium = menu.model.equilibrium
+    steps, centre = CompiledSteps(Objective(equilibrium.temporary, mfg.Training())), equilibrium.baseline.centre
+    x = np.append(np.linspace(-0.06, 0.06, 15), menu.thresholds()["threshold"].iloc[-1] - 1e-6)[None, :, None]
+    batch = Batch(centre[None, None], equilibrium.baseline.mass[None, :, None], x, np.ones_like(x))
+    stencil = steps.at(batch)[0]
+    # All err alike by a flow of `luck`, and a slightly higher payoff takes the last agent past its threshold.
+    curves, luck = stencil.curves, tf.constant(1.0, tf.float64)
+
+    def last_row(rise):
+        base = curves.base._replace(levels=curves.base.levels + np.array([rise, 0]))
+        moved = stencil._replace(curves=curves._replace(base=base), luck=luck)
+        return steps.rows(steps.weights(), moved, tf.ones_like(x), tf.constant(False)).rows.numpy()[-1]
+
+    assert 0 <= last_row(1e-6) < last_row(0.0)

@@ -139,6 +139,17 @@ def test_direction_is_the_damped_least_squares_step(shape, eager):
     )
 
 
+@pytest.mark.parametrize(
+    ("after", "halfway", "share", "damped"), [(0.5, 2, 1, False), (2, 0.5, 0.5, True), (2, 2, 0, True)]
+)
+def test_a_step_is_taken_as_far_as_it_lowers_the_loss(after, halfway, share, damped):
+    optimizer = mfg.GaussNewton()
+    optimizer.build([keras.Variable(np.zeros(2), dtype="float64")])
+    before = optimizer.damping.numpy()
+    assert optimizer.judge(*tf.constant([1e-6, 1e-6 * after, 1e-6 * halfway], tf.float64), False) == share
+    assert (optimizer.damping.numpy() > before, optimizer.age.numpy()) == (damped, share > 0)
+
+
 def test_a_jacobian_is_the_same_whole_and_in_pieces():
     def normal(*shape, rng=np.random.default_rng(0)):  # noqa: B008
         return tf.constant(rng.normal(size=shape))

@@ -180,8 +180,9 @@ class Obstacle(Part):
             columns.append((moved.payoff - offer.payoff) / step)
             carried += [(moved.target - offer.target)[..., e, None] / step for e in self.slopes]
         if not self.leaves:
-            columns += carried
-            columns += tf.split(tf.clip_by_value(offer.target, *tf.unstack(baseline.grid.ends)), self.axes, -1)
+            # A difference may step past an end. A state that the stop keeps must follow it there, without a kink.
+            low, high = tf.minimum(baseline.grid.ends[0], listed.x), tf.maximum(baseline.grid.ends[1], listed.x)
+            columns += [*carried, *tf.split(tf.clip_by_value(offer.target, low, high), self.axes, -1)]
         return [_table(each, states) for each in columns]
 
     def points(self, levels: Heads) -> list[tf.Tensor]:

@@ -81,6 +81,14 @@ def test_full_solve_on_two_workers_of_which_only_the_chief_writes(tmp_path):
 
 
 @pytest.mark.extended
+def test_draws_that_run_graphs_do_not_hang_when_the_step_holds_every_thread(tmp_path, monkeypatch):
+    monkeypatch.setenv("TF_NUM_INTEROP_THREADS", "1")
+    options = ["--strategy", "mirrored", "--cpu-devices", "2", "--out", tmp_path, "--quiet"]
+    launch([["-m", "mfgsolve", "solve", "menu_costs", *options]])
+    assert mfg.load(tmp_path / "solution.keras").accuracy.passed
+
+
+@pytest.mark.extended
 def test_after_a_lost_worker_the_cluster_ends_where_an_unbroken_one_does(tmp_path):
     with running([["-m", "tests.workers", "lose", tmp_path]] * 2) as (_, second):
         assert second.wait(timeout=400) == -9

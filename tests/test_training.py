@@ -1,6 +1,7 @@
 """The residual, its Jacobian, the networks and the training loop."""
 
 import dataclasses
+import threading
 
 import keras
 import numpy as np
@@ -148,6 +149,20 @@ def test_a_step_is_taken_as_far_as_it_lowers_the_loss(after, halfway, share, dam
     before = optimizer.damping.numpy()
     assert optimizer.judge(*tf.constant([1e-6, 1e-6 * after, 1e-6 * halfway], tf.float64), False) == share
     assert (optimizer.damping.numpy() > before, optimizer.age.numpy()) == (damped, share > 0)
+
+
+@pytest.mark.slow
+def test_points_are_drawn_once_for_each_step_and_outside_its_graph():
+    threads = []
+
+    class Watched(mfg.Sampler):
+        def draw(self, *arguments):
+            threads.append(threading.current_thread())
+            return super().draw(*arguments)
+
+    training = mfg.Training(steps=3, states=2, points=4, pretrain_steps=0)
+    Run(untrained(LinearQuadratic()), Watched(), keras.optimizers.Adam(), training, 0).train()
+    assert threads == [threading.main_thread()] * 3
 
 
 def test_a_jacobian_is_the_same_whole_and_in_pieces():

@@ -44,7 +44,9 @@ class Supervisor(keras.callbacks.Callback):
         self.trained, self.checkpoint, self.verbose = model, checkpoint, verbose
         self.schedule, self.options = model.schedule, model.objective.options
         self.epoch_steps = int(self.options.epoch_steps or 1)
-        self.simulator = simulator
+        self.simulator, strategy = simulator, model.distribute_strategy
+        numbers = strategy.experimental_distribute_values_from_function(lambda each: each.replica_id_in_sync_group)
+        self.replicas = [int(number) for number in strategy.experimental_local_results(numbers)]
         self.losses: list[float] = []
         self.seconds: list[float] = []
         self.last_step, self.diverged, self.started = self.schedule.steps, False, time.perf_counter()
@@ -91,6 +93,9 @@ class Supervisor(keras.callbacks.Callback):
     @cached_property
     def _locating(self) -> AggregateState:
         return AggregateState(*self.simulator.baseline.draw(np.random.default_rng(self.schedule.seed), LOCATING_DRAWS))
+
+    def on_train_batch_begin(self, batch: int, logs: Logs = None) -> None:
+        self.schedule.prepare(len(self.losses), self.replicas)
 
     def on_train_batch_end(self, batch: int, logs: Logs = None) -> None:
         loss = float((logs or {})["loss"])

@@ -87,21 +87,30 @@ class Schedule:
         batch, guess = self.objective.complete(batch, rng, fitting)
         return [*batch, guess]
 
-    def tensors(self, step: tf.Tensor) -> list[tf.Tensor]:
-        """Return the same inside a graph."""
+    def prepare(self, step: int, replicas: Sequence[int]) -> None:
+        """Draw the points of the coming step.
+
+        Drawing may run graphs. Inside the step's own, they would wait forever for the threads that it holds.
+        """
+        self.ready = {replica: self.arrays(step, replica) for replica in replicas}
+
+    def _fetch(self, replica: int) -> list[np.ndarray]:
+        return self.ready[int(replica)]
+
+    def tensors(self) -> list[tf.Tensor]:
+        """Return what was prepared for the current replica."""
         replica = tf.distribute.get_replica_context().replica_id_in_sync_group
         if tf.executing_eagerly():
-            return [tf.constant(part, tf.float64) for part in self.arrays(step, replica)]
-        with tf.init_scope():
-            shapes = [part.shape for part in self.arrays(0, 0)]
-        parts = tf.numpy_function(self.arrays, [step, replica], [tf.float64] * len(shapes))
+            return [tf.constant(part, tf.float64) for part in self._fetch(replica)]
+        shapes = [part.shape for part in self._fetch(min(self.ready))]
+        parts = tf.numpy_function(self._fetch, [replica], [tf.float64] * len(shapes))
         return [tf.ensure_shape(part, shape) for part, shape in zip(parts, shapes)]
 
 
 class MasterEquation(keras.Model):
     """Trains the networks under `fit`.
 
-    Each replica draws its own points, so the data that `fit` passes may be anything.
+    Each replica has its own points from the schedule, so the data that `fit` passes may be anything.
 
     The heavy parts are pure functions of the weights, traced into graphs. Under a strategy, reductions over replicas
     and updates of variables stay outside them, as `tf.distribute` requires. The metric "loss" is always that of the
@@ -139,7 +148,7 @@ class MasterEquation(keras.Model):
     def train_step(self, data: object) -> dict[str, tf.Tensor]:
         """Take one step, on the points given as the parts of a batch and a guess, or else on fresh ones."""
         step = self.steps_taken
-        *parts, guess = data if isinstance(data, list | tuple) and len(data) == 5 else self.schedule.tensors(step)
+        *parts, guess = data if isinstance(data, list | tuple) and len(data) == 5 else self.schedule.tensors()
         batch, fitting = Batch(*parts), step < self.schedule.pretrain_steps
         if isinstance(self.optimizer, GaussNewton):
             return {"loss": self._update(batch, guess, fitting, step)}

@@ -198,6 +198,41 @@ class Retirement(Saver):
     def threshold(self):
         return self.wage / (self.rho * self.toil)
 
+    def duration(self):
+        """The time from no wealth to retirement, by the Euler equation and the budget."""
+        rho, r, wealth = self.rho, self.r, self.threshold()
+
+        def budget(t):
+            spent = wealth * np.exp((rho - r) * t) * -np.expm1(-rho * t)
+            return spent + self.wage * np.expm1(-r * t) / r + wealth * np.exp(-r * t)
+
+        return optimize.brentq(budget, 0.1, 200)
+
+
+class RiskyWage:
+    """Gives a `Saver` a second state y, which moves the logarithm of the wage."""
+
+    def states(self):
+        return [*super().states(), mfg.State("y", -0.3, 0.3)]
+
+    def drift(self, c, x, z, q):
+        return self.wage * tf.exp(z + x.y) + self.r * x.a - c, -0.2 * x.y
+
+    def volatility(self, c, x, z, q):
+        return 0.0, 0.08
+
+    def birth(self, x, z, q):
+        return 0.0, 0.0
+
+
+class RiskyDefault(RiskyWage, Default):
+    def states(self):
+        return [Default.states(self)[0], mfg.State("y", -0.3, 0.3, lower="reflecting", upper="reflecting")]
+
+
+class RiskyRetirement(RiskyWage, Retirement):
+    pass
+
 
 @dataclass(frozen=True)
 class Coupons(Leland):

@@ -1,5 +1,6 @@
 """Networks for economies with stops, against closed forms and finite differences."""
 
+from collections import OrderedDict
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.equations.compilation import Graph
 from mfgsolve.equations.records import AggregateState
-from mfgsolve.master_equation import stopping_steps
+from mfgsolve.master_equation import hazards, stopping_steps
 from mfgsolve.master_equation.resting import held_rest
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.training.objective import Objective
@@ -29,6 +30,8 @@ from tests.stoppers import (
     Durables,
     Leland,
     Retirement,
+    RiskyDefault,
+    RiskyRetirement,
     Wear,
     calm,
     durable_gaps,
@@ -100,9 +103,20 @@ def test_a_step_in_which_thresholds_and_masses_never_agree_warns(menu, monkeypat
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("economy", [Leland(failure=0.02), Retirement()])
-def test_a_threshold_of_leaving(economy):
+@pytest.mark.parametrize(("economy", "rate"), [(Leland(failure=0.02), "defaults"), (Retirement(), "stops")])
+def test_a_threshold_of_leaving(economy, rate):
     assert solved(economy).thresholds()["threshold"].tolist() == pytest.approx([economy.threshold()], rel=1e-2)
+    assert solved(economy).steady_state()[rate] == pytest.approx(mfg.stationary_equilibrium(economy)[rate], rel=1e-2)
+
+
+@pytest.mark.slow
+def test_nobody_stops_at_a_pole_of_the_payoff_and_a_check_fails_if_some_do(monkeypatch, tmp_path):
+    solution = solved(Retirement())
+    assert 1 / solution.steady_state()["stops"] == pytest.approx(Retirement().duration(), rel=5e-3)
+    monkeypatch.setattr(hazards, "CLEAR", 1e9)
+    monkeypatch.setattr("mfgsolve.equations.compilation._GRAPHS", OrderedDict())
+    solution.save(path := tmp_path / "retirement.keras")
+    assert "stop_rate_gap" in {each.name for each in mfg.load(path, economy=Retirement).check().failures}
 
 
 @pytest.mark.extended
@@ -117,6 +131,23 @@ def test_a_threshold_in_two_states_and_its_network_fails_with_another_payoff(tmp
     solution.save(path := tmp_path / "coupons.keras")
     with pytest.warns(mfg.EquationsChangedWarning, match="stopping"):
         wrong = mfg.load(path, economy=type("Coupons", (Coupons,), {"stopping": stopping}))
+    assert "policy_gap" in {each.name for each in wrong.check().failures}
+
+
+@pytest.mark.extended
+def test_retirement_with_a_risky_wage_and_its_network_fails_with_more_toil(tmp_path):
+    solution, rest = solved(RiskyRetirement()), mfg.stationary_equilibrium(RiskyRetirement(), resolution=4)
+    for name in ("stops", "mean_a"):
+        assert solution.steady_state()[name] == pytest.approx(rest[name], rel=1e-2)
+    ours, theirs = solution.thresholds().query("-0.2 < y < 0.2"), rest.thresholds()
+    assert len(ours) > 5 and ours.threshold.values == pytest.approx(np.interp(ours.y, theirs.y, theirs.threshold), 0.03)
+
+    def payoff(self, c, x, z, q):
+        return tf.math.log(c) - 1.02 * self.toil
+
+    solution.save(path := tmp_path / "retirement.keras")
+    with pytest.warns(mfg.EquationsChangedWarning, match="payoff"):
+        wrong = mfg.load(path, economy=type("RiskyRetirement", (RiskyRetirement,), {"payoff": payoff}))
     assert "policy_gap" in {each.name for each in wrong.check().failures}
 
 
@@ -307,6 +338,7 @@ class Housing(Durables):
     ("economy", "options", "cause"),
     [
         (Housing(), {}, "two continuous states, a control"),
+        pytest.param(RiskyDefault(), {}, "only at the limit a=-8", marks=pytest.mark.slow),
         (mfg.MenuCosts(), {"approximation": "projection"}, "Projection"),
         (mfg.MenuCosts(), {"network": mfg.MLP(form="plain")}, "plain"),
     ],

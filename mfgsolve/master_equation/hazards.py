@@ -22,6 +22,8 @@ WIDTH, RAMP = 0.85, 0.6
 REACH = 6.0
 #: Well beyond a threshold, even agents who do not move stop at this many times the typical rate of change.
 AT_ONCE = 50.0
+#: Nobody stops where the margin stays above this within that reach.
+CLEAR = 0.02
 
 
 def _normal_share(u: tf.Tensor) -> tf.Tensor:
@@ -42,6 +44,15 @@ def _rises(grid: Grid, table: tf.Tensor) -> tf.Tensor:
         ahead, behind = (tf.roll(table, side * stride, 1) - table for side in (-1, 1))
         rises.append((up * ahead - down * behind) / (up + down))
     return tf.concat(rises, -1)
+
+
+def _least_nearby(grid: Grid, table: tf.Tensor) -> tf.Tensor:
+    """Return the least entry of a column within the kernel's reach of each node."""
+    nodes, cells = np.arange(grid.size).reshape(grid.shape), int(REACH * WIDTH)
+    for d, count in enumerate(grid.shape[:-1]):
+        nearby = [nodes.take(np.arange(count) + k, d, mode="clip").ravel() for k in range(-cells, cells + 1)]
+        table = tf.reduce_min(tf.gather(table, np.array(nearby), axis=1), 1)
+    return table
 
 
 def _at_threshold(u: tf.Tensor, speed: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
@@ -73,6 +84,7 @@ def stop_columns(baseline: Baseline, grid: Grid, agent: AgentState, flow: Flow, 
             # Where two stops would do, the later one has the last word in the value.
             hazard = unclaimed * (hazard + AT_ONCE * baseline.speed * _normal_share(-2 * u - REACH))
             unclaimed *= _normal_share(2 * u + REACH)
-        hazard *= tf.cast(u < REACH, tf.float64)
+        # A steep margin points to a threshold that may not be there, as where a payoff has a pole.
+        hazard *= tf.cast(u < REACH, tf.float64) * tf.clip_by_value(1 - _least_nearby(grid, margin) / CLEAR, 0, 1)
         columns = [hazard, 0 * hazard, *(map(column, options.targets[i]) if not kind.leaves else [agent.x]), *columns]
     return side_by_side(column(options.unknowns[-1]), *columns)

@@ -22,8 +22,9 @@ from mfgsolve.trial.function import Inputs, TrialFunction
 #: The weight of the rows that hold the margins of those who have stopped, beside the typical rate of change, and
 #: that of the rows of those who should have.
 HOLD, SHED = 0.1, 2.0
-#: A margin is flat below this share of its steepness at rest. It is then kept so far below zero.
-FLAT, CLEARANCE = 0.25, 0.5
+#: A margin is flat below this share of its steepness at rest: with one state, and with two, where the steepness varies
+#: along a threshold. It is then kept so far below zero.
+FLAT, CLEARANCE = (0.25, 0.1), 0.5
 #: The step of a margin's slope, as a share of the range.
 NUDGE = 1e-5
 #: The share of an error that is ignored where it changes no choice.
@@ -100,7 +101,8 @@ def standing_of(trial: TrialFunction, curves: Curves, indicator: tf.Tensor, hast
         step = NUDGE * trial.baseline.grid.spans[d]
         moved = Inputs(*(here + step * way[d] for here, way in zip(curves.base, curves.first)))
         squares += ((_mine(trial.options(moved).margins, indicator) - margins) / NUDGE) ** 2
-    flat = squares < (FLAT * as_tensor([each.steepness for each in trial.stops.obstacles])) ** 2
+    steepness = as_tensor([each.steepness for each in trial.stops.obstacles])
+    flat = squares < (FLAT[len(trial.baseline.grid.axes) > 1] * steepness) ** 2
     bounds = np.array([each.pastes for each in trial.stops.obstacles])
     waiting = tf.reduce_all((margins > 0) | ~bounds, -1, keepdims=True) & (np.arange(trial.count) == trial.count - 1)
     apart = trial.slack(margins, indicator)

@@ -7,6 +7,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.spatial import KDTree
 
 from mfgsolve.classical.baseline import Baseline
+from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.classical.stationary.stopping import Stopped, Stopping, read_at
 from mfgsolve.classical.stationary.thresholds import taken
 from mfgsolve.equations.structure import VALUE
@@ -51,6 +52,10 @@ def obstacles(baseline: Baseline) -> tuple[Obstacle, ...]:
     for i, (kind, each) in enumerate(zip(columns.kinds, stopped)):
         depth = np.abs(each.gain[0]) @ members / members.sum(0)
         depth = np.maximum(depth, 1e-2 * np.abs(each.gain[0]) @ baseline.mass)
+        if kind.leaves and baseline.structure.controlled:
+            # Agents who steer towards a threshold lose little beside it, and far more where they set out.
+            logs = np.log(np.abs(each.gain[0]) + 1e-2 * depth[grid.state])
+            depth = np.minimum(depth, np.exp(logs @ members / members.sum(0)))
         for other_kind, other in zip(columns.kinds, stopped):
             if not (kind.limited or other_kind.leaves):
                 weights = members * (other.rate * other.share)[0, :, None] + 1e-300
@@ -106,10 +111,13 @@ def _lines(baseline: Baseline, best: int) -> np.ndarray:
 
 def _only_at_limit(baseline: Baseline, stopped: Stopped) -> tuple[float, float, np.ndarray] | None:
     """Return the edge, the reach and the discrete states of a stop that is taken nowhere but at a limit."""
-    grid, chosen = baseline.grid, (taken(stopped, False)[0] > 0).reshape(-1, baseline.grid.states)
-    for _, edge, inward in reachable_limits(baseline) if len(grid.axes) == 1 else ():
-        if chosen.any() and not chosen[::inward][BLURRED:].any():
-            return edge, inward * REACH * float(np.ptp(baseline.primitives.ranges)), 1.0 * chosen.any(0)
+    chosen, primitives = (taken(stopped, False)[0] > 0).reshape(baseline.grid.shape), baseline.primitives
+    for d, edge, inward in reachable_limits(baseline):
+        if chosen.any() and not np.moveaxis(chosen, d, 0)[::inward][BLURRED:].any():
+            if len(primitives.states) > 1:
+                where = f"where they are taken only at the limit {primitives.states[d].name}={edge:g}"
+                refuse_stops(baseline.compiled, f"with two continuous states, and {where}, solve")
+            return edge, inward * REACH * float(np.ptp(primitives.ranges)), 1.0 * chosen.any(0)
     return None
 
 

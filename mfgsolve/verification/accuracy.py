@@ -24,6 +24,7 @@ from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.residuals import Evaluator, Residuals
 from mfgsolve.verification.responses import LargeShocks, large_shock_gaps, response_gaps
 from mfgsolve.verification.risk_check import COVERED, risk_check
+from mfgsolve.verification.stop_rates import stop_rate_checks
 from mfgsolve.verification.yardstick import Yardstick
 
 #: Gaps must be below this. A model of N agents differs from the continuum by 1 / N, and gets that much more room.
@@ -183,7 +184,7 @@ def _rest_checks(
     if equilibrium.primitives.jumping:
         label = "Variables against finite differences, over their spread"
         checks.append(Check("variable_gap", label, variables.variables, AT_REST, advice, variables.variable))
-    return checks
+    return checks + stop_rate_checks(equilibrium, pairs, rough.rates)
 
 
 def _response_check(equilibrium: RecursiveEquilibrium, at: AggregateState, shift: Gaps, tolerance: float) -> Check:

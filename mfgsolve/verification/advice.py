@@ -36,7 +36,8 @@ def summary(accuracy: Accuracy) -> str:
     """Return the checks that fail, each with its value, limit and place."""
 
     def described(each: Check) -> str:
-        size = f" is {each.value:.2%}, above {each.tolerance:.2%}" if np.isfinite(each.value) else " has no value"
+        value = f"{each.value:{'.2%' if each.value < 100 else '.3g'}}"
+        size = f" is {value}, above {each.tolerance:.2%}" if np.isfinite(each.value) else " has no value"
         return f"{each.label}{size}{f' (worst at {each.where})' if each.where else ''}"
 
     return "; ".join(map(described, accuracy.failures))

@@ -12,6 +12,7 @@ from scipy.ndimage import maximum_filter
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import free_entries, guessed_moments
 from mfgsolve.classical.stationary.solver import StationarySolver
+from mfgsolve.classical.stationary.stopping import Stopping
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.grid import Grid
@@ -24,6 +25,8 @@ from mfgsolve.verification.places import agent_at, economy_at, worst
 TRUSTED = 1e-3
 #: A rough yardstick is not read in so thin a tail of either state, where its cells are wide and its ends near.
 TAIL = 1e-3
+#: Finite differences begin to blur a threshold where agents take this share of their chances to stop.
+BLURRED = 0.1
 
 
 class Gaps(NamedTuple):
@@ -43,12 +46,14 @@ class Gaps(NamedTuple):
 class Roughness(NamedTuple):
     """The yardstick's own errors: in what agents choose [node, entry], in the moments relatively, and in each result.
 
-    They count with stops and two states, where nodes cannot crowd around the thresholds.
+    `rates` has those in the rate of each stop. They count with stops and two states, where nodes cannot crowd around
+    the thresholds.
     """
 
     choices: np.ndarray
     moments: float
     results: dict[str, np.ndarray]
+    rates: np.ndarray | float = 0.0
 
 
 def _losses(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> list[np.ndarray]:
@@ -73,6 +78,16 @@ def _in_layer(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> np.ndar
     return (maximum_filter(stopped.any(0), (3,) * len(grid.axes) + (1, 1)) & ~stopped.all(0)).any(-1).ravel()
 
 
+def _blurred(rest: Extrapolation) -> np.ndarray:
+    """Return the nodes of two states over which the coarser grid spreads a threshold, and so a kink in the control."""
+    at, kinds = rest.nested[0], rest.compiled.primitives.stops.kinds
+    if len(at.grid.axes) < 2 or not kinds:
+        return np.zeros(at.grid.size, bool)
+    stopped = Stopping(rest.compiled, at.grid).each(at.agents, at.plan.value)
+    shares = [each.share[0] * (not kind.limited) for each, kind in zip(stopped, kinds)]
+    return np.any([(share > BLURRED) & (share < 1 / 2) for share in shares], 0)
+
+
 def roughness(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> Roughness:
     """Return that of a stationary equilibrium without risk, from the same on grids half as fine."""
     if not equilibrium.primitives.stops or len(rest.grid.axes) < 2 or rest.coarser is None:
@@ -81,7 +96,7 @@ def roughness(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> Roughne
     low, high = rest.grid.central(rest.mass, TAIL)
     choices[np.any((rest.grid.x < low) | (rest.grid.x > high), -1)] = np.inf
     results = {name: np.abs(each - others[name]) / 3 for name, each in rest.results().items()}
-    return Roughness(choices, rest.error or 0.0, results)
+    return Roughness(choices, rest.error or 0.0, results, np.abs(rest.stop_rates() - rest.coarser.stop_rates()))
 
 
 def scored(equilibrium: RecursiveEquilibrium, grid: Grid) -> np.ndarray:
@@ -135,6 +150,8 @@ def gaps_at_rest(
     grid, compiled, here = rest.grid, rest.compiled, AggregateState(at.exogenous[None], at.population[None])
     ours, theirs = network_behaviour(equilibrium, grid, here)[0], _chosen(equilibrium, rest)
     inside = scored(equilibrium, grid) & ~_in_layer(equilibrium, rest)
+    controls = np.arange(ours.shape[-1]) < ours.shape[-1] - len(compiled.primitives.stops.kinds)
+    ours = np.where(_blurred(rest)[:, None] & controls, theirs, ours)
     weights = np.prod(np.minimum(grid.above, grid.below), -1)[inside]
     mse = np.average(np.mean((ours - theirs)[inside] ** 2, -1), weights=weights)
     # Differences are least accurate in the first cells beside a limit, or an open end that holds agents back.

@@ -164,10 +164,10 @@ class Extrapolation:
             policy,
             np.abs(means) / (self.mass @ np.abs(self.grid.x) + 1e-3 * self.grid.spans),
         )
-        stopping = np.abs(self._stopping() - coarser._stopping()) / (self._stopping() + self.compiled.primitives.rho)
+        stopping = np.abs(self.stop_rates() - coarser.stop_rates()) / (self.stop_rates() + self.compiled.primitives.rho)
         return float(np.max(np.concatenate([*gaps, stopping])))
 
-    def _stopping(self) -> np.ndarray:
+    def stop_rates(self) -> np.ndarray:
         """Return the rate at which agents take each stop."""
         places = self.compiled.primitives.stops.hazards
         return richardson([each.mass @ each.dynamics.control[0][:, places] for each in self.nested])

@@ -297,6 +297,16 @@ class Durables(mfg.Economy):
         return {"bought": bought, "worn": self.wear * population.mean(lambda x: x.d), "rate": population.stopping()}
 
 
+class Housing(Durables):
+    """The upkeep of a durable costs more, the larger the stock of them."""
+
+    def prices(self, z, population):
+        return {"upkeep": self.wear * population.mean(lambda x: x.d) ** 0.5}
+
+    def drift(self, c, x, z, q):
+        return x.pick([0.8, 1.4]) * tf.exp(z) + self.r * (x.w - x.d) - q.upkeep * x.d - c, -self.wear * x.d
+
+
 def durable_gaps(solution, rest):
     """The largest relative gaps in the threshold of buying and in its target, where nearly all households are.
 

@@ -28,6 +28,7 @@ from tests.stoppers import (
     Default,
     Diagonal,
     Durables,
+    Housing,
     Leland,
     Retirement,
     RiskyDefault,
@@ -160,13 +161,14 @@ def test_a_band_that_runs_across_two_states():
 
 
 @pytest.mark.slow
-def test_buyers_have_their_targets_marginal_value_and_nobody_crosses_the_limit_for_any_weights():
-    economy, d = Durables(), np.linspace(0.3, 1.6, 27)
-    equilibrium, poor = untrained(economy), np.zeros((1, 27), int)
+@pytest.mark.parametrize(("economy", "power"), [(Durables(), 0.0), (Housing(), 0.5)])
+def test_buyers_have_their_targets_marginal_value_and_nobody_crosses_the_limit_for_any_weights(economy, power):
+    equilibrium, poor, d = untrained(economy), np.zeros((1, 27), int), np.linspace(0.3, 1.6, 27)
+    upkeep = economy.wear * (equilibrium.baseline.mass @ equilibrium.grid.x[:, 1]) ** power
     rest = AggregateState(equilibrium.baseline.centre[None], equilibrium.baseline.mass[None])
     at_limit, beside = (equilibrium.read(np.column_stack([w + 0 * d, d])[None], poor, rest) for w in (0.0, 0.002))
     waits = at_limit.margins[0, :, 0] > 0
-    saving = (0.8 - (economy.r + economy.wear) * d - at_limit.control[0, :, 0])[waits]
+    saving = (0.8 - (economy.r + upkeep) * d - at_limit.control[0, :, 0])[waits]
     assert 5 < waits.sum() < 27 and saving.min() == pytest.approx(0, abs=1e-6)
     buys = beside.margins[0, :, 0] < 0
     marginal, target = beside.tables[0, buys, 0, 0], beside.worths[0, buys, 0, 0]
@@ -329,15 +331,9 @@ def test_a_solution_without_stops_has_no_thresholds(saved):
         saved.thresholds()
 
 
-class Housing(Durables):
-    def prices(self, z, population):
-        return {"stock": population.mean(lambda x: x.d)}
-
-
 @pytest.mark.parametrize(
     ("economy", "options", "cause"),
     [
-        (Housing(), {}, "two continuous states, a control"),
         pytest.param(RiskyDefault(), {}, "only at the limit a=-8", marks=pytest.mark.slow),
         (mfg.MenuCosts(), {"approximation": "projection"}, "Projection"),
         (mfg.MenuCosts(), {"network": mfg.MLP(form="plain")}, "plain"),

@@ -65,12 +65,6 @@ def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object], nar
 
 
 def _require_stops_served(compiled: CompiledEconomy, approximation: Approximation, network: Network) -> None:
-    primitives = compiled.primitives
-    resets = len(primitives.states) > 1 and not all(each.leaves for each in primitives.stops.kinds)
-    if resets and compiled.structure.controlled and compiled.reads_distribution:
-        refuse_stops(
-            compiled, "with two continuous states, a control, a stop that has a `to` and prices that agents move, solve"
-        )
     if not isinstance(approximation, DiscreteState) or approximation.points or not approximation.pooled:
         refuse_stops(compiled, f"approximation={approximation!r}", "the default one")
     if network.form != "corrected":

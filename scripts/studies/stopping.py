@@ -10,7 +10,18 @@ import pandas as pd
 
 import mfgsolve as mfg
 from scripts.studies.store import Store, attempt
-from tests.stoppers import Bankruptcy, Calvo, Coupons, Default, Leland, Retirement, calm, menu_band, response_gaps
+from tests.stoppers import (
+    Bankruptcy,
+    Calvo,
+    Coupons,
+    Default,
+    Leland,
+    Retirement,
+    RiskyRetirement,
+    calm,
+    menu_band,
+    response_gaps,
+)
 
 #: For the network: the economy, a small and a large shock, the results that are compared, the years, the step, and the
 #: resolution at which finite differences have a lump of stops right.
@@ -25,7 +36,7 @@ SOLVES = {
     **{name: each[0] for name, each in RESPONSES.items()},
     "complementarity": mfg.MenuCosts(flexibility=0.5),
     **{type(each).__name__: each for each in (Calvo(), Leland(failure=0.02), Retirement(), Default(), Bankruptcy())},
-    "Coupons": Coupons(),
+    **{type(each).__name__: each for each in (Coupons(), RiskyRetirement())},
 }
 
 
@@ -72,9 +83,13 @@ def _solved(name: str, seed: int) -> dict[str, float]:
         nearest = solution.thresholds().sort_values("b", key=lambda b: abs(b - economy.coupon)).iloc[0]
         ratios["threshold"] = nearest["threshold"] / nearest["b"] / economy.ratio()
         ratios["frequency"] = solution.steady_state()["defaults"] / mfg.stationary_equilibrium(economy)["defaults"]
+    elif name == "RiskyRetirement":
+        rest = mfg.stationary_equilibrium(economy, resolution=4)
+        ours, theirs = (np.interp(0, *each.thresholds()[["y", "threshold"]].to_numpy().T) for each in (solution, rest))
+        ratios = {"threshold": ours / theirs, "frequency": solution.steady_state()["stops"] / rest["stops"]}
     elif hasattr(economy, "threshold"):
         ratios["threshold"] = solution.thresholds()["threshold"].iloc[-1] / economy.threshold()
-    elif name == "Default":
+    if name in ("Default", "Retirement"):
         ratios["frequency"] = solution.steady_state()["stops"] * economy.duration()
     return found | {key: 100 * abs(ratio - 1) for key, ratio in ratios.items()}
 

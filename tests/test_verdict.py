@@ -49,9 +49,12 @@ def test_rejects_training_with_half_the_second_order_terms(name, monkeypatch):
     whole = TemporaryEquilibrium.motion
     monkeypatch.setattr("mfgsolve.equations.compilation._GRAPHS", collections.OrderedDict())
     monkeypatch.setattr(TemporaryEquilibrium, "motion", halved)
-    accuracy = attempt(risky.CASES[name], training=mfg.Training(steps=150)).accuracy
-    assert accuracy["risk_gap"] == pytest.approx(0.5, abs=0.1) and "risk_gap" in failures(accuracy)
-    assert not {"residual", "policy_gap"} & set(failures(accuracy))
+    solution, (result, right) = attempt(risky.CASES[name], training=mfg.Training(steps=150)), risky.SHIFTS[name]
+    shift = solution.steady_state()[result] - mfg.stationary_equilibrium(solution.economy)[result]
+    assert shift / right == pytest.approx(0.5, abs=0.1)
+    # The check's own effect is from one grid. For capital it is a fifth too large, which adds 0.09 to the gap.
+    assert 0.4 < solution.accuracy["risk_gap"] < 0.7 and "risk_gap" in failures(solution.accuracy)
+    assert not {"residual", "policy_gap"} & set(failures(solution.accuracy))
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from mfgsolve.economies.helpers import time_unit
 from mfgsolve.support import validation as check
 
 #: The months in each period that has a name.
-MONTHS = {"month": 1, "quarter": 3, "year": 12}
+MONTHS = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class Observed:
         The standard deviation of an independent measurement error, in the column's units, or a name under which it is
         estimated.
     period
-        "month", "quarter" or "year", or in a table without dates a number of rows. By default a column that has a
-        value only in the first, or only in the last, part of each quarter or year belongs to that quarter or year.
+        "month", "quarter", "half-year" or "year", or in a table without dates a number of rows. By default a column
+        with values only in the first, or only in the last, part of each such period belongs to that period.
 
     Examples
     --------

@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import os
-import re
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mfgsolve.economies.base import Economy
-from mfgsolve.estimation.data.dates import YEARS, Dates, read_dates
-from mfgsolve.estimation.data.observed import MONTHS, Observed, checked_observed, length_of
-from mfgsolve.estimation.data.tables import is_missing, plain, read_csv, read_numbers
+from mfgsolve.estimation.data.columns import place_of, read_columns
+from mfgsolve.estimation.data.dates import FISCAL, Dates
+from mfgsolve.estimation.data.observed import MONTHS, Observed, checked_observed, length_of, months_in_unit
+from mfgsolve.estimation.data.tables import read_tables
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ParameterError, suggest
 from mfgsolve.support.files import FilePath
 
-#: A table, a CSV file, or several of these, each with a calendar of its own.
+#: A table, a file, or several of these, each with a calendar of its own.
 Data: TypeAlias = pd.DataFrame | pd.Series | FilePath | Sequence[pd.DataFrame | pd.Series | FilePath]
-#: What a column of dates may be called, the likeliest first.
-DATE_NAMES = ("date", "observation_date", "time_period", "period", "time", "quarter", "month", "year")
 #: A column needs so many values before its gaps are taken for a longer period.
 ENOUGH = 3
 
@@ -53,119 +52,88 @@ class Sample:
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the data as they were read."""
-        return pd.DataFrame(self.values, self.index, list(self.observed))
+        return pd.DataFrame(self.values, self.index, list(self.observed), copy=True)
 
 
-def _column(table: pd.DataFrame, name: str) -> int | None:
-    """Return the place of a column, by its exact name or else by its plain one."""
-    for same in (lambda other: other == name, lambda other: plain(other) == plain(name)):
-        if places := [i for i, other in enumerate(table.columns) if same(other)]:
-            check.require(len(places) == 1, "data.columns", name, "two columns have that name; rename one")
-            return places[0]
-    return None
+class Series(NamedTuple):
+    """A column's values, and the `dates` of its table's rows if it has any."""
+
+    values: np.ndarray
+    dates: Dates | None
 
 
-def _date_cells(table: pd.DataFrame, used: Sequence[int]) -> tuple[str, list[object]] | None:
-    """Return the name of what holds the dates, and its cells."""
-    index = table.index
-    others = {plain(name): table.iloc[:, i] for i, name in enumerate(table.columns) if i not in used}
-    others |= {plain(name): index.get_level_values(i) for i, name in enumerate(index.names) if index.nlevels > 1}
-    if index.nlevels == 1 and not pd.api.types.is_numeric_dtype(index):
-        return "data.index", list(index)
-    for part, mark in (("quarter", "Q"), ("month", "M")):
-        if {"year", part} <= set(others) and not {"date", "observation_date"} & set(others):
-            cells = [
-                [re.sub(r"^[QM](?=\d)|\.0$", "", str(cell).strip()) for cell in others[name]] for name in ("year", part)
-            ]
-            if all(len(cell) <= 2 for cell in cells[1] if not is_missing(cell)):
-                return f"data[{part!r}]", [
-                    "" if is_missing(year) else f"{year}{mark}{each}" for year, each in zip(*cells)
-                ]
-    for name in DATE_NAMES:
-        if name in others and not _counts(others[name]):
-            return f"data[{name!r}]", list(others[name])
-    for name, cells in others.items():
-        dated = [
-            bool(re.search(r"\d{4} ?[-:/QqMm]|[-/Qq ]\d{4}$|\d[/.-]\w+[/.-]\d|^[A-Z][a-z]{2}-\d\d$", str(cell)))
-            for cell in cells
-            if not isinstance(cell, float) and not is_missing(cell)
-        ]
-        if dated and np.mean(dated) > 0.5:
-            return f"data[{name!r}]", list(cells)
-    years = (
-        index.nlevels == 1 and index.name != "t" and len(index) and YEARS[0] <= index.min() <= index.max() <= YEARS[1]
-    )
-    return ("data.index", list(index)) if years else None
+def _require_window_known(name: str, observed: Observed, places: np.ndarray, fix: str) -> None:
+    """Refuse means or changes at evenly spaced places, which may cover one period or all since the last."""
+    spaced = len(places) >= ENOUGH and math.gcd(*np.diff(places).tolist()) > 1
+    problem = f"its values are evenly spaced, and may cover one period or several; {fix}"
+    check.require(not (spaced and (observed.average or observed.difference)), f"data[{name!r}]", "...", problem)
 
 
-def _counts(cells: Sequence[object]) -> bool:
-    """Whether a column only counts time from about zero."""
-    return bool(pd.to_numeric(pd.Series(list(cells), dtype=object), errors="coerce").lt(YEARS[0]).all())
-
-
-def _read(table: pd.DataFrame, names: list[str]) -> tuple[np.ndarray, Dates | None]:
-    """Return the values of some columns, and their dates if they have any."""
-    used = [place for name in names if (place := _column(table, name)) is not None]
-    dated, cells = _date_cells(table, used), table.iloc[:, used].set_axis(names, axis=1)
-    if dated is None:
-        return read_numbers(cells, list(table.index)), None
-    # Empty rows and notes have no values, and are left out unless they have a date like the others'.
-    filled = ~cells.map(is_missing).all(axis=1).to_numpy()
-    check.require(filled.any(), "data", names, "these columns have no values")
-    shapes = [re.sub(r"\d+|[A-Za-z]+", "0", str(cell).strip()) for cell in dated[1]]
-    kept = filled | (
-        np.isin(shapes, np.array(shapes)[filled]) & [bool(re.search(r"\d", str(cell))) for cell in dated[1]]
-    )
-    dates = [cell for cell, keep in zip(dated[1], kept) if keep]
-    return read_numbers(cells[kept], dates), read_dates(dated[0], dates)
-
-
-def _own_months(name: str, observed: Observed, dates: Dates, known: np.ndarray) -> int:
-    """Return the months in a column's own period, given the numbers of the table's periods in which it has a value."""
+def _own_months(name: str, observed: Observed, dates: Dates) -> int:
+    """Return the months in a column's own period, given the table's periods in which it has a value."""
     if observed.period is not None:
         months = MONTHS.get(str(observed.period), 0)
-        fix = "give 'month', 'quarter' or 'year', and no shorter period than the table's"
-        check.require(months >= dates.months, f"observed[{name!r}].period", observed.period, fix)
+        fix = f"give one of {list(MONTHS)}, and no shorter period than the table's"
+        check.require(months and months % dates.months == 0, f"observed[{name!r}].period", observed.period, fix)
         return months
-    for months in (12, 3):
-        places = set(known % (count := months // dates.months or 1))
-        if count > 1 and len(places) == 1 and len(known) >= ENOUGH:
-            fix = f"it has one value in the middle of every {count} rows; say what they cover, with Observed(period=)"
-            check.require(places <= {0, count - 1}, f"data[{name!r}]", "...", fix)
-            return months
-    return dates.months
+    own = dates.months
+    for months in (3, 6, 12):
+        before_the_end = set(dates.within(months) - dates.ends)
+        if months > dates.months and len(before_the_end) == 1 and len(dates.ends) >= ENOUGH:
+            own = months if before_the_end <= {0, months - dates.months} else 0
+    fix = f"its values stand in the middle of longer periods; say which with Observed(period=), or {FISCAL}"
+    check.require(own, f"data[{name!r}]", "...", fix)
+    _require_window_known(name, observed, dates.ends // own, "if it is one, say so with Observed(period=)")
+    return own
+
+
+def _own_dates(name: str, observed: Observed, values: np.ndarray, dates: Dates, mixed: bool) -> Dates:
+    """Return the periods that a column's values cover. `mixed` says whether other tables have other calendars."""
+    fix = (
+        f"its dates lie inside its periods, which may be fiscal ones; if not, give Observed(period=), or else {FISCAL}"
+    )
+    check.require(not (dates.loose and mixed) or observed.period, f"data[{name!r}]", "...", fix)
+    known = dates._replace(ends=dates.ends[np.isfinite(values)])
+    months = _own_months(name, observed, known)
+    own = Dates(known.within(months) if months > dates.months else known.ends, months, dates.anchor)
+    fix = "the column has several values in such a period; give a shorter one"
+    check.require(len(set(own.ends)) == len(own.ends), f"observed[{name!r}].period", observed.period, fix)
+    return own
+
+
+def _step(economy: Economy | None, months: int, between_rows: int, period: float | None) -> float:
+    """Return so many months in the economy's unit. A given `period` is the length of those between rows."""
+    if economy is None:
+        return months
+    if period is None:
+        return length_of(economy, months)
+    if "time" in economy.units() and months_in_unit(economy):
+        length = length_of(economy, between_rows)
+        fix = f"the rows are {length:.4g} {economy.units()['time']} apart by their dates; leave it out"
+        check.require(math.isclose(period, length, rel_tol=0.01), "period", period, fix)
+    return period * months / between_rows
 
 
 def _dated(
-    columns: dict[str, tuple[np.ndarray, Dates]], observed: dict[str, Observed]
-) -> tuple[np.ndarray, list[int], Dates]:
-    """Return the values on the calendar of the shortest period, each column's window, and that calendar."""
-    ends, lengths = [], []
-    for name, (values, dates) in columns.items():
-        months = _own_months(name, observed[name], dates, known := dates.numbers[np.isfinite(values)])
-        ends.append((known * dates.months // months + 1) * months)
-        lengths.append(months)
-        fix = "the column has several values in such a period; give a shorter one"
-        check.require(len(set(ends[-1])) == len(known), f"observed[{name!r}].period", observed[name].period, fix)
-    base = min(lengths)
-    span = (
-        np.concatenate(
-            [
-                *ends,
-                *(
-                    (dates.numbers * dates.months // base + 1) * base
-                    for _, dates in columns.values()
-                    if dates.months <= base
-                ),
-            ]
-        )
-        // base
-        - 1
-    )
-    table = np.full((np.ptp(span) + 1, len(columns)), np.nan)
-    for j, ((values, _), end) in enumerate(zip(columns.values(), ends)):
-        table[end // base - 1 - span.min(), j] = values[np.isfinite(values)]
-    return table, [length // base for length in lengths], Dates(span, base)
+    economy: Economy | None, columns: dict[str, Series], observed: dict[str, Observed], period: float | None
+) -> Sample:
+    """Return the values on a calendar whose period is the longest that all their own are made of."""
+    rows = [each.dates for each in columns.values() if each.dates]
+    mixed = len({(each.months, each.loose) for each in rows}) > 1
+    own = [_own_dates(name, observed[name], each.values, at, mixed) for (name, each), at in zip(columns.items(), rows)]
+    ends = np.concatenate([each.ends for each in own])
+    months = math.gcd(*(each.months for each in own), *np.diff(ends).tolist())
+    anchor = next((each.anchor for each in own if each.months == months), (ends[0] - 1) % 12 + 1)
+    # Rows without values count too, such as those of the dates to forecast.
+    empty = [each.ends + (ends[0] - each.ends) % months for each in rows if each.months <= months]
+    calendar = Dates(np.concatenate([ends, *empty]), months, anchor)
+    index = calendar.periods()
+    table = np.full((len(index), len(columns)), np.nan)
+    for j, ((values, _), dates) in enumerate(zip(columns.values(), own)):
+        table[(dates.ends - calendar.ends.min()) // months, j] = values[np.isfinite(values)]
+    between_rows = min(math.gcd(*np.diff(each.ends).tolist()) or each.months for each in rows)
+    windows = tuple(each.months // months for each in own)
+    return Sample(observed, table, windows, _step(economy, months, between_rows, period), index)
 
 
 def _undated_window(name: str, observed: Observed, values: np.ndarray) -> int:
@@ -173,18 +141,32 @@ def _undated_window(name: str, observed: Observed, values: np.ndarray) -> int:
         fix = "the table has no dates; give a number of rows"
         check.require(isinstance(observed.period, int), f"observed[{name!r}].period", observed.period, fix)
         return int(observed.period)
-    gaps = np.diff(np.flatnonzero(np.isfinite(values)))
-    regular = len(gaps) + 1 >= ENOUGH and np.gcd.reduce(gaps) > 1 and (observed.average or observed.difference)
-    fix = "its values are evenly spaced, and may cover one row or several; say which, with Observed(period=rows)"
-    check.require(not regular, f"data[{name!r}]", "...", fix)
+    _require_window_known(name, observed, np.flatnonzero(np.isfinite(values)), "say which, with Observed(period=rows)")
     return 1
 
 
+def _undated(
+    columns: dict[str, Series], observed: dict[str, Observed], times: pd.Index, period: float | None
+) -> Sample:
+    """Return rows that are `period` apart, or as far as an index named "t" says."""
+    values, first = np.column_stack([each.values for each in columns.values()]), 0.0
+    if times.name == "t" and len(times) > 1:
+        steps = np.diff(times)
+        even = steps.min() > 0 and np.allclose(steps, steps[0])
+        check.require(even, "data.index", times[:3], "these times do not rise evenly; give a row for each date")
+        first, period = times[0], period or float(steps[0])
+    check.require(period, "period", None, "the data have no dates; give the time between rows, such as 0.25")
+    assert period is not None
+    windows = tuple(_undated_window(name, observed[name], each.values) for name, each in columns.items())
+    index = pd.Index(np.round(first + period * np.arange(len(values)), 12), name="t")
+    return Sample(observed, values, windows, period, index)
+
+
 def _tables(data: Data, names: list[str]) -> list[pd.DataFrame]:
-    parts, tables = data if isinstance(data, list | tuple) else [data], []
-    for part in parts:
+    tables = []
+    for part in data if isinstance(data, list | tuple) else [data]:
         if isinstance(part, str | os.PathLike):
-            tables.append(read_csv(part, names if len(parts) == 1 else _named_in(part, names)))
+            tables += read_tables(part, names)
         else:
             check.require(isinstance(part, pd.DataFrame | pd.Series), "data", type(part).__name__, "give a DataFrame")
             lone = isinstance(part, pd.Series) and part.name is None and len(names) == 1
@@ -192,56 +174,34 @@ def _tables(data: Data, names: list[str]) -> list[pd.DataFrame]:
     return tables
 
 
-def _named_in(path: FilePath, names: list[str]) -> list[str]:
-    found = []
-    for name in names:
-        try:
-            read_csv(path, [name])
-        except ParameterError:
-            continue
-        found.append(name)
-    return found or names
+def _columns(tables: list[pd.DataFrame], wanted: list[str]) -> dict[str, Series]:
+    """Return the wanted columns in their order, from whichever table has each."""
+    held = [[name for name in wanted if place_of(table, name) is not None] for table in tables]
+    for name in wanted:
+        count = sum(name in names for names in held)
+        if not count:
+            known = [each for table in tables for each in table.columns]
+            misread = len(known) == 1 or any(str(each).startswith("Unnamed") for each in known)
+            hint = " If a DataFrame came from a CSV file, give the file's name instead." if misread else ""
+            raise ParameterError(f"data has no column {name!r}. {suggest(str(name), known)}{hint}")
+        check.require(count == 1, "data", name, "two tables or sheets have this column; keep one")
+    found = dict[str, Series]()
+    for table, names in zip(tables, held):
+        if names:
+            values, dates = read_columns(table, names)
+            found |= {name: Series(column, dates) for name, column in zip(names, values.T)}
+    for name, each in found.items():
+        check.require(np.isfinite(each.values).any(), f"data[{name!r}]", "...", "it has no values")
+    return {name: found[name] for name in wanted}
 
 
 def read_sample(economy: Economy | None, data: Data, observed: object, period: float | None = None) -> Sample:
-    """Return a user's data, or refuse them with the cause. Without an economy, time is in months."""
-    wanted, columns = checked_observed(observed), dict[str, tuple[np.ndarray, Dates | None]]()
-    tables = _tables(data, list(wanted))
-    for table in tables:
-        names = [name for name in wanted if _column(table, name) is not None]
-        check.require(not set(names) & set(columns), "data", names, "two tables have one of these columns; keep one")
-        if names:
-            values, dates = _read(table, names)
-            columns |= {name: (column, dates) for name, column in zip(names, values.T)}
-    for name in wanted:
-        if name not in columns:
-            known = [each for table in tables for each in table.columns]
-            hint = " If it came from a CSV file, give the file's name instead." * (
-                len(known) == 1 or any(str(each).startswith("Unnamed") for each in known)
-            )
-            raise ParameterError(f"data has no column {name!r}. {suggest(str(name), known)}{hint}")
-        check.require(np.isfinite(columns[name][0]).any(), f"data[{name!r}]", "...", "it has no values")
+    """Return a user's data, or refuse them with the cause. Without an economy, dated time is in months."""
+    wanted = checked_observed(observed)
     period = None if period is None else check.positive("period", period)
-    dated = {name: (columns[name][0], dates) for name in wanted if (dates := columns[name][1]) is not None}
-    if len(dated) == len(wanted):
-        values, windows, calendar = _dated(dated, wanted)
-        return Sample(
-            wanted,
-            values,
-            tuple(windows),
-            period or (length_of(economy, calendar.months) if economy else calendar.months),
-            calendar.periods(len(values)),
-        )
+    tables = _tables(data, list(wanted))
+    columns = _columns(tables, list(wanted))
+    if all(each.dates for each in columns.values()):
+        return _dated(economy, columns, wanted, period)
     check.require(len(tables) == 1, "data", f"{len(tables)} tables", "some have no dates; give each its dates")
-    values, times = np.column_stack([columns[name][0] for name in wanted]), tables[0].index
-    timed = (
-        times.name == "t"
-        and len(times) > 1
-        and np.diff(times).min() > 0
-        and np.allclose(np.diff(times), times[1] - times[0])
-    )
-    check.require(period or timed, "period", None, "the data have no dates; give the time between rows, such as 0.25")
-    period = period or float(times[1] - times[0])
-    windows = [_undated_window(name, each, column) for (name, each), column in zip(wanted.items(), values.T)]
-    index = pd.Index(np.round((times[0] if timed else 0) + period * np.arange(len(values)), 12), name="t")
-    return Sample(wanted, values, tuple(windows), period, index)
+    return _undated(columns, wanted, tables[0].index, period)

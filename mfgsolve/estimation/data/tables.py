@@ -1,118 +1,105 @@
-"""Reads CSV files as spreadsheets save them, and numbers that came as text."""
+"""Finds the table in a user's file, between any titles and notes."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 
-import numpy as np
+import charset_normalizer
 import pandas as pd
 
+from mfgsolve.estimation.data.cells import is_missing, is_number, plain
+from mfgsolve.estimation.data.dates import YEARS, looks_dated
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ParameterError, suggest
+from mfgsolve.support.errors import ParameterError
 from mfgsolve.support.files import FilePath, as_path
 
-MISSING = {"", ".", "..", "...", "-", "–", "—", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", "none", "nd"}
 DELIMITERS = ",;\t|"
+#: The encodings in which spreadsheets save text.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+#: A comment begins as a spreadsheet's errors do, such as #N/A and #DIV/0!.
+COMMENT = r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)"
+YEAR_NAMES = set(map(str, range(*YEARS)))
+WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+
+Rows = list[list[object]]
 
 
-def plain(name: object) -> str:
-    """Return a column's name without its case and stray spaces."""
-    return " ".join(str(name).replace("\ufeff", "").split()).casefold()
+def _sheets(source: Path) -> list[list[Rows]]:
+    """Return each sheet of a file, in each of the ways in which its cells may be parted."""
+    if source.suffix.lower() == ".dta":
+        table = pd.read_stata(source)
+        return [[[list(table.columns), *table.astype(object).to_numpy().tolist()]]]
+    if source.suffix.lower() in WORKBOOKS:
+        sheets = pd.read_excel(source, sheet_name=None, header=None, dtype=object, na_filter=False, engine="calamine")
+        return [[sheet.to_numpy().tolist()] for sheet in sheets.values()]
+    text = charset_normalizer.from_path(source, cp_isolation=ENCODINGS, threshold=1.0).best()
+    if text is None or "\0" in str(text):
+        raise ValueError("it is not plain text")
+    lines = io.StringIO(str(text), newline=None).readlines()
+    return [[list(csv.reader(lines, delimiter=each, skipinitialspace=True)) for each in DELIMITERS]]  # type: ignore[arg-type]
 
 
-def is_missing(cell: object) -> bool:
-    """Whether a cell says that there is no value."""
-    return plain(cell) in MISSING
+def _overlong(header: list[object], body: Rows) -> Rows:
+    return [row for row in body if not all(map(is_missing, row[len(header) :]))]
 
 
-def _decoded(contents: bytes) -> str:
-    if b"\0" in contents:
-        marked = contents[:2] in (b"\xff\xfe", b"\xfe\xff")
-        return contents.decode("utf-16" if marked else "utf-16-be" if contents[:1] == b"\0" else "utf-16-le", "replace")
-    try:
-        return contents.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return contents.decode("cp1252", "replace")
+def _header(readings: list[Rows], names: set[str]) -> tuple[Rows, int]:
+    """Return the reading, and the row in it, that names most of the wanted columns among most others."""
+
+    def fit(rows: Rows, i: int) -> tuple[int, int]:
+        return len(names & set(map(plain, rows[i]))), sum(not is_missing(cell) for cell in rows[i])
+
+    best = [(rows, max(range(len(rows)), key=lambda i: fit(rows, i))) for rows in readings]
+    return max(best, key=lambda each: (fit(*each), not _overlong(each[0][each[1]], each[0][each[1] :])))
 
 
-def read_csv(path: FilePath, wanted: Iterable[str]) -> pd.DataFrame:
-    """Return the cells of a file as text, from the row that names the wanted columns on."""
-    source, names, nearest = as_path("data", path), {plain(name) for name in wanted}, list[str]()
+def _require_upright(source: Path, above: Rows, header: list[object]) -> None:
+    """Refuse a table whose series are rows, under a row of dates."""
+
+    def dated(cell: object) -> bool:
+        return looks_dated(cell) or plain(cell) in YEAR_NAMES
+
+    across = sum(map(is_number, header)) > 1 and any(len(set(filter(dated, row))) > 1 for row in above)
+    fix = "its dates run across the top; transpose it, so that each date has a row and each series a column"
+    check.require(not across, "data", source.name, fix)
+
+
+def _table(source: Path, rows: Rows, i: int) -> pd.DataFrame:
+    """Return the cells under a header, without comments and repeats of the header."""
+    header = rows[i]
+    _require_upright(source, rows[:i], header)
+    body = [row for row in rows[i + 1 :] if list(map(plain, row)) != list(map(plain, header))]
+    body = [row for row in body if not (row and re.match(COMMENT, str(row[0])))]
+    # A line with nothing on it can be a gap only in a single column.
+    body = [row for row in body if len(row) > 1 or len(header) == 1 or plain("".join(map(str, row)))]
+    for row in _overlong(header, body):
+        has_values = any(map(is_number, row)) or looks_dated(row[0])
+        fix = f"it has more cells than the header {header}; put numbers that have commas in quotes"
+        check.require(not has_values, f"A row of {source.name}", row, fix)
+    cells = [(row + [""] * len(header))[: len(header)] for row in body]
+    return pd.DataFrame(cells, columns=header, dtype=object)
+
+
+def read_tables(path: FilePath, wanted: Sequence[str]) -> list[pd.DataFrame]:
+    """Return the cells of a CSV or Stata file, or of each sheet of a workbook, under the names of their columns."""
+    source, names = as_path("data", path), {plain(name) for name in wanted}
     if not source.is_file():
-        raise FileNotFoundError(f"data={str(path)!r} is no file. Give a CSV file.")
-    contents = source.read_bytes()
-    check.require(contents[:2] not in (b"PK", b"\xd0\xcf"), "data", str(path), "it is a workbook; save it as CSV")
-    for delimiter in DELIMITERS:
-        try:
-            rows = list(
-                csv.reader(io.StringIO(_decoded(contents), newline=None), delimiter=delimiter, skipinitialspace=True)
-            )
-        except csv.Error as error:
-            raise ParameterError(f"data={str(path)!r} is no CSV file ({error}). Save it as one.") from error
-        for i, header in enumerate(rows):
-            if names <= set(map(plain, header)) and (
-                len(header) > 1 or not any(map(_has_delimiter, rows[i + 1 : i + 2]))
-            ):
-                body = [row for row in rows[i + 1 :] if list(map(plain, row)) != list(map(plain, header))]
-                body = [row for row in body if not "".join(row[:1]).startswith("#") or is_missing(row[0])]
-                long = next((row for row in body if any(map(str.strip, row[len(header) :]))), None)
-                fix = f"it has more cells than the header {header}; put numbers that have commas in quotes"
-                check.require(long is None, f"A row of {source.name}", long, fix)
-                return pd.DataFrame(
-                    [(row + [""] * len(header))[: len(header)] for row in body], columns=header, dtype=object
-                )
-            nearest = max(nearest, header, key=lambda row: (len(names & set(map(plain, row))), len(row)))
-    absent = next((name for name in wanted if plain(name) not in map(plain, nearest)), "")
-    raise ParameterError(f"data={str(path)!r} has no column {absent!r}. {suggest(absent, nearest)}")
-
-
-def _has_delimiter(row: Sequence[str]) -> bool:
-    return any(mark in "".join(row) for mark in DELIMITERS[1:])
-
-
-def _decimal_mark(texts: Sequence[str]) -> str:
-    """Return the mark that all the numbers of a table allow."""
-    allowed = {".", ","}
-    for text in texts:
-        digits = re.sub(r"[eE][-+]?\d+$", "", text.lstrip("+-"))
-        fits = {
-            mark
-            for mark, other in (".,", ",.")
-            if re.fullmatch(rf"(\d*|[1-9]\d{{0,2}}(\{other}\d{{3}})+)(\{mark}\d*)?", digits)
-        }
-        check.require(not fits or allowed & fits, "data", text, "the numbers mix decimal points and commas; use one")
-        allowed &= fits or allowed
-    doubtful = [text for text in texts if "," in text] if len(allowed) > 1 else []
-    fix = "its comma may mark decimals or thousands; save the numbers with decimal points, and no other marks"
-    check.require(not doubtful, "data", doubtful[:1], fix)
-    return "." if "." in allowed else ","
-
-
-def read_numbers(table: pd.DataFrame, rows: Sequence[object]) -> np.ndarray:
-    """Return the cells as numbers, with NaN where they are missing. "2.5%" is 0.025."""
-    cells = table.to_numpy(object)
-    values, texts = np.full(cells.shape, np.nan), {}
-    for place, cell in np.ndenumerate(cells):
-        if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
-            values[place] = cell
-        elif not is_missing(cell):
-            text = re.sub(r"[\s'’$€£]", "", str(cell)).replace("−", "-").replace("–", "-")
-            texts[place] = re.sub(r"^\((.*)\)$|^([^-]+)-$", r"-\1\2", text)
-    mark = _decimal_mark([text.removesuffix("%") for text in texts.values()])
-    for (row, column), text in texts.items():
-        digits = text.removesuffix("%").replace("," if mark == "." else ".", "").replace(mark, ".")
-        fix = f"that is no number, in the row {rows[row]}; correct it, or leave the cell empty"
-        check.require(
-            re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", digits),
-            f"data[{table.columns[column]!r}]",
-            cells[row, column],
-            fix,
-        )
-        values[row, column] = float(digits) / (100 if text.endswith("%") else 1)
-    for row, column in np.argwhere(np.isinf(values))[:1]:
-        fix = f"it is infinite in the row {rows[row]}, as the log of zero is; correct it, or make it NaN"
-        raise check.refusal(f"data[{table.columns[column]!r}]", values[row, column], fix)
-    return values
+        raise FileNotFoundError(f"data={str(path)!r} is no file. Give a CSV file, a workbook or a Stata file.")
+    try:
+        sheets = _sheets(source)
+    except OSError:
+        raise
+    except Exception as error:  # each reader has errors of its own
+        raise ParameterError(
+            f"data={str(path)!r} cannot be read ({error}). Give a CSV file in UTF-8, a workbook whose name ends in "
+            ".xlsx, or a Stata file whose name ends in .dta."
+        ) from error
+    check.require(any(readings[0] for readings in sheets), "data", str(path), "it is empty; give a file with data")
+    tables = [_table(source, *_header(readings, names)) for readings in sheets if readings[0]]
+    # A sheet of notes may name a series too.
+    filled = [each for each in tables if each.loc[:, each.columns.map(plain).isin(names)].map(is_number).any(axis=None)]
+    return filled or tables

@@ -7,7 +7,7 @@ import mfgsolve as mfg
 
 project, release = "mfgsolve", mfg.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "docs/index", ["README.md", "docs/*.md", "tutorials/*.ipynb"]
+root_doc, include_patterns = "docs/index", ["README.md", "CHANGELOG.md", "docs/*.md", "tutorials/*.ipynb"]
 html_theme, html_title, html_show_copyright = "furo", "mfgsolve", False
 default_role, myst_heading_anchors, myst_enable_extensions = "code", 3, ["dollarmath"]
 myst_dmath_double_inline = True

@@ -10,7 +10,7 @@ import sys as _sys
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING
 
-from mfgsolve.support.quiet import import_tensorflow as _import_tensorflow
+from mfgsolve.support.backend import import_tensorflow as _import_tensorflow
 from mfgsolve.version import __version__ as __version__
 
 if TYPE_CHECKING:

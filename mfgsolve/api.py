@@ -50,6 +50,7 @@ from mfgsolve.samplers.mixture import Mixture
 from mfgsolve.samplers.static import MixedSteadyState, Moment, Uniform
 from mfgsolve.solution import Solution, load
 from mfgsolve.solver import check_economy, solve
+from mfgsolve.support.doubts import unchecked
 from mfgsolve.support.errors import (
     ConvergenceError,
     EconomyError,
@@ -58,12 +59,9 @@ from mfgsolve.support.errors import (
     FileFormatError,
     ParameterError,
 )
-from mfgsolve.support.moved import install_earlier_paths
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.options import Training
 from mfgsolve.verification.report import Accuracy
-
-install_earlier_paths()
 
 __all__ = [
     "DGM",
@@ -147,4 +145,5 @@ __all__ = [
     "smooth",
     "solve",
     "stationary_equilibrium",
+    "unchecked",
 ]

@@ -15,18 +15,22 @@ from mfgsolve.analysis.solved_agents import SteadyAgents
 from mfgsolve.classical.stationary.calibration import Moments, hit_targets
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.records import AggregateState
+from mfgsolve.equations.transcripts import OpaqueError
 from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.welfare import Welfare
+from mfgsolve.networks.wrapped import Wrapped
 from mfgsolve.saving import archive
-from mfgsolve.saving.policy_model import PolicyModel, digest_of
+from mfgsolve.saving.formats import UNCHECKED
+from mfgsolve.saving.policy_model import CHANGED, PolicyModel, digest_of
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.support.doubts import doubt, is_checking
+from mfgsolve.support.errors import ConvergenceError, EconomyError, EquationsChangedWarning, FileFormatError, warn_user
 from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.verification.accuracy import assess
-from mfgsolve.verification.advice import Trained, advised
-from mfgsolve.verification.fingerprint import fingerprint
-from mfgsolve.verification.report import Accuracy
+from mfgsolve.verification.advice import Trained, advised, summary
+from mfgsolve.verification.fingerprint import differing, fingerprint
+from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.yardstick import Yardstick
 
 #: The largest change at rest with which a state still counts as a steady state.
@@ -66,14 +70,34 @@ class Solution(Readings):
     @property
     def accuracy(self) -> Accuracy:
         """The checks."""
+        self._watch_equations()
         return self.model.accuracy
+
+    def _watch_equations(self) -> None:
+        """Fail the verdict if a method that could not be recorded no longer gives what it gave."""
+        record, compiled = self.model.record, self._equilibrium.baseline.compiled
+        recorded = (each for known in compiled.primitives.transcripts.values() for each in known.values())
+        watched = any(isinstance(each, OpaqueError) for each in recorded) and not self._has_changed()
+        if watched and (changed := differing(record.equations, compiled)):
+            advice = f"Restore what {' and '.join(changed)} read, or solve again."
+            record.accuracy = record.accuracy.with_check(
+                Check(CHANGED, "Equations changed since solving", 1, 0, advice)
+            )
+
+    def _has_changed(self) -> bool:
+        return any(each.name == CHANGED for each in self.model.record.accuracy.checks)
+
+    def _require_same_equations(self) -> None:
+        self._watch_equations()
+        if self._has_changed():
+            problem = f"{type(self.economy).__name__}'s equations are no longer those that this solution solves."
+            doubt(EconomyError(f"{problem} Restore them, or solve again."), EquationsChangedWarning)
 
     @solver_settings
     def check(self) -> Accuracy:
         """Run today's checks on the network as it is now, and return the verdict, which becomes its `accuracy`.
 
-        A file keeps the verdict that it was saved with, so use this on one from an earlier release, or after changing
-        the weights. It takes up to a minute, and leaves the file as it is.
+        Use it after changing the weights or the economy's class. It takes up to a minute, and leaves any file as it is.
 
         Returns
         -------
@@ -106,6 +130,7 @@ class Solution(Readings):
 
     @solver_settings
     def _steady_state(self, rest: AggregateState) -> Equilibrium:
+        self._require_same_equations()
         equilibrium, (exogenous, mass) = self._equilibrium, rest
         results = equilibrium.simulator.results(AggregateState(exogenous[None], mass[None]))
         policy, value = (
@@ -166,7 +191,7 @@ class Solution(Readings):
         """Return what agents gain from aggregate risk. A loss is its welfare cost.
 
         Both economies start from the stationary equilibrium, and one of them then has shocks. The mean over `paths`
-        has a "standard_error". The network's own error in prices at rest comes on top, and matters if risk is small.
+        has a "standard_error", and the network's own errors in prices add a "network_error".
 
         Returns
         -------
@@ -178,8 +203,11 @@ class Solution(Readings):
         >>> abs(solution.welfare(paths=8)["consumption_equivalent"]) < 1e-3
         True
         """
+        self._require_same_equations()
         exogenous = self._equilibrium.baseline.calibrated(self.model.record.values)
-        return cost_of_risk(self._equilibrium, exogenous, check.count("paths", paths, 4), check.count("seed", seed, 0))
+        errors = {each.result: each.at_rest for each in self.accuracy.estimates}
+        counts = check.count("paths", paths, 4), check.count("seed", seed, 0)
+        return cost_of_risk(self._equilibrium, exogenous, errors, *counts)
 
     @solver_settings
     def at(self, **values: float) -> Solution:
@@ -256,11 +284,25 @@ class Solution(Readings):
         --------
         >>> solution.save("results/baseline.keras")
         """
+        if isinstance(self.model.network, Wrapped) and (problem := self.model.network.unreadable()):
+            doubt(FileFormatError(problem))
         archive.write(self.model, path)
 
 
 def _unpickled(contents: bytes, economy: Economy) -> Solution:
     return Solution(archive.from_bytes(contents, economy))
+
+
+def opened_solution(model: PolicyModel) -> Solution:
+    """Return the solution in a user's file. One whose checks are out of date is checked again."""
+    solution = Solution(model)
+    if solution._has_changed():
+        return solution
+    if UNCHECKED in solution.accuracy.checks and is_checking():
+        solution.check()
+    if not solution.accuracy.passed:
+        warn_user(f"This solution fails its checks: {summary(solution.accuracy)}. Solve again.", UserWarning)
+    return solution
 
 
 @solver_settings
@@ -275,7 +317,7 @@ def load(path: FilePath, *, economy: Economy | type[Economy] | None = None) -> S
     Returns
     -------
     Solution
-        As it was saved, with the verdict that it had then.
+        As it was saved, with the verdict that it had then. A file in format 1 or 2 is checked again as it opens.
 
     Examples
     --------
@@ -283,4 +325,4 @@ def load(path: FilePath, *, economy: Economy | type[Economy] | None = None) -> S
     >>> mfg.load("baseline.keras").economy == solution.economy
     True
     """
-    return Solution(archive.read(path, economy))
+    return opened_solution(archive.read(path, economy))

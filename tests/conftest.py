@@ -2,6 +2,8 @@
 
 import functools
 import os
+import pickle
+import re
 
 import pytest
 from hypothesis import settings
@@ -53,7 +55,27 @@ def attempt(economy, *arguments, **options):
         return error.solution
 
 
+@functools.cache
+def _checked_again(version):
+    return pickle.dumps(mfg.load(DATA / f"solution-format-{version}.keras"))
+
+
+def opened(version=1):
+    """A new copy of a stored solution. Format 1 has the paper's Krusell-Smith economy, and format 2 has HANK."""
+    return pickle.loads(_checked_again(version))
+
+
+def doubted(call, message, error=mfg.ParameterError):
+    """What a call gives when asked for an unchecked number. By default it must be refused."""
+    with pytest.raises(error, match=message):
+        call()
+    with mfg.unchecked(), pytest.warns(UserWarning) as caught:
+        found = call()
+    assert any(re.search(message, str(each.message)) for each in caught)
+    return found
+
+
 @pytest.fixture(scope="session")
 def saved():
     """The paper's Krusell-Smith economy as saved in format 1, for tests that need no training of their own."""
-    return mfg.load(DATA / "solution-format-1.keras")
+    return opened()

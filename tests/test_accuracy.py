@@ -11,9 +11,9 @@ from mfgsolve.verification.euler import euler_errors
 from mfgsolve.verification.own_grid import own_grid_checks
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.residuals import Residuals
-from tests.conftest import attempt, untrained
+from tests.conftest import attempt, doubted, opened, untrained
 from tests.economies import Dispersion, LinearQuadratic
-from tests.references import DATA, HARD, KS, consumption_gap
+from tests.references import HARD, KS, consumption_gap
 
 
 def failed(solution):
@@ -64,7 +64,7 @@ def test_accepts_a_true_solution_that_risk_has_moved():
 
 
 def test_rejects_a_wrong_response_to_shocks_that_is_right_at_rest():
-    solution = mfg.load(DATA / "solution-format-1.keras")
+    solution = opened()
     equilibrium = solution.model.equilibrium
     states = AggregateState(*equilibrium.baseline.draw(np.random.default_rng(0), 4))
     before = np.abs(euler_errors(equilibrium, states, np.random.default_rng(0))[0]).mean()
@@ -85,18 +85,40 @@ def test_nan_never_passes():
 @pytest.mark.parametrize(
     ("query", "message"),
     [
-        (lambda s: s.policy(25.0), "a=25 is outside"),
+        (lambda s: s.policy(1000.0), "a=1000 is outside"),
+        (lambda s: s.value(-1.0), "a=-1 is outside"),
         (lambda s: s.policy(1.0, z=0.1), "z=0.1 is outside"),
         (
             lambda s: s.policy(1.0, distribution=mfg.Distribution([1, 2], np.full((2, 2), 0.25))),
-            "distribution is unlike",
+            "distribution is unlike.*equations miss",
         ),
         (lambda s: s.simulate([0.0, -0.06]), "z=-0.06 is outside"),
     ],
 )
-def test_queries_outside_the_trained_range_warn(saved, query, message):
-    with pytest.warns(mfg.ExtrapolationWarning, match=message):
-        query(saved)
+def test_queries_far_outside_the_trained_range_are_refused(saved, query, message):
+    doubted(lambda: query(saved), message)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_queries_just_outside_it_are_answered_where_the_equations_hold(saved):
+    assert saved.policy(30.0) == pytest.approx(mfg.stationary_equilibrium(saved.economy).policy(30.0), rel=1e-3)
+    foreseen = mfg.finite_difference_transition(saved.economy, 0.048 * np.exp(-0.05 * (np.arange(150) + 0.5)))
+    assert saved.policy([1.0, 5.0], z=0.048) == pytest.approx(foreseen.policy([1.0, 5.0]), rel=1e-3)
+
+
+def test_a_network_that_is_wrong_just_outside_it_is_refused_there():
+    solution = opened()
+    head, code = solution.model.network.head.kernel, solution.model.equilibrium.representation.size
+    head.assign_add(0.3 * np.eye(head.shape[0])[:, [head.shape[0] - code - 1]] * np.ones(head.shape[1]))
+    with pytest.raises(mfg.ParameterError, match=r"z=0.048 is outside.*equations miss"):
+        solution.policy(1.0, z=0.048)
+
+
+def test_many_points_are_answered_in_pieces(saved, monkeypatch):
+    x = np.linspace(0.1, 19, 11)
+    whole = saved.policy(x, 1), saved.outcome("saving", x, 1)
+    monkeypatch.setattr("mfgsolve.support.memory.PIECE", 4)
+    assert np.allclose((saved.policy(x, 1), saved.outcome("saving", x, 1)), whole, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -14,17 +14,15 @@ from mfgsolve.verification.accuracy import large_shock_check
 from mfgsolve.verification.comparison import Gaps
 from mfgsolve.verification.yardstick import Yardstick
 from tests import gallery, risky
-from tests.conftest import extended, solved
+from tests.conftest import extended, opened, solved
 from tests.gallery import CASES, PerpetualYouth, PublicDebt, Regimes, wealth
 from tests.new_keynesian import TwoEquations
-from tests.references import DATA, gap
-
-FORMAT_2 = DATA / "solution-format-2.keras"
+from tests.references import gap
 
 
 @pytest.fixture(scope="module")
 def hank():
-    return mfg.load(FORMAT_2)
+    return opened(2)
 
 
 def test_format_2_opens_whole(hank):
@@ -72,7 +70,7 @@ def test_the_value_has_the_slope_of_the_policy(hank):
 @pytest.mark.slow
 def test_rejects_a_small_residual_with_the_wrong_level_of_output():
     """Output is 0.12% too high everywhere, which the agents' equation barely notices."""
-    solution = mfg.load(FORMAT_2)
+    solution = opened(2)
     variables = solution.model.equilibrium.temporary.variables
     variables.network.head.bias.assign_add(
         np.eye(variables.network.head.bias.shape[0])[0] * 0.0012 / variables.spreads[0]

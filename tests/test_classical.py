@@ -173,9 +173,9 @@ def test_an_unconverged_answer_is_never_returned(monkeypatch):
         SE(KrusellSmith())
 
 
-def test_a_start_with_other_shares_of_income_warns():
+def test_a_start_with_other_shares_of_income_is_refused():
     start = mfg.Distribution([4.0, 6.0], [[0.025, 0.475], [0.025, 0.475]])
-    with pytest.warns(UserWarning, match="Resources will not add up"):
+    with pytest.raises(mfg.ParameterError, match="Resources would not add up"):
         mfg.finite_difference_transition(KrusellSmith(), np.zeros(4), dt=0.5, start=start, resolution=0.4)
 
 

@@ -57,8 +57,10 @@ def test_earlier_results_are_not_overwritten(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
-def test_report_writes_the_figures(tmp_path, capsys):
-    assert main(["report", str(DATA / "solution-format-1.keras"), "--out", str(tmp_path)]) == 0
+def test_report_writes_the_figures_in_place_of_those_of_a_killed_run(tmp_path, capsys):
+    for name in ("phase_diagram.png", ".running"):
+        (tmp_path / name).touch()
+    assert main(["report", str(DATA / "solution-format-1.keras"), "--out", str(tmp_path), "--overwrite"]) == 0
     assert "Accuracy: passed" in capsys.readouterr().out
     assert json.loads((tmp_path / "report.json").read_text())["steady_state"]["K"] == pytest.approx(5.046, abs=0.005)
     assert {path.stem for path in tmp_path.glob("*.png")} == {"policy", "distribution", "impulse_response", "loss"}
@@ -99,7 +101,6 @@ def test_one_flag_takes_several_settings_before_the_economy(capsys):
 def test_two_runs_at_once_get_two_folders(tmp_path):
     with claimed(None, f"{tmp_path}/run", [], False) as first, claimed(None, f"{tmp_path}/run", [], False) as second:
         assert first != second
-        (first / ".running-1").touch()
         with pytest.raises(mfg.ParameterError, match="another run is writing"), claimed(str(first), "", [], True):
             pass
 

@@ -11,6 +11,7 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
+from tests.conftest import opened
 from tests.references import DATA
 
 PUBLIC = {name: getattr(mfg, name) for name in mfg.__all__ if name != "plots"}
@@ -30,7 +31,7 @@ def test_the_example_runs_as_shown(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = PUBLIC[name].__doc__, {"mfg": mfg, "np": np, "pd": pd, "tf": tf}
     if "solution" in text[text.index(">>>") :]:
-        names["solution"] = mfg.load(DATA / "solution-format-1.keras")
+        names["solution"] = opened()
     outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
     plt.close("all")
     assert outcome.attempted and not outcome.failed

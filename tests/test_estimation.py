@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -12,7 +13,8 @@ from scipy import special, stats
 
 import mfgsolve as mfg
 from mfgsolve.cli import main
-from mfgsolve.estimation.posterior import chains, mode
+from mfgsolve.estimation.posterior import chains, importance, mode
+from mfgsolve.estimation.posterior.hills import Hills
 from mfgsolve.estimation.posterior.priors import Prior, Priors
 from tests.histories import OBSERVED, moving_average, ornstein_uhlenbeck, quarters
 from tests.references import DATA
@@ -66,7 +68,11 @@ def test_responses_have_the_posteriors_bands():
 def test_priors_from_tensorflow_probability_are_scipys():
     from tensorflow_probability import distributions as tfd
 
-    for theirs, ours in ((tfd.Gamma(4.0, 20.0), stats.gamma(4, scale=0.05)), (tfd.Beta(2.0, 5.0), stats.beta(2, 5))):
+    for theirs, ours in (
+        (tfd.Gamma(4.0, 20.0), stats.gamma(4, scale=0.05)),
+        (tfd.Beta(2.0, 5.0), stats.beta(2, 5)),
+        (tfd.TruncatedNormal(0.0, 0.5, 0.0, np.inf), stats.halfnorm(0, 0.5)),
+    ):
         prior, points = Prior("p", theirs), np.array([0.05, 0.4])
         assert (prior.low, prior.high) == ours.support() and prior.log_density(points) == pytest.approx(
             ours.logpdf(points)
@@ -176,18 +182,89 @@ def test_a_stopped_run_resumes_with_the_same_draws(tmp_path, monkeypatch):
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
         patched.setattr(chains, "advanced", interrupted)
         fitted(checkpoint=tmp_path)
-    with pytest.warns(UserWarning, match="not mixed"):
-        resumed = fitted(checkpoint=tmp_path, draws=64)
-    assert resumed.draws.equals(fit().draws.query("draw < 4"))
+    assert fitted(checkpoint=tmp_path).draws.equals(fit().draws)
     with pytest.raises(mfg.ParameterError, match="another data"):
         fitted(data=1.1 * TABLE, checkpoint=tmp_path)
 
 
-def test_a_mode_on_a_bound_and_chains_that_have_not_mixed_are_named():
-    with pytest.warns(UserWarning) as caught:
+def test_a_mode_on_a_bound_is_named():
+    with pytest.warns(UserWarning, match="sigma is on its bound 0.007") as caught:
         found = fitted({"sigma": (0.002, 0.007)}, draws=64)
-    assert [str(each.message) for each in caught] == found.warnings
-    assert "sigma is on its bound 0.007" in found.warnings[0] and "not mixed for sigma" in found.warnings[1]
+    assert [str(each.message) for each in caught] == found.warnings and len(found.draws) == 64
+
+
+def test_chains_that_do_not_mix_are_refused_and_kept(monkeypatch):
+    monkeypatch.setattr(chains, "BLOCKS", (1, 1))
+    monkeypatch.setattr(chains, "TOO_FEW", 1000)
+    with pytest.raises(mfg.ConvergenceError, match="not mixed for sigma") as caught:
+        fitted({"sigma": PRIORS["sigma"]})
+    assert len(caught.value.solution.draws) == 400
+
+
+def log_likelihood_of_sigma(sigmas):
+    unit = ornstein_uhlenbeck(KS.eta, 1.0, 0.25, 60)
+    squares = SERIES @ np.linalg.solve(unit, SERIES) / sigmas**2 + np.linalg.slogdet(2 * np.pi * unit)[1]
+    return -squares / 2 - 60 * np.log(sigmas)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        stats.norm(0, 1),
+        stats.norm(0, 1000),
+        stats.uniform(0, 10),
+        stats.gamma(0.001, scale=1000),
+        stats.invgamma(2.0025, scale=0.01),
+    ],
+    ids=["normal", "vast", "uniform", "vague gamma", "heavy tail"],
+)
+def test_ordinary_wide_priors_give_the_marginal_likelihood_of_quadrature(prior):
+    found, sigmas = fitted({"sigma": prior}, draws=0), np.linspace(0.005, 0.02, 500)
+    density = log_likelihood_of_sigma(sigmas) + prior.logpdf(sigmas)
+    assert found.log_marginal_likelihood == pytest.approx(
+        special.logsumexp(density) + np.log(np.diff(sigmas)[0]), abs=0.15
+    )
+    assert found.mode["sigma"] == pytest.approx(sigmas[density.argmax()], rel=0.012)
+    assert found.summary["prior_std"]["sigma"] == pytest.approx(prior.std())
+
+
+def test_a_prior_with_a_pole_leaves_the_mode_where_the_data_put_it():
+    data = TABLE.assign(again=SERIES + 0.005 * np.random.default_rng(1).standard_normal(60))
+    observed, priors = {"z": "z", "again": mfg.Observed("z", error="noise")}, {"noise": stats.gamma(0.1, scale=0.1)}
+    found = mfg.estimate(KS, data, observed, priors, draws=0, starts=1, verbose=False)
+    assert found.mode["noise"] == pytest.approx(np.sqrt(np.mean((data["again"] - SERIES) ** 2)), rel=0.01)
+
+
+TWO_PEAKS = stats.Mixture([stats.Normal(mu=0.4, sigma=0.01), stats.Normal(mu=0.6, sigma=0.01)])
+
+
+def test_each_of_two_peaks_has_its_share_of_the_draws_and_of_the_marginal_likelihood():
+    with pytest.warns(UserWarning, match="another peak"):
+        found = fitted({"eta": TWO_PEAKS}, data=TABLE[:3])
+    heights = [
+        stats.multivariate_normal(cov=ornstein_uhlenbeck(eta, 0.01, 0.25, 3)).logpdf(SERIES[:3]) for eta in (0.4, 0.6)
+    ]
+    assert (found.draws["eta"] < 0.5).mean() == pytest.approx(special.softmax(heights)[0], abs=0.06)
+    assert found.log_marginal_likelihood == pytest.approx(special.logsumexp(heights) - np.log(2), abs=0.1)
+
+
+def test_the_harmonic_mean_counts_nothing_beyond_a_wall():
+    def density(positions):
+        return np.where((positions > 0).all(-1), -positions.sum(-1), -np.inf)
+
+    draws = np.random.default_rng(0).exponential(size=(100, 16, 3))
+    assert chains.log_marginal_likelihood(chains.Chains(draws, density(draws)), density) == pytest.approx(0, abs=0.15)
+
+
+def test_importance_sampling_follows_a_bent_ridge_or_gives_no_answer():
+    def ridge(width):
+        return lambda at: stats.norm.logpdf(at[:, 0]) + stats.norm(at[:, 0] ** 2 / 2, width).logpdf(at[:, 1])
+
+    found = [
+        importance.log_marginal_likelihood(ridge(width), Hills([1], [np.zeros(2)], [np.diag([1, width**2])], 5), 0)
+        for width in (0.5, 1e-5)
+    ]
+    assert found[0] == pytest.approx(0, abs=0.15) and np.isnan(found[1])
 
 
 def test_parameters_that_the_data_do_not_identify_are_named():
@@ -224,16 +301,18 @@ def test_an_estimate_is_saved_whole(tmp_path):
     pd.testing.assert_frame_equal(opened.smooth().mean, fit().smooth().mean)
 
 
-def test_the_first_format_opens():
-    opened = mfg.Estimate.load(DATA / "estimate-format-1.npz")
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens(version):
+    opened = mfg.Estimate.load(DATA / f"estimate-format-{version}.npz")
+    assert opened.summary["prior_std"].tolist() == pytest.approx([PRIORS["eta"].std(), 0.028 / 12**0.5], rel=0.01)
     assert opened.mode == pytest.approx(fit().mode, rel=5e-3) and opened.draws.shape == (64, 2)
     assert opened.smooth()["z"].to_numpy() == pytest.approx(SERIES, abs=1e-9)
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
     path, arrays = tmp_path / "fit.npz", dict(np.load(DATA / "estimate-format-1.npz"))
-    np.savez(path, **arrays | {"header": json.dumps({"mfgsolve_estimate": 2})})
-    with pytest.raises(mfg.FileFormatError, match="newer format 2"):
+    np.savez(path, **arrays | {"header": json.dumps({"mfgsolve_estimate": 3})})
+    with pytest.raises(mfg.FileFormatError, match="newer format 3"):
         mfg.Estimate.load(path)
     np.savez(path, **arrays | {"values": np.array([print])})
     for contents in (path.read_bytes(), path.read_bytes()[:200], b"", (DATA / "checkpoint-format-1.npz").read_bytes()):
@@ -243,9 +322,14 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
 
 
 def test_the_command_estimates_from_a_file(tmp_path, capsys):
-    (100 * TABLE).to_csv(tmp_path / "data.csv", sep=";", decimal=",")
-    arguments = ["estimate", "krusell_smith", str(tmp_path / "data.csv"), "--observe", "z=z,scale=100", "--draws", "0"]
+    (100 * TABLE).set_axis(["z (2015=100, SA)"], axis=1).to_csv(tmp_path / "data.csv", sep=";", decimal=",")
+    arguments = ["estimate", "krusell_smith", str(tmp_path / "data.csv"), "--draws", "0"]
+    arguments += ["--observe", "z (2015=100, SA)=z,scale=100,error=+noise", "--prior", "+noise=1e-6,2e-6"]
     arguments += ["--prior", "eta=gamma:0.6,0.34641", "sigma=0.002,0.03", "--out", str(tmp_path / "run"), "--quiet"]
-    assert main(arguments) == 0 and "Estimate of KrusellSmith" in capsys.readouterr().out
-    assert mfg.Estimate.load(tmp_path / "run" / "estimate.npz").mode == pytest.approx(fit().mode, rel=1e-2)
+    with warnings.catch_warnings(action="always"):
+        assert main(arguments) == 1 and "do not identify +noise" in capsys.readouterr().out
+    assert mfg.Estimate.load(tmp_path / "run" / "estimate.npz").economy.eta == pytest.approx(
+        fit().mode["eta"], rel=1e-2
+    )
+    assert pd.read_csv(tmp_path / "run" / "summary.csv").iloc[0, 0] == "'+noise"
     assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err

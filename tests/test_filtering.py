@@ -1,6 +1,7 @@
 """Likelihoods, histories and posteriors of global solutions."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,8 @@ import mfgsolve as mfg
 from mfgsolve.estimation.data.sample import read_sample
 from mfgsolve.estimation.diagnostics import visible_errors
 from mfgsolve.estimation.nonlinear.evidence import censored
-from tests.conftest import solved
+from mfgsolve.estimation.nonlinear.filter import GlobalFilter
+from tests.conftest import doubted, solved
 from tests.gallery import PublicDebt
 from tests.histories import moving_average, ornstein_uhlenbeck, quarters, simulated
 
@@ -166,17 +168,15 @@ def test_a_regime_that_is_seen_with_noise_has_hamiltons_probabilities():
 
 @pytest.mark.slow
 def test_particles_that_collapse_say_so():
-    data = quarters(np.r_[[0.04, -0.04] * 10, 0.07, -0.07] * 4, "z")
-    with pytest.warns(UserWarning) as caught:
-        found = mfg.log_likelihood(solved(Signals()), data, {"z": mfg.Observed("z", error=0.012)}, particles=16)
-    assert any("The particles collapsed: in 196" in str(each.message) for each in caught) and not found.reliable
+    data = quarters(np.tile([0.08, -0.08], 40), "z")
+    arguments = solved(Signals()), data, {"z": mfg.Observed("z", error=0.012)}
+    assert not doubted(lambda: mfg.log_likelihood(*arguments, particles=16), "The particles collapsed: in 19").reliable
 
 
 def test_data_beyond_the_range_name_the_date_and_a_width(saved):
     data = quarters(np.r_[0.0, 0.01, 0.03, 0.05, 0.06, 0.04], "z")
     for function in (mfg.smooth, mfg.log_likelihood):
-        with pytest.warns(mfg.ExtrapolationWarning, match=r"In 1961Q1 the data take z to 0.06.*width=0.069"):
-            found = function(saved, data, {"z": "z"})
+        found = doubted(functools.partial(function, saved, data, {"z": "z"}), "In 1961Q1, z=0.06 is .*width=0.069")
     assert not found.reliable
 
 
@@ -225,7 +225,7 @@ def test_a_family_of_solutions_gives_the_linear_posterior(tmp_path):
         mfg.estimate(family, data, {"z": "z"}, {"eta": stats.gamma(2)})
     weights = family.model.network.get_weights()
     family.model.network.set_weights([each + 0.3 for each in weights])
-    with pytest.warns(UserWarning) as caught:
+    with mfg.unchecked(), pytest.warns(UserWarning) as caught:
         mfg.estimate(family, data, {"z": "z"}, ranges, **options)
     assert any("At the mode the solution fails its checks" in str(each.message) for each in caught)
 
@@ -245,9 +245,8 @@ def test_a_stock_and_a_parameter_that_moves_the_stationary_equilibrium():
         ours = [mfg.Likelihood(family, level + side * data, observed, "gamma")(gamma=gamma) for side in (1, -1)]
         assert np.mean(ours) == pytest.approx(mfg.log_likelihood(one.economy, data, observed), abs=0.5)
     exact = observed | {"K": mfg.Observed("K", error=1e-4)}
-    with pytest.warns(UserWarning) as caught:
+    with pytest.raises(mfg.ParameterError, match="may have the level of 'K' off"):
         mfg.estimate(family, moving_average(economy, exact, 100, 0), exact, {"gamma": (1.8, 2.4)}, draws=0, starts=1)
-    assert any("may have the level of 'K' off" in str(each.message) for each in caught)
 
 
 @pytest.mark.extended
@@ -259,4 +258,40 @@ def test_the_shocks_behind_a_spell_at_the_floor_come_back():
     assert all(
         np.abs(history[name] - path[name]).max() < 0.03 * np.abs(path[name]).max() for name in ("monetary", "patience")
     )
-    assert mfg.log_likelihood(solution, data, observed) > mfg.log_likelihood(solution.economy, data, observed) + 10
+    linear = doubted(lambda: mfg.log_likelihood(solution.economy, data, observed), "knows nothing of floors")
+    assert mfg.log_likelihood(solution, data, observed) > linear + 10
+
+
+@pytest.mark.parametrize(
+    "floor",
+    [
+        lambda v: tf.maximum(v, 0),
+        tf.function(lambda v: tf.maximum(v, 0), autograph=False),
+        lambda v: tf.reduce_max(tf.concat([v, 0 * v], -1), -1, True),
+    ],
+    ids=["plain", "compiled", "reduced"],
+)
+def test_a_floor_censors_however_it_is_written_and_no_band_passes_it(saved, tmp_path, floor):
+    class Floored(mfg.KrusellSmith):
+        def aggregates(self, z, q, population):
+            return super().aggregates(z, q, population) | {"i": floor(z + 0.005)}
+
+    saved.save(tmp_path / "saved.keras")
+    arguments = (
+        mfg.load(tmp_path / "saved.keras", economy=Floored),
+        quarters([0.005, 0.0], "i"),
+        {"i": mfg.Observed("i", level=True)},
+    )
+    right = stats.norm(0, 0.01).logpdf(0) + stats.norm(0, 0.01 * np.sqrt(1 - np.exp(-0.25))).logcdf(-0.005)
+    assert mfg.log_likelihood(*arguments) == pytest.approx(right, abs=1e-3)
+    bands = mfg.smooth(*arguments).forecast(4).bands("i")
+    assert (bands["low"] == 0).all() and bands["high"].iloc[-1] > 0.005
+
+
+def test_an_estimate_is_doubted_where_particles_disagree_with_its_filter(saved, monkeypatch):
+    sample = read_sample(saved.economy, quarters([0.01, 0.0, -0.01], "z"), {"z": mfg.Observed("z", error=0.005)})
+    model = GlobalFilter(saved, sample, [], 64, 0)
+    assert not model.doubts({})
+    right = model.log_likelihoods([{}])
+    monkeypatch.setattr(model, "log_likelihoods", lambda _: right + 4)
+    assert "leave too much unknown" in model.doubts({})[0]

@@ -96,10 +96,10 @@ def test_what_a_solution_with_stops_cannot_do_is_refused(menu):
 
 
 @pytest.mark.slow
-def test_a_step_in_which_thresholds_and_masses_never_agree_warns(menu, monkeypatch):
+def test_a_step_in_which_thresholds_and_masses_never_agree_is_refused(menu, monkeypatch):
     monkeypatch.setattr(stopping_steps, "AGREED", -1.0)
     monkeypatch.setattr(stopping_steps, "HALVINGS", 1)
-    with pytest.warns(UserWarning, match="did not come to agree"):
+    with pytest.raises(mfg.ConvergenceError, match="did not come to agree"):
         menu.impulse_response(0.02, horizon=0.05, dt=0.05)
 
 

@@ -2,18 +2,21 @@
 
 import dataclasses
 import functools
+import subprocess
 import sys
+import threading
 import types
 
 import numpy as np
 import pytest
 import tensorflow as tf
+import threadpoolctl
 
 import mfgsolve as mfg
 from mfgsolve.equations import compilation
+from mfgsolve.support.runtime import solver_settings
 from mfgsolve.verification.fingerprint import require_followed
 from tests.gallery import Savers
-from tests.references import DATA
 
 SETTINGS = types.ModuleType("tax_settings")
 
@@ -95,13 +98,70 @@ def test_graphs_run_without_tensorflows_private_call(monkeypatch):
     assert capital(taxed(lambda _: 0.2)()) == pytest.approx(right(), rel=1e-8)
 
 
-def test_a_solution_keeps_the_equations_that_it_was_checked_with():
+def loaded(saved, folder, tax):
     SETTINGS.tax = 0.0
-    kind = taxed(lambda _: SETTINGS.tax)
-    first, second = (mfg.load(DATA / "solution-format-1.keras", economy=kind) for _ in range(2))
-    before = first.transition(None, horizon=2)["K"]
+    saved.save(folder / "saved.keras")
+    return mfg.load(folder / "saved.keras", economy=taxed(lambda _: tax(tf.constant(SETTINGS.tax, tf.float64))))
+
+
+@pytest.mark.parametrize("tax", [tf.identity, tf.tanh])
+def test_a_solution_keeps_the_equations_that_it_was_checked_with(saved, tmp_path, tax):
+    solution, SETTINGS.tax = loaded(saved, tmp_path, tax), 0.02
+    assert solution.transition(None, horizon=2)["K"] == pytest.approx(saved.transition(None, horizon=2)["K"], rel=1e-12)
+
+
+def test_a_solution_is_refused_once_a_method_that_cannot_be_recorded_has_changed(saved, tmp_path):
+    solution = loaded(saved, tmp_path, lambda tax: tf.cond(tax > 0, lambda: tax, lambda: 0 * tax))
+    assert solution.policy(1.0) == pytest.approx(saved.policy(1.0))
     SETTINGS.tax = 0.02
-    assert np.array_equal(second.transition(None, horizon=2)["K"], before)
+    with pytest.raises(mfg.EconomyError, match="no longer those"):
+        solution.transition(None, horizon=2)
+    assert not solution.accuracy.passed
+
+
+def test_a_methods_assertion_is_not_dropped():
+    class Asserting(mfg.KrusellSmith):
+        def prices(self, z, population):
+            tf.debugging.Assert(tf.reduce_all(z > 1), ["never true"])
+            return super().prices(z, population)
+
+    with pytest.raises(mfg.EconomyError, match=r"Asserting.prices"):
+        mfg.stationary_equilibrium(Asserting())
+
+
+def test_overlapping_calls_leave_the_settings_of_the_process_as_they_were():
+    def settings():
+        threads = [each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"]
+        return tf.config.optimizer.get_experimental_options().get("remapping", True), threads
+
+    entered, release = threading.Event(), threading.Event()
+    first = threading.Thread(target=solver_settings(lambda: entered.set() or release.wait()))
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = settings()
+        first.start()
+        entered.wait()
+        during = solver_settings(lambda: release.set() or first.join() or settings())()
+        assert not during[0] and settings() == before
+
+
+TWO_DEVICES = """
+import mfgsolve as mfg, tensorflow as tf
+cpu = tf.config.list_physical_devices("CPU")[0]
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+class Split(mfg.KrusellSmith):
+    def drift(self, c, x, z, q):
+        drift = super().drift(c, x, z, q) + 0 * tf.cond(tf.size(c) > 0, lambda: c, lambda: -c)
+        for device in ("CPU:1", "CPU:0") * 2:
+            with tf.device(device):
+                drift = drift + 0 * tf.cos(drift)
+        return drift
+print(mfg.stationary_equilibrium(Split(), resolution=0.3)["K"])
+"""
+
+
+def test_a_graph_may_span_two_devices():
+    run = subprocess.run([sys.executable, "-c", TWO_DEVICES], capture_output=True, text=True, timeout=240)
+    assert float(run.stdout) == pytest.approx(5.046, abs=0.002)
 
 
 @pytest.mark.parametrize(

@@ -12,16 +12,17 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
-from tests.conftest import attempt
+from tests.conftest import attempt, opened
 from tests.economies import LinearQuadratic
 from tests.references import DATA
 from tests.test_training import TINY
 
 
-def test_the_model_refuses_and_clips_as_policy_does(saved):
+def test_the_model_refuses_as_policy_does(saved):
     with pytest.raises(mfg.ParameterError, match=r"state=.*position from 0 to 1"):
         saved.model(np.array([[1.0, 2]]))
-    assert float(saved.model(np.array([[-1.0, 0]]))[0, 0]) == pytest.approx(saved.policy(1e-6, 0))
+    at_zero, beyond = saved.model(np.array([[0.0, 0], [-1.0, 0]])).numpy()[:, 0]
+    assert at_zero == pytest.approx(saved.policy(1e-6, 0)) and np.isnan(beyond)
 
 
 def test_export(saved, tmp_path):
@@ -32,10 +33,18 @@ def test_export(saved, tmp_path):
 
 
 def test_changed_weights_are_no_longer_checked(tmp_path):
-    solution = mfg.load(DATA / "solution-format-1.keras")
+    solution = opened()
     solution.model.set_weights([1.01 * weight for weight in solution.model.get_weights()])
     solution.save(tmp_path / "solution.keras")
-    assert not solution.accuracy.passed and not mfg.load(tmp_path).accuracy.passed
+    with pytest.warns(UserWarning, match="fails its checks"):
+        assert not solution.accuracy.passed and not mfg.load(tmp_path).accuracy.passed
+
+
+def test_the_model_gives_nan_far_outside_its_range(saved):
+    found = saved.model(
+        {"x": np.array([[2.0], [1000.0], [2.0]]), "state": np.zeros(3), "z": np.array([[0], [0], [0.3]])}
+    )
+    assert float(found[0, 0]) == pytest.approx(saved.policy(2.0, 0)) and np.isnan(found[1:]).all()
 
 
 @pytest.mark.extended
@@ -77,33 +86,6 @@ def test_another_backend_is_named():
         text=True,
     )
     assert "KERAS_BACKEND=tensorflow" in result.stderr
-
-
-def test_an_abort_on_import_is_shown(tmp_path):
-    (tmp_path / "tensorflow.py").write_text("import os; os.write(2, b'no AVX here'); os._exit(134)")
-    environment = {**os.environ, "PYTHONPATH": str(tmp_path), "TF_CPP_MIN_LOG_LEVEL": "3"}
-    assert (
-        "no AVX here"
-        in subprocess.run(
-            [sys.executable, "-c", "import mfgsolve"], env=environment, capture_output=True, text=True
-        ).stderr
-    )
-
-
-def test_earlier_import_paths():
-    from mfgsolve.classical.generator import Dynamics
-    from mfgsolve.classical.kernels import Kernels
-    from mfgsolve.training.frame import Batch
-
-    from mfgsolve.classical.stationary import stationary_equilibrium
-
-    assert stationary_equilibrium is mfg.stationary_equilibrium
-
-    assert (
-        Batch is mfg.Batch
-        and Dynamics is mfg.grids.generator.Dynamics
-        and Kernels(mfg.KrusellSmith()).primitives.size == 2
-    )
 
 
 @pytest.mark.slow

@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
+import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 from scipy import linalg, stats
 
 import mfgsolve as mfg
+from tests.conftest import doubted
 from tests.gallery import PublicDebt, Regimes
 from tests.histories import OBSERVED, moving_average, ornstein_uhlenbeck, quarters
 
@@ -146,7 +149,7 @@ def test_series_that_the_model_cannot_give_are_refused(observed, message):
 )
 def test_a_series_far_outside_the_model_is_named(change, advice):
     series = change(drawn(ornstein_uhlenbeck(KS.eta, KS.sigma, 0.25, 200)))
-    with pytest.warns(UserWarning, match=f"'z' is far outside.*{advice}"):
+    with pytest.raises(mfg.ParameterError, match=f"'z' is far outside.*{advice}"):
         mfg.log_likelihood(KS, quarters(series, "z"), {"z": "z"})
 
 
@@ -154,3 +157,61 @@ def test_an_indeterminate_economy_has_no_likelihood():
     likelihood = mfg.Likelihood(mfg.Hank(), hank_data(), OBSERVED, "taylor")
     with pytest.raises(mfg.EconomyError, match="indeterminacy"):
         likelihood(taylor=0.5)
+
+
+def test_data_on_a_floor_have_no_linear_likelihood():
+    observed = {"i": mfg.Observed("i", level=True)}
+    above, on = (quarters(np.linspace(0.018, end, 12).clip(0), "i") for end in (0.012, -0.01))
+    assert mfg.log_likelihood(mfg.Hank(floor=0), above, observed) == pytest.approx(
+        mfg.log_likelihood(mfg.Hank(), above, observed)
+    )
+    assert not doubted(lambda: mfg.log_likelihood(mfg.Hank(floor=0), on, observed), "in 1962Q1 .* floor").reliable
+    with pytest.raises(mfg.ParameterError, match="knows nothing of floors"):
+        mfg.estimate(mfg.Hank(floor=0), on, observed, {"eta": (0.1, 1)}, draws=0, starts=1, verbose=False)
+
+
+def test_a_linear_forecast_does_not_pass_a_floor_that_its_series_have():
+    class Floored(mfg.KrusellSmith):
+        def aggregates(self, z, q, population):
+            poor = population.mean(lambda x: tf.cast(x.a < q.w, tf.float64))
+            return {"i": tf.maximum(z + 0.005, 0), "poor": poor}
+
+    data = quarters(np.full(4, 0.01), "i")
+    history = mfg.smooth(Floored(), data, {"i": mfg.Observed("i", level=True)})
+    with pytest.raises(mfg.ParameterError, match=r"in 1961Q2 .* floor"):
+        history.forecast(4)
+    assert mfg.log_likelihood(Floored(), -data, {"i": "z"}) == pytest.approx(mfg.log_likelihood(KS, -data, {"i": "z"}))
+
+
+def test_no_series_is_dropped_for_a_tiny_error():
+    data = quarters(drawn(ornstein_uhlenbeck(KS.eta, KS.sigma, 0.25, 20))[:, None] + [0, 0.005], "ab")
+    likelihood = mfg.Likelihood(KS, data, {"a": "z", "b": mfg.Observed("z", error="noise")})
+    right = stats.norm(0, 1e-5).logpdf(0.005) - stats.norm(0, 0.005).logpdf(0.005)
+    assert likelihood(noise=1e-5) - likelihood(noise=0.005) == pytest.approx(20 * right, rel=1e-6)
+    with pytest.raises(mfg.ParameterError, match="to within rounding"):
+        likelihood(noise=1e-12)
+
+
+def test_growth_with_its_mean_left_in_is_refused():
+    growth = quarters(np.diff(drawn(ornstein_uhlenbeck(KS.eta, KS.sigma, 0.25, 121))), "g")
+    observed, options = {"g": mfg.Observed("z", difference=True)}, {"draws": 0, "starts": 1, "verbose": False}
+    assert mfg.estimate(KS, growth, observed, {"sigma": (0.001, 0.3)}, **options).mode["sigma"] == pytest.approx(
+        0.01, rel=0.2
+    )
+    with pytest.raises(mfg.ParameterError, match="a trend"):
+        mfg.estimate(KS, growth + 0.007, observed, {"sigma": (0.001, 0.3)}, **options)
+    with pytest.raises(mfg.ParameterError, match="a trend"):
+        mfg.smooth(KS, growth + 0.007, observed)
+
+
+def test_an_economy_without_risk_has_no_history():
+    with pytest.raises(mfg.ParameterError, match="no aggregate risk"):
+        mfg.smooth(mfg.Aiyagari(), quarters([0.001, -0.002], "y"), {"y": mfg.Observed("Y", error=0.002)})
+
+
+def test_a_likelihood_and_its_histories_pickle():
+    likelihood = mfg.Likelihood(KS, quarters([0.01, -0.002, 0.0], "z"), {"z": "z"}, ["sigma"])
+    forecast = likelihood.smooth(sigma=0.02).forecast(2)
+    copy, again = pickle.loads(pickle.dumps((likelihood, forecast)))
+    assert copy(sigma=0.02) == likelihood(sigma=0.02)
+    pd.testing.assert_frame_equal(again.contributions("K"), forecast.contributions("K"))

@@ -13,8 +13,8 @@ from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.sweep import Sweep
 from mfgsolve.master_equation import recording
 from mfgsolve.master_equation.emulator import Emulator
-from tests.conftest import untrained
-from tests.references import DATA, gap
+from tests.conftest import opened, untrained
+from tests.references import gap
 from tests.test_forward_equation import random_dynamics
 
 
@@ -45,7 +45,7 @@ def test_one_that_goes_wrong_on_the_way_is_dropped(saved, monkeypatch):
 
 
 def test_none_is_fitted_across_a_floor():
-    assert recording.fitted_emulator(mfg.load(DATA / "solution-format-2.keras").model.equilibrium.simulator) is None
+    assert recording.fitted_emulator(opened(2).model.equilibrium.simulator) is None
 
 
 @pytest.mark.parametrize("states", [1, 3])

@@ -11,7 +11,8 @@ import tensorflow as tf
 from statsmodels.tsa.filters.api import hpfilter
 
 import mfgsolve as mfg
-from tests.conftest import extended
+from mfgsolve.analysis.cost_of_risk import cost_of_risk
+from tests.conftest import extended, solved
 from tests.economies import LinearQuadratic
 from tests.gallery import Hours, PerpetualYouth, Savers
 from tests.references import gap_to_peak
@@ -145,9 +146,11 @@ def test_a_panel_at_rest_stays_there(economy):
         assert last["generation"].mean() == pytest.approx(30 * economy.mortality, rel=0.05)
 
 
-def test_a_tighter_limit_is_followed_and_markets_clear():
+def test_a_tighter_limit_is_followed_and_markets_clear(monkeypatch):
     economy = mfg.Huggett()
-    with pytest.warns(UserWarning, match="depends on dt"):
+    # The rate converges only with the square root of the step, so the path is refused unless it is asked for.
+    monkeypatch.setattr("mfgsolve.classical.dynamics.refinement.PIECES", (2,))
+    with mfg.unchecked(), pytest.warns(UserWarning, match="depends on dt"):
         path = mfg.reform(economy, {"a_min": -1.8}, horizon=6, phase_in=3, dt=0.5)
     assert np.abs(path["C"] - path["Y"]).max() < 2e-3 and path["r"][:6].min() < path["r"][-1] < rest_of(economy)["r"]
     assert path.distribution(0).quantile(1e-3) == pytest.approx(-2, abs=1e-3)
@@ -207,3 +210,48 @@ def test_a_generalised_response_is_the_plain_one_where_nothing_bends(saved):
     response = saved.generalised_response(0.01, horizon=10, paths=16)
     plain = saved.impulse_response(0.01, horizon=10, dt=0.25)["K"] - saved.steady_state()["K"]
     assert gap_to_peak(response["K"], plain) < 0.015 and 0 < response.standard_errors["K"].max() < 0.01 * plain.max()
+
+
+@pytest.mark.parametrize(
+    ("economy", "rates"), [(mfg.Huggett(), (0.407, 0.4)), (mfg.KrusellSmith(), (0.8, 0.4))], ids=["goods", "output"]
+)
+def test_a_reform_of_incomes_that_prices_do_not_see_is_refused(economy, rates):
+    with pytest.raises(mfg.ParameterError, match="Resources would not add up"):
+        mfg.reform(economy, {"switching_rates": rates}, horizon=5)
+
+
+def test_with_labour_in_the_prices_output_does_not_jump_after_such_a_reform():
+    class Measured(mfg.KrusellSmith):
+        def prices(self, z, population):
+            intensity = population.mean(lambda x: x.a) / population.mean(lambda x: x.pick(self.labor))
+            return {
+                "r": self.alpha * intensity ** (self.alpha - 1) - self.delta,
+                "w": (1 - self.alpha) * intensity**self.alpha,
+            }
+
+    path = mfg.reform(Measured(), {"switching_rates": (0.8, 0.4)}, horizon=2)
+    assert path["w"][0] == pytest.approx(rest_of(mfg.KrusellSmith())["w"], rel=1e-4)
+
+
+@pytest.mark.parametrize(("changes", "method"), [({"gamma": 3.0}, "payoff"), ({"rho": 0.04}, "discount")])
+def test_welfare_is_not_compared_across_preferences(changes, method):
+    path = mfg.reform(mfg.KrusellSmith(), changes, horizon=2, dt=1, resolution=0.5)
+    with pytest.raises(mfg.ParameterError, match=f"its {method} differs"):
+        path.welfare(rest_of(mfg.KrusellSmith()))
+
+
+def test_nobody_gains_from_a_reform_that_changes_nothing():
+    welfare = mfg.reform(mfg.Hank(), {"taylor": 2.0}, horizon=5, dt=1).welfare(rest_of(mfg.Hank()))
+    assert welfare["share_who_gain"] == 0 and abs(welfare["consumption_equivalent"]) < 1e-8
+
+
+@pytest.mark.slow
+def test_without_risk_its_cost_is_within_the_networks_error():
+    welfare = solved(mfg.Aiyagari()).welfare(paths=4)
+    assert abs(welfare["value_gain"]) < welfare["network_error"] < 1e-2 and welfare["share_who_gain"] < 0.01
+
+
+def test_a_cost_of_risk_that_is_lost_in_the_networks_error_is_refused(saved):
+    equilibrium = saved.model.equilibrium
+    with pytest.raises(mfg.ConvergenceError, match="lost in the network's own error"):
+        cost_of_risk(equilibrium, equilibrium.baseline.centre, {"w": 0.002}, 4, 0)

@@ -8,7 +8,7 @@ import mfgsolve as mfg
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.risk import Risk
 from tests import risky
-from tests.conftest import extended, solved, stationary
+from tests.conftest import doubted, extended, solved, stationary
 from tests.economies import LinearQuadratic
 from tests.new_keynesian import TwoEquations
 
@@ -74,8 +74,21 @@ def test_effects_that_differ_between_two_grids_are_no_yardstick():
     ],
 )
 def test_floors_and_large_jumps_make_the_effect_unreliable(economy, cause):
-    with pytest.warns(UserWarning, match=f"unreliable, as {cause} .*Use solve"):
-        assert not mfg.risk_effect(economy).reliable
+    assert not doubted(
+        lambda: mfg.risk_effect(economy), f"unreliable, as {cause} .*Use solve", mfg.ConvergenceError
+    ).reliable
+
+
+def test_the_effect_does_not_depend_on_the_unit_of_time_or_see_a_floor_out_of_reach():
+    k, sigma = 12, 0.005 / 12**1.5
+    flows = {"rho": 0.05 / k, "slope": 0.2 / k**2, "eta": 0.6 / k, "switching_rates": (0.4 / k, 0.4 / k)}
+    monthly = mfg.Hank(floor=0, debt=2 * k, a_max=20 * k, sigma_monetary=sigma, sigma_patience=sigma, **flows)
+    assert k * quiet_effect(monthly)["inflation"] == pytest.approx(risky.SHIFTS["volatile_hank"][1], rel=0.02)
+
+
+def test_the_effect_of_a_faint_shock_is_in_proportion_to_its_variance():
+    faint, usual = (quiet_effect(mfg.Huggett(sigma=sigma))["r"] / sigma**2 for sigma in (1e-6, 0.01))
+    assert faint == pytest.approx(usual, rel=0.01)
 
 
 @pytest.mark.extended

@@ -11,8 +11,9 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.networks.wrapped import Wrapped
+from mfgsolve.saving import archive
 from mfgsolve.saving.policy_model import PolicyModel
-from tests.conftest import attempt
+from tests.conftest import attempt, doubted
 from tests.economies import LinearQuadratic
 from tests.references import DATA, KS, consumption_gap
 from tests.test_training import TINY, own_network
@@ -46,7 +47,7 @@ def test_each_format_gives_the_policy_that_it_was_saved_with_and_saves_again(tmp
 def with_body(saved, path, *layers):
     old, body = saved.model.equilibrium, Wrapped(keras.Sequential(list(layers)))
     equilibrium = RecursiveEquilibrium(old.baseline, old.approximation, old.design, body)
-    mfg.Solution(PolicyModel(equilibrium, saved.model.record)).save(path)
+    archive.write(PolicyModel(equilibrium, saved.model.record), path)
     return path
 
 
@@ -163,7 +164,24 @@ def test_changed_equations_are_reported():
             return super().drift(c, x, z, q) - 0.001 * x.a
 
     with pytest.warns(mfg.EquationsChangedWarning, match="drift differ"):
-        assert not mfg.load(FORMAT_1, economy=Taxed).accuracy.passed
+        solution = mfg.load(FORMAT_1, economy=Taxed)
+    assert not solution.accuracy.passed and len(solution.history)
+    for query in (lambda: solution.policy(1.0), solution.steady_state, lambda: solution.simulate([0.0])):
+        doubted(query, "no longer those that this solution solves", mfg.EconomyError)
+
+
+def test_a_network_that_could_not_be_opened_again_is_not_saved(saved, tmp_path):
+    old, body = saved.model.equilibrium, Wrapped(keras.Sequential([dense(4, lambda h: 2 * h)]))
+    model = PolicyModel(RecursiveEquilibrium(old.baseline, old.approximation, old.design, body), saved.model.record)
+    with pytest.raises(mfg.FileFormatError, match="cannot be opened again"):
+        mfg.Solution(model).save(tmp_path / "own.keras")
+    assert not list(tmp_path.iterdir())
+
+
+def test_saving_over_a_private_file_leaves_it_private(saved, tmp_path):
+    (path := tmp_path / "private.keras").touch(0o600)
+    saved.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600 and path.stat().st_size
 
 
 @pytest.mark.slow

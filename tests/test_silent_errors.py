@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 
 import mfgsolve as mfg
 from tests.conftest import extended
@@ -45,15 +46,42 @@ def test_a_persistent_shock_has_the_response_of_a_long_transition(eta, date, wan
     assert mfg.linear_response(mfg.Hank(eta=eta), "monetary", 4, dt=1)["Y"][date] == pytest.approx(wanted, rel=3e-3)
 
 
-def test_a_start_whose_incomes_do_not_add_up_is_warned_of():
+def test_a_start_whose_incomes_do_not_add_up_is_refused():
     start = mfg.stationary_equilibrium(mfg.Huggett())
-    with pytest.warns(UserWarning, match="Resources will not add up"):
+    with pytest.raises(mfg.ParameterError, match="Resources would not add up"):
         mfg.finite_difference_transition(mfg.Huggett(switching_rates=(0.4, 0.3)), np.zeros(8), dt=0.25, start=start)
 
 
-def test_a_path_that_depends_on_its_step_says_so():
-    with pytest.warns(UserWarning, match="depends on dt=0.25"):
-        mfg.finite_difference_transition(mfg.Huggett(), 0.01 * (np.arange(12) >= 8), dt=0.25)
+def test_a_start_whose_shares_are_nearly_right_is_made_good(saved):
+    rest = saved.steady_state().distribution
+    sample = mfg.Distribution(rest.grid, rest.masses * [1.004, 0.996])
+    assert saved.transition(sample, 1).distribution(0).shares == pytest.approx(rest.shares, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_a_path_that_depends_on_its_step_is_refused():
+    with pytest.raises(mfg.ConvergenceError, match="depends on dt=1"):
+        mfg.finite_difference_transition(mfg.Huggett(), [0, 0, 0.01], dt=1, resolution=0.5)
+
+
+@pytest.mark.slow
+def test_a_lump_of_stops_is_refined_until_no_rate_is_negative():
+    path = mfg.finite_difference_transition(mfg.LumpyInvestment(), np.full(2, 0.1))
+    # One course of 1,921 nodes, with no refinement in time, gives 4.715, 0.248 and 1.4984.
+    assert path["frequency"][:2] == pytest.approx([4.71, 0.25], abs=0.03) and path["K"][1] == pytest.approx(
+        1.498, abs=2e-3
+    )
+
+
+def test_an_impulse_response_does_not_depend_on_its_dates(saved):
+    coarse, fine = (saved.impulse_response(0.02, 6, dt=dt)["K"] - saved.steady_state()["K"] for dt in (2, 0.05))
+    assert gap_to_peak(coarse, fine[::40]) < 1e-3
+
+
+@pytest.mark.parametrize("dollars", [6e4, 1e7])
+def test_a_response_does_not_depend_on_the_unit_of_money(dollars):
+    economy = mfg.Huggett(endowment=(0.5 * dollars, 1.5 * dollars), a_min=-2 * dollars, a_max=20 * dollars)
+    assert mfg.linear_response(economy, horizon=4, dt=1)["r"][0] == pytest.approx(-0.5182, rel=2e-3)
 
 
 def test_a_continued_path_keeps_its_shock(saved):
@@ -72,10 +100,43 @@ def test_nearly_complete_markets_have_an_equilibrium():
     assert mfg.stationary_equilibrium(mfg.Hank(endowment=(0.99, 1.01)))["r"] == pytest.approx(0.0499944, abs=2e-6)
 
 
-@pytest.mark.slow
-def test_a_calibration_with_too_few_targets_says_so():
-    with pytest.warns(UserWarning, match="do not pin down"):
-        mfg.calibrate(mfg.KrusellSmith(), {"K/Y": 3}, {"rho": (0.03, 0.08), "gamma": (1.5, 3)})
+@pytest.mark.parametrize(
+    "targets", [{"K/Y": 3}, extended({"K/Y": 3, "r": 1 / 9 - 0.1})], ids=["too few", "the same twice"]
+)
+def test_a_calibration_that_its_targets_leave_open_is_refused(targets):
+    with pytest.raises(mfg.ParameterError, match="do not pin down"):
+        mfg.calibrate(mfg.KrusellSmith(), targets, {"rho": (0.03, 0.08), "gamma": (1.5, 3)})
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (lambda own, gap: -0.02 * own, "when all `values` rise alike.*`discount`"),
+        (lambda own, gap: tf.nn.relu(gap - 1), "beyond what constant rates explain"),
+        (lambda own, gap: 0.1 + 0 * own, None),
+    ],
+)
+def test_a_gain_from_switching_reads_values_only_through_its_rates(extra, message):
+    class Gaining(mfg.KrusellSmith):
+        def switching_gain(self, x, z, q, values):
+            own, other = x.pick(values), tf.reduce_sum(values, -1, keepdims=True) - x.pick(values)
+            return 0.4 * (other - own) + extra(own, other - own)
+
+    if message:
+        with pytest.raises(mfg.EconomyError, match=message):
+            mfg.solve(Gaining())
+    else:
+        values = [mfg.stationary_equilibrium(each, grid=40).value(1.0) for each in (Gaining(), mfg.KrusellSmith())]
+        assert values[0] - values[1] == pytest.approx(0.1 / 0.05)
+
+
+def test_a_method_that_would_be_left_out_for_its_arguments_is_refused():
+    class Mortal(mfg.KrusellSmith):
+        def death(self, x):
+            return 0.02
+
+    with pytest.raises(mfg.EconomyError, match=r"Mortal.death: its arguments should be \(x, z, q\)"):
+        mfg.stationary_equilibrium(Mortal())
 
 
 def test_fixed_prices_need_no_search():

@@ -5,6 +5,7 @@ import dataclasses
 import re
 import warnings
 
+import keras
 import numpy as np
 import pytest
 
@@ -24,11 +25,10 @@ def failures(accuracy):
 
 
 @pytest.mark.slow
-def test_a_wrong_trap_that_once_passed_is_rejected_when_checked_again():
-    solution = mfg.load(DATA / "wrong-long-traps.keras", economy=risky.Traps)
-    assert solution.accuracy.passed and "solution.check()" in repr(solution.accuracy)
-    accuracy = solution.check()
-    assert not accuracy.passed and not solution.accuracy.passed
+def test_a_wrong_trap_that_once_passed_does_not_open_as_passed():
+    with pytest.warns(UserWarning, match="fails its checks"):
+        solution = mfg.load(DATA / "wrong-long-traps.keras", economy=risky.Traps)
+    accuracy = solution.accuracy
     assert re.search(
         r"(Y|inflation), t=.* in .*a spell of patience=0.0378", failures(accuracy)["forced_conditions"].where
     )
@@ -72,10 +72,17 @@ def test_rejects_training_as_if_there_were_no_floor(economy, floorless, tmp_path
     assert "a jump of" in failures(solution.check())["result_error"].where
 
 
+def test_the_verdict_of_an_early_format_counts_for_nothing_however_often_it_is_saved(tmp_path):
+    with mfg.unchecked(), pytest.warns(UserWarning, match="earlier release"):
+        mfg.load(DATA / "solution-format-1.keras").save(tmp_path / "again.keras")
+    assert list(failures(keras.models.load_model(tmp_path / "again.keras").accuracy)) == ["outdated"]
+    assert mfg.load(tmp_path / "again.keras").accuracy.passed
+
+
 def test_a_right_answer_passes_again_and_knows_its_error(tmp_path):
-    solution = mfg.load(DATA / "solution-format-1.keras")
     with warnings.catch_warnings(action="error", category=UserWarning):
-        accuracy = solution.check()
+        solution = mfg.load(DATA / "solution-format-1.keras")
+    accuracy = solution.accuracy
     assert accuracy.passed and repr(accuracy).splitlines()[2].startswith("Estimated error")
     error = abs(solution.steady_state()["K"] - KS["K"] - mfg.risk_effect(solution.economy)["K"])
     assert error / 3 < accuracy.errors["at_rest"]["K"] < 1e-3 * KS["K"]

@@ -8,6 +8,7 @@ grid's error in V cancels, and an error in the agent's own policy counts only to
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.welfare import Welfare, on_grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.simulator import CHUNK
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ConvergenceError
 
 #: The longest step, over the time in which the fastest shock plays out, and the agents' horizons that are simulated.
 STEP, HORIZONS = 0.25, 3.0
@@ -29,6 +32,8 @@ RESOLUTION = 0.5
 #: Paths of the shocks alone are cheap: so many are drawn for each pair of full ones. A regression on them needs so
 #: many pairs for each of its coefficients.
 CHEAP, ENOUGH = 32, 8
+#: The network's error may be as large as the gain if it is worth less than this share of consumption.
+VISIBLE = 2e-4
 
 
 def _unrest(shocks: ShockProcess, start: np.ndarray, steps: np.ndarray, rate: float, normal: np.ndarray) -> np.ndarray:
@@ -52,8 +57,13 @@ def _mean(gains: np.ndarray, mass: np.ndarray, unrest: np.ndarray, usual: np.nda
     return left.mean(0), float(variance**0.5)
 
 
-def cost_of_risk(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray, paths: int, seed: int) -> Welfare:
-    """Return the gain from risk, from the stationary equilibrium at some parameters, over mirrored pairs of paths."""
+def cost_of_risk(
+    equilibrium: RecursiveEquilibrium, exogenous: np.ndarray, errors: Mapping[str, float], paths: int, seed: int
+) -> Welfare:
+    """Return the gain from risk, from the stationary equilibrium at some parameters, over mirrored pairs of paths.
+
+    `errors` are the network's in its results at rest, by name.
+    """
     simulator, grid, compiled = equilibrium.simulator, equilibrium.grid, equilibrium.baseline.compiled
     refuse_stops(compiled, "the welfare cost of risk", "`welfare` of a reform or a transition")
     rest, shocks = StationarySolver(compiled, exogenous).verified(RESOLUTION), simulator.shocks
@@ -102,4 +112,20 @@ def cost_of_risk(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray, paths
     cheap = np.concatenate([unrest(rng.standard_normal(normal.shape)) for _ in range(CHEAP)])
     gain, error = _mean(np.concatenate(pairs), mass, unrest(normal), cheap)
     worth = lasting_worth(compiled, agents, Conduct(grid, calm))
-    return Welfare(equilibrium.primitives, grid, mass, gain, worth, standard_error=error)
+
+    # An error in a price lasts, and is worth its effect on the flow over the rate of discount.
+    network_error = 0.0
+    for name, places in compiled.readings().items():
+        moved = np.append(start.exogenous, rest.prices)
+        moved[places] += errors.get(name, 0.0)
+        others = compiled.agents(grid, *np.split(moved[None], [start.exogenous.shape[1]], 1))
+        flow = advantage(compiled.dynamics(others, calm.control, grid.by_state(value[None]))) - usual
+        network_error += abs(float(flow[0] @ mass)) / rate
+    if worth is not None and network_error > max(abs(gain @ mass) / 2, VISIBLE * worth[0] @ mass):
+        message = (
+            f"The gain from risk, {gain @ mass:.2g}, is lost in the network's own error of {network_error:.2g}. Solve "
+            "with preset='high_precision'."
+        )
+        doubt(ConvergenceError(message))
+    stated = {"standard_error": error, "network_error": network_error}
+    return Welfare(equilibrium.primitives, grid, mass, gain, worth, network_error, **stated)

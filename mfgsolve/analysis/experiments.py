@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mfgsolve.analysis.den_haan import Forecast
-from mfgsolve.analysis.path_conditions import warn_of_conditions
+from mfgsolve.analysis.path_conditions import require_markets_cleared
 from mfgsolve.analysis.solved_agents import SimulatedAgents
-from mfgsolve.classical.dynamics.starts import Start, starting_state, warn_of_shares
+from mfgsolve.classical.dynamics.starts import Start, starting_state
 from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.equations.queries import Levels, Table, exogenous_values, shock_paths
 from mfgsolve.equations.records import AggregateState
@@ -21,7 +21,15 @@ from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.memory import require_memory
 from mfgsolve.support.runtime import solver_settings
+from mfgsolve.verification.domain import require_inside
 from mfgsolve.verification.euler import euler_errors, visited_states
+
+#: This share of the dates of random paths may lie anywhere.
+RARE = 5e-4
+#: The most dates of a path at which the distribution is judged.
+JUDGED = 200
+#: The most that a shock may decay within a step of an impulse response, as a share of itself.
+HELD = 0.1
 
 
 class Experiments:
@@ -36,8 +44,12 @@ class Experiments:
     def _agents(self, states: AggregateState) -> SimulatedAgents:
         return SimulatedAgents(self._equilibrium, self._value, states)
 
+    def _require_same_equations(self) -> None:
+        raise NotImplementedError
+
     def _state(self, start: Start, z: Levels = None, name: str = "start") -> AggregateState:
         """Return a user's aggregate state. What it leaves out is that of the steady state."""
+        self._require_same_equations()
         equilibrium, rest = self._equilibrium, self._rest
         mass, exogenous = starting_state(
             equilibrium.primitives, equilibrium.grid, start, rest.population, rest.exogenous, name
@@ -69,35 +81,46 @@ class Experiments:
         return np.full(max(int(count), 1), float(dt))
 
     @solver_settings
-    def _path(self, mass: np.ndarray, path: ShockPath, batch: bool, keep: bool | None, fine: bool = False) -> Path:
+    def _path(
+        self, mass: np.ndarray, path: ShockPath, batch: bool, keep: bool | None, fine: bool = False, shown: int = 1
+    ) -> Path:
+        """Return one in every `shown` dates along some shocks. A `fine` path has steps that are short enough."""
         equilibrium = self._equilibrium
         keep = not batch if keep is None else keep
         simulator = self._equilibrium.simulator
         width = 20 + 3 * sum(equilibrium.primitives.price_widths.values()) + 3 * keep * equilibrium.grid.size
         needs = {f"{path.dates.shape[1]} paths of {len(path.steps)} steps": float(width) * path.dates[..., 0].size}
         require_memory(needs, "Use fewer, or distributions=False.")
-        warn_of_shares(equilibrium.baseline.compiled, equilibrium.baseline.snapshot, mass)
+        # Among many random dates some are bound to be far out, so only more than a rare visit counts.
+        levels = path.dates.reshape(-1, path.dates.shape[-1])
+        rare = RARE if path.noise is not None and len(levels) > 1 / RARE else 0
+        shocks = np.quantile(levels, [rare, 1 - rare], axis=0)
+        require_inside(equilibrium, AggregateState(shocks, np.tile(mass, (2, 1))))
         longest = simulator.longest_step(self._rest)
         if fine:
             longest = simulator.centred_step(self._rest, longest)
         results, (dates, masses), sample, sampled = Recorder(simulator, mass, longest, keep).record(path)
-        visited = masses.reshape(-1, len(mass))[:: 1 + dates[..., 0].size // 200] if keep else mass[None]
-        # A large batch is bound to touch the ends of the range, so only more than a rare visit counts.
-        extremes = np.nanquantile(dates, [5e-4, 1 - 5e-4], axis=(0, 1)) if batch and dates.size > 5000 else dates
-        equilibrium.warn_if_outside(extremes, visited if np.isfinite(visited).all() else mass[None])
         if not all(np.isfinite(value).all() for value in results.values()):
             raise ConvergenceError(
                 "The simulation turned NaN, far from what the network was trained on. Use smaller shocks, "
                 "or solve with a wider range.",
                 self,
             )
-        warn_of_conditions(equilibrium, path.steps[0] * sampled, sample)
+        every = slice(None, None, 1 + len(levels) // JUDGED)
+        visited = (
+            AggregateState(*(part.reshape(len(levels), -1)[every] for part in (dates, masses))) if keep else sample
+        )
+        usual = np.quantile(dates, [rare, 1 - rare], axis=(0, 1))
+        require_inside(equilibrium, visited._replace(exogenous=np.clip(visited.exogenous, *usual)))
+        require_markets_cleared(equilibrium, path.steps[0] * sampled, sample)
+        dates, masses = dates[::shown], masses[::shown]
+        results = {name: value[::shown] for name, value in results.items()}
         agents = self._agents(AggregateState(dates, masses))
         if not batch:
             dates, masses, results = dates[:, 0], masses[:, 0], {name: value[:, 0] for name, value in results.items()}
         return Path(
             equilibrium.primitives,
-            path.steps[0] * np.arange(len(dates)),
+            shown * path.steps[0] * np.arange(len(dates)),
             dates,
             results,
             equilibrium.grid,
@@ -107,7 +130,7 @@ class Experiments:
 
     def _centred_paths(self, horizon: float, dt: float, paths: int, seed: int) -> Path:
         """Return random paths whose shocks move through each step, so that nothing lags them by half of one."""
-        (exogenous, mass), paths = self._rest, check.count("paths", paths)
+        (exogenous, mass), paths = self._state(None), check.count("paths", paths)
         steps, process = self._steps(horizon, dt, paths), self._equilibrium.simulator.shocks
         path = process.random(np.tile(exogenous, (paths, 1)), steps, check.count("seed", seed, 0))
         return self._path(mass, path._replace(during=(path.dates[1:] + path.dates[:-1]) / 2), True, False)
@@ -198,8 +221,11 @@ class Experiments:
         primitives, before = self._equilibrium.primitives, self._state(start, z)
         jumped = before.exogenous + exogenous_values(primitives, size, 0 * before.exogenous, "size")
         after = self._state(start, dict(zip(primitives.moving, jumped)))
-        path = self._equilibrium.simulator.shocks.decay(after.exogenous[None], self._steps(horizon, dt, keep=True))
-        return self._path(after.population, path, False, True, fine=True)
+        simulator, steps = self._equilibrium.simulator, self._steps(horizon, dt, keep=True)
+        # A shock is held through each step, so long ones are cut. A step with stops follows it already.
+        parts = 1 if simulator.stopping else int(np.ceil(dt * simulator.shocks.fastest / HELD))
+        path = simulator.shocks.decay(after.exogenous[None], np.repeat(steps / parts, parts))
+        return self._path(after.population, path, False, True, fine=True, shown=parts)
 
     def generalised_response(
         self,
@@ -279,7 +305,7 @@ class Experiments:
         ['mean', 'std', 'correlation', 'autocorrelation']
         """
         dt = 1 / np.ceil(1 / check.positive("dt", dt) - 1e-9)
-        table = self.simulate(dt=dt, horizon=horizon, paths=paths, seed=seed).to_pandas()
+        table = self._centred_paths(horizon, dt, paths, seed).to_pandas()
         table = table[table.index.get_level_values("t") >= horizon / 3]
         shock = table[self._equilibrium.primitives.moving[0]].squeeze()
         with np.errstate(all="ignore"):
@@ -319,7 +345,7 @@ class Experiments:
         shocks = equilibrium.simulator.shocks.random(
             self._rest.exogenous[None], self._steps(horizon, dt), check.count("seed", seed, 0)
         )
-        path = self._path(self._rest.population, shocks, False, False)
+        path = self._path(self._state(None).population, shocks, False, False)
         name, pieces = result or next(iter(path)), int(np.ceil(dt / equilibrium.simulator.longest_step(self._rest)))
         forecasts = check.choose(
             "result", name, Forecast(equilibrium.temporary, dt / pieces).along(self._rest.population, shocks)

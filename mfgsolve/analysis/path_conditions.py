@@ -1,4 +1,4 @@
-"""Says so where a simulated path does not meet the economy's conditions."""
+"""Refuses a simulated path that does not meet the economy's conditions."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from mfgsolve.economies.variables import Price
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.generator import Generator
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.support.errors import ExtrapolationWarning, warn_user
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ExtrapolationWarning, ParameterError
 
 #: A market may miss by this share of its terms. Those of a balance are the gross flows into and out of it.
 LARGEST_MISS = 0.01
 
 
-def warn_of_conditions(equilibrium: RecursiveEquilibrium, t: np.ndarray, states: AggregateState) -> None:
-    """Warn if a market does not clear at some aggregate states, which a path visits at the times t."""
+def require_markets_cleared(equilibrium: RecursiveEquilibrium, t: np.ndarray, states: AggregateState) -> None:
+    """Raise unless markets clear at some aggregate states, which a path visits at the times t."""
     baseline, primitives = equilibrium.baseline, equilibrium.primitives
     markets = [j for j, each in enumerate(primitives.solved) if isinstance(each, Price)]
     if not markets:
@@ -32,9 +33,9 @@ def warn_of_conditions(equilibrium: RecursiveEquilibrium, t: np.ndarray, states:
     misses = np.abs(baseline.balances.conditions(states, flows.prices, flows.dynamics))[:, markets] / sizes[markets]
     row, j = divmod(int(np.argmax(misses)), len(markets))
     if misses[row, j] > LARGEST_MISS:
-        warn_user(
+        message = (
             f"At t={t[row]:g} the market of {primitives.defined[markets[j]]!r} misses by {misses[row, j]:.1%} of its "
             "terms, so this path is no equilibrium there. Start nearer to the states that were trained on, or solve "
-            "with a wider range.",
-            ExtrapolationWarning,
+            "with a wider range."
         )
+        doubt(ParameterError(message), ExtrapolationWarning)

@@ -14,7 +14,9 @@ from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.behaviour import threshold_table
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support import validation as check
+from mfgsolve.support.memory import pieces
 from mfgsolve.support.runtime import solver_settings
+from mfgsolve.verification.domain import require_inside
 
 #: Continuous states, discrete states, the exogenous vector and the masses.
 Query = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -31,7 +33,7 @@ class Readings(Experiments):
         equilibrium = self._equilibrium
         points, index, shape = state_points(equilibrium.primitives, x, state)
         exogenous, mass = self._state(distribution, z, "distribution")
-        equilibrium.warn_if_outside(exogenous, mass[None], points)
+        require_inside(equilibrium, AggregateState(exogenous[None], mass[None]), points)
         return (np.clip(points, *equilibrium.primitives.hard_ends()), index, exogenous, mass), shape
 
     @solver_settings
@@ -67,9 +69,11 @@ class Readings(Experiments):
     def _value(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
         equilibrium = self._equilibrium
         if VALUE in equilibrium.baseline.structure.unknowns:
-            return equilibrium.read(x[None], state[None], AggregateState(exogenous[None], mass[None])).tables[
-                0, np.arange(len(state)), state, -1
+            at = AggregateState(exogenous[None], mass[None])
+            tables = [
+                equilibrium.read(x[None, some], state[None, some], at).tables[0, ..., -1] for some in pieces(len(x))
             ]
+            return np.concatenate(tables)[np.arange(len(state)), state]
         key = exogenous.tobytes() + mass.tobytes()
         if key not in self._values:
             self._values = {**dict(list(self._values.items())[-7:]), key: value_on_grid(equilibrium, exogenous, mass)}
@@ -129,7 +133,7 @@ class Readings(Experiments):
         >>> band = mfg.solve(mfg.MenuCosts()).thresholds(z=0.02)
         """
         exogenous, mass = self._state(distribution, z, "distribution")
-        self._equilibrium.warn_if_outside(exogenous, mass[None])
+        require_inside(self._equilibrium, AggregateState(exogenous[None], mass[None]))
         agents = self._agents(AggregateState(exogenous[None, None], mass[None, None]))
         return threshold_table(self._equilibrium.primitives, lambda: agents.thresholds(0, 0))
 

@@ -74,7 +74,7 @@ class Baseline:
     upwind: GridEquilibrium
 
     def __init__(self, compiled: CompiledEconomy, arrays: Arrays) -> None:
-        self.compiled = self.kernels = compiled
+        self.compiled = compiled
         self.arrays = arrays
         self.primitives, self.structure = compiled.primitives, compiled.structure
         edges = [Edge(*row[:2], *row[2:].reshape(3, -1)) for row in arrays.get("edges", ())]

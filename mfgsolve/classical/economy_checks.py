@@ -12,9 +12,9 @@ from mfgsolve.classical.stationary.grid_choice import make_grid
 from mfgsolve.classical.stationary.stop_checks import check_offers
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.control import hamiltonian, optimal_control
-from mfgsolve.equations.declarations import Declarations
+from mfgsolve.equations.declarations import Declarations, require_signatures
 from mfgsolve.equations.guard import call, fault
-from mfgsolve.equations.records import AgentState
+from mfgsolve.equations.records import AgentState, Events
 from mfgsolve.equations.structure import probe_agents
 from mfgsolve.equations.tensors import expected_change
 from mfgsolve.support import validation as check
@@ -34,6 +34,7 @@ def require_economy(economy: Economy) -> None:
 def check_primitives(economy: Economy, parameters: Sequence[str] = ()) -> CompiledEconomy:
     """Run the checks that need no equilibrium, and return the compiled primitives."""
     require_economy(economy)
+    require_signatures(economy)
     declared = Declarations(economy)
     needs = RATE_TABLES * (NODES if declared.states else 1) * declared.size**2
     require_memory({f"discrete_states={declared.size}": needs}, "Use fewer, or make the state a continuous one.")
@@ -43,6 +44,7 @@ def check_primitives(economy: Economy, parameters: Sequence[str] = ()) -> Compil
     slope = tf.ones_like(agent.x) * [sign or 1.0 for sign in compiled.structure.signs]
     control = _check_control(compiled, agent, slope)
     _check_events(compiled, agent, primitives.bounds())
+    _check_switching_gain(compiled, agent)
     check_offers(compiled, agent)
     _check_variables(compiled, agent, control)
     if any(compiled.structure.types):
@@ -145,6 +147,29 @@ def _check_events(compiled: CompiledEconomy, agent: AgentState, bounds: np.ndarr
                 _refuse(
                     compiled, "jumps", leaves, agent, f"mass leaves the range from {{where}}, past the limit {edge:g}."
                 )
+
+
+def _check_switching_gain(compiled: CompiledEconomy, agent: AgentState) -> None:
+    """Refuse a gain that reads the values other than through the rates, since every solver takes the rest as given."""
+    primitives, values = compiled.primitives, 0.1 * np.cos(np.arange(compiled.primitives.size))
+
+    def events(values: np.ndarray) -> Events:
+        return primitives.events(agent, tf.constant(values + np.zeros(agent.indicator.shape)))
+
+    def moves(other: Events) -> np.ndarray:
+        return np.abs(other.surplus - usual.surplus) > 1e-9 * (1 + np.abs(usual.surplus))
+
+    usual, others = events(values), [events(factor * values) for factor in (0, 30, -30, 1000, -1000)]
+    problem = (
+        "it changes when all `values` rise alike, at {where}. Only their differences may count; a loss in proportion "
+        "to the value belongs in `discount` or `death`."
+    )
+    _refuse(compiled, "switching_gain", moves(events(values + 1)), agent, problem)
+    if all(np.array_equal(each.rates, usual.rates) for each in others):
+        problem = (
+            "it reads `values` beyond what constant rates explain, at {where}. Let `switching` give its derivative."
+        )
+        _refuse(compiled, "switching_gain", np.any([moves(each) for each in others], 0), agent, problem)
 
 
 def _check_variables(compiled: CompiledEconomy, agent: AgentState, control: tf.Tensor) -> None:

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from mfgsolve.support.backend import import_tensorflow
 from mfgsolve.support.errors import ConvergenceError
-from mfgsolve.support.quiet import import_tensorflow
 from mfgsolve.version import __version__
 
 ECONOMY_HELP = (
@@ -63,9 +63,11 @@ def parser() -> argparse.ArgumentParser:
         "--cpu-devices", type=int, metavar="N", help="with --strategy mirrored, split the CPU into N devices instead"
     )
 
-    estimate = commands.add_parser("estimate", help="estimate parameters on a CSV file, and write tables and figures")
+    estimate = commands.add_parser(
+        "estimate", help="estimate parameters on a file of data, and write tables and figures"
+    )
     estimate.add_argument("economy", help=ECONOMY_HELP.replace(" (the default)", ""))
-    estimate.add_argument("data", nargs="+", help="a CSV file with a column of dates, or several")
+    estimate.add_argument("data", nargs="+", help="a CSV file, a workbook or a Stata file with dates, or several")
     listed: dict[str, Any] = {"action": "extend", "nargs": "+", "required": True}
     estimate.add_argument(
         "--observe",
@@ -86,6 +88,9 @@ def parser() -> argparse.ArgumentParser:
     )
     estimate.add_argument("--period", type=float, help="the time between rows, if the file has no dates")
     estimate.add_argument("--solution", metavar="FILE", help="use this global solution in place of the linear one")
+    estimate.add_argument(
+        "--unchecked", action="store_true", help="write an estimate that would be refused as doubtful"
+    )
     report = commands.add_parser("report", help="print the checks of a saved solution")
     report.add_argument("file", help="a .keras file that solve wrote, or its folder")
     report.add_argument("--economy", metavar="FILE.py:CLASS", help="the class of your own economy")

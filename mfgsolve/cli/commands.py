@@ -123,7 +123,7 @@ def _devices(arguments: Namespace, strategy: tf.distribute.Strategy | None) -> s
 
 
 def estimate(arguments: Namespace) -> int:
-    """Estimate an economy, or a saved solution, on a CSV file."""
+    """Estimate an economy, or a saved solution, on a file of data."""
     if arguments.solution:
         check.require(not arguments.set, "--set", arguments.set, "a solution has its parameters; leave it out")
         return estimation.run(api.load(arguments.solution, economy=economy_class(arguments.economy)), arguments)

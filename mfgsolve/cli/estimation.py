@@ -1,7 +1,8 @@
-"""`mfgsolve estimate`: from a CSV file to an estimate, its tables and its figures."""
+"""`mfgsolve estimate`: from a file of data to an estimate, its tables and its figures."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import re
 import sys
@@ -34,11 +35,10 @@ def observed_from(texts: Sequence[str]) -> dict[str, api.Observed]:
     """Read COLUMN=RESULT,option,option=value."""
     found, flags = {}, ("log", "average", "difference", "level")
     for text in texts:
-        column, equals, rest = text.partition("=")
-        result, *options = (part.strip() for part in rest.split(","))
-        check.require(
-            equals and result, "--observe", text, "give COLUMN=RESULT and any options, as in gdp=Y,log,average"
-        )
+        match = re.fullmatch(r"(.+?)=([^=,]+)((?:,\s*\w+\s*(?:=[^,]*)?)*)", text)
+        check.require(match, "--observe", text, "give COLUMN=RESULT and any options, as in gdp=Y,log,average")
+        assert match is not None
+        column, result, options = match[1], match[2].strip(), match[3].split(",")[1:]
         given = settings([each if "=" in each else f"{each}=true" for each in options])
         for name in given:
             check.choose("--observe", name, dict.fromkeys([*flags, "scale", "error", "period"]))
@@ -59,12 +59,17 @@ def priors_from(texts: Sequence[str]) -> dict[str, Any]:
     return found
 
 
+def _as_text(label: object) -> object:
+    """Return a label that a spreadsheet will not take for a formula."""
+    return f"'{label}" if isinstance(label, str) and label.lstrip().startswith(tuple("=+-@")) else label
+
+
 def _write(fit: api.Estimate, folder: Path) -> None:
     fit.save(folder / FILES[0])
     history = fit.smooth()
     for name, table in zip(FILES[1:], (fit.summary, fit.draws, history.to_pandas())):
         with replacing(folder / name) as temporary:
-            table.to_csv(temporary)
+            table.rename(index=_as_text, columns=_as_text).to_csv(temporary)
     shocks = [each.name for each in fit.economy.shocks() if each.name in history]
     output.draw(folder / "posterior.png", [functools.partial(plots.posterior, fit, name) for name in fit.mode])
     output.draw(
@@ -80,6 +85,7 @@ def run(model: api.Economy | api.Solution, arguments: Namespace) -> int:
     with (
         claimed(arguments.out, f"results/{name}-estimate", FILES, arguments.overwrite) as folder,
         warnings.catch_warnings(),
+        api.unchecked() if arguments.unchecked else contextlib.nullcontext(),
     ):
         warnings.showwarning = lambda message, *_, **__: print(f"mfgsolve: warning: {message}", file=sys.stderr)
         fit = api.estimate(model, arguments.data, observed, priors, verbose=not arguments.quiet, **options)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import psutil
+import filelock
 
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ParameterError
@@ -35,6 +34,22 @@ def _numbered(stem: Path) -> tuple[Path, list[Path]]:
 
 
 @contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system drops the lock when this one ends, even by a kill."""
+    mark = folder / ".running"
+    try:
+        lock = filelock.FileLock(mark).acquire(timeout=0)
+    except filelock.Timeout:
+        raise check.refusal("--out", str(folder), "another run is writing there; give another folder") from None
+    with lock:
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                mark.unlink()
+
+
+@contextlib.contextmanager
 def claimed(out: str | None, default: str, names: list[str], overwrite: bool) -> Iterator[Path]:
     """Yield a folder in which this run alone writes the named files. One that is left empty is removed again."""
     made: list[Path] = []
@@ -51,19 +66,13 @@ def claimed(out: str | None, default: str, names: list[str], overwrite: bool) ->
         raise ParameterError(
             f"--out={str(folder)!r} cannot be written ({error.strerror}). Give another folder."
         ) from error
-    mark = folder / f".running-{os.getpid()}"
-    mark.touch()
     try:
-        others = [int(each.name.split("-")[1]) for each in folder.glob(".running-[0-9]*") if each != mark]
-        check.require(
-            not any(map(psutil.pid_exists, others)), "--out", out, "another run is writing there; give another folder"
-        )
-        taken = [name for name in names if (folder / name).exists()]
-        fix = f"it already holds {', '.join(taken)}; give another folder, or add --overwrite"
-        check.require(overwrite or not taken, "--out", out, fix)
-        yield folder
+        with _locked(folder):
+            taken = [name for name in names if (folder / name).exists()]
+            fix = f"it already holds {', '.join(taken)}; give another folder, or add --overwrite"
+            check.require(overwrite or not taken, "--out", out, fix)
+            yield folder
     finally:
-        mark.unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             for each in made:
                 each.rmdir()

@@ -70,8 +70,11 @@ def write(solution: api.Solution, folder: Path, facts: dict[str, float]) -> None
         both["network"] = rest
         drawings["policy"] = lambda ax: locations(ax, lambda each: each.policy().sum(-1), "rate of moving away")
         drawings["distribution"] = lambda ax: locations(ax, lambda each: each.distribution.shares, "share of agents")
-    for name, drawing in drawings.items():
-        draw(folder / f"{name}.png", [drawing])
+    for name in FIGURES:
+        if name in drawings:
+            draw(folder / f"{name}.png", [drawings[name]])
+        else:
+            (folder / f"{name}.png").unlink(missing_ok=True)  # it belongs to the results that these replace
 
 
 def draw(path: Path, panels: Sequence[Callable[..., object]]) -> None:

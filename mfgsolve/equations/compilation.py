@@ -12,6 +12,7 @@ import collections
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import inspect
 import logging
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -65,11 +66,21 @@ def _called(function: Any, *arguments: Any) -> Any:
     return getattr(function, FLAT_CALL)(flat, function.captured_inputs)
 
 
+@functools.cache
+def _one_device() -> bool:
+    return len(tf.config.list_logical_devices()) == 1
+
+
+def _in_order() -> contextlib.AbstractContextManager[object]:
+    """Return the scope of the quicker executor. It serves one device, and would hang on a graph that spans two."""
+    return tf.experimental.function_executor_type(IN_ORDER) if _one_device() else contextlib.nullcontext()
+
+
 def _called_in_order(function: Any, *arguments: Any) -> Any:
     """Call it on one thread, unless it is so large that TensorFlow sums in place, as only its usual executor can."""
     if not hasattr(function, "large"):
         try:
-            with tf.experimental.function_executor_type(IN_ORDER):
+            with _in_order():
                 return _called(function, *arguments)
         except tf.errors.UnimplementedError:
             function.large = True
@@ -205,8 +216,7 @@ class Graph:
 
     def _concrete(self, function: Callable[..., Any], *specs: Any) -> Any:
         function.__name__ = self.method.__name__
-        in_order = contextlib.nullcontext() if self.xla else tf.experimental.function_executor_type(IN_ORDER)
-        with in_order, uncollected():
+        with contextlib.nullcontext() if self.xla else _in_order(), uncollected():
             return tf.function(function, jit_compile=self.xla or None, autograph=False).get_concrete_function(*specs)
 
     def _own(self, specs: Any) -> tuple[Any, tf.Tensor, list[keras.Variable]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -13,7 +13,6 @@ from mfgsolve.economies.spaces import Regime, Shock, State
 from mfgsolve.economies.variables import Constant, Forward, Price, Stock, Variable
 from mfgsolve.equations.guard import call, fault
 from mfgsolve.equations.stops import StopColumns
-from mfgsolve.support.errors import warn_user
 from mfgsolve.support.labels import Label
 
 T = TypeVar("T", State, Shock | Regime, Variable)
@@ -30,9 +29,9 @@ SIGNATURES = {
 }
 
 
-def optional_methods(economy: Economy) -> frozenset[str]:
-    """Return the optional methods that an economy defines, as opposed to parameters or helpers of the same names."""
-    kind, found = type(economy), set()
+def _candidates(economy: Economy) -> Iterator[tuple[str, bool, bool]]:
+    """Yield each method with an optional one's name, whether its arguments fit, and whether another method calls it."""
+    kind = type(economy)
     own = [member for each in kind.__mro__ if each is not Economy for member in vars(each).values()]
     for name, wanted in SIGNATURES.items():
         method = getattr(kind, name, None)
@@ -43,13 +42,22 @@ def optional_methods(economy: Economy) -> frozenset[str]:
         try:
             signature.bind(*wanted)
         except TypeError:
-            if not helper:
-                message = f"{kind.__name__}.{name} is not used: its arguments should be ({', '.join(wanted)})."
-                warn_user(message, UserWarning)
-            continue
-        if not helper or all(a == b or a.startswith("_") for a, b in zip(signature.parameters, wanted)):
-            found.add(name)
-    return frozenset(found)
+            yield name, False, helper
+        else:
+            alike = all(a == b or a.startswith("_") for a, b in zip(signature.parameters, wanted))
+            yield name, alike or not helper, helper
+
+
+def optional_methods(economy: Economy) -> frozenset[str]:
+    """Return the optional methods that an economy defines, as opposed to parameters or helpers of the same names."""
+    return frozenset(name for name, fits, _ in _candidates(economy) if fits)
+
+
+def require_signatures(economy: Economy) -> None:
+    """Refuse an optional method that would be left out for its arguments."""
+    for name, fits, helper in _candidates(economy):
+        if not fits and not helper:
+            raise fault(economy, name, f"its arguments should be ({', '.join(SIGNATURES[name])}). Mend or rename it.")
 
 
 class Declarations:

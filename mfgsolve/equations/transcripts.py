@@ -33,8 +33,9 @@ class Place(int):
 def _step(op: tf.Operation, places: Mapping[str, Place]) -> Step:
     """Return an operation as a call of `tf.raw_ops`, whose keywords are in order but not always by the same names."""
     definition, function = op.op_def, getattr(tf.raw_ops, op.type, None)
-    special = "_gradient_op_type" in op.node_def.attr or any("func" in each.type for each in definition.attr)
-    if function is None or definition.is_stateful or special:
+    # TensorFlow gives tanh a gradient of its own, which differs from the usual one only by rounding.
+    own_gradient = "_gradient_op_type" in op.node_def.attr and op.inputs[0].op.type != "Tanh"
+    if function is None or own_gradient or any("func" in a.type for a in definition.attr):
         raise OpaqueError(op.type)
     remaining, inputs, implied = iter(places[each.name] for each in op.inputs), dict[str, Any](), set()
     for each in definition.input_arg:
@@ -76,6 +77,8 @@ class Transcript:
         places = {each.name: Place(i) for i, each in enumerate(graph.inputs[: len(specs)])}
         steps, scalars, self.arrays = list[Step](), list[np.ndarray](), list[np.ndarray]()
         for op in graph.get_operations():
+            if op.op_def.is_stateful:
+                raise OpaqueError(op.type)
             if not op.outputs or op.outputs[0].name in places:
                 continue
             if op.type in ("Const", "Placeholder"):
@@ -118,7 +121,7 @@ class Transcript:
 def transcribed(method: F) -> F:
     """Make a method run once for each width of its arguments, and be replayed from its object's `transcripts` after.
 
-    One that cannot be replayed, as with `tf.cond` or `tf.py_function`, is called every time.
+    One that cannot be replayed, as with `tf.cond`, `tf.print` or `tf.py_function`, is called every time.
     """
 
     @functools.wraps(method)

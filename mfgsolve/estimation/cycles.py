@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -9,11 +10,13 @@ import pandas as pd
 
 from mfgsolve.economies.base import Economy
 from mfgsolve.estimation.data.observed import MONTHS, Observed, checked_observed, length_of, months_in_unit
-from mfgsolve.estimation.data.sample import Sample, read_sample
+from mfgsolve.estimation.data.sample import Data, Sample, read_sample
 from mfgsolve.estimation.likelihood import economy_of
 from mfgsolve.estimation.linear.kalman import LinearFilter
 from mfgsolve.solution import Solution
 from mfgsolve.support import validation as check
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ParameterError
 from mfgsolve.support.runtime import solver_settings
 
 #: The Hodrick-Prescott smoothing of quarters, which goes with the fourth power of the frequency (Ravn and Uhlig, 2002).
@@ -36,7 +39,10 @@ def _cycle(name: str | None, months: float | None, smoothing: float | None) -> t
     check.choose("filter", name or "none", dict.fromkeys(("hp", "baxter_king", "difference", "none")))
     if name in (None, "none", "difference"):
         return (lambda series: np.diff(series, int(name == "difference"), 0)), 1
-    fix = "the economy's unit of time is unknown; give smoothing, or let its units() return {'time': 'quarters'}"
+    fix = (
+        "the length of a period is unknown; give smoothing or, for data, period='quarter', or let the economy's "
+        "units() return {'time': 'quarters'}"
+    )
     check.require(months or (smoothing and name == "hp"), "filter", name, fix)
     if name == "hp":
         weight = (
@@ -46,14 +52,24 @@ def _cycle(name: str | None, months: float | None, smoothing: float | None) -> t
             REACH * weight**0.25
         )
     low, high, reach = 12 * np.array(BAND) / (months or 3)
-    return lambda series: np.apply_along_axis(bkfilter, 0, series, max(low, 2), high, round(reach)), round(reach)
+    reach = round(reach)
+
+    def band_pass(series: np.ndarray) -> np.ndarray:
+        fix = f"it reads {reach} dates on each side, and there are only {len(series)}; give more, or another filter"
+        check.require(len(series) > 2 * reach, "filter", name, fix)
+        return np.apply_along_axis(bkfilter, 0, series, max(low, 2), high, reach)
+
+    return band_pass, reach
 
 
 def _exact(economy: Economy, sample: Sample, cycle: Cycle, reach: int, lags: int) -> np.ndarray:
     """Return the cycle's autocovariances, from those of the series and the filter's own response to a unit."""
     weights = cycle(np.eye(1, 4 * reach + 1, 2 * reach)[0])
     kernel, half = np.correlate(weights, weights, "full"), len(weights) - 1
-    ahead = LinearFilter(economy, sample, []).moments({}, half + lags)[1]
+    linear = LinearFilter(economy, sample, [])
+    for message in linear.doubts({}):
+        doubt(ParameterError(message))
+    ahead = linear.moments({}, half + lags)[1]
     both = np.concatenate([ahead[:0:-1].swapaxes(1, 2), ahead])
     return np.array(
         [np.tensordot(kernel, both[len(ahead) - 1 + lag - half :][: len(kernel)], 1) for lag in range(lags)]
@@ -107,7 +123,7 @@ def _table(names: list[str], covariances: np.ndarray, reference: int, lags: list
 
 @solver_settings
 def business_cycle(
-    model: Economy | Solution | pd.DataFrame,
+    model: Economy | Solution | Data,
     series: Sequence[str] | Mapping[str, Observed],
     *,
     period: str | float | None = None,
@@ -125,9 +141,11 @@ def business_cycle(
     Parameters
     ----------
     model
-        An economy, whose linear solution gives the table exactly; a `Solution`, which is simulated; or data.
+        An economy, whose linear solution gives the table exactly; a `Solution`, which is simulated; or data, as
+        `log_likelihood` takes them.
     series
-        Names of results, each averaged over the period, or of columns. A dict of `Observed` says more.
+        Names of results, each averaged over the period, or of columns. A dict of `Observed` says what
+        the columns hold already, so that one dict serves a model and its data.
     period
         "month", "quarter", "year", or a length in the economy's unit. The default is a quarter, or that of the dates.
     log
@@ -152,6 +170,7 @@ def business_cycle(
     >>> table.loc["C", ["relative_std", "correlation"]].round(2).tolist()
     [0.22, 0.87]
     """
+    logged: list[str] = []
     if not isinstance(series, Mapping):
         names = [series] if isinstance(series, str) else list(series)
         logged = names * log if isinstance(log, bool) else [log] if isinstance(log, str) else list(log)
@@ -163,13 +182,15 @@ def business_cycle(
         max(orders, default=0) + 1,
         check.choose("period", period, MONTHS) if isinstance(period, str) else None,
     )
-    if isinstance(model, pd.DataFrame):
-        months, values = _from_data(model, observed, named, period)
-        return _table(list(observed), _sampled(_cycle(filter, months, smoothing)[0](values), count), place, orders)
-    economy = economy_of(model)
+    if isinstance(model, pd.DataFrame | pd.Series | str | os.PathLike | list | tuple):
+        check.require(period is None or named, "period", period, f"for data give one of {list(MONTHS)}")
+        months, values = _from_data(model, list(observed), logged, named)
+        cycles = _each_filtered(values, _cycle(filter, months, smoothing)[0])
+        return _table(list(observed), _overlapping(cycles, count), place, orders)
+    economy = economy_of(model)  # type: ignore[arg-type]
     length = length_of(economy, named or 3) if named or period is None else check.positive("period", period)
     cycle, reach = _cycle(filter, length * (months_in_unit(economy) or 0), smoothing)
-    sample = Sample(observed, np.zeros((0, len(observed))), (1,) * len(observed), length, pd.Index([]))
+    sample = Sample(observed, np.full((1, len(observed)), np.nan), (1,) * len(observed), length, pd.Index([0.0]))
     if isinstance(model, Solution):
         covariances = _sampled(cycle(_simulated(model, sample, horizon, paths, seed)), count)
     else:
@@ -177,25 +198,44 @@ def business_cycle(
     return _table(list(observed), covariances, place, orders)
 
 
-def _from_data(
-    table: pd.DataFrame, observed: dict[str, Observed], months: int | None, period: object
-) -> tuple[float, np.ndarray]:
-    """Return the months in a period of the data, and the series [date, 1, series] where all are known."""
-    check.require(period is None or months, "period", period, "for data give 'month', 'quarter' or 'year'")
-    sample = read_sample(None, table, observed, months)
-    dated = isinstance(sample.index, pd.PeriodIndex)
-    own = {"M": 1, "Q": 3, "Y": 12}[sample.index.freqstr[0]] if dated else months
-    check.require(months in (None, own), "period", period, "the dates have another; average the data to it first")
-    known = np.flatnonzero(np.isfinite(sample.values).all(1))
-    check.require(
-        known.size and np.ptp(known) < len(known),
-        "series",
-        list(observed),
-        "they have gaps; fill them, or take a stretch without any",
-    )
-    values, logged = sample.values[known], np.array([each.log for each in observed.values()])
-    check.require(
-        (values[:, logged] > 0).all(), "log", True, "some values are not positive; leave those series out of it"
-    )
-    values[:, logged] = np.log(values[:, logged])
-    return own or 3, values[:, None]
+def _from_data(data: Data, names: list[str], logged: list[str], months: int | None) -> tuple[float | None, np.ndarray]:
+    """Return the months in a period of the data, if those are known, and the series [date, series]."""
+    timed = isinstance(data, pd.DataFrame | pd.Series) and data.index.name == "t"
+    sample = read_sample(None, data, {name: name for name in names}, None if timed else 1.0)
+    own: float | None = sample.period
+    if not isinstance(sample.index, pd.PeriodIndex):
+        # A path's table says what its times are counted in.
+        unit = MONTHS.get(data.attrs.get("time", "").removesuffix("s")) if timed else None  # type: ignore[union-attr]
+        own = unit * sample.period if unit else months
+    fix = "the dates have another; average the data to it first"
+    check.require(months is None or np.isclose(months, own or 0), "period", f"{months} months", fix)
+    values = sample.values.copy()
+    for name, column in zip(names, values.T):
+        known = np.flatnonzero(np.isfinite(column))
+        fix = "it has gaps, or a longer period than the others; fill them, or take a stretch without any"
+        check.require(np.ptp(known) < len(known), "series", name, fix)
+        if name in logged:
+            check.require(column[known].min() > 0, "log", name, "some of its values are not positive; leave it out")
+            column[:] = np.log(column)
+    return own, values
+
+
+def _each_filtered(values: np.ndarray, cycle: Cycle) -> np.ndarray:
+    """Return the cycle of each series [date, series], from all the dates that it has."""
+    cycles = np.full(values.shape, np.nan)
+    for column, found in zip(values.T, cycles.T):
+        known = np.flatnonzero(np.isfinite(column))
+        own = cycle(column[known])
+        found[known[(len(known) - len(own) + 1) // 2 :][: len(own)]] = own
+    return cycles
+
+
+def _overlapping(cycles: np.ndarray, lags: int) -> np.ndarray:
+    """Return autocovariances with each series' own deviation, and each pair's correlations where both are known."""
+    count, stds = cycles.shape[1], np.nanstd(cycles, 0)
+    covariances = np.zeros((lags, count, count))
+    for i, j in np.ndindex(count, count):
+        pair = cycles[:, [i, j]]
+        own = _sampled(pair[np.isfinite(pair).all(1), None], lags)
+        covariances[:, i, j] = own[:, 0, 1] / (np.sqrt(own[0, 0, 0] * own[0, 1, 1]) + 1e-300) * stds[i] * stds[j]
+    return covariances

@@ -14,6 +14,11 @@ from mfgsolve.support.errors import ParameterError
 DEPENDENT = 1e-4
 #: A series is far outside a model once it is so many of its standard deviations from its mean.
 FAR = 10.0
+#: Its mean is off once it is so many standard errors from the model's, and this share of its own deviation.
+SURE, SIZEABLE = 4.0, 0.25
+#: Series move as one if some combination has less than this share of their variance as news. The Kalman filter would
+#: leave one of them out.
+NO_NEWS = 1e-10
 #: A series has a trend if a line explains this share of its variance.
 TRENDING = 0.8
 #: A combination of parameters is not identified if it moves the moments by less than this share of the strongest.
@@ -57,6 +62,22 @@ def require_enough_noise(
             )
 
 
+def require_news(sample: Sample, news: np.ndarray) -> None:
+    """Refuse series whose errors are too small to part them. `news` is the covariance of their surprises in a period.
+
+    It is in units of each series' own deviation.
+    """
+    for together in _patterns(np.isfinite(sample.values).tobytes(), len(news)):
+        sizes, directions = np.linalg.eigh(news[together][:, together])
+        if together.any() and not sizes[0] > NO_NEWS:
+            names = [name for name, seen in zip(sample.observed, together) if seen]
+            tied = [name for name, weight in zip(names, directions[:, 0]) if abs(weight) > 0.01]
+            raise SingularError(
+                f"In this model the past and the other series fix {tied} to within rounding. Give a larger "
+                "Observed(error=...), or drop a series."
+            )
+
+
 @functools.lru_cache(4)
 def _patterns(known: bytes, series: int) -> np.ndarray:
     """Return the sets of series that are observed at one date."""
@@ -89,18 +110,49 @@ def misfits(sample: Sample, moments: Sequence[tuple[np.ndarray, np.ndarray]]) ->
     return found
 
 
-def visible_errors(sample: Sample, errors: np.ndarray, autocovariances: np.ndarray) -> list[str]:
-    """Describe each series that shows a level so exactly that a solution's `errors` in it would move the likelihood.
+def _stacked(sample: Sample, autocovariances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the known values of the last dates as one vector, their covariance, and which series each belongs to.
 
-    The `autocovariances` [lag, series, series] have one lag for each of the last dates.
+    The `autocovariances` [lag, series, series] have one lag for each of those dates.
     """
-    count, size, found = len(autocovariances), len(errors), []
+    count, size = autocovariances.shape[:2]
     lags = np.subtract.outer(np.arange(count), np.arange(count))
     blocks = np.where((lags >= 0)[..., None, None], autocovariances[np.abs(lags)], autocovariances[np.abs(lags)].mT)
-    known = np.isfinite(sample.values[-count:]).ravel()
+    values = sample.values[-count:].ravel()
+    known = np.isfinite(values)
     covariance = blocks.swapaxes(1, 2).reshape(count * size, -1)[known][:, known]
-    levels = np.tile(np.eye(size), (count, 1))[known]
-    precisions = np.sum(levels * np.linalg.solve(covariance, levels), 0) * len(sample.values) / count
+    return values[known], covariance, np.tile(np.eye(size), (count, 1))[known]
+
+
+def means_left_in(sample: Sample, means: np.ndarray, autocovariances: np.ndarray, levels: bool = True) -> list[str]:
+    """Describe each series whose mean the model cannot explain, and would take for larger shocks.
+
+    A constant is fitted to each by generalised least squares. Without `levels`, only changes are judged.
+    """
+    values, covariance, members = _stacked(sample, autocovariances)
+    gaps = values - members @ means
+    weighted = np.linalg.lstsq(covariance, np.column_stack([members, gaps]))[0]
+    spread = np.linalg.pinv(members.T @ weighted[:, :-1])
+    constants = spread @ members.T @ weighted[:, -1]
+    # Data that scatter more than the model's show their mean less exactly.
+    scatter = (gaps - members @ constants) @ (weighted[:, -1] - weighted[:, :-1] @ constants) / max(len(gaps), 1)
+    errors, found = np.sqrt(np.abs(spread.diagonal()) * max(scatter, 1)), []
+    for j, (name, each) in enumerate(sample.observed.items()):
+        own = sample.values[np.isfinite(sample.values[:, j]), j]
+        off = abs(constants[j]) > SURE * errors[j] > 0 and abs(own.mean() - means[j]) > SIZEABLE * own.std()
+        if off and (levels or each.difference):
+            cause = "a trend, which the model does not have" if each.difference else "more than the model can explain"
+            found.append(
+                f"The series {name!r} has the mean {own.mean():.3g}, against {means[j]:.3g} in the model. That gap is "
+                f"{cause}, and would pass for larger shocks. Subtract it from the data."
+            )
+    return found
+
+
+def visible_errors(sample: Sample, errors: np.ndarray, autocovariances: np.ndarray) -> list[str]:
+    """Describe each series that shows a level so exactly that a solution's `errors` in it would move the likelihood."""
+    (_, covariance, levels), found = _stacked(sample, autocovariances), []
+    precisions = np.sum(levels * np.linalg.solve(covariance, levels), 0) * len(sample.values) / len(autocovariances)
     for (name, each), error, shown in zip(sample.observed.items(), errors, np.abs(errors) * np.abs(precisions) ** 0.5):
         if shown > VISIBLE:
             found.append(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Mapping, Sequence
+import uuid
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -12,15 +13,18 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.estimation.data.sample import Sample
 from mfgsolve.estimation.smoothed import Smoothed
 from mfgsolve.support import validation as check
+from mfgsolve.support.runtime import solver_settings
 
 #: Parameters and measurement errors, by name.
 Values = Mapping[str, float]
+#: The filter that was last unpickled. A pool of processes sends the same one again with every task.
+_LATEST: dict[str, Filter] = {}
 
 
 class LogLikelihood(float):
     """A log likelihood. `error` is the standard error of one that was simulated, and otherwise zero.
 
-    `reliable` is false if the filter warned, as of data beyond a solution's range.
+    `reliable` is false for one that only `unchecked` lets through, as with data beyond a solution's range.
 
     Examples
     --------
@@ -45,7 +49,14 @@ class Filter:
 
     def __init__(self, economy: Economy, sample: Sample, parameters: Sequence[str]) -> None:
         self.economy, self.sample, self.parameters = economy, sample, list(parameters)
-        self.refused = collections.Counter[str]()
+        self.refused, self._identity = collections.Counter[str](), uuid.uuid4().hex
+
+    def __reduce__(self) -> tuple[Callable[..., Filter], tuple[object, ...]]:
+        return _rebuilt, (self._identity, type(self), self.arguments())
+
+    def arguments(self) -> tuple[object, ...]:
+        """Return those from which it is made again in another process, since compiled graphs do not pickle."""
+        raise NotImplementedError
 
     def errors(self, values: Values) -> np.ndarray:
         """Return the standard deviation of each series' measurement error."""
@@ -88,6 +99,11 @@ class Filter:
         """Return the history that the data imply."""
         raise NotImplementedError
 
+    @solver_settings
+    def history(self, values: Values) -> Smoothed:
+        """Return the same, with the means to make it again in another process."""
+        return self.smooth(values).made_by(Filter.history, self, dict(values))
+
     def responses(self, values: Values, shock: str, step: float, count: int) -> dict[str, np.ndarray]:
         """Return each result's derivative in a jump of one shock, at even dates."""
         raise NotImplementedError
@@ -95,3 +111,11 @@ class Filter:
     def doubts(self, values: Values) -> list[str]:
         """Return what is wrong with the model at the values that an estimate has found."""
         return []
+
+
+@solver_settings
+def _rebuilt(identity: str, kind: Callable[..., Filter], arguments: tuple[object, ...]) -> Filter:
+    if identity not in _LATEST:
+        _LATEST.clear()
+        _LATEST[identity] = kind(*arguments)
+    return _LATEST[identity]

@@ -8,14 +8,15 @@ from mfgsolve.classical.economy_checks import require_economy
 from mfgsolve.economies.base import Economy
 from mfgsolve.estimation.data.observed import Observed
 from mfgsolve.estimation.data.sample import Data, Sample, read_sample
-from mfgsolve.estimation.diagnostics import misfits
+from mfgsolve.estimation.diagnostics import MOST_DATES, means_left_in, misfits
 from mfgsolve.estimation.filters import Filter, LogLikelihood, Values
 from mfgsolve.estimation.linear.kalman import LinearFilter
 from mfgsolve.estimation.nonlinear.filter import GlobalFilter
 from mfgsolve.estimation.smoothed import Smoothed
 from mfgsolve.solution import Solution
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import warn_user
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ParameterError
 from mfgsolve.support.runtime import solver_settings
 
 Model = Economy | Solution
@@ -43,8 +44,8 @@ def filter_for(
 class Likelihood:
     """The log likelihood as a function of some `parameters`, for your own search or sampler.
 
-    It reuses whatever they leave unchanged, so a call takes milliseconds unless one of them moves the agent's problem
-    or the stationary equilibrium. The other arguments are those of `log_likelihood`.
+    It pickles. It reuses whatever they leave unchanged, so a call takes milliseconds unless one of them moves the
+    agent's problem or the stationary equilibrium. The other arguments are those of `log_likelihood`.
 
     Examples
     --------
@@ -89,12 +90,16 @@ class Likelihood:
     @solver_settings
     def smooth(self, values: Values | None = None, /, **named: float) -> Smoothed:
         """Return what `smooth` does, at those values."""
-        return self._filter.smooth(self._checked(values, named))
+        return self._filter.history(self._checked(values, named))
 
     @solver_settings
-    def _warned(self) -> Likelihood:
-        for message in misfits(self._filter.sample, [self._filter.moments({}, 1)]):
-            warn_user(message, UserWarning)
+    def _fitting(self) -> Likelihood:
+        """Return itself, unless the data cannot be what `observed` says that they are."""
+        sample = self._filter.sample
+        growth = any(each.difference for each in sample.observed.values())
+        moments = self._filter.moments({}, min(len(sample.values), MOST_DATES) if growth else 1)
+        for message in misfits(sample, [moments]) or means_left_in(sample, *moments, levels=False):
+            doubt(ParameterError(message))
         return self
 
 
@@ -114,15 +119,15 @@ def log_likelihood(
     model
         An economy, for its linear solution, or a `Solution`, for the global one.
     data
-        A DataFrame or a CSV file, with dates in its index or in a column. Series may be missing in places, and may be
-        monthly, quarterly or yearly. Several tables, each with its own dates, go in a list.
+        A DataFrame, or a CSV, Excel or Stata file, with dates in its index or in a column. Series may be missing in
+        places, and may have different periods. Several tables, each with its own dates, go in a list.
     observed
         An `Observed` for each column that is used.
     period
         The time between rows in the economy's unit, which dates give otherwise.
     particles, seed
         For a `Solution`. By default it is inverted date by date if there are as many series as shocks and no regime,
-        and otherwise filtered with 64 particles. Zero never uses particles.
+        and otherwise filtered with 64 particles, or more if those collapse. Zero never uses particles.
 
     Returns
     -------
@@ -136,7 +141,7 @@ def log_likelihood(
     >>> round(mfg.log_likelihood(mfg.KrusellSmith(), data, observed), 1)
     10.7
     """
-    return Likelihood(model, data, observed, period=period, particles=particles, seed=seed)._warned()()
+    return Likelihood(model, data, observed, period=period, particles=particles, seed=seed)._fitting()()
 
 
 def smooth(
@@ -156,4 +161,4 @@ def smooth(
     >>> mfg.smooth(mfg.KrusellSmith(), data, {"gdp": mfg.Observed("Y", log=True)}).fitted["gdp"].round(3).tolist()
     [0.01, 0.007, 0.005]
     """
-    return Likelihood(model, data, observed, period=period, seed=seed)._warned().smooth()
+    return Likelihood(model, data, observed, period=period, seed=seed)._fitting().smooth()

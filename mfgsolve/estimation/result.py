@@ -24,28 +24,43 @@ from mfgsolve.estimation.posterior.chains import effective_sizes, r_hats
 from mfgsolve.estimation.smoothed import Smoothed
 from mfgsolve.saving import archive
 from mfgsolve.saving import description as described
-from mfgsolve.solution import Solution
+from mfgsolve.solution import Solution, opened_solution
 from mfgsolve.support import validation as check
+from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import EconomyError, EquationsChangedWarning, FileFormatError, warn_user
 from mfgsolve.support.files import FilePath, as_path, replacing, require_small
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.verification.fingerprint import differing, fingerprint
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+#: Quantiles do not show a prior's moments if the outermost hold more than this share of their variance.
+HEAVY_TAIL = 0.1
 DAMAGE = (OSError, EOFError, LookupError, TypeError, ValueError, NotImplementedError, zipfile.BadZipFile, zlib.error)
 
 
 class Findings(NamedTuple):
-    """The numbers of an estimate. `values` are [step, chain, parameter], and `priors` is `Priors.table`."""
+    """The numbers of an estimate. `values` are [step, chain, parameter], and `priors` is `Priors.table`.
+
+    `prior_moments` has each prior's mean and standard deviation.
+    """
 
     mode: dict[str, float]
     values: np.ndarray
     priors: np.ndarray
+    prior_moments: np.ndarray
     log_likelihood: float
     log_marginal_likelihood: float
     refused: dict[str, int]
     evaluations: int
     warnings: list[str]
+
+
+def _moments_from(priors: np.ndarray) -> np.ndarray:
+    """Return the priors' moments for a file in format 1, which has only their quantiles."""
+    quantiles = priors[:, 0]
+    squares = (quantiles - quantiles.mean(1, keepdims=True)) ** 2
+    known = squares.max(1) < HEAVY_TAIL * squares.sum(1)
+    return np.where(known, [quantiles.mean(1), quantiles.std(1)], np.nan).T
 
 
 class Estimate:
@@ -58,7 +73,7 @@ class Estimate:
     summary, draws
         A table with a row for each parameter, with R-hat and the effective size; and one with a row for each draw.
     log_marginal_likelihood
-        From the draws, or else from the curvature at the mode. Values without a likelihood keep their prior weight.
+        From the draws, or else by importance sampling. Values without a likelihood keep their prior weight.
     refused, evaluations
         How many of the values that were tried had no likelihood, by cause, and how many were tried.
     warnings
@@ -72,6 +87,9 @@ class Estimate:
     >>> mfg.Estimate.load("fit.npz").mode == fit.mode
     True
     """
+
+    #: What has changed in the economy's equations since this was saved, if anything has.
+    _changed = ""
 
     def __init__(self, model: Model, sample: Sample, findings: Findings, fitted: Filter | None = None) -> None:
         self._model, self._sample, self._findings = model, sample, findings
@@ -102,6 +120,8 @@ class Estimate:
 
     @cached_property
     def _filter(self) -> Filter:
+        if self._changed:
+            doubt(EconomyError(self._changed), EquationsChangedWarning)
         return filter_for(self._model, self._sample, list(self.mode))
 
     @property
@@ -109,16 +129,13 @@ class Estimate:
         """The draws, by chain and draw."""
         values = self._findings.values.swapaxes(0, 1)
         index = pd.MultiIndex.from_product(list(map(range, values.shape[:2])), names=["chain", "draw"])
-        return pd.DataFrame(values.reshape(-1, len(self.mode)), index, list(self.mode))
+        return pd.DataFrame(values.reshape(-1, len(self.mode)), index, list(self.mode), copy=True)
 
     @property
     def summary(self) -> pd.DataFrame:
         """The priors' means and deviations, the mode and, if there are draws, what they say."""
-        quantiles, values, draws = self._findings.priors[:, 0], self._findings.values, self.draws
-        table = pd.DataFrame(
-            {"prior_mean": quantiles.mean(1), "prior_std": quantiles.std(1), "mode": self.mode.values()},
-            list(self.mode),
-        )
+        (means, stds), values, draws = self._findings.prior_moments.T, self._findings.values, self.draws
+        table = pd.DataFrame({"prior_mean": means, "prior_std": stds, "mode": self.mode.values()}, list(self.mode))
         if not values.size:
             return table
         table = table.assign(
@@ -129,12 +146,12 @@ class Estimate:
     def prior(self, name: str) -> pd.Series:
         """Return a parameter's prior density, at its quantiles."""
         quantiles, density = check.choose("name", name, dict(zip(self.mode, self._findings.priors)))
-        return pd.Series(density, quantiles, name=name)
+        return pd.Series(density, quantiles, name=name, copy=True)
 
     @solver_settings
     def smooth(self) -> Smoothed:
         """Return the history that the data imply at the mode."""
-        return self._filter.smooth(self.mode)
+        return self._filter.history(self.mode)
 
     @solver_settings
     def responses(
@@ -194,6 +211,7 @@ class Estimate:
             "data": sample.values,
             "values": findings.values,
             "priors": findings.priors,
+            "prior_moments": findings.prior_moments,
         }
         if isinstance(self._model, Solution):
             arrays["solution"] = np.frombuffer(archive.to_bytes(self._model.model), np.uint8)
@@ -231,7 +249,10 @@ class Estimate:
                 len(arrays["data"]) - 1
             )
             sample = dataclasses.replace(sample, values=arrays["data"])
-            findings = Findings(values=arrays["values"], priors=arrays["priors"], **header["findings"])
+            if header["mfgsolve_estimate"] == 1:
+                arrays["prior_moments"] = _moments_from(arrays["priors"])
+            tables = {name: arrays[name] for name in ("values", "priors", "prior_moments")}
+            findings = Findings(**tables, **header["findings"])
         except (FileFormatError, EconomyError, PermissionError):
             raise
         except DAMAGE as error:
@@ -239,8 +260,10 @@ class Estimate:
                 f"path={str(path)!r} is damaged, or is not a file that Estimate.save wrote."
             ) from error
         if "solution" in arrays:
-            return cls(Solution(archive.from_bytes(arrays["solution"].tobytes(), economy)), sample, findings)
+            return cls(opened_solution(archive.from_bytes(arrays["solution"].tobytes(), economy)), sample, findings)
+        found = cls(economy, sample, findings)
         if changed := differing(header["equations"], CompiledEconomy(economy)):
             problem = f"{type(economy).__name__}'s equations have changed since saving: {', '.join(changed)} differ."
-            warn_user(f"{problem} The draws are those of the earlier ones. Estimate again.", EquationsChangedWarning)
-        return cls(economy, sample, findings)
+            found._changed = f"{problem} The draws are those of the earlier ones. Estimate again."
+            warn_user(found._changed, EquationsChangedWarning)
+        return found

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Protocol
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -56,12 +57,28 @@ class Smoothed(Mapping[str, pd.Series]):
         results: tuple[np.ndarray, np.ndarray],
         fitted: tuple[np.ndarray, np.ndarray],
         source: Source,
+        draws: Mapping[str, np.ndarray] | None = None,
     ) -> None:
+        """`results` and `fitted` are means and deviations. `draws` [date, draw], by name, replace normal bands."""
         self.economy, self._source, self.data = economy, source, sample.to_pandas()
         self.mean, self.std = (pd.DataFrame(part, sample.index, list(names)) for part in results)
         self.fitted, self.fitted_std = (pd.DataFrame(part, sample.index, list(sample.observed)) for part in fitted)
         self.probabilities = self.filtered_probabilities = pd.DataFrame(index=sample.index)
-        self._dates = sample.index
+        self._dates, self._draws = sample.index, draws or {}
+
+    def made_by(self, function: Callable[..., Smoothed], *arguments: object) -> Self:
+        """Return itself, once it knows the call that makes it."""
+        self._call = function, arguments
+        return self
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
+    @functools.cached_property
+    def _source(self) -> Source:
+        """A copy in another process does the work behind it again, when that is first needed."""
+        function, arguments = self._call
+        return function(*arguments)._source
 
     def __getitem__(self, name: str) -> pd.Series:
         if name not in self.mean:
@@ -82,13 +99,17 @@ class Smoothed(Mapping[str, pd.Series]):
         return self.mean.copy()
 
     def bands(self, name: str, level: float = 0.9) -> pd.DataFrame:
-        """Return the "mean" of a result, or else of a series, between the ends "low" and "high" of a normal band."""
+        """Return the "mean" of a result, or else of a series, between the ends "low" and "high" of its band."""
         check.choose("name", name, dict.fromkeys([*self.mean, *self.fitted]))
         mean, std = (
             (self.mean[name], self.std[name]) if name in self.mean else (self.fitted[name], self.fitted_std[name])
         )
-        half = special.ndtri(0.5 + check.fraction("level", level) / 2) * std
-        return pd.DataFrame({"low": mean - half, "mean": mean, "high": mean + half})
+        tails = 0.5 + check.fraction("level", level) / 2 * np.array([-1, 1])
+        if name in self._draws:
+            low, high = np.quantile(self._draws[name][-len(mean) :], tails, 1, method="hazen")
+        else:
+            low, high = (mean + each * std for each in special.ndtri(tails))
+        return pd.DataFrame({"low": low, "mean": mean, "high": high})
 
     def distribution(self, date: object) -> Distribution:
         """Return the distribution of agents at the end of a period, such as "2008Q4"."""
@@ -112,8 +133,9 @@ class Smoothed(Mapping[str, pd.Series]):
         longer = self._source.extended(check.count("periods", periods))
         for name in ("mean", "std", "data", "fitted", "fitted_std", "probabilities", "filtered_probabilities"):
             setattr(longer, name, getattr(longer, name).iloc[-periods:])
-        return longer
+        return longer.made_by(Smoothed.forecast, self, periods)
 
     def counterfactual(self, model: Any = None, *, without: str | Sequence[str] = ()) -> Smoothed:
         """Return the history with the same shocks in another model of the same kind, or `without` some of them."""
-        return self._source.counterfactual([without] if isinstance(without, str) else list(without), model)
+        other = self._source.counterfactual([without] if isinstance(without, str) else list(without), model)
+        return other.made_by(functools.partial(Smoothed.counterfactual, without=without), self, model)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mfgsolve.economies.base import Economy
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
@@ -82,6 +83,10 @@ class Behaviour:
     def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:
         """Return their values [node]."""
         raise ParameterError(self.reason)
+
+    def value_at_rest(self, economy: Economy, exogenous: np.ndarray) -> tuple[Grid, np.ndarray] | None:
+        """Return their values in a stationary equilibrium, if it is the one that this result set out from."""
+        return None
 
     def worth(self) -> np.ndarray | None:
         """Return the first two derivatives [2, node] of the first date's values in the log of all future consumption.

@@ -67,6 +67,7 @@ class Equilibrium(Instant):
         self.distribution = self._distribution(mass)
         self._behaviour = agents
         self._policy, self._value, self.error = policy, value, error
+        self._converged = error is not None
 
     @property
     def stocks(self) -> dict[str, float]:

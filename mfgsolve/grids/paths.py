@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mfgsolve.economies.helpers import time_unit
 from mfgsolve.economies.spaces import Regime
 from mfgsolve.equations.declarations import Declarations
+from mfgsolve.equations.preferences import differing_preferences
 from mfgsolve.equations.queries import Labels, Table
 from mfgsolve.grids.behaviour import Behaviour
 from mfgsolve.grids.distribution import Distribution
@@ -20,6 +22,9 @@ from mfgsolve.grids.results import Results
 from mfgsolve.grids.welfare import Welfare, cell_widths, on_grid
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ParameterError
+
+#: A gain is error below these shares of the spread of values: from the same grids as its base, and from others.
+ROUNDING, OTHER_GRIDS = 1e-6, 1e-4
 
 
 class Moment(dict[str, Any]):
@@ -122,14 +127,24 @@ class Path(Results):
         check.require(not self.paths, "paths", self.paths, "a batch has no one start; simulate a single path")
         same = (base._primitives.names, base.labels) == (self._primitives.names, self.labels)
         check.require(same, "base", type(base.economy).__name__, "give a result whose agents have the same states")
+        worth = base._behaviour.worth()
+        if base.economy != self.economy and (
+            method := differing_preferences(base.economy, self.economy, worth is not None)
+        ):
+            fix = (
+                f"its {method} differs from this path's, so their values are in different units; keep preferences fixed"
+            )
+            raise check.refusal("base", type(base.economy).__name__, fix)
         (grid, ours), (source, theirs) = self._behaviour.value(0, 0), base._behaviour.value(0, 0)
         mass, margin = grid.gather(self._kept()[0, 0], self._grid), cell_widths(grid)
         outside = mass @ ((grid.x < source.ends[0] - margin) | (grid.x > source.ends[1] + margin)).any(-1)
         fix = f"{outside:.1%} of the agents at this path's start lie beyond its limits or range; compare from one start"
         check.require(outside < 1e-3, "base", type(base).__name__, fix)
-        worth = base._behaviour.worth()
         worth = None if worth is None else np.array([on_grid(grid, source, table) for table in worth])
-        return Welfare(self._primitives, grid, mass, ours - on_grid(grid, source, theirs), worth)
+        # If the path left that very equilibrium, it has its value on the same grids, whose errors then cancel.
+        own = self._behaviour.value_at_rest(base.economy, base._exogenous) if base._converged else None
+        error = (ROUNDING if own else OTHER_GRIDS) * float(mass @ np.abs(ours - mass @ ours))
+        return Welfare(self._primitives, grid, mass, ours - on_grid(grid, *own or (source, theirs)), worth, error)
 
     def decomposition(self, result: str) -> pd.DataFrame:
         """Return a result's change from rest by date, with a column for each price, shock or variable that moves alone.
@@ -169,6 +184,11 @@ class Path(Results):
 
     def to_pandas(self) -> pd.DataFrame:
         """Return a table indexed by time, and by path for a batch. Results by discrete state get a column for each."""
+        table = self._table()
+        table.attrs["time"] = time_unit(self.economy)
+        return table
+
+    def _table(self) -> pd.DataFrame:
         index = pd.Index(self.t, name="t")
         if self.paths:
             index = pd.MultiIndex.from_product([self.t, range(self.paths)], names=["t", "path"])

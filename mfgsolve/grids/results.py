@@ -21,6 +21,8 @@ class Results(Reader, Mapping[str, Any]):
 
     #: What is known about the agents.
     _behaviour = Behaviour()
+    #: Whether this is a stationary equilibrium on converged grids.
+    _converged = False
 
     def __init__(
         self, primitives: Declarations, exogenous: np.ndarray, results: Mapping[str, np.ndarray], grid: Grid

@@ -51,7 +51,8 @@ class Welfare(Reader, Mapping[str, float]):
 
     By name it has "value_gain", the mean gain in value, and "share_who_gain". Where a control is consumption it has
     "consumption_equivalent" too: the share by which everyone's consumption would have to rise, for good, to give that
-    mean gain in the base. One that was simulated has the "standard_error" of its mean gain.
+    mean gain in the base. A gain counts for that share only if it is larger than its error. One that was
+    simulated has the "standard_error" and the "network_error" of its mean gain.
 
     Examples
     --------
@@ -68,10 +69,11 @@ class Welfare(Reader, Mapping[str, float]):
         mass: np.ndarray,
         gain: np.ndarray,
         worth: np.ndarray | None,
+        error: float,
         **others: float,
     ) -> None:
         super().__init__(primitives, grid)
-        self._mass, self._gain, self._worth = mass, gain, worth
+        self._mass, self._gain, self._worth, self._error = mass, gain, worth, error
         self._values = self._of(mass) | others
 
     def _of(self, mass: np.ndarray) -> dict[str, float]:
@@ -79,7 +81,7 @@ class Welfare(Reader, Mapping[str, float]):
         found = {"value_gain": float(mass @ self._gain)}
         if self._worth is not None:
             found["consumption_equivalent"] = float(equivalent(mass @ self._gain, self._worth @ mass))
-        return found | {"share_who_gain": float(mass @ (self._gain > 0))}
+        return found | {"share_who_gain": float(mass @ (self._gain > self._error))}
 
     def __getitem__(self, name: str) -> float:
         if name not in self._values:

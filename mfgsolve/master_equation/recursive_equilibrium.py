@@ -17,7 +17,7 @@ from mfgsolve.master_equation.resting import Rest, resting_points
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 from mfgsolve.networks.base import Network
-from mfgsolve.support.errors import ExtrapolationWarning, warn_user
+from mfgsolve.support.memory import pieces
 from mfgsolve.trial.aggregate_variables import AggregateVariables, VariableParts
 from mfgsolve.trial.function import Inputs, TrialFunction, TrialParts
 
@@ -112,8 +112,9 @@ class RecursiveEquilibrium:
 
     def policy(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Return the policy [point, entry] at one aggregate state. Without continuous states, the rates."""
-        reading = self.read(x[None], state[None], AggregateState(exogenous[None], mass[None]))
-        return (reading.control if self.grid.axes else reading.rates)[0]
+        at = AggregateState(exogenous[None], mass[None])
+        readings = (self.read(x[None, some], state[None, some], at) for some in pieces(len(state)))
+        return np.concatenate([(each.control if self.grid.axes else each.rates)[0] for each in readings])
 
     def _outcomes_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         x, indicator, exogenous, population, value = arrays
@@ -124,48 +125,18 @@ class RecursiveEquilibrium:
         self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray, value: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Return the economy's `outcomes` at points [point], given the value there."""
-        arrays = (
-            x[None],
-            np.eye(self.grid.states)[state][None],
-            exogenous[None, None],
-            self.representation.represent(mass[None]),
-        )
-        return {name: result[0, :, 0] for name, result in self._outcomes(*arrays, value[None, :, None]).items()}
+        aggregate, found = (exogenous[None, None], self.representation.represent(mass[None])), []
+        for some in pieces(len(state)):
+            indicator = np.eye(self.grid.states)[state[None, some]]
+            found.append(self._outcomes(x[None, some], indicator, *aggregate, value[None, some, None]))
+        return {name: np.concatenate([each[name][0, :, 0] for each in found]) for name in found[0]}
 
-    def outside(
-        self, exogenous: np.ndarray, masses: np.ndarray | None = None, x: np.ndarray | None = None
-    ) -> list[str]:
-        """Describe how a query leaves the trained range."""
-        primitives, baseline, found = self.primitives, self.baseline, []
-        ranges = [
-            (name, exogenous[..., i], baseline.low[i], baseline.high[i]) for i, name in enumerate(primitives.moving)
-        ]
-        if x is not None:
-            ranges += [(state.name, x[..., d], state.low, state.high) for d, state in enumerate(primitives.states)]
-        for name, values, low, high in ranges:
-            margin = 1e-6 * (high - low)
-            if values.min() < low - margin or values.max() > high + margin:
-                worst = values.min() if low - values.min() > values.max() - high else values.max()
-                found.append(f"{name}={worst:.4g} is outside the trained range [{low:.4g}, {high:.4g}]")
-        if masses is not None and self.is_unfamiliar(masses):
-            found.append("the distribution is unlike those that the network was trained on")
-        return found
-
-    def is_unfamiliar(self, masses: np.ndarray) -> bool:
-        """Whether any of some distributions [aggregate state, node] is well outside the trained range."""
+    def strangeness(self, masses: np.ndarray) -> np.ndarray:
+        """Return how far each of some distributions is from those that were trained on. Above one, it is outside."""
         low, high = self.representation.low, self.representation.high
         if not low.size:
-            return False
-        code = self.representation.code(tf.constant(self.representation.represent(masses))).numpy()
+            return np.zeros(len(masses))
+        code = self.representation.code(tf.constant(self.representation.represent(masses))).numpy()[:, 0]
         # The first entry moves prices. The others matter less, and get more room.
-        room = (high - low) * np.where(np.arange(len(low)) == 0, 0.05, 0.5)
-        return bool(((code < low - room) | (code > high + room)).any())
-
-    def warn_if_outside(
-        self, exogenous: np.ndarray, masses: np.ndarray | None = None, x: np.ndarray | None = None
-    ) -> None:
-        """Warn the user of a `Solution` method about such a query."""
-        found = self.outside(exogenous, masses, x)
-        if found:
-            advice = "The answer is extrapolated and unchecked. Solve with a wider range."
-            warn_user(f"{'; '.join(found)}. {advice}", ExtrapolationWarning)
+        room = (high - low) * np.where(np.arange(len(low)) == 0, 0.05, 0.5) + 1e-300
+        return np.max(np.maximum(low - code, code - high) / room, -1)

@@ -18,7 +18,8 @@ from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
-from mfgsolve.support.errors import warn_user
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ConvergenceError
 
 #: A path may begin with a lump, so its first piece is cut into these shares. Later ones are at most the second share of
 #: the time since it began.
@@ -126,7 +127,7 @@ class StoppingSteps:
                     pending += [(share / 2, halved + 1)] * 2
                     continue
                 if not agreed.all():
-                    warn_user(UNSETTLED, UserWarning)
+                    doubt(ConvergenceError(UNSETTLED))
                 done += share
                 exact, mean = self.centred(flows, masses, dt).damped_step(masses + overshoot, dt)
                 stopped += share * mean[..., None] * flows.dynamics.control[..., self.hazards]

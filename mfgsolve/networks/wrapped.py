@@ -11,7 +11,7 @@ import tensorflow as tf
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.vetting import vetted
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import FileFormatError, ParameterError, warn_user
+from mfgsolve.support.errors import FileFormatError, ParameterError
 
 
 @keras.saving.register_keras_serializable("mfgsolve")
@@ -39,18 +39,18 @@ class Wrapped(Network):
                 f"that returns its arguments. ({str(error).strip().splitlines()[0][:160]})"
             ) from error
 
-    def warn_if_unreadable(self) -> None:
-        """Say, before training, if a saved solution with this network could not be opened as it is."""
+    def unreadable(self) -> str:
+        """Return why a saved solution with this network could not be opened, or nothing."""
         self._copy()
         try:
             keras.saving.deserialize_keras_object(vetted(keras.saving.serialize_keras_object(self.body)))
         except (TypeError, ValueError, NotImplementedError, FileFormatError):
-            warn_user(
-                f"network={type(self.body).__name__} will train, but Keras does not know all of its classes and "
-                "functions, so a saved solution cannot be opened again. Name activations as text, and put "
-                "@keras.saving.register_keras_serializable() above your own classes.",
-                UserWarning,
+            return (
+                f"Keras does not know all the classes and functions of network={type(self.body).__name__}, so a saved "
+                "solution cannot be opened again. Name activations as text, and put "
+                "@keras.saving.register_keras_serializable() above your own classes."
             )
+        return ""
 
     def adapted(self, **layout: float) -> Self:
         return type(self).from_config({**super().get_config(), "body": self._copy(), "layout": layout})

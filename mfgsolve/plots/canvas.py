@@ -27,8 +27,11 @@ def plain(text: object) -> str:
     from matplotlib.mathtext import MathTextParser
 
     label = str(text)
-    inside = label.replace(r"\$", "").split("$")[1::2]
-    prose = any(part != part.strip() or part[-1:] in ("", "(", "/", "-") or part[0] in ")/" for part in inside)
+    parts = label.replace(r"\$", "").split("$")
+    inside, after = parts[1::2], parts[2::2]
+    # As in Markdown, mathematics has no space just inside its dollar signs, and no digit just after them.
+    prose = any(part != part.strip() or part[-1:] in ("", *"(/-–—") or part[0] in ")/" for part in inside)
+    prose |= any(part[:1].isdigit() for part in after)
     try:
         if inside and not prose:
             MathTextParser("path").parse(label)
@@ -92,8 +95,9 @@ def at_rest(source: Solution | Equilibrium) -> Equilibrium:
 
 
 def joined(*words: object) -> str:
-    """Return a legend's entry."""
-    return ", ".join(str(word) for word in words if word != "")
+    """Return a legend's entry. Matplotlib would hide one that begins with an underscore."""
+    entry = ", ".join(str(word) for word in words if word != "")
+    return f"\N{ZERO WIDTH SPACE}{entry}" if entry.startswith("_") else entry
 
 
 def state_name(source: object, labels: Sequence[Label], j: int) -> str:
@@ -110,6 +114,6 @@ def state_name(source: object, labels: Sequence[Label], j: int) -> str:
 
 def look(source: int, state: int, label: str, name: str) -> dict[str, Any]:
     """Return a line's style. States have colours, and a second source, which is a yardstick, is thin and black."""
-    entry = joined(label, name) if source != 1 else None if state else label
+    entry = joined(label, name) if source != 1 else None if state else joined(label)
     colour = "black" if source == 1 else f"C{state}"
     return {"linestyle": STYLES[source % 4], "color": colour, "linewidth": 1 if source else 2, "label": entry}

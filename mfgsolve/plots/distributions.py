@@ -153,7 +153,13 @@ def by_location(
         values = values if relative_to is None else 100 * (values / relative_to[name] - 1)
         labels = list(range(len(values))) if isinstance(source, np.ndarray) else Declarations(source.economy).labels
         places = aligned("against", against, labels) if isinstance(against, pd.Series) else against
-        ax.plot(np.arange(len(values)) if places is None else places, values, "ox+s"[i % 4], markersize=5, label=label)
+        ax.plot(
+            np.arange(len(values)) if places is None else places,
+            values,
+            "ox+s"[i % 4],
+            markersize=5,
+            label=joined(label),
+        )
         if against is None and labels != list(range(len(values))) and len(labels) <= 25:
             ax.set_xticks(range(len(labels)), [plain(each) for each in labels], rotation=45, ha="right")
     return done(ax)

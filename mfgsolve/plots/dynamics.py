@@ -218,5 +218,5 @@ def den_haan(tests: Several[DenHaan], *, ax: Axes | None = None) -> Axes:
     items = labelled(tests, DenHaan)
     ax = axes_for(ax, "time (the economy's unit)", "forecast error (%)")
     for label, test in items:
-        ax.plot(test.t, 100 * test.errors.reshape(len(test.t), -1).max(1), linewidth=0.8, label=label)
+        ax.plot(test.t, 100 * test.errors.reshape(len(test.t), -1).max(1), linewidth=0.8, label=joined(label))
     return done(ax)

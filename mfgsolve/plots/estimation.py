@@ -32,7 +32,7 @@ def _axes(ax: Axes | None, history: Smoothed, name: str, prefix: str = "") -> Ax
 
 def _band(ax: Axes, bands: pd.DataFrame, centre: str, colour: str, label: str, level: float) -> None:
     times = _times(bands.index)
-    ax.plot(times, bands[centre], color=colour, label=label)
+    ax.plot(times, bands[centre], color=colour, label=joined(label))
     if "low" in bands:
         shown = f"{level:.0%} band" if colour == "C0" else None
         ax.fill_between(times, bands["low"], bands["high"], color=colour, alpha=0.2, linewidth=0, label=shown)
@@ -134,7 +134,11 @@ def contributions(history: Smoothed, name: str, *, ax: Axes | None = None) -> Ax
     times, (above, below) = _times(table.index), np.zeros((2, len(table)))
     for shock, part in table.items():
         ax.bar(
-            times, part, np.ptp(times) / max(len(times) - 1, 1) or 1, np.where(part > 0, above, below), label=str(shock)
+            times,
+            part,
+            np.ptp(times) / max(len(times) - 1, 1) or 1,
+            np.where(part > 0, above, below),
+            label=joined(shock),
         )
         above, below = above + np.maximum(part, 0), below + np.minimum(part, 0)
     ax.plot(times, table.sum(axis=1), color="black", linewidth=1, label="total")

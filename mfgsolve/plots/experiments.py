@@ -10,7 +10,7 @@ import pandas as pd
 from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.paths import Path
 from mfgsolve.grids.welfare import Welfare
-from mfgsolve.plots.canvas import Several, axes_for, done, joined, labelled, state_name, time_label, unit
+from mfgsolve.plots.canvas import Several, axes_for, done, joined, labelled, plain, state_name, time_label, unit
 from mfgsolve.support import validation as check
 
 if TYPE_CHECKING:
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 def _grouped_bars(ax: Axes, columns: list[tuple[str, np.ndarray]], ticks: list[str]) -> Axes:
     width = 0.8 / len(columns)
     for i, (label, heights) in enumerate(columns):
-        ax.bar(np.arange(len(ticks)) + (i + 0.5) * width - 0.4, heights, width, label=label)
-    ax.set_xticks(range(len(ticks)), ticks)
+        ax.bar(np.arange(len(ticks)) + (i + 0.5) * width - 0.4, heights, width, label=joined(label))
+    ax.set_xticks(range(len(ticks)), [plain(each) for each in ticks])
     ax.axhline(0, color="black", linewidth=0.8)
     return done(ax)
 
@@ -43,7 +43,7 @@ def decomposition(path: Path, result: str = "control", *, ax: Axes | None = None
     ax = axes_for(ax, time_label(path), f"change in {unit(path, result)}")
     ax.plot(table.index, table.sum(axis=1), color="black", linewidth=2, label="total")
     for name, column in table.loc[:, table.any()].items():
-        ax.plot(table.index, column, label=str(name))
+        ax.plot(table.index, column, label=joined(name))
     return done(ax)
 
 

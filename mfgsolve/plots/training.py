@@ -11,6 +11,7 @@ from mfgsolve.plots.canvas import (
     Several,
     axes_for,
     done,
+    joined,
     labelled,
     unit,
 )
@@ -43,7 +44,7 @@ def calibration(solutions: Several[Solution], parameter: str, name: str, *, ax: 
             values,
             [solution.at(**{parameter: value}).steady_state()[name] for value in values],
             STYLES[i % 4],
-            label=label,
+            label=joined(label),
         )
     return done(ax)
 
@@ -64,7 +65,7 @@ def loss(solutions: Several[Solution], *, ax: Axes | None = None) -> Axes:
     ax = axes_for(ax, "training step", "loss (mean squared residual)")
     for i, (label, solution) in enumerate(items):
         history = solution.history
-        ax.semilogy(history["loss"], color=f"C{i}", linewidth=1, label=label)
+        ax.semilogy(history["loss"], color=f"C{i}", linewidth=1, label=joined(label))
         if fitted := int(np.sum(history.get("pretraining", 0))):
             ax.axvspan(0, fitted, color=f"C{i}", alpha=0.12, linewidth=0, label=None if i else "pre-training")
     return done(ax)

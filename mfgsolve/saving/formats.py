@@ -29,11 +29,13 @@ from mfgsolve.trial.natural_limit import natural_limits
 from mfgsolve.trial.parts import described
 from mfgsolve.trial.reflection import reflections
 from mfgsolve.trial.unknowns import own_signs, unknown_signs
+from mfgsolve.verification.report import Accuracy, Check
 
 EARLIER_CHECKS = (
     "These checks are those of an earlier release, which could pass a wrong answer in a rare regime or at a floor. "
     "Run today's with solution.check()."
 )
+UNCHECKED = Check("outdated", "Checks of an earlier release", 1.0, 0.0, "Run today's with solution.check().")
 
 
 class ParabolicLimit(RoundedLimit):
@@ -152,6 +154,12 @@ def drop_overlooked_unknowns(config: dict[str, Any], compiled: CompiledEconomy) 
     """Format 1 could overlook that an economy needs its value too, and then saved a network without it."""
     count = unpack(config["arrays"]["baseline"])["unknowns"].shape[1]
     compiled.structure = dataclasses.replace(compiled.structure, unknowns=compiled.structure.unknowns[:count])
+
+
+def with_earlier_checks_void(accuracy: Accuracy) -> Accuracy:
+    """Return a verdict that does not pass if it dates from format 1 or 2, however often it was saved since."""
+    void = EARLIER_CHECKS in accuracy.notes and UNCHECKED not in accuracy.checks
+    return accuracy.with_check(UNCHECKED) if void else accuracy
 
 
 def translated(config: dict[str, Any], compiled: CompiledEconomy, network: Network) -> dict[str, Any]:

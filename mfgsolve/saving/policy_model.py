@@ -25,17 +25,20 @@ from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
 from mfgsolve.networks.vetting import counting_weights, require_few
 from mfgsolve.saving import description as described
-from mfgsolve.saving.formats import drop_overlooked_unknowns, saved_methods, translated
+from mfgsolve.saving.formats import drop_overlooked_unknowns, saved_methods, translated, with_earlier_checks_void
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import EquationsChangedWarning, FileFormatError, warn_user
 from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.trial import parts
+from mfgsolve.verification.domain import readable
 from mfgsolve.verification.fingerprint import differing
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.version import __version__
 
 FORMAT_VERSION = 3
+#: The name of the check that fails once the equations differ from those that were solved.
+CHANGED = "equations"
 #: The class or economy that the user passed to `load`.
 GIVEN_ECONOMY: contextvars.ContextVar[Economy | type[Economy] | None] = contextvars.ContextVar("economy", default=None)
 
@@ -72,7 +75,8 @@ class PolicyModel(keras.Model):
     The input is a dict of arrays with one row for each agent: "x" [row, continuous state] and "state" [row], and
     optionally "z" [row, shock and then stock] and "population", which default to the stochastic steady state.
     `Solution.inputs` builds one. A single array [row, continuous states then the discrete one] also serves. Call the
-    model directly for full precision: Keras's `predict` rounds its inputs to float32.
+    model directly for full precision: Keras's `predict` rounds its inputs to float32. A row whose agent or shocks are
+    outside the trained range gives NaN.
     """
 
     def __init__(self, equilibrium: RecursiveEquilibrium, record: Record) -> None:
@@ -87,8 +91,6 @@ class PolicyModel(keras.Model):
     def equilibrium(self) -> RecursiveEquilibrium:
         """The machinery that reads the network."""
         return self._parts()[0]
-
-    engine = equilibrium
 
     @property
     def record(self) -> Record:
@@ -149,11 +151,14 @@ class PolicyModel(keras.Model):
 
         shocks = given("z", moving) if "z" in inputs else exogenous[:moving] + zero
         population = tf.cast(inputs.get("population", equilibrium.representation.represent(mass[None])), tf.float64)
-        x = tf.clip_by_value(given("x", axes), *equilibrium.primitives.hard_ends()) if axes else zero[..., :0]
+        x = given("x", axes) if axes else zero[..., :0]
+        entries, (least, most) = tf.concat([x, shocks], -1), np.hstack(readable(equilibrium))
+        inside = tf.reduce_all((least <= entries) & (entries <= most), -1)
+        x = tf.clip_by_value(x, *equilibrium.primitives.hard_ends()) if axes else x
         reading = equilibrium.reading(
             x, indicator, tf.concat([shocks, exogenous[moving:] + zero], -1), population + zero
         )
-        return (reading.control if axes else reading.rates)[:, 0]
+        return tf.where(inside, (reading.control if axes else reading.rates)[:, 0], np.float64(np.nan))
 
     def get_config(self) -> dict[str, Any]:
         equilibrium, record, design = self.equilibrium, self.record, self.equilibrium.design
@@ -219,7 +224,7 @@ class PolicyModel(keras.Model):
         approximation = approximation(**config["approximation"]["fields"])
         with contextlib.nullcontext() if kind in (MLP, DGM) else counting_weights():
             equilibrium = RecursiveEquilibrium(baseline, approximation, design, network)
-        accuracy, history = Accuracy.from_dict(config["accuracy"]), arrays["record"]
+        accuracy, history = with_earlier_checks_void(Accuracy.from_dict(config["accuracy"])), arrays["record"]
         accuracy = accuracy.with_check(changed) if changed else accuracy
         rest = AggregateState(history.pop("exogenous"), history.pop("rest"))
         values = {name: value for name, _, _, value in config["ranges"]}
@@ -241,7 +246,7 @@ def _changed_equations(
         raise FileFormatError(f"{problem} Restore the class as it was, or solve again.")
     advice = "The saved network does not solve them. Restore the class as it was, or solve again."
     warn_user(f"{problem} {advice}", EquationsChangedWarning)
-    return Check("equations", "Equations changed since saving", 1.0, 0.0, advice)
+    return Check(CHANGED, "Equations changed since saving", 1.0, 0.0, advice)
 
 
 def _known_states(state: tf.Tensor, count: int) -> tf.Tensor:

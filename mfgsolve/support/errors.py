@@ -31,7 +31,7 @@ class ConvergenceError(RuntimeError):
     Attributes
     ----------
     solution
-        What training reached, with its `accuracy`. None when a classical solver raised the error.
+        What training reached, with its `accuracy`, or the `Estimate` that failed. None from a classical solver.
     """
 
     def __init__(self, message: str, solution: Any = None) -> None:
@@ -43,7 +43,7 @@ class ConvergenceError(RuntimeError):
 
 
 class ExtrapolationWarning(UserWarning):
-    """A solution was read outside the range on which it was trained and checked."""
+    """Inside `unchecked`, a solution was read outside the range in which it holds."""
 
 
 class EquationsChangedWarning(UserWarning):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -48,13 +49,16 @@ def as_path(name: str, path: object) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: Path, suffix: str = "") -> Iterator[Path]:
-    """Yield a temporary path, which takes the place of `path` only if the block succeeds."""
+    """Yield a temporary path, which takes the place of `path` only if the block succeeds, with its permissions."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{suffix or path.suffix}")
     try:
+        temporary.touch(0o600 if path.exists() else 0o666)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, temporary)
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Refuses, before it starts, work that cannot fit in memory."""
+"""Keeps work within the memory: in pieces, or by refusing it before it starts."""
 
 from __future__ import annotations
 
@@ -10,13 +10,19 @@ import psutil
 
 from mfgsolve.support.errors import ParameterError
 
+#: The most points of a query that are evaluated at once.
+PIECE = 20_000
+
 
 class TooLargeError(ParameterError, MemoryError):
     """A request needs more memory than the machine has."""
 
 
 def cgroup_limit(root: Path = Path("/")) -> float:
-    """Return the lowest memory limit of this process's control groups and their parents, of version 1 or 2."""
+    """Return the lowest memory limit of this process's control groups and their parents, of version 1 or 2.
+
+    psutil does not see those, which containers and batch jobs set.
+    """
     groups, limits = [("", "/"), ("memory", "/")], [math.inf]
     with contextlib.suppress(OSError, ValueError):
         entries = (line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines())
@@ -47,3 +53,8 @@ def require_memory(needs: dict[str, float], fix: str) -> None:
         raise TooLargeError(
             f"{cause} needs about {size / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB are free. {fix}"
         )
+
+
+def pieces(count: int) -> list[slice]:
+    """Return the pieces in which so many points are evaluated."""
+    return [slice(start, start + PIECE) for start in range(0, max(count, 1), PIECE)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import threading
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
@@ -20,6 +21,31 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _Settings:
+    """They belong to the whole process, so the first call to enter sets them, and the last to leave puts them back."""
+
+    def __init__(self) -> None:
+        self._lock, self._calls, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._calls:
+                fusing = tf.config.optimizer.get_experimental_options().get("remapping", True)
+                self._undo.callback(tf.config.optimizer.set_experimental_options, {"remapping": fusing})
+                tf.config.optimizer.set_experimental_options({"remapping": False})
+                self._undo.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self._calls += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if not self._calls:
+                self._undo.close()
+
+
+_SETTINGS = _Settings()
+
+
 def solver_settings(function: Callable[P, R]) -> Callable[P, R]:
     """Run a function with one BLAS thread, and without TensorFlow's fusion of operations for oneDNN.
 
@@ -28,13 +54,8 @@ def solver_settings(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> R:
-        fusing = tf.config.optimizer.get_experimental_options().get("remapping", True)
-        tf.config.optimizer.set_experimental_options({"remapping": False})
-        try:
-            with _controller().limit(limits=1, user_api="blas"):
-                return function(*args, **kwargs)
-        finally:
-            tf.config.optimizer.set_experimental_options({"remapping": fusing})
+        with _SETTINGS:
+            return function(*args, **kwargs)
 
     return limited
 

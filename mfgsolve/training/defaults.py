@@ -23,6 +23,7 @@ from mfgsolve.samplers.base import Sampler
 from mfgsolve.samplers.mixture import SAMPLERS, Mixture, ThenSimulated
 from mfgsolve.samplers.static import MixedSteadyState
 from mfgsolve.support import validation as check
+from mfgsolve.support.errors import warn_user
 from mfgsolve.support.memory import require_memory
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.options import Training
@@ -110,7 +111,8 @@ def network_from(
         return choice
     if isinstance(choice, keras.Model):
         wrapped = Wrapped(choice)
-        wrapped.warn_if_unreadable()
+        if problem := wrapped.unreadable():
+            warn_user(f"It will train, but not save. {problem}", UserWarning)
         return wrapped
     primitives = compiled.primitives
     extra = (

@@ -56,7 +56,7 @@ def options_of(value: object) -> object:
 
 
 class Run:
-    """Holds the Keras model that trains an engine's network. Under a strategy it trains a mirrored copy."""
+    """Holds the Keras model that trains an equilibrium's network. Under a strategy it trains a mirrored copy."""
 
     def __init__(
         self,

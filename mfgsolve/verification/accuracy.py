@@ -51,6 +51,12 @@ UNDEFINED = (
 )
 
 
+def room_of(equilibrium: RecursiveEquilibrium) -> float:
+    """Return what a finite number of agents adds to the tolerance."""
+    others = equilibrium.representation.others
+    return 0.5 / others if others else 0.0
+
+
 def _rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2)))
 
@@ -235,8 +241,7 @@ def _random_path_checks(
 
 def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: Evaluator | None = None) -> Accuracy:
     """Run every check, and estimate the errors. Checks whose advice depends on the training leave it empty."""
-    others, stocks = equilibrium.representation.others, equilibrium.primitives.stocks
-    room = 0.5 / others if others else 0.0
+    room, stocks = room_of(equilibrium), equilibrium.primitives.stocks
     tolerance, still = TOLERANCE + room, 1e-6 + room / 5
     with np.errstate(all="ignore"):
         residuals = Residuals(equilibrium, evaluator)
@@ -280,8 +285,8 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
 
 def assess_at(equilibrium: RecursiveEquilibrium, exogenous: np.ndarray) -> Accuracy:
     """Run the checks at rest and along paths, at some values of the calibrated parameters."""
-    baseline, others = equilibrium.baseline, equilibrium.representation.others
-    solver, room = StationarySolver(baseline.compiled, exogenous), 0.5 / others if others else 0.0
+    baseline = equilibrium.baseline
+    solver, room = StationarySolver(baseline.compiled, exogenous), room_of(equilibrium)
     with np.errstate(all="ignore"):
         state, tolerance = equilibrium.rests(exogenous)[0].state, TOLERANCE + room
         aggregate, drifts = Residuals(equilibrium).risk_at(state)

@@ -75,7 +75,7 @@ def fingerprint(compiled: CompiledEconomy) -> dict[str, list[float]]:
     if primitives.jumping:
         # A floor or a cap shows only where it binds, so the difference that decides it is recorded.
         moments = tf.ones([1, 1, compiled.moment_count], tf.float64)
-        gaps = price_switches(primitives, exogenous, moments, primitives.solved_in(agent.prices))
+        gaps = price_switches(primitives, exogenous, moments, primitives.solved_in(agent.prices), hidden=False)
         summaries["prices"] += np.abs(np.nan_to_num(gaps)).ravel().tolist()
     return summaries
 

@@ -128,7 +128,10 @@ class ForcedPaths:
             return AggregateState(*map(np.array, zip(*map(simulator.settled, simulator.run(masses, path, longest)))))
 
         found = states(longest := simulator.longest_safe_step(self.rest, self.t[-1]))
-        if self.equilibrium.primitives.defined or not self.equilibrium.is_unfamiliar(np.concatenate(found.population)):
+        if (
+            self.equilibrium.primitives.defined
+            or self.equilibrium.strangeness(np.concatenate(found.population)).max() <= 1
+        ):
             return found
         shorter = simulator.centred_step(self.rest, longest)
         return states(shorter) if shorter < longest else found

@@ -82,7 +82,7 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
                 "deflationary spiral. Lower the shock's volatility, its persistence or its width."
             ) from error
         moves.append(np.hstack([results[name] for name in names]) - calm)
-        errors.append(np.abs(np.hstack([found.finest()[name] for name in names]) - fine - moves[-1]).max(0))
+        errors.append(np.abs(np.hstack([found.before_limit(-1)[name] for name in names]) - fine - moves[-1]).max(0))
     _, volatility, rate = shocks.local(baseline.centre[None])
     variances = [
         volatility[0, i] ** 2 / max(2 * rate[0, i], 1e-9) if isinstance(s, Shock) else s.half_range() ** 2

@@ -49,7 +49,7 @@ def _solved(name: str, seed: int, path: str) -> Row:
 
 
 def _expanded(name: str) -> Row:
-    with warnings.catch_warnings(action="ignore"):
+    with mfg.unchecked(), warnings.catch_warnings(action="ignore"):
         effect = mfg.risk_effect(risky.CASES[name])
     result, right = risky.SHIFTS.get(name, ("", np.nan))
     return {"reliable": effect.reliable, "error": effect[result] / right - 1 if result else np.nan}

@@ -17,18 +17,16 @@ from mfgsolve.classical.stationary.agent_problem import Plan
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.stopping import Stopping, as_flows
 from mfgsolve.classical.stationary.thresholds import limit_of, thresholds
+from mfgsolve.economies.base import Economy
 from mfgsolve.grids.behaviour import Behaviour, Causes, Conduct, Threshold
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid, richardson
 from mfgsolve.grids.paths import Path
-from mfgsolve.support.errors import ConvergenceError, warn_user
+from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.runtime import solver_settings
 
 #: After the given dates, steps grow by a factor, and carry the economy on for so many of the agents' horizons.
 GROWTH, HORIZONS = 1.1, 4.0
-#: A path has not converged if halving the steps changes a result by this share of its largest move. It may change by
-#: the second share of its level in any case.
-UNSETTLED, NEGLIGIBLE = 0.25, 1e-5
 
 Named = dict[str, np.ndarray]
 
@@ -151,14 +149,18 @@ class Course:
 
 
 class Foreseen(Behaviour):
-    """The limit of courses whose steps in time and state halve, at the first `count` dates."""
+    """The limit of courses whose steps in time and state halve, at the first `count` dates.
 
-    def __init__(self, courses: Sequence[Course], origins: Sequence[Origin], count: int) -> None:
+    The first course has so many `pieces` between two dates.
+    """
+
+    def __init__(self, courses: Sequence[Course], origins: Sequence[Origin], count: int, pieces: int = 1) -> None:
         self.courses, self.origins, self.count, self.grid = courses, origins, count, courses[0].end.grid
+        self.pieces, self.stages = [pieces * 2**i for i in range(len(courses))], courses[0].stages[::pieces][:count]
 
     def _dated(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         """Return the limit of arrays [step, ...], one for each course."""
-        return richardson([part[:: 2**i][: self.count] for i, part in enumerate(parts)])
+        return richardson([part[::pieces][: self.count] for part, pieces in zip(parts, self.pieces)])
 
     def _limit(self, named: Sequence[Named]) -> Named:
         return {name: self._dated([each[name] for each in named]) for name in named[0]}
@@ -168,29 +170,40 @@ class Foreseen(Behaviour):
 
     @cached_property
     def _means(self) -> list[Named]:
-        return [each.means(2**i) for i, each in enumerate(self.courses)]
+        return [each.means(pieces) for each, pieces in zip(self.courses, self.pieces)]
 
     def results(self) -> Named:
         """Return the results [date, entry]."""
         controls = self.courses[0].stages[0].control_names
         return {name: each for name, each in self._limit(self._means).items() if name not in controls}
 
-    def finest(self) -> Named:
-        """Return those of the last course, before the extrapolation."""
-        return {name: each[:: 2 ** (len(self.courses) - 1)][: self.count] for name, each in self._means[-1].items()}
+    def before_limit(self, course: int) -> Named:
+        """Return those of one course."""
+        return {name: each[:: self.pieces[course]][: self.count] for name, each in self._means[course].items()}
+
+    def _steps(self, date: int) -> list[tuple[Course, int]]:
+        """Return each course, and its step that begins at a date."""
+        return [(each, date * pieces) for each, pieces in zip(self.courses, self.pieces)]
 
     def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:
-        values = self._table([each.plan.value[date * 2**i] for i, each in enumerate(self.courses)])
-        return placed(self.courses[0].stages[date], self.grid)[1], values
+        values = self._table([each.plan.value[k] for each, k in self._steps(date)])
+        return placed(self.stages[date], self.grid)[1], values
+
+    def value_at_rest(self, economy: Economy, exogenous: np.ndarray) -> tuple[Grid, np.ndarray] | None:
+        stage, first = self.origins[0]
+        shocks = len(stage.primitives.shocks)
+        if economy != stage.primitives.economy or not np.array_equal(exogenous[:shocks], first.exogenous[:shocks]):
+            return None
+        return first.grid, richardson([rest.grid.sample(rest.plan.value[0], first.grid) for _, rest in self.origins])
 
     def conduct(self, date: int, path: int) -> Conduct:
-        (grid, value), compiled = self.value(date, path), placed(self.courses[0].stages[date], self.grid)[0]
-        control = self._table([each.control(date * 2**i) for i, each in enumerate(self.courses)])
+        (grid, value), compiled = self.value(date, path), placed(self.stages[date], self.grid)[0]
+        control = self._table([each.control(k) for each, k in self._steps(date)])
         read = self.courses[0].split(self._dated([each.dated for each in self.courses])[date : date + 1])
         return compiled.conduct(grid, compiled.agents(grid, *read), control[None], value[None])
 
     def thresholds(self, date: int, path: int) -> list[Threshold]:
-        return limit_of([each.thresholds(date * 2**i) for i, each in enumerate(self.courses)])
+        return limit_of([each.thresholds(k) for each, k in self._steps(date)])
 
     def worth(self) -> np.ndarray | None:
         tables = [table.T for each in self.courses if (table := each.worth()) is not None]
@@ -200,8 +213,8 @@ class Foreseen(Behaviour):
     @solver_settings
     def _causes(self) -> Causes:
         runs = [
-            {name: one.means(2**i) for name, one in each.alone(origin).items()}
-            for i, (each, origin) in enumerate(zip(self.courses, self.origins))
+            {name: one.means(pieces) for name, one in each.alone(origin).items()}
+            for each, origin, pieces in zip(self.courses, self.origins, self.pieces)
         ]
         levels = {cause: self._limit([run[cause] for run in runs]) for cause in runs[0]}
         calm, total = levels.pop(""), self._limit(self._means)
@@ -216,32 +229,9 @@ class Foreseen(Behaviour):
     def causes(self) -> Causes:
         return self._causes
 
-    def warn_if_unsettled(self, t: np.ndarray) -> None:
-        """Warn if a result depends on the step, beyond the error of first order that extrapolation removes."""
-        stage, worst = self.courses[0].stages[-1], (1.0, "", 0, 0.0)
-        ends = [stage.results(each.end.agents, each.end.mass[None], each.end.dynamics.control) for each in self.courses]
-        # Other results may be small differences of these, whose errors extrapolation removes all the same.
-        for name in [each.name for each in stage.primitives.solved] or ends[0]:
-            coarse, fine = (
-                means[name][:: 2**i][: self.count] - end[name] for i, (means, end) in enumerate(zip(self._means, ends))
-            )
-            gaps, move = np.abs(fine - coarse).max(-1), np.abs(fine).max()
-            level = np.abs(ends[0][name]).max() + stage.primitives.rho
-            room = UNSETTLED * move + NEGLIGIBLE * level + 2 * np.abs(ends[1][name] - ends[0][name]).max()
-            worst = max(worst, (gaps.max() / room, name, int(gaps.argmax()), gaps.max() / (move + 1e-300)))
-        if worst[1]:
-            warn_user(
-                f"The path depends on dt={t[1]:g}: halving it changes {worst[1]} at t={t[worst[2]]:g} by "
-                f"{worst[3]:.0%} "
-                "of its largest move, and earlier dates may be off too. Lower dt. If that does not help, spread the "
-                "change over a few steps: a price that clears a market has no finite answer to a jump that is "
-                "foreseen.",
-                UserWarning,
-            )
-
     def path(self, dt: float, shocks: np.ndarray | None = None) -> Path:
         """Return the result at even dates. `shocks` [date, shock] are reported as they were given."""
-        stages, grid, t = self.courses[0].stages[: self.count], self.grid, dt * np.arange(self.count)
+        stages, grid, t = self.stages, self.grid, dt * np.arange(self.count)
         exogenous = self.courses[0].split(self._dated([each.dated for each in self.courses]))[0].copy()
         if shocks is not None:
             exogenous[:, : shocks.shape[1]] = shocks
@@ -255,6 +245,5 @@ class Foreseen(Behaviour):
             ]
             grid = Grid([np.unique(axis.round(10)) for axis in axes], grid.states, grid.reflecting)
             masses = np.array([grid.gather(mass, each) for mass, each in zip(masses, moved)])
-        self.warn_if_unsettled(t)
         masses /= masses.sum(-1, keepdims=True)
         return Path(self.courses[0].stages[-1].primitives, t, exogenous, self.results(), grid, masses, self)

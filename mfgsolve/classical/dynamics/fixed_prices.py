@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.consumption import Consumption, find_consumption, lasting_worth
 from mfgsolve.classical.dynamics.course import Course, Foreseen, Origin, with_tail
+from mfgsolve.classical.dynamics.refinement import settled
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.stopping import Stopping
 from mfgsolve.classical.stationary.thresholds import limit_of, thresholds
@@ -157,12 +158,14 @@ class RestingAgents(AgentsAtRest):
             fits = path.shape[1:] in ((), (len(places),))
             check.require(fits, f"prices[{name!r}].shape", path.shape, f"give [time], or [time, {len(places)}]")
             moves[:count, places] = path.reshape(count, -1) - rest[places]
-        courses, levels = [], [first, self.nested[-1]]
-        for pieces, at in enumerate(levels, 1):
-            read = np.repeat(np.append(at.exogenous, at.prices) + moves, pieces, 0)
-            courses.append(
-                Course.at_prices(
-                    [self.compiled] * len(read), np.repeat(steps / pieces, pieces), at, read, read, at.mass
-                )
-            )
-        return Foreseen(courses, [Origin(self.compiled, at) for at in levels], count + 1).path(dt)
+        levels = [first, self.nested[-1]]
+
+        def foreseen(pieces: int) -> Foreseen:
+            courses = []
+            for at, parts in zip(levels, (pieces, 2 * pieces)):
+                read = np.repeat(np.append(at.exogenous, at.prices) + moves, parts, 0)
+                short = np.repeat(steps / parts, parts)
+                courses.append(Course.at_prices([self.compiled] * len(read), short, at, read, read, at.mass))
+            return Foreseen(courses, [Origin(self.compiled, at) for at in levels], count + 1, pieces)
+
+        return settled(foreseen, dt).path(dt)

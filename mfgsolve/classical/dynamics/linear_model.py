@@ -6,7 +6,7 @@ economy's own formulas, which take those means and the inputs to the gaps, the p
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -83,7 +83,8 @@ class Formulas:
 class Kernels(NamedTuple):
     """Responses as coefficients [impulse, function, entry]: of the `outputs`, and of all that agents `read`.
 
-    The outputs are the results and then the shocks and stocks. They rest at `levels`.
+    The outputs are the results and then the shocks and stocks. They rest at `levels`. The `inputs` are those of the
+    aggregate block.
     """
 
     basis: Basis
@@ -91,6 +92,7 @@ class Kernels(NamedTuple):
     levels: np.ndarray
     outputs: np.ndarray
     read: np.ndarray
+    inputs: np.ndarray
 
 
 class Aggregates(NamedTuple):
@@ -187,6 +189,11 @@ class LinearModel:
         vectors = np.tile(np.append(self.at.exogenous[:moving], exogenous[moving:]), (len(mass), 1))
         vectors[:, :moving] += self._moves
         return self.at.grid.x[None], self.at.grid.indicator[None], mass, vectors[:, None], assumed, control
+
+    def linearised(self, formula: Callable[..., np.ndarray], exogenous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a further formula at rest, and its derivative [output, input]. It takes what `Formulas.graph` does."""
+        values, count = np.asarray(formula(*self._batch(exogenous)))[:, 0], len(self._steps)
+        return values[-1], (values[:count] - values[count:-1]).T / (2 * self._steps)
 
     def aggregates(self, exogenous: np.ndarray, shocks: Sequence[Shock | Regime]) -> Aggregates | None:
         """Return the block at the parameters in an exogenous vector, or None if they move the state of rest."""
@@ -293,7 +300,8 @@ class LinearModel:
                 > ROUNDING * (terms + np.outer(usual, np.abs(block.outputs) @ self._steps / NUDGE))
             )[:, None]
             if (np.linalg.norm(outputs[:, basis.tail], axis=1) <= TAIL * np.linalg.norm(outputs, axis=(0, 1))).all():
-                return Kernels(basis, [moving[owners[i]] for i in kept], block.levels, outputs, whole @ block.read.T)
+                impulses = [moving[owners[i]] for i in kept]
+                return Kernels(basis, impulses, block.levels, outputs, whole @ block.read.T, whole)
         raise ConvergenceError("The linear response did not converge: it is too slow, or too near to not being unique.")
 
     def masses(self, kernels: Kernels) -> np.ndarray:

@@ -28,6 +28,7 @@ from mfgsolve.equations.stops import hazard_places
 from mfgsolve.grids.grid import richardson
 from mfgsolve.grids.paths import Response
 from mfgsolve.support import validation as check
+from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.memory import require_memory
 from mfgsolve.support.runtime import solver_settings
@@ -39,7 +40,7 @@ RESOLUTION = (0.3, 0.9)
 #: the equations are solved by iteration to this relative error.
 MOST_ROWS, SOLVED = 2500, 1e-9
 #: The estimated error, as a share of a result's peak, above which a response is refused.
-LARGEST_ERROR = 0.1
+LARGEST_ERROR = 0.05
 #: With one continuous state, the grids are doubled while their error is above this share. Beyond so many nodes,
 #: rounding spoils the derivatives.
 WANTED_ERROR, MOST_NODES = 4e-3, 4000
@@ -309,8 +310,9 @@ def linear_response(
     require_memory({f"horizon={horizon} with dt={dt}": 10.0 * dates * stationary.grid.size}, "Raise dt.")
     response = Responder(solver, stationary, direction, dt * np.arange(max(dates, 2))).response()
     if not response.error < LARGEST_ERROR:
-        raise ConvergenceError(
+        message = (
             f"The linear response did not converge: its estimated error is {response.error:.1%} of the peak. Raise "
             f"resolution={resolution:g}, or bring the states' ranges closer to where agents are."
         )
+        doubt(ConvergenceError(message))
     return response

@@ -12,7 +12,7 @@ from mfgsolve.classical.dynamics.basis import Basis
 from mfgsolve.classical.dynamics.jacobians import SmoothLinearisation
 from mfgsolve.classical.dynamics.linear_agents import LinearAgents
 from mfgsolve.classical.dynamics.stop_slopes import counting_stops
-from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, result_sizes
 from mfgsolve.grids.behaviour import Behaviour, Causes
 from mfgsolve.grids.grid import richardson
 from mfgsolve.support.runtime import solver_settings
@@ -21,7 +21,7 @@ from mfgsolve.support.runtime import solver_settings
 NUDGE = 1e-5
 #: It is smaller by this factor where it must move a threshold by far less than a cell.
 WITH_STOPS = 3e-3
-#: Below the first, a result moves by rounding alone if it does by less than the second share of its level.
+#: A result below the first rests at zero. One moves by rounding alone if it does by less than the second share.
 TINY, ROUNDING = 1e-7, 1e-12
 
 Named = dict[str, np.ndarray]
@@ -40,11 +40,12 @@ def changes_in(
     moves = small * basis.first * (WITH_STOPS if primitives.stops else 1)
     with np.errstate(all="ignore"):
         up, down = levels(moves[:, None]), levels(-moves[:, None])
-    changes = {}
+    changes, sizes = {}, result_sizes(compiled, at)
     for name, level in up.items():
         change, size = np.nan_to_num(level - down[name]) / 2, np.abs(level).max()
         # A result that does not respond is left with the rounding error of its level, or of its terms.
-        size = at.mass @ np.abs(at.grid.x).sum(-1) + size if size < TINY else size
+        size = max(size, sizes.get(name, 0.0))
+        size = size if size > TINY else 1.0
         changes[name] = (change.T / moves).T * (np.abs(change).max() > ROUNDING * size)
     return changes
 

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.dynamics.course import Foreseen, Origin, with_tail
+from mfgsolve.classical.dynamics.course import Course, Foreseen, Origin, with_tail
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.jacobians import Linearisation
+from mfgsolve.classical.dynamics.refinement import settled
 from mfgsolve.classical.dynamics.stages import MovingLimit
-from mfgsolve.classical.dynamics.starts import Balances, warn_of_shares
-from mfgsolve.classical.dynamics.transition import RESOLUTION, Transition
+from mfgsolve.classical.dynamics.starts import Balances
+from mfgsolve.classical.dynamics.transition import Transition, refined_rest
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
@@ -163,41 +165,51 @@ def reform(
     count = max(dates, waiting + phased + 1)
     require_memory({f"A path of {count:,} steps": 4.0 * count**2}, "Raise dt, or shorten the path.")
     schedule = Schedule(economy, dict(by_name(changes) or {}), waiting, phased)
-    old, new = schedule.old, schedule.new
-    last = StationarySolver(new, new.primitives.centre).verified(RESOLUTION * resolution)
-    # Both equilibria have the same grid, but for the limit, so that the errors of the two cancel.
-    offset = schedule.offset * (phased > 0)
-    grid = last.grid.shifted(schedule.offset)
-    first = StationarySolver(old, old.primitives.centre).converged(grid)
-    schedule.require_payable(first.nested[0], dt)
-    steps, linear = (
-        with_tail(np.full(count, dt), min(old.primitives.rho, new.primitives.rho)),
-        Linearisation(new, last.nested[0]),
-    )
+    steps = with_tail(np.full(count, dt), min(schedule.old.primitives.rho, schedule.new.primitives.rho))
+    before, after = (StationarySolver(each, each.primitives.centre) for each in (schedule.old, schedule.new))
+    stationary = refined_rest(after, resolution)
+
+    def foreseen(pieces: int) -> Foreseen:
+        last = stationary(pieces)
+        # Both equilibria have the same grid, but for the limit, so that the errors of the two cancel.
+        first = before.converged(last.grid.shifted(schedule.offset))
+        schedule.require_payable(first.nested[0], dt)
+        origins = [Origin(schedule.old, first.nested[i]) for i in (0, -1)]
+        return Foreseen(_courses(schedule, first, last, steps, pieces), origins, dates + 1, pieces)
+
+    return settled(foreseen, dt).path(dt)
+
+
+def _courses(
+    schedule: Schedule, first: Extrapolation, last: Extrapolation, steps: np.ndarray, pieces: int
+) -> list[Course]:
+    """Return the path between two equilibria on each of their grids, with the steps in pieces and then in halves."""
+    new, offset = schedule.new, schedule.offset * (schedule.phased > 0)
+    linear, courses = Linearisation(new, last.nested[0]), []
     if new.primitives.defined:
-        require_unique(linear, 1 / dt)
-    courses, origins = [], []
+        require_unique(linear, 1 / steps[0])
     coarser: Transition | None = None
-    for pieces, before, end in ((1, first.nested[0], last.nested[0]), (2, first.nested[-1], last.nested[-1])):
+    for parts, level in ((pieces, 0), (2 * pieces, -1)):
+        before, end = first.nested[level], last.nested[level]
         mass = end.grid.shifted(offset).gather(before.mass, before.grid)
-        _require_balanced(new, end, before, changes)
-        shares = schedule.shares(len(steps), pieces)[0][:, None]
-        inputs = (1 - shares) * np.append(before.assumed, before.exogenous) + shares * np.append(
-            end.assumed, end.exogenous
-        )
-        stages = schedule.stages(steps, pieces)
-        path = Transition(new, end, np.zeros((len(shares), 0)), np.repeat(steps / pieces, pieces), stages)
-        path.inputs[:] = inputs
+        _require_supply_kept(new, end, before, schedule.changes)
+        if coarser is None:
+            Balances(new, end.snapshot).require_incomes(mass[None], "The reform's start")
+        shares = schedule.shares(len(steps), parts)[0][:, None]
+        ends = [np.append(each.assumed, each.exogenous) for each in (before, end)]
+        stages = schedule.stages(steps, parts)
+        path = Transition(new, end, np.zeros((len(shares), 0)), np.repeat(steps / parts, parts), stages)
+        path.inputs[:] = (1 - shares) * ends[0] + shares * ends[1]
         stocks = before.exogenous[new.primitives.stock_slice]
         path.solve(linear, mass, stocks, coarser)
+        if coarser is None:
+            Balances(new, end.snapshot).require_incomes(path.masses, "The reform's path")
         coarser = path
         courses.append(path.course(stocks))
-        origins.append(Origin(old, before))
-    warn_of_shares(new, last.nested[0].snapshot, courses[0].masses[0])
-    return Foreseen(courses, origins, dates + 1).path(dt)
+    return courses
 
 
-def _require_balanced(new: CompiledEconomy, end: GridEquilibrium, before: GridEquilibrium, changes: object) -> None:
+def _require_supply_kept(new: CompiledEconomy, end: GridEquilibrium, before: GridEquilibrium, changes: object) -> None:
     """Refuse a reform that changes a fixed supply, since nobody would pay or receive its price."""
     exogenous, stocks = end.exogenous.copy(), new.primitives.stock_slice
     exogenous[stocks] = before.exogenous[stocks]

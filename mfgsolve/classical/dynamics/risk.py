@@ -27,7 +27,8 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.equations.shocks import ShockProcess, arrival_rates, growing_steps, neighbours
 from mfgsolve.grids.results import Shift
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ConvergenceError, warn_user
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.runtime import solver_settings
 
 #: The grids, as a share of those of a stationary equilibrium, with one controlled state and with two. A node at which
@@ -35,8 +36,11 @@ from mfgsolve.support.runtime import solver_settings
 RESOLUTION = (0.6, 0.9)
 #: The first step of a path, over the time in which the fastest shock or switch plays out, and the steps' growth.
 FIRST_STEP, GROWTH = 0.1, 1.15
-#: A diffusion jumps by its standard deviation, kept between these shares of its trained half range.
-JUMP = (0.1, 0.25)
+#: A diffusion jumps by its standard deviation, and by no more than the first share of its trained half range. One that
+#: has no deviation jumps by the second.
+LARGEST_JUMP, USUAL_JUMP = 0.25, 0.1
+#: A jump that moves values by less than this share of their spread is made larger, as second differences need digits.
+FAINT = 3e-4
 #: A value's curvature jumps at a threshold, so the jump that measures it is smaller by this factor.
 WITH_STOPS = 0.01
 #: A regime's jumps are scaled down to this share.
@@ -104,8 +108,9 @@ class Risk:
                 found.append(Source(name, moves, tests, 1.0, self._outlook(values - centre[i], chain, rates)))
             elif sigma:
                 reverts = i < len(reversion) and reversion[i] > 0
-                spread = abs(sigma) / np.sqrt(2 * reversion[i]) if reverts else JUMP[0] * half
-                near = np.clip(spread, JUMP[0] * half, JUMP[1] * half) * (WITH_STOPS if self.primitives.stops else 1)
+                spread = abs(sigma) / np.sqrt(2 * reversion[i]) if reverts else USUAL_JUMP * half
+                near = self._visible(unit, min(spread, LARGEST_JUMP * half), USUAL_JUMP * half)
+                near *= WITH_STOPS if self.primitives.stops else 1
                 far = min(FAR * spread, half)
                 moves, tests = (
                     [Move(side * size * unit, 1.0, sigma**2 / (2 * size**2)) for side in (1, -1)]
@@ -113,6 +118,15 @@ class Risk:
                 )
                 found.append(Source(name, moves, tests if far > near else [], 3 / FAR**2))
         return found
+
+    def _visible(self, unit: np.ndarray, size: float, most: float) -> float:
+        """Return the size of a jump, raised towards `most` if it is too faint."""
+        if size >= most:
+            return size
+        mass, value = self.at.mass, self.at.plan.value[0]
+        change = self._path(Move(size * unit, 1.0, 0.0)).foresight.plan.value[0] - value
+        effect = mass @ np.abs(change) / (mass @ np.abs(value - mass @ value))
+        return float(np.clip(size * FAINT / (effect + 1e-300), size, most))
 
     def _outlook(self, values: np.ndarray, chain: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Return the `outlook` of a regime that is at zero, and leaves for its values at these rates."""
@@ -204,7 +218,7 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     """Return how far aggregate risk moves each result at rest, to first order in its variance, without a network.
 
     It is the stochastic steady state less the stationary equilibrium. A floor that shocks reach, or a regime with large
-    jumps, makes that expansion unreliable, and then this warns.
+    jumps, makes that expansion unreliable, and then it is refused.
 
     Parameters
     ----------
@@ -214,7 +228,8 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     Returns
     -------
     Shift
-        The shifts by name, in each result's own units. Its `reliable` is false if there was a warning.
+        The shifts by name, in each result's own units. Its `reliable` is false for one that only `unchecked`
+        lets through.
 
     Examples
     --------
@@ -233,8 +248,8 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     # Halving the steps in time and state together halves the error.
     finer = Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2)
     rough, fine = coarse.results(), finer.results()
-    if doubt := (finer.unlike(coarse) if len(compiled.structure.controlled) > 1 else "") or coarse.doubt():
+    if cause := (finer.unlike(coarse) if len(compiled.structure.controlled) > 1 else "") or coarse.doubt():
         advice = "Trust it for smaller shocks only" if primitives.stops else "Use solve for this economy"
-        warn_user(f"The first-order effect of risk is unreliable, as {doubt}. {advice}.", UserWarning)
+        doubt(ConvergenceError(f"The first-order effect of risk is unreliable, as {cause}. {advice}."))
     results = {name: 2 * fine[name] - rough[name] for name in fine}
-    return Shift(primitives, results, stationary.grid, reliable=not doubt)
+    return Shift(primitives, results, stationary.grid, reliable=not cause)

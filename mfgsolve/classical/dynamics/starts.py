@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -19,14 +20,16 @@ from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.tilts import Tilts
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ParameterError, warn_user
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ParameterError
 
 #: A distribution; an equilibrium, with its stocks; or a dict of "distribution" and stocks by name.
 Start: TypeAlias = Distribution | Equilibrium | Mapping[str, object] | ArrayLike | None
 #: A distribution may miss a balance by this share of its terms, which is then made good.
 NEARLY_BALANCED = 2e-3
-#: The gap in a discrete state's share that earns a warning.
-OTHER_SHARES = 5e-3
+#: Incomes may miss what prices assume by the first share of their size. A start that misses by no more than the
+#: second, as a sample does, is made good.
+ADDING_UP, NEARLY_ADDING_UP = 2e-4, 1e-2
 
 
 def starting_state(
@@ -96,8 +99,53 @@ class Balances:
         )
         return self.tilts.tilted(masses, masses @ self.table.T - gaps)
 
+    @cached_property
+    def _incomes(self) -> np.ndarray:
+        """What each discrete state adds to the drifts [discrete state, axis], in units of their size.
+
+        It is zero unless prices take the shares of those states as given: no mean reads them, and no shock moves them.
+        """
+        compiled, at, grid = self.compiled, self.at, self.at.grid
+        nothing = np.zeros((grid.states, 1))
+        if not grid.axes or not len(at.assumed):
+            return nothing
+        if np.ptp(gap_slopes(compiled, at)[0].reshape(-1, grid.size // grid.states, grid.states), axis=-1).any():
+            return nothing
+        exogenous = np.tile(at.exogenous, (2, 1))
+        exogenous[1, : len(compiled.primitives.moving)] = compiled.primitives.bounds()[1]
+        agents = compiled.agents(grid, exogenous, compiled.prices(exogenous, np.tile(at.assumed, (2, 1))))
+        control = np.tile(at.mass @ at.control, (2, grid.size, 1))
+        dynamics = compiled.dynamics(agents, control, np.zeros((2, *grid.indicator.shape)))
+        if not np.allclose(*dynamics.rates):
+            return nothing
+        places = at.mass.reshape(-1, grid.states).sum(1)
+        drifts = np.tensordot(places, dynamics.drift[0].reshape(-1, grid.states, len(grid.axes)), 1)
+        return drifts[:, list(compiled.structure.controlled)] / (np.abs(control[0, 0]).max() + 1e-300)
+
+    def _missing_income(self, masses: np.ndarray) -> float:
+        """Return the largest gap between the incomes of some distributions and those that prices assume."""
+        changes = (masses - self.at.mass) @ self.at.grid.indicator
+        return float(np.abs(changes @ self._incomes).max(initial=0)) if np.abs(changes).max() > 1e-6 else 0.0
+
+    def require_incomes(self, masses: np.ndarray, name: str) -> None:
+        """Refuse distributions [date, node] whose incomes prices do not see, so that resources would not add up."""
+        if (missing := self._missing_income(masses)) > ADDING_UP:
+            usual = np.round(self.at.mass @ self.at.grid.indicator, 3).tolist()
+            message = (
+                f"{name} has other shares of the discrete states than the stationary {usual}, at which "
+                f"{type(self.compiled.primitives.economy).__name__}.prices takes aggregates such as labour or output. "
+                f"Resources would not add up, by {missing:.2%}. Keep those shares, or let prices read labour as "
+                "population.mean(lambda x: x.pick(levels))."
+            )
+            doubt(ParameterError(message))
+
     def required(self, exogenous: np.ndarray, mass: np.ndarray, name: str) -> np.ndarray:
         """Return a user's masses with any small miss made good, or refuse them."""
+        if ADDING_UP < self._missing_income(mass[None]) < NEARLY_ADDING_UP:
+            grid = self.at.grid
+            mass = mass * ((self.at.mass @ grid.indicator) / (mass @ grid.indicator + 1e-300))[grid.state]
+            mass = mass / mass.sum()
+        self.require_incomes(mass[None], name)
         if not self.rows:
             return mass
         gaps = self.gaps(exogenous[None], mass[None])[0]
@@ -109,21 +157,3 @@ class Balances:
                     "holds exactly the bonds, or other assets, that are in supply."
                 )
         return self.restored(exogenous[None], mass[None])[0]
-
-
-def warn_of_shares(compiled: CompiledEconomy, at: Snapshot, mass: np.ndarray) -> None:
-    """Warn of a start whose shares of the discrete states are not the stationary ones, if no aggregate reads them."""
-    grid = at.grid
-    shares, usual = mass @ grid.indicator, at.mass @ grid.indicator
-    if not grid.axes or np.abs(shares - usual).max() < OTHER_SHARES or not len(at.assumed):
-        return
-    tables = gap_slopes(compiled, at)[0].reshape(-1, grid.size // grid.states, grid.states)
-    if not np.ptp(tables, axis=-1).any():
-        warn_user(
-            f"The start has the shares {np.round(shares, 3).tolist()} of the discrete states, but "
-            f"{type(compiled.primitives.economy).__name__}.prices does not read them, and takes aggregates such as "
-            f"labour or output at the stationary {np.round(usual, 3).tolist()}. Resources will not add up. Start "
-            "from those "
-            "shares, or let prices read labour as population.mean(lambda x: x.pick(levels)).",
-            UserWarning,
-        )

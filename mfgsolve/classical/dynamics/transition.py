@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
@@ -9,9 +12,10 @@ from mfgsolve.classical.dynamics.course import GROWTH, Course, Foreseen, Origin,
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.foresight import Foresight
 from mfgsolve.classical.dynamics.jacobians import Linearisation, Unknowns
+from mfgsolve.classical.dynamics.refinement import settled
 from mfgsolve.classical.dynamics.sequence_space import newton_matrix
 from mfgsolve.classical.dynamics.stages import Stages, opening, staged
-from mfgsolve.classical.dynamics.starts import Balances, Start, starting_state, warn_of_shares
+from mfgsolve.classical.dynamics.starts import Balances, Start, starting_state
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
@@ -46,10 +50,10 @@ def dated_results(
     Prices read the masses there, not at its end.
     """
     count, primitives, assumed = compiled.moment_count, compiled.primitives, assumed.copy()
-    settled = np.repeat(
+    given = np.repeat(
         [i not in compiled.structure.endogenous for i in range(len(primitives.moment_widths))], primitives.moment_widths
     )
-    assumed[:, :count] += settled * compiled.gaps(grid, exogenous, assumed, masses, control)[:, :count]
+    assumed[:, :count] += given * compiled.gaps(grid, exogenous, assumed, masses, control)[:, :count]
     agents = compiled.agents(grid, exogenous, compiled.prices(exogenous, assumed))
     return compiled.results(agents, masses, control), agents
 
@@ -165,6 +169,15 @@ def _halved(shocks: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return np.stack([shocks - change, shocks + change], 1).reshape(2 * len(shocks), -1)
 
 
+def refined_rest(solver: StationarySolver, resolution: float) -> Callable[[int], Extrapolation]:
+    """Return the stationary equilibrium for a path, by the pieces in each of its steps.
+
+    Agents stop within a few cells of a threshold, so with stops the cells must shrink with the steps.
+    """
+    verified = functools.cache(solver.verified)
+    return lambda pieces: verified(RESOLUTION * resolution * (pieces if solver.compiled.primitives.stops else 1))
+
+
 def perfect_foresight(
     first: Extrapolation,
     last: Extrapolation,
@@ -175,12 +188,14 @@ def perfect_foresight(
     *,
     halves: np.ndarray | None = None,
     growth: float = GROWTH,
+    pieces: int = 1,
 ) -> Foreseen:
     """Return the path at the start of each step and at the end of the last.
 
     The path is solved twice, the second time with half the steps in time and state, and extrapolated to the limit.
     `shocks` holds during the steps, and `halves` during the half steps if that is known; afterwards they are those of
-    `last`, and the steps have this `growth`. `precision` multiplies the tolerance.
+    `last`, and the steps have this `growth`. `precision` multiplies the tolerance. Each step is first cut in so many
+    `pieces`, a power of two.
     """
     compiled, count = first.compiled, len(steps) + 1
     steps = with_tail(steps, compiled.primitives.rho, growth)
@@ -189,18 +204,23 @@ def perfect_foresight(
     path: Transition | None = None
     if compiled.primitives.defined:
         require_unique(linear, 1 / steps[0])
-    if halves is None:
-        halves = _halved(shocks, steps) if compiled.primitives.jumping else np.repeat(shocks, 2, 0)
+
+    def halved(shocks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return _halved(shocks, steps) if compiled.primitives.jumping else np.repeat(shocks, 2, 0)
+
+    for _ in range(pieces.bit_length() - 1):
+        shocks, steps = halved(shocks, steps), np.repeat(steps / 2, 2)
+    halves = halved(shocks, steps) if halves is None else halves
     halves = np.vstack([halves, np.repeat(shocks, 2, 0)[len(halves) :]])
-    for pieces, before, end in ((1, first.nested[0], last.nested[0]), (2, first.nested[-1], last.nested[-1])):
+    for parts, before, end in ((1, first.nested[0], last.nested[0]), (2, first.nested[-1], last.nested[-1])):
         mass, exogenous = starting_state(compiled.primitives, end.grid, start, before.mass, before.exogenous)
         mass = Balances(compiled, before.snapshot).required(exogenous, mass, "start")
         stocks = exogenous[compiled.primitives.stock_slice]
         coarser = path
-        path = Transition(compiled, end, shocks if pieces == 1 else halves, np.repeat(steps / pieces, pieces))
+        path = Transition(compiled, end, shocks if parts == 1 else halves, np.repeat(steps / parts, parts))
         path.solve(linear, mass, stocks, coarser, precision)
         courses.append(path.course(stocks))
-    return Foreseen(courses, [Origin(compiled, first.nested[i]) for i in (0, -1)], count)
+    return Foreseen(courses, [Origin(compiled, first.nested[i]) for i in (0, -1)], count, pieces)
 
 
 @solver_settings
@@ -223,8 +243,8 @@ def finite_difference_transition(
     Returns
     -------
     Path
-        Results in levels by name, with the distribution, the policy and the value at each date. It warns if they
-        depend on `dt`.
+        Results in levels by name, with the distribution, the policy and the value at each date. Steps and grids are
+        refined until those no longer depend on them.
 
     Examples
     --------
@@ -238,14 +258,16 @@ def finite_difference_transition(
     check.require(not batch, "z_values.shape", given.shape[:2], "give one path")
     require_memory({f"z_values of {len(given):,} steps": 4.0 * len(given) ** 2}, "Raise dt, or shorten the path.")
     solver = StationarySolver(compiled, primitives.centre)
-    first = solver.verified(RESOLUTION * check.positive("resolution", resolution))
-    last = solver.shifted(first, np.append(given[-1, 0], first.exogenous[len(primitives.shocks) :]))
-    if last is None:
-        raise ConvergenceError(
-            f"z_values ends at {given[-1, 0].tolist()}, which then holds forever, and no stationary equilibrium "
-            f"was found "
-            "there. End the path nearer to the shocks' means."
-        )
-    found = perfect_foresight(first, last, given[:, 0], np.full(len(given), dt), start)
-    warn_of_shares(compiled, first.nested[0].snapshot, found.courses[0].masses[0])
-    return found.path(dt, np.vstack([given[:, 0], given[-1]]))
+    stationary = refined_rest(solver, check.positive("resolution", resolution))
+
+    def foreseen(pieces: int) -> Foreseen:
+        first = stationary(pieces)
+        last = solver.shifted(first, np.append(given[-1, 0], first.exogenous[len(primitives.shocks) :]))
+        if last is None:
+            raise ConvergenceError(
+                f"z_values ends at {given[-1, 0].tolist()}, which then holds forever, and no stationary equilibrium "
+                "was found there. End the path nearer to the shocks' means."
+            )
+        return perfect_foresight(first, last, given[:, 0], np.full(len(given), dt), start, pieces=pieces)
+
+    return settled(foreseen, dt).path(dt, np.vstack([given[:, 0], given[-1]]))

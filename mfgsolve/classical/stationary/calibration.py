@@ -17,7 +17,8 @@ from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.queries import by_name
 from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ConvergenceError, EconomyError, ParameterError, warn_user
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ConvergenceError, EconomyError, ParameterError
 
 E = TypeVar("E", bound=Economy)
 #: The grids of the search, as a share of those of a stationary equilibrium. They are refined where that is too few.
@@ -77,6 +78,9 @@ def hit_targets(
     named_targets = by_name(targets)
     check.require(named_targets, "targets", targets, "give a dict such as {'K/L': 5.0}")
     targets = {name: check.number(name, value) for name, value in (named_targets or {}).items()}
+    if len(targets) < len(ranges):
+        problem = f"The targets {list(targets)} do not pin down the {len(ranges)} parameters {list(ranges)}."
+        doubt(ParameterError(f"{problem} Give one independent target for each."))
     low, high = np.array(list(ranges.values())).T
     wanted = np.array(list(targets.values()))
 
@@ -113,13 +117,13 @@ def hit_targets(
             f"or wider ranges."
         )
     sizes, directions = np.linalg.svd(found.jac)[1:]
-    if (loose := directions[np.sum(sizes > PINNED * sizes[0]) :]).size:
+    if len(targets) >= len(ranges) and (loose := directions[np.sum(sizes > PINNED * sizes[0]) :]).size:
         free = " and ".join(name for name, share in zip(ranges, np.abs(loose).max(0)) if share > 0.01)
-        warn_user(
+        message = (
             f"The targets {list(targets)} do not pin down {free}: many other values hit them too, and "
-            f"{named(found.x)} is an arbitrary one. Give one independent target for each parameter.",
-            UserWarning,
+            f"{named(found.x)} is an arbitrary one. Give one independent target for each parameter."
         )
+        doubt(ParameterError(message))
     return named(found.x)
 
 

@@ -65,10 +65,12 @@ def _check_edge(compiled: CompiledEconomy, result: GridEquilibrium, d: int, inwa
     if (outside > MOST_OUTSIDE or held > MOST_HELD) and (result.cleared or not compiled.primitives.solved):
         order = np.argsort(-inward * x)
         enough = x[order][np.searchsorted(np.cumsum(result.mass[order]), 0.999)]
+        # The end of a grid keeps those who reach it, so their number says nothing of the true tail.
+        cause = "agents pile up at the end of the grid" if held > MOST_HELD else f"{outside:.0%} of them lie beyond it"
         raise ParameterError(
-            f"{setting} is too short a range: {outside:.0%} of the stationary mass lies beyond it. Move "
-            f"{state.name}_{name} to about {enough:.3g}. If that does not help, the drift of "
-            f"{type(economy).__name__} carries mass out of any range, and there is no stationary equilibrium."
+            f"{setting} is too short a range for the stationary agents: {cause}. Move {state.name}_{name} to about "
+            f"{enough:.3g}. If that does not help, {type(economy).__name__} carries mass out of any range and has "
+            "no stationary equilibrium, or has a tail so long that its mean is infinite."
         )
 
 

@@ -16,12 +16,15 @@ from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, solve
 from mfgsolve.classical.stationary.stop_checks import check_regions
 from mfgsolve.classical.stationary.stopping import Stopping, guessed_edges
 from mfgsolve.classical.stationary.thresholds import thresholds
+from mfgsolve.economies.spaces import State
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.grids.grid import Edge, Grid
 from mfgsolve.support.memory import require_memory
 
 #: An edge that has been moved out stays there once less than this mass lies in the last tenth of the range.
 NEGLIGIBLE_MASS = 2e-5
+#: A tail is long if it needs so many times the declared range.
+LONG_TAIL = 8.0
 #: Nodes of the pilot grid: on a single axis, and on the main and the other one of two.
 PILOT_NODES = (200, 60, 15)
 #: The numbers in memory for each node of a grid with one axis, its factorised generator included.
@@ -81,14 +84,11 @@ def _pilot_grid(compiled: CompiledEconomy, ends: np.ndarray) -> Grid:
     return make_grid(compiled, axes)
 
 
-def _leaks(compiled: CompiledEconomy, pilot: GridEquilibrium, axis: int, side: int, padded: bool) -> bool:
-    """Whether agents cross an edge. Once it has been moved out, only a visible mass near it counts."""
+def passes_edge(compiled: CompiledEconomy, pilot: GridEquilibrium, axis: int, side: int) -> bool:
+    """Whether agents would cross an end of the grid."""
     grid, dynamics, inward = pilot.grid, pilot.dynamics, 1 - 2 * side
     nodes = grid.axes[axis]
-    distance = inward * (grid.x[:, axis] - nodes[-side])
-    if padded:
-        return bool(pilot.mass[distance < 0.1 * (nodes[-1] - nodes[0])].sum() > NEGLIGIBLE_MASS)
-    edge = distance == 0
+    edge = grid.x[:, axis] == nodes[-side]
     jumps_out = inward * (dynamics.jump_targets[0, ..., axis] - nodes[-side]) < 0
     if stops := compiled.primitives.stops:
         # The best place is sought on the grid, so it stays at an edge that it would cross.
@@ -99,9 +99,19 @@ def _leaks(compiled: CompiledEconomy, pilot: GridEquilibrium, axis: int, side: i
     return bool(held.any() or dynamics.variance[0, edge, axis].any() or jumps_out.any() or born_out)
 
 
-def _defined(compiled: CompiledEconomy, pilot: GridEquilibrium, ends: np.ndarray) -> bool:
-    """Whether the primitives are finite on a larger range."""
-    grid = _pilot_grid(compiled, ends)
+def mass_near(pilot: GridEquilibrium, axis: int, side: int) -> float:
+    """Return the mass in the last tenth of an axis."""
+    nodes = pilot.grid.axes[axis]
+    return float(pilot.mass @ (np.abs(pilot.grid.x[:, axis] - nodes[-side]) < 0.1 * np.ptp(nodes)))
+
+
+def _leaks(compiled: CompiledEconomy, pilot: GridEquilibrium, axis: int, side: int, padded: bool) -> bool:
+    """Whether agents cross an edge. Once it has been moved out, only a visible mass near it counts."""
+    return mass_near(pilot, axis, side) > NEGLIGIBLE_MASS if padded else passes_edge(compiled, pilot, axis, side)
+
+
+def is_defined(compiled: CompiledEconomy, pilot: GridEquilibrium, grid: Grid) -> bool:
+    """Whether the primitives are finite on a larger grid."""
     agent = compiled.agents(grid, pilot.exogenous[None], pilot.prices[None])
     dynamics = compiled.dynamics(
         agent, pilot.plan.moved(pilot.grid, grid).control, np.zeros((1, *grid.indicator.shape))
@@ -135,7 +145,7 @@ def pilot_solution(compiled: CompiledEconomy, exogenous: np.ndarray) -> GridEqui
                     move = (2 * side - 1) * np.ptp(before[d]) * growth
                     for share in (1, 0.5, 0.25, 0.1, 0):
                         ends[d, side] = before[d, side] + share * move
-                        if _defined(compiled, pilot, ends):
+                        if is_defined(compiled, pilot, _pilot_grid(compiled, ends)):
                             break
         if np.array_equal(before, ends):
             break
@@ -146,8 +156,12 @@ def pilot_solution(compiled: CompiledEconomy, exogenous: np.ndarray) -> GridEqui
         pilot = wider if wider is not None and wider.cleared else solve_cold(compiled, grid, exogenous)
     if (pilot := sharpened(compiled, pilot)) is not None and compiled.primitives.stops:
         check_regions(compiled, pilot)
-    pilot = accepted(compiled, pilot)
-    for _ in range(DRAWINGS if compiled.primitives.stops and len(states) == 1 else 0):
+    return accepted(compiled, pilot)
+
+
+def around_thresholds(compiled: CompiledEconomy, pilot: GridEquilibrium) -> GridEquilibrium:
+    """Return a pilot solution whose nodes crowd around any thresholds."""
+    for _ in range(DRAWINGS if compiled.primitives.stops and len(pilot.grid.axes) == 1 else 0):
         grid = adapted_grid(compiled, pilot, pilot.mass, [BORDER_NODES])
         pilot = accepted(compiled, sharpened(compiled, solve_near(compiled, grid, pilot.exogenous, pilot)))
     return pilot
@@ -198,6 +212,12 @@ def stretch(grid: Grid, mass: np.ndarray, axis: int, room: np.ndarray) -> float:
     return float(np.clip(room[axis], usual / 50, usual))
 
 
+def _open_stretch(state: State, nodes: np.ndarray) -> float:
+    """Return the same without a limit. It makes the coordinate straight, unless the nodes reach far up a long tail."""
+    declared = state.high - state.low
+    return declared / 4 if nodes[-1] > state.high + LONG_TAIL * declared else 1e3 * np.ptp(nodes)
+
+
 def adapted_grid(
     compiled: CompiledEconomy, pilot: GridEquilibrium, mass: np.ndarray, counts: Sequence[int], rooted: float = 0.0
 ) -> Grid:
@@ -209,7 +229,7 @@ def adapted_grid(
     two_with_stops = bool(compiled.primitives.stops) and len(counts) > 1
     counts = _shared_by_stops(source, mass, counts) if two_with_stops else counts
     for d, (nodes, state, count) in enumerate(zip(source.axes, compiled.primitives.states, counts)):
-        offset = stretch(source, mass, d, room) if state.lower == "limit" else 1e3 * (nodes[-1] - nodes[0])
+        offset = stretch(source, mass, d, room) if state.lower == "limit" else _open_stretch(state, nodes)
         coordinate = np.log1p((nodes - nodes[0]) / offset)
         fine = np.linspace(0, coordinate[-1], 1001)
         marginal = source.marginal(mass, d)

@@ -142,6 +142,14 @@ def gap_slopes(compiled: CompiledEconomy, at: Snapshot) -> list[np.ndarray]:
     return [np.array([np.ravel(row[i]) for row in rows]).reshape(len(rows), each.size) for i, each in enumerate(arrays)]
 
 
+def result_sizes(compiled: CompiledEconomy, at: GridEquilibrium) -> dict[str, float]:
+    """Return the size of each result: its level, or that of terms which cancel in it, as tilted masses show."""
+    tilts = NUDGE * np.sign(at.grid.x - at.mass @ at.grid.x).T
+    masses = at.mass * np.vstack([np.ones(at.grid.size), 1 + tilts - (tilts @ at.mass)[:, None]])
+    results = compiled.results(at.agents, masses, np.repeat(at.dynamics.control, len(masses), 0))
+    return {name: max(np.abs(each[0]).max(), np.abs(each - each[0]).max() / NUDGE) for name, each in results.items()}
+
+
 def stock_volatility(compiled: CompiledEconomy, at: Snapshot) -> np.ndarray:
     """Return each stock's loading on its Brownian motion."""
     arrays = (

@@ -13,6 +13,7 @@ from mfgsolve.classical.stationary.diagnosis import accepted
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.grid_choice import (
     adapted_grid,
+    around_thresholds,
     make_grid,
     node_counts,
     pilot_solution,
@@ -21,12 +22,14 @@ from mfgsolve.classical.stationary.grid_choice import (
 )
 from mfgsolve.classical.stationary.locations import Locations
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, respond, solve_cold, solve_near
+from mfgsolve.classical.stationary.tails import with_tails
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.queries import Levels, exogenous_values, named_in
 from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.grid import Grid
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, ParameterError, warn_user
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, ParameterError
 from mfgsolve.support.runtime import solver_settings
 
 #: Nodes of the coarser grid of a converged answer: on a single axis, and on the main and the other one of two.
@@ -46,11 +49,11 @@ class StationarySolver:
     def __init__(self, compiled: CompiledEconomy, exogenous: np.ndarray) -> None:
         self.compiled = compiled
         self.locations = Locations(compiled) if Locations.serves(compiled) else None
-        self.pilot = (
-            accepted(compiled, self.locations.solve(exogenous))
-            if self.locations
-            else pilot_solution(compiled, exogenous)
-        )
+        if self.locations:
+            self.pilot, self.tail_error = accepted(compiled, self.locations.solve(exogenous)), 0.0
+        else:
+            pilot, self.tail_error = with_tails(compiled, pilot_solution(compiled, exogenous))
+            self.pilot = around_thresholds(compiled, pilot)
 
     def near(
         self,
@@ -144,6 +147,7 @@ class StationarySolver:
                 f"stationary equilibrium's estimated error is {answer.error:.2%} on {answer.grid.size:,} nodes. Raise "
                 f"resolution={resolution:g}, or bring the states' ranges closer to where agents are."
             )
+        answer.error = max(answer.error or 0.0, self.tail_error)
         return answer
 
 
@@ -258,5 +262,5 @@ def _at_given_prices(
             )
         if means[2] > 1.01 * means[0]:
             shown = f"{state.name}_max={state.high:g} lowers mean {state.name} by {1 - means[0] / means[2]:.0%}"
-            warn_user(f"{shown} at these prices. Raise it.", ExtrapolationWarning)
+            doubt(ParameterError(f"{shown} at these prices. Raise it."), ExtrapolationWarning)
     return Extrapolation(compiled, [accepted(compiled, result)])

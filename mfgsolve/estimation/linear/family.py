@@ -23,6 +23,7 @@ from mfgsolve.classical.stationary.solver import AT_THE_END, StationarySolver
 from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.declarations import Declarations
+from mfgsolve.estimation.linear.floors import Floors
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.verification.fingerprint import differing, fingerprint
@@ -134,7 +135,7 @@ class LinearFamily:
         self.light = [name for name in others if self._leaves_alone([name])]
         if not self._leaves_alone(self.light):
             self.light = []
-        self._blocks = functools.lru_cache(KEPT)(self._block)
+        self._blocks, self._floors = functools.lru_cache(KEPT)(self._block), functools.lru_cache(KEPT)(Floors)
         self.base = LinearModel(self.formulas, self.rest, self._probes())
         require_unique(self.base.agents[0].linear, self.base.speed)
         self._refine()
@@ -212,6 +213,10 @@ class LinearFamily:
     def _shocks(self, economy: Economy) -> list:
         primitives = self.solver.compiled.primitives
         return Declarations(economy).shocks if primitives.regimes() else primitives.shocks
+
+    def switches(self, names: tuple[str, ...], values: Values, model: LinearModel) -> tuple[np.ndarray, np.ndarray]:
+        """Return the differences that decide the kinks behind some results: at rest, and their derivatives."""
+        return model.linearised(self._floors(model.compiled, names).evaluate, self._exogenous(values))
 
     def solve(self, values: Values, jumps: bool = False) -> tuple[LinearModel, Kernels]:
         """Return the agents' block and the kernels at some values. It raises where there is no unique equilibrium."""

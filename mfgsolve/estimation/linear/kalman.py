@@ -13,14 +13,16 @@ from scipy import linalg
 from mfgsolve.classical.dynamics.linear_model import Kernels, LinearModel, NoEquilibriumError
 from mfgsolve.economies.base import Economy
 from mfgsolve.estimation.data.sample import Sample
-from mfgsolve.estimation.diagnostics import SingularError, require_enough_noise
+from mfgsolve.estimation.diagnostics import SingularError, require_enough_noise, require_news
 from mfgsolve.estimation.filters import Filter, LogLikelihood, Values
 from mfgsolve.estimation.linear.family import LinearFamily, with_values
+from mfgsolve.estimation.linear.floors import reached
 from mfgsolve.estimation.linear.state_space import Continuous, StateSpace, discretised, reduced
 from mfgsolve.estimation.smoothed import Smoothed
 from mfgsolve.grids.distribution import Distribution
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ConvergenceError, EconomyError
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ConvergenceError, EconomyError, ParameterError
 
 #: A change in the masses is held in so many shapes for each source of noise.
 SHAPES = 16
@@ -74,35 +76,89 @@ def _statsmodels(space: StateSpace, deviations: np.ndarray, errors: np.ndarray) 
     return model, float(np.isfinite(deviations).sum(0) @ np.log(sizes))
 
 
+class Solved(NamedTuple):
+    """A linear solution. The differences that decide its kinks have their levels at rest, and their kernels."""
+
+    model: LinearModel
+    kernels: Kernels
+    kinks: Measured
+
+
+def solved_at(family: LinearFamily, values: Values, sample: Sample) -> Solved:
+    """Return the solution at some values, with the kinks on which a sample's series depend."""
+    model, kernels = family.solve(values)
+    rest, slopes = family.switches(tuple(each.result for each in sample.observed.values()), values, model)
+    return Solved(model, kernels, Measured(rest, kernels.inputs @ slopes.T))
+
+
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Return kernels side by side, in the largest of their bases."""
+    size = max(part.shape[1] for part in parts)
+    return np.concatenate([np.pad(part, [(0, 0), (0, size - part.shape[1]), (0, 0)]) for part in parts], -1)
+
+
+def floors_reached(
+    data: Solved, shown: Solved, on: np.ndarray | float, sample: Sample, errors: np.ndarray
+) -> list[str]:
+    """Describe where one solution's history takes another to a kink. `on` says which sources of noise act in that."""
+    kinks, count = shown.kinks, len(sample.observed)
+    if not np.any(on * kinks.kernels):
+        return []
+    series = measured(data.model, data.kernels, sample)
+    basis = max((data.kernels.basis, shown.kernels.basis), key=lambda each: each.size)
+    state = reduced(basis, _joined([series.kernels, on * kinks.kernels]), sample.period)
+    space = discretised(state, list(sample.observed.values()), sample.windows, sample.period)
+    smoothed = _statsmodels(space, sample.values - series.offsets, errors)[0].smooth()
+    reads, size = state.reads[count:], len(state.motion)
+    variances = np.einsum("ki,ijt,kj->tk", reads, smoothed.smoothed_state_cov[:size, :size], reads)
+    moves = (reads @ smoothed.smoothed_state[:size]).T
+    return reached(kinks.offsets, moves, np.sqrt(np.maximum(variances, 0)), sample.index)
+
+
 class LinearFilter(Filter):
     """Each evaluation solves the aggregate block, and the agents' only if a parameter needs it."""
 
     def __init__(self, economy: Economy, sample: Sample, parameters: Sequence[str], resolution: float = 1.0) -> None:
         super().__init__(economy, sample, parameters)
-        self.family = LinearFamily(economy, self.parameters, resolution)
+        self.family, self.resolution = LinearFamily(economy, self.parameters, resolution), resolution
+
+    def arguments(self) -> tuple[object, ...]:
+        return self.economy, self.sample, self.parameters, self.resolution
 
     def _space(self, values: Values) -> tuple[Measured, StateSpace]:
         model, kernels = self.family.solve(self.own(values))
         series = measured(model, kernels, self.sample)
         return series, state_space(kernels, series, self.sample)
 
-    def log_likelihood(self, values: Values) -> LogLikelihood:
-        (model, kernels), errors = self.family.solve(self.own(values)), self.errors(values)
+    def _density(self, model: LinearModel, kernels: Kernels, errors: np.ndarray) -> float:
+        """Return the log likelihood, whether or not the data reach a floor."""
         series = measured(model, kernels, self.sample)
         require_enough_noise(self.sample, errors, kernels.impulses, series.kernels[:, : 2 * len(model.rates)])
-        smoother, scaling = _statsmodels(
-            state_space(kernels, series, self.sample), self.sample.values - series.offsets, errors
-        )
-        return LogLikelihood(smoother.loglike() - scaling)
+        space = state_space(kernels, series, self.sample)
+        smoother, scaling = _statsmodels(space, self.sample.values - series.offsets, errors)
+        require_news(self.sample, smoother["design"] @ space.covariance @ smoother["design"].T + smoother["obs_cov"])
+        return smoother.loglike() - scaling
+
+    def log_likelihood(self, values: Values) -> LogLikelihood:
+        solved, errors = solved_at(self.family, self.own(values), self.sample), self.errors(values)
+        density = self._density(solved.model, solved.kernels, errors)
+        doubts = floors_reached(solved, solved, 1.0, self.sample, errors)
+        for message in doubts:
+            doubt(ParameterError(message))
+        return LogLikelihood(density, reliable=not doubts)
 
     def log_likelihoods(self, values: Sequence[Values]) -> np.ndarray:
         found = np.full(len(values), -np.inf)
         for i, each in enumerate(values):
             try:
-                found[i] = self.log_likelihood(each)
+                found[i] = self._density(*self.family.solve(self.own(each)), self.errors(each))
             except (ValueError, ConvergenceError) as error:
                 self.refused[next(cause for kind, cause in CAUSES.items() if isinstance(error, kind))] += 1
         return np.where(np.isnan(found), -np.inf, found)
+
+    def doubts(self, values: Values) -> list[str]:
+        solved = solved_at(self.family, self.own(values), self.sample)
+        return floors_reached(solved, solved, 1.0, self.sample, self.errors(values))
 
     def moments(self, values: Values, lags: int) -> tuple[np.ndarray, np.ndarray]:
         series, space = self._space(values)
@@ -111,9 +167,11 @@ class LinearFilter(Filter):
         return series.offsets, covariances
 
     def smooth(self, values: Values) -> Smoothed:
-        self.log_likelihood(values)
-        economy = with_values(self.economy, self.own(values))
-        return LinearHistory(economy, self.sample, self.errors(values), self.family.solve(self.own(values))).smoothed()
+        solved, errors = solved_at(self.family, self.own(values), self.sample), self.errors(values)
+        self._density(solved.model, solved.kernels, errors)
+        fix = "it has no aggregate risk, so its history is its stationary equilibrium; give a shock a volatility"
+        check.require(solved.kernels.impulses, "model", type(self.economy).__name__, fix)
+        return LinearHistory(with_values(self.economy, self.own(values)), self.sample, errors, solved).smoothed()
 
     def responses(self, values: Values, shock: str, step: float, count: int) -> dict[str, np.ndarray]:
         model, kernels = self.family.solve(self.own(values), jumps=True)
@@ -134,35 +192,28 @@ class LinearHistory:
         economy: Economy,
         sample: Sample,
         errors: np.ndarray,
-        *solved: tuple[LinearModel, Kernels],
+        *solved: Solved,
         without: Sequence[str] = (),
     ) -> None:
         self.economy, self.sample, self.errors, self.solved, self.without = economy, sample, errors, solved, without
-        (self.model, self.kernels), count = solved[-1], len(sample.observed)
+        (self.model, self.kernels, _), count = solved[-1], len(sample.observed)
         # The series twice, as they are measured and as they are shown, then the results, and then the masses.
-        size = max(kernels.basis.size for _, kernels in solved)
-        data, shown = (measured(*solved[i], sample) for i in (0, -1))
+        data, shown = (measured(solved[i].model, solved[i].kernels, sample) for i in (0, -1))
         shapes = [np.linalg.svd(each, full_matrices=False) for each in self.model.masses(self.kernels)]
-        on = np.array([name not in without for name in self.kernels.impulses], float)[:, None, None]
+        self.on = np.array([name not in without for name in self.kernels.impulses], float)[:, None, None]
         parts = [
             shown.kernels,
             self.kernels.outputs,
             np.array([left[:, :SHAPES] * sizes[:SHAPES] for left, sizes, _ in shapes]),
         ]
-        outputs = np.concatenate(
-            [
-                np.pad(part, [(0, 0), (0, size - part.shape[1]), (0, 0)])
-                for part in (data.kernels, *(on * part for part in parts))
-            ],
-            -1,
-        )
+        outputs = _joined([data.kernels, *(self.on * part for part in parts)])
         self.shapes, self.offsets = [right[:SHAPES] for *_, right in shapes], (data.offsets, shown.offsets)
         sizes, self.results = (
             np.linalg.norm(outputs, axis=(0, 1)),
             slice(2 * count, 2 * count + len(self.kernels.levels)),
         )
         sizes[self.results.stop :] = sizes[self.results.stop]
-        basis = max((kernels.basis for _, kernels in solved), key=lambda each: each.size)
+        basis = max((each.kernels.basis for each in solved), key=lambda each: each.size)
         self.blocks = [reduced(basis, each[None], sample.period, sizes) for each in outputs]
 
     @functools.cached_property
@@ -183,6 +234,8 @@ class LinearHistory:
 
     def smoothed(self) -> Smoothed:
         """Return the result."""
+        for message in floors_reached(self.solved[0], self.solved[-1], self.on, self.sample, self.errors):
+            doubt(ParameterError(message))
         (space, mean, covariance), places = self._states, list(self.model.places.values())
         reads = np.hstack([each.reads[self.results][places] for each in self.blocks])
 
@@ -229,7 +282,7 @@ class LinearHistory:
             check.require(isinstance(model, Economy), "model", type(model).__name__, "give an Economy, as smooth had")
             family = LinearFamily(model, [])
             family.base = LinearModel(family.formulas, family.rest, rates=first[0].rates)
-            solved = family.solve({})
+            solved = solved_at(family, {}, self.sample)
             fix = f"give an economy with the same sources of noise, {first[1].impulses}"
             check.require(solved[1].impulses == first[1].impulses, "model", type(model).__name__, fix)
         return LinearHistory(

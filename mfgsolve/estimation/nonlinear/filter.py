@@ -21,20 +21,31 @@ from mfgsolve.estimation.nonlinear.reduction import SMALL, reduction_of
 from mfgsolve.estimation.smoothed import Smoothed
 from mfgsolve.solution import Solution
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, warn_user
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, ParameterError
 from mfgsolve.support.memory import require_memory
 from mfgsolve.verification.accuracy import assess_at
 from mfgsolve.verification.advice import summary
+from mfgsolve.verification.domain import outside
 from mfgsolve.verification.report import Accuracy
 
-#: The particles, and the independent groups of them whose scatter over each run of so many dates gives the error.
-PARTICLES, ISLANDS, RUN = 64, 4, 10
+#: The numbers of particles that are tried until they do not collapse.
+PARTICLES = (64, 256, 1024)
+#: The independent groups of them, whose scatter over each run of so many dates gives the error.
+ISLANDS, RUN = 4, 10
 #: Particles have collapsed if so few of them count at some date, or the error is so large.
 FEWEST, LARGEST_ERROR = 3.0, 1.0
+#: The log likelihood without particles may differ by so much from that with them, beyond the error of that.
+MERGED = 2.0
 #: A date's shocks were not found if the last step moved them by this share of one period's.
 UNFOUND = 0.2
 #: The width that is advised, over the least that holds the data.
 ROOM = 1.15
+
+
+def _refuse(troubles: Sequence[str]) -> None:
+    for message in troubles:
+        doubt(ParameterError(message), ExtrapolationWarning if "trained range" in message else UserWarning)
 
 
 class GlobalFilter(Filter):
@@ -62,7 +73,10 @@ class GlobalFilter(Filter):
         )
         self.solution, self.seed, self.reduction = solution, seed, reduction_of(solution, sample.period)
         if not solution.accuracy.passed:
-            warn_user(f"The solution failed its checks: {summary(solution.accuracy)}.", UserWarning)
+            doubt(ConvergenceError(f"The solution failed its checks: {summary(solution.accuracy)}.", solution))
+
+    def arguments(self) -> tuple[object, ...]:
+        return self.solution, self.sample, self.parameters, self.particles, self.seed
 
     def admit(self, supports: Mapping[str, tuple[float, float]]) -> None:
         for name in self.parameters:
@@ -121,38 +135,30 @@ class GlobalFilter(Filter):
     def _when(self, dates: Sequence[Date], k: int) -> str:
         return str(self.sample.index[max(k + len(self.sample.index) - len(dates), 0)])
 
+    def _wider(self, exogenous: np.ndarray) -> str:
+        """Return the declaration that would hold a history, of the shock or stock that goes farthest."""
+        baseline, count = self.reduction.baseline, self.reduction.moving
+        i = int(np.abs(baseline.standardised(exogenous))[:, :count].max(0).argmax())
+        name, centre, half = baseline.primitives.moving[i], baseline.centre[i], (baseline.high - baseline.low)[i] / 2
+        farthest = np.abs(exogenous[:, i] - centre).max()
+        reach = ROOM * farthest if farthest > half else 2 * half
+        if i < self.reduction.shocks:
+            return f"Shock({name!r}, ..., width={reach:.2g})"
+        return f"Stock({name!r}, {centre - reach:.3g}, {centre + reach:.3g})"
+
     def _troubles(self, dates: Sequence[Date]) -> list[str]:
         """Describe where the data take the state out of the trained range, and where no shocks were found."""
-        equilibrium, baseline, found = self.solution.model.equilibrium, self.reduction.baseline, []
-        exogenous, masses = (np.array([each.state[i].mean(0) for each in dates]) for i in (0, 1))
-        for i, name in enumerate(baseline.primitives.moving):
-            (low, centre, high), levels = (
-                (each[i] for each in (baseline.low, baseline.centre, baseline.high)),
-                exogenous[:, i],
-            )
-            beyond = np.nan_to_num(np.maximum(low - levels, levels - high) / (high - low))
-            if beyond.max() > 1e-6:
-                k, reach = int(beyond.argmax()), ROOM * np.nanmax(np.abs(levels - centre))
-                wider = (
-                    f"Shock({name!r}, ..., width={reach:.2g})"
-                    if i < self.reduction.shocks
-                    else f"Stock({name!r}, {centre - reach:.3g}, {centre + reach:.3g})"
-                )
-                found.append(
-                    f"In {self._when(dates, k)} the data take {name} to {levels[k]:.3g}, outside the trained range "
-                    f"[{low:.3g}, {high:.3g}], so the answer is extrapolated and unchecked. Solve with {wider}."
-                )
+        found = []
+        states = AggregateState(*(np.array([each.state[i].mean(0) for each in dates]) for i in (0, 1)))
+        known = np.flatnonzero(np.isfinite(np.hstack(states)).all(1))
+        states = AggregateState(*(part[known] for part in states))
+        if known.size and (worst := outside(self.solution.model.equilibrium, states)):
+            date = self._when(dates, known[worst[0]])
+            found.append(f"In {date}, {worst[1]}. Solve with {self._wider(states.exogenous)}.")
         broken = [k for k, each in enumerate(dates) if not np.isfinite(each.log_density).any()]
         if broken:
             advice = " ".join(found) or "Give the series measurement errors, or solve with wider ranges."
             raise ConvergenceError(f"The solution cannot produce the data of {self._when(dates, broken[0])}. {advice}")
-        if not found and equilibrium.outside(baseline.centre, masses):
-            k = next(k for k, mass in enumerate(masses) if equilibrium.outside(baseline.centre, mass[None]))
-            reach = 2 * np.max(np.abs(exogenous - baseline.centre)[:, : self.reduction.moving])
-            found.append(
-                f"In {self._when(dates, k)} the data take the distribution outside the trained range, so the answer "
-                f"is extrapolated and unchecked. Solve with a width of {reach:.2g} or more."
-            )
         if (misses := np.array([each.miss.mean() for each in dates])).max() > UNFOUND:
             found.append(
                 f"No shocks were found that fit the data of {self._when(dates, int(misses.argmax()))}. Give the "
@@ -176,19 +182,26 @@ class GlobalFilter(Filter):
             "errors."
         ]
 
-    def log_likelihood(self, values: Values) -> LogLikelihood:
+    def _measured(self, values: Values) -> tuple[LogLikelihood, list[str]]:
+        """Return the log likelihood, with particles if it needs them, and whatever makes it doubtful."""
         recursion, sources = self._checked(values)
         inverts = len(recursion.values) == 1 and len(self.sample.observed) >= len(sources)
-        particles = PARTICLES * (not inverts) if self.particles is None else self.particles
-        dates = self._dates(recursion, particles)
-        troubles, densities, error = self._troubles(dates), np.array([each.log_density for each in dates]), 0.0
-        if particles:
+        for particles in [self.particles] if self.particles is not None else [0] if inverts else PARTICLES:
+            dates = self._dates(recursion, particles)
+            troubles, densities = self._troubles(dates), np.array([each.log_density for each in dates])
             runs = np.add.reduceat(densities, np.arange(0, len(dates), RUN))
-            error = np.sqrt(np.nan_to_num(runs.var(1, ddof=1), nan=np.inf).sum() / ISLANDS)
-            troubles += self._collapse(dates, error)
-        for message in troubles:
-            warn_user(message, ExtrapolationWarning if "trained range" in message else UserWarning)
-        return LogLikelihood(special.logsumexp(densities.sum(0)) - np.log(densities.shape[1]), error, not troubles)
+            error = np.sqrt(np.nan_to_num(runs.var(1, ddof=1), nan=np.inf).sum() / ISLANDS) if particles else 0.0
+            collapse = self._collapse(dates, error) if particles else []
+            if troubles or not collapse:
+                break
+        troubles += collapse
+        total = special.logsumexp(densities.sum(0)) - np.log(densities.shape[1])
+        return LogLikelihood(total, error, not troubles), troubles
+
+    def log_likelihood(self, values: Values) -> LogLikelihood:
+        found, troubles = self._measured(values)
+        _refuse(troubles)
+        return found
 
     def log_likelihoods(self, values: Sequence[Values]) -> np.ndarray:
         if not values:
@@ -212,8 +225,7 @@ class GlobalFilter(Filter):
     def _history(self, values: Values, sample: Sample) -> GlobalHistory:
         recursion, economy = self._checked(values, sample)[0], dataclasses.replace(self.economy, **self.own(values))
         dates = self._dates(recursion)
-        for message in self._troubles(dates) if sample is self.sample else ():
-            warn_user(message, ExtrapolationWarning if "trained range" in message else UserWarning)
+        _refuse(self._troubles(dates) if sample is self.sample else [])
         with np.errstate(all="ignore"):
             draws = drawn(recursion, dates, self.seed)
         history = GlobalHistory(
@@ -260,6 +272,12 @@ class GlobalFilter(Filter):
     def doubts(self, values: Values) -> list[str]:
         recursion, equilibrium = self._checked(values)[0], self.solution.model.equilibrium
         found, accuracy = self._troubles(self._dates(recursion)), self.solution.accuracy
+        drawn, merged = self._measured(values)[0], self.log_likelihoods([values])[0]
+        if drawn.reliable and abs(drawn - merged) > 3 * drawn.error + MERGED:
+            found.append(
+                f"At the mode the log likelihood is {drawn:.1f} with particles, and {merged:.1f} by the quicker filter "
+                "that estimates. These data leave too much unknown for that. Add a series."
+            )
         if self.parameters:
             accuracy = assess_at(
                 equilibrium, np.append(equilibrium.baseline.centre[: self.reduction.moving], self._parameters(values))

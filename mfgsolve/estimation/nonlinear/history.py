@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import special
 
 from mfgsolve.economies.base import Economy
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.estimation.data.sample import Sample
 from mfgsolve.estimation.nonlinear.period import GAUSS, Stretch, square_root
 from mfgsolve.estimation.nonlinear.recursion import Date, Recursion
@@ -28,9 +29,10 @@ from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.memory import require_memory
 from mfgsolve.support.runtime import solver_settings
+from mfgsolve.verification.domain import require_inside
 
 #: The histories that are drawn, in pairs with opposite errors.
-DRAWS = 64
+DRAWS = 256
 
 
 def regime_odds(dates: Sequence[Date]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -173,8 +175,13 @@ class GlobalHistory:
         for atom in atoms:
             fitted.append(series.own * atom + lags @ series.earlier.T)
             lags = lags @ series.older.T + atom @ series.newest.T
-        tables = [(each.mean(1), each.std(1)) for each in (results[series.memory :], np.array(fitted)[series.memory :])]
-        found = Smoothed(self.economy, self.sample, self.reduction.gauge.names, tables[0], tables[1], self)
+        names, drawn = self.reduction.gauge.names, [results[series.memory :], np.array(fitted)[series.memory :]]
+        tables = [(each.mean(1), each.std(1)) for each in drawn]
+        # A floor or a regime makes the draws far from normal, so the bands are their quantiles.
+        draws = dict(zip(self.sample.observed, np.moveaxis(drawn[1], -1, 0))) | dict(
+            zip(names, np.moveaxis(drawn[0], -1, 0))
+        )
+        found = Smoothed(self.economy, self.sample, names, tables[0], tables[1], self, draws)
         if self.odds:
             found.filtered_probabilities, found.probabilities = self.odds
             for name in found.probabilities.columns.unique(0):
@@ -207,9 +214,11 @@ class GlobalHistory:
     def counterfactual(self, without: Sequence[str], model: Any) -> Smoothed:
         """Return the history through another solution, or with some shocks at their means from the first date on."""
         other = self._changed(without, model)
+        found = other.result
         if model is not None:
-            model.model.equilibrium.warn_if_outside(np.array([each.end.mean(0) for each in other.draws.stretches]))
-        return other.result
+            exogenous = np.array([each.end.mean(0) for each in other.draws.stretches])
+            require_inside(model.model.equilibrium, AggregateState(exogenous, np.array(other._masses)))
+        return found
 
     def _changed(self, without: Sequence[str], model: Any) -> GlobalHistory:
         ours, reduction, economy, parameters = self.reduction, self.reduction, self.economy, self.parameters

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from mfgsolve.estimation.posterior.hills import Hills
 from mfgsolve.estimation.posterior.proposal import Proposal
 
 #: The fewest chains, and how many each parameter needs.
@@ -20,8 +21,11 @@ INDEPENDENT = 0.85
 #: By default, drawing goes on until each parameter has so many effective draws and the chains agree to this R-hat,
 #: for at least and at most so many blocks.
 WANTED, AGREED, BLOCKS = 400, 1.03, (2, 80)
-#: The harmonic mean is taken over the ellipsoid that would hold this share of a normal distribution.
-INSIDE = 0.9
+#: Chains have not mixed above this R-hat, or with fewer effective draws.
+UNMIXED, TOO_FEW = 1.05, 100
+#: The harmonic mean is taken over ellipsoids that would hold this share of normal distributions. So many points show
+#: how much of them lies where the posterior does not.
+INSIDE, POINTS = 0.9, 128
 
 Density = Callable[[np.ndarray], np.ndarray]
 
@@ -53,13 +57,16 @@ def chain_count(parameters: int) -> int:
 
 
 def started(density: Density, centres: Sequence[np.ndarray], covariance: np.ndarray, seed: int) -> Chains:
-    """Return chains that start around some peaks, more widely than the posterior lies."""
-    rng, count = np.random.default_rng([seed, 1]), chain_count(len(covariance))
-    peaks = np.array(centres)[np.arange(count) % len(centres)]
+    """Return chains that start around some peaks, more widely than their `covariance`, or that of each, says."""
+    size = len(centres[0])
+    rng, count = np.random.default_rng([seed, 1]), chain_count(size)
+    owners = np.arange(count) % len(centres)
+    peaks = np.array(centres)[owners]
+    roots = np.linalg.cholesky(np.broadcast_to(covariance, (len(centres), size, size)))[owners]
     positions, densities = peaks.copy(), np.full(count, -np.inf)
     for spread in 1.5 * 0.7 ** np.arange(40):
         if (lost := ~np.isfinite(densities)).any():
-            positions[lost] = peaks[lost] + spread * rng.multivariate_normal(0 * peaks[0], covariance, lost.sum())
+            positions[lost] = peaks[lost] + spread * np.matvec(roots[lost], rng.standard_normal((lost.sum(), size)))
             densities[lost] = density(positions[lost])
     return Chains(positions[None], densities[None])
 
@@ -101,18 +108,35 @@ def r_hats(positions: np.ndarray) -> np.ndarray:
     return np.sqrt(1 - 1 / len(halves) + between / (within + 1e-300))
 
 
-def enough(chains: Chains) -> bool:
-    """Whether drawing may stop, by default."""
+def unmixed(positions: np.ndarray) -> np.ndarray:
+    """Return the parameters whose draws cannot be trusted."""
+    return ~((r_hats(positions) < UNMIXED) & (effective_sizes(positions) >= TOO_FEW))
+
+
+def enough(chains: Chains, steps: int | None) -> bool:
+    """Whether drawing may stop. If the user asks for a number of `steps`, the chains need only have mixed."""
     positions, blocks = chains.kept().positions, chains.blocks - chains.warm_up
+    if steps is not None:
+        return len(positions) >= steps and (blocks >= BLOCKS[1] or not unmixed(positions).any())
     return blocks >= BLOCKS[1] or (
         blocks >= BLOCKS[0] and effective_sizes(positions).min() >= WANTED and r_hats(positions).max() < AGREED
     )
 
 
-def log_marginal_likelihood(chains: Chains) -> float:
-    """Return the modified harmonic mean of Geweke (1999)."""
+def log_marginal_likelihood(chains: Chains, density: Density | None = None) -> float:
+    """Return the modified harmonic mean of Geweke (1999), with an ellipsoid for each hill.
+
+    The `density` finds the parts of the ellipsoids that no draw could reach, such as those beyond a wall.
+    """
     positions, densities = chains.positions.reshape(-1, chains.positions.shape[-1]), chains.densities.ravel()
-    normal = stats.multivariate_normal(positions.mean(0), np.atleast_2d(np.cov(positions.T)), allow_singular=True)
-    weights = normal.logpdf(positions)
-    inside = 2 * (normal.logpdf(normal.mean) - weights) < stats.chi2.ppf(INSIDE, positions.shape[1])
-    return float(np.log(INSIDE * len(positions)) - special.logsumexp((weights - densities)[inside]))
+    hills, radius = Hills.around(positions, np.inf), stats.chi2.ppf(INSIDE, positions.shape[1])
+
+    def inside(points: np.ndarray) -> np.ndarray:
+        return np.sum(hills.standardised(points) ** 2, -1) < radius
+
+    ratios = (hills.parts(positions) - densities)[inside(positions)]
+    share = INSIDE
+    if density is not None:
+        points = hills.draw(np.random.default_rng(0), POINTS)
+        share *= np.mean(density(points[inside(points).any(0)]) >= densities.min())
+    return float(np.log(share * len(positions)) - special.logsumexp(ratios))

@@ -14,6 +14,10 @@ from mfgsolve.estimation.posterior.priors import Priors
 
 #: The step of the curvature, in positions, is at least this, and so many of the gradient's.
 BEND_STEP, BEND_FACTOR = 0.02, 5
+#: A step of the curvature shrinks, at most so often, until the log density falls by no more than this over it.
+SHRINKINGS, FALL = 20, 0.125
+#: A search goes on in finer units, at most so often, if such a step has shrunk by more than this factor.
+RESTARTS, NARROW = 3, 4.0
 #: The most iterations of one search.
 MOST_ITERATIONS = 150
 #: A search ends when the log density's slope is below the first, or it gains less than so many squared steps in so many
@@ -43,10 +47,10 @@ class Posterior:
         """Return that of the positions, from which draws are taken."""
         return np.add(*self._parts(positions))
 
-    def on_one_hill(self, first: Peak, second: Peak) -> bool:
+    def on_one_hill(self, first: Peak, second: Peak, waypoints: int = WAYPOINTS) -> bool:
         """Whether no valley lies on the straight way between the values at two points."""
         ends = self.priors.at(np.array([first.position, second.position]))[0]
-        way = self.priors.positions(np.linspace(ends[0], ends[1], WAYPOINTS + 2)[1:-1])
+        way = self.priors.positions(np.linspace(ends[0], ends[1], waypoints + 2)[1:-1])
         return bool(self.of_values(way).min() > min(first.height, second.height) - VALLEY)
 
     def _parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,6 +107,36 @@ def climbed(
     return Peak(found.x, -float(found.fun), any(np.abs(wall - found.x).max() < BEND_STEP for wall in walls))
 
 
+def bend_steps(density: Callable[[np.ndarray], np.ndarray], at: np.ndarray, step: float) -> np.ndarray:
+    """Return a step along each axis that is well within the posterior's width, however wide the prior is."""
+    steps, here = np.full(len(at), max(BEND_STEP, BEND_FACTOR * step)), density(at[None])[0]
+    for _ in range(SHRINKINGS):
+        falls = here - density(at + np.vstack([np.diag(steps), -np.diag(steps)])).reshape(2, -1)
+        # Beside a wall, the other side counts alone.
+        fall = np.where(np.isfinite(falls).all(0), falls.mean(0), falls.min(0))
+        if not (fall > FALL).any():
+            break
+        steps *= np.where(fall > FALL, np.clip(np.sqrt(FALL / np.maximum(fall, FALL)) / 1.5, 0.05, 1), 1)
+    return steps
+
+
+def summit(density: Callable[[np.ndarray], np.ndarray], peak: Peak, step: float, limits: np.ndarray) -> Peak:
+    """Return a peak, climbed further in units of its own width if it is too narrow for the steps of a search."""
+    units = np.ones(len(peak.position))
+    for _ in range(RESTARTS):
+        finer = bend_steps(density, peak.position, step) / max(BEND_STEP, BEND_FACTOR * step)
+        if (NARROW * finer > units).all():
+            break
+        units = finer
+
+        def scaled(moves: np.ndarray, origin: np.ndarray = peak.position, units: np.ndarray = units) -> np.ndarray:
+            return density(origin + units * moves)
+
+        found = climbed(scaled, 0 * units, step, (limits - peak.position[:, None]) / units[:, None])
+        peak = found._replace(position=peak.position + units * found.position)
+    return peak
+
+
 def with_another(posterior: Posterior, known: Sequence[Peak], start: np.ndarray) -> list[Peak]:
     """Return the peak of each search so far, and of one more. Searches that end on one hill share its highest point.
 
@@ -113,7 +147,10 @@ def with_another(posterior: Posterior, known: Sequence[Peak], start: np.ndarray)
     def below_a_peak(point: Peak) -> bool:
         return any(0 < each.height - point.height < RIVAL and posterior.on_one_hill(point, each) for each in distinct)
 
-    found = climbed(posterior.of_values, start, posterior.model.step, posterior.priors.limits(), below_a_peak)
+    step, limits = posterior.model.step, posterior.priors.limits()
+    found = climbed(posterior.of_values, start, step, limits, below_a_peak)
+    if not below_a_peak(found):
+        found = summit(posterior.of_values, found, step, limits)
     hill = {tuple(each.position): each for each in distinct if posterior.on_one_hill(found, each)}
     top = max([found, *hill.values()], key=lambda each: each.height)
     return [top if tuple(each.position) in hill else each for each in known] + [top]
@@ -121,18 +158,17 @@ def with_another(posterior: Posterior, known: Sequence[Peak], start: np.ndarray)
 
 def covariance_at(density: Callable[[np.ndarray], np.ndarray], peak: np.ndarray, step: float) -> np.ndarray:
     """Return the covariance of the normal distribution with the same curvature. Beside a wall it is the priors'."""
-    size, step = len(peak), max(BEND_STEP, BEND_FACTOR * step)
-    units = step * np.eye(size)
+    size, steps = len(peak), bend_steps(density, peak, step)
+    units = np.diag(steps)
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
     moves = np.array([(units[i] + units[j]) / (1 + (i == j)) for i, j in pairs])
     (here,), up, down = np.split(density(peak + np.vstack([0 * peak, moves, -moves])), [1, 1 + len(pairs)])
     bends = np.zeros((size, size))
-    bends[tuple(zip(*pairs))] = (2 * here - up - down) / step**2
+    bends[tuple(zip(*pairs))] = 2 * here - up - down
     own = bends.diagonal()
     with np.errstate(invalid="ignore"):
         across = np.triu(bends - own - own[:, None], 1) / 2
-    curvature = np.where(np.isfinite(across + across.T), across + across.T, 0) + np.diag(
-        np.where(np.isfinite(own), own, 1)
-    )
+    curvature = np.where(np.isfinite(across + across.T), across + across.T, 0) / np.outer(steps, steps)
+    curvature += np.diag(np.where(np.isfinite(own), own / steps**2, (steps.max() / steps) ** 2))
     strengths, directions = np.linalg.eigh(curvature)
     return directions / np.maximum(strengths, LEAST_CURVATURE) @ directions.T

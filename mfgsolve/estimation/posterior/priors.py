@@ -13,8 +13,8 @@ from mfgsolve.support import validation as check
 
 #: The probabilities at which a prior's quantiles are kept.
 LEVELS = (np.arange(500) + 0.5) / 500
-#: A support that reaches this far has no end.
-ENDLESS = 1e30
+#: A support that reaches this far has no end, and no quantile is nearer to a lower end than the second number.
+ENDLESS, TINY = 1e30, 1e-30
 #: An interval's straightness is the first times its distance from zero over its length, within these bounds.
 STRAIGHT, STRAIGHTNESS = 15.0, (1e-3, 30.0)
 #: A search keeps this share of an end's size, or of the interval's length, away from it, and within so many deviations.
@@ -37,9 +37,18 @@ def _from_tensorflow(name: str, prior: Any) -> tuple[Callable[[np.ndarray], np.n
     ends = np.sort(
         np.array(prior.experimental_default_event_space_bijector().forward(np.array([-ENDLESS, ENDLESS], kind)), float)
     )
+    if np.isnan(ends).any():  # the bijector of a truncated distribution fails if one end is infinite
+        ends = np.array([getattr(prior, "low", np.nan), getattr(prior, "high", np.nan)], float)
     ends = np.where(np.abs(ends) > ENDLESS / 2, np.copysign(np.inf, ends), ends)
     quantiles = np.quantile(np.array(prior.sample(20 * len(LEVELS), seed=(0, 0)), float), LEVELS)
     return lambda values: np.array(prior.log_prob(values.astype(kind)), float), ends, quantiles
+
+
+def _moment(prior: Any, names: tuple[str, ...]) -> float:
+    """Return a moment, under whichever name its library has for it, or NaN if that does not know it."""
+    with contextlib.suppress(StopIteration, NotImplementedError), np.errstate(all="ignore"):
+        return float(next(getattr(prior, name) for name in names if hasattr(prior, name))())
+    return np.nan
 
 
 class Prior:
@@ -69,15 +78,24 @@ class Prior:
             check.require(frozen, name, getattr(prior, "name", prior), f"{FIX}, with its parameters")
             self.log_density, ends = prior.logpdf, np.array(prior.support(), float)
             self.quantiles = np.array((getattr(prior, "ppf", None) or prior.icdf)(LEVELS), float)
-        usable = ends.shape == (2,) and np.isfinite(self.quantiles).all() and np.ptp(self.quantiles) > 0
+        usable = ends.shape == (2,) and ends[0] < ends[1]
+        usable = usable and np.isfinite(self.quantiles).all() and np.ptp(self.quantiles) > 0
         check.require(usable, name, type(prior).__name__, f"its parameters make no distribution; {FIX}")
         self.low, self.high = map(float, ends)
         self._span = self.high - self.low
+        self.moments = _moment(prior, ("mean",)), _moment(prior, ("std", "stddev", "standard_deviation"))
+        # The outer quantiles of a vague prior round to its ends.
+        self.quantiles = np.clip(
+            self.quantiles, np.nextafter(self.low + TINY, np.inf), np.nextafter(self.high, -np.inf)
+        )
+        with np.errstate(all="ignore"):
+            #: Whether the density is infinite at an end.
+            self.has_pole = bool(np.isposinf(self.log_density(ends[np.isfinite(ends)])).any())
         self._straight = (
             np.clip(STRAIGHT * max(self.low, -self.high) / self._span, *STRAIGHTNESS) if self._bounded else 0
         )
         low, self._centre, high = self._free(np.quantile(self.quantiles, [0.16, 0.5, 0.84]))
-        self._spread = (high - low) / 2
+        self._spread = (high - low) / 2 or np.ptp(self._free(self.quantiles)) / 6
 
     @property
     def _bounded(self) -> bool:
@@ -134,11 +152,16 @@ class Priors:
         return np.array([each.limits() for each in self.each])
 
     def at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the values, their log density, and what the positions' log density has besides."""
+        """Return the values, their log density, and what the positions' log density has besides.
+
+        A pole would be the highest point whatever the data say, so such a prior has the density of its position.
+        """
         with np.errstate(all="ignore"):
             values, stretches = zip(*(prior.value(column) for prior, column in zip(self.each, positions.T)))
             density = np.sum([prior.log_density(column) for prior, column in zip(self.each, values)], 0)
-        return np.column_stack(values), np.where(np.isfinite(density), density, -np.inf), np.sum(stretches, 0)
+            poles = np.array([prior.has_pole for prior in self.each])
+            density, stretch = density + np.array(stretches)[poles].sum(0), np.array(stretches)[~poles].sum(0)
+        return np.column_stack(values), np.where(np.isfinite(density), density, -np.inf), stretch
 
     def named(self, position: np.ndarray) -> dict[str, float]:
         """Return the values at one position."""

@@ -1,7 +1,8 @@
 """A move that is nearly an independent draw from the posterior, learnt from earlier draws.
 
-Student's t, times the exponential of a bounded polynomial, stands in for the posterior. Some Metropolis steps on that
-cost nothing, and the true density then judges where they ended: the surrogate transition of Liu (2001, section 9.4).
+Student's t on each hill, times the exponential of a bounded polynomial, stands in for the posterior. Some Metropolis
+steps on that cost nothing, and the true density then judges where they ended: the surrogate transition of Liu (2001,
+section 9.4).
 """
 
 from __future__ import annotations
@@ -10,7 +11,9 @@ import itertools
 import math
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg
+
+from mfgsolve.estimation.posterior.hills import Hills
 
 #: The t has so many degrees of freedom, and is this much wider than the draws: alone, and if the polynomial can bend.
 #: With lighter tails, chains stick in those of a skewed posterior.
@@ -33,10 +36,10 @@ class Proposal:
         distinct = distinct[np.isfinite(densities[distinct])]
         degree = sum(math.comb(size + k, k) * DRAWS_PER_TERM <= len(distinct) for k in range(1, DEGREE + 1))
         shape = WIDER[degree > 1] ** 2 * np.atleast_2d(np.cov(positions.T)) + 1e-12 * np.eye(size)
-        self.student, self.root = stats.multivariate_t(self.centre, shape, FREEDOM), np.linalg.cholesky(shape)
+        self.student, self.root = Hills.around(positions, FREEDOM, WIDER[degree > 1]), np.linalg.cholesky(shape)
         self.terms = np.array(list(itertools.combinations_with_replacement(range(size + 1), degree)), int)
         design = self._design(positions[distinct])
-        excess = densities[distinct] - self.student.logpdf(positions[distinct])
+        excess = densities[distinct] - self.student.log_density(positions[distinct])
         excess -= excess.mean()
         self.weights = np.linalg.solve(design.T @ design + RIDGE * np.eye(len(self.terms)), design.T @ excess)
         self.bounds = LEAST, excess.max() + ROOM
@@ -52,11 +55,11 @@ class Proposal:
 
     def __call__(self, positions: np.ndarray, random: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
         """Return new positions, and what Metropolis and Hastings add to their log densities."""
-        drawn = self.student.rvs(STEPS * len(positions), random_state=random).reshape(-1, positions.shape[1])
+        drawn = self.student.draw(random, STEPS * len(positions))
         excesses = self._excess(drawn).reshape(STEPS, -1)
         moved, excess = positions.copy(), self._excess(positions)
-        before = excess + self.student.logpdf(positions)
+        before = excess + self.student.log_density(positions)
         for tried, theirs in zip(np.split(drawn, STEPS), excesses):
             taken = np.log(random.random(len(positions))) < theirs - excess
             moved[taken], excess[taken] = tried[taken], theirs[taken]
-        return moved, before - excess - self.student.logpdf(moved)
+        return moved, before - excess - self.student.log_density(moved)

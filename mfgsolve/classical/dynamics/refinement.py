@@ -1,0 +1,95 @@
+"""Solves a foreseen path on finer and finer steps, until its results no longer depend on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.dynamics.course import Foreseen, Named
+from mfgsolve.classical.dynamics.stop_slopes import counting_stops
+from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
+from mfgsolve.grids.grid import richardson
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ConvergenceError
+
+#: Extrapolation removes an error of first order. One that falls only with the square root of the step, as at a moving
+#: limit, leaves about the gap between the two courses. So a path stands at once only if that is below this share of a
+#: result's move.
+FIRST_ORDER = 0.05
+#: Otherwise the error that two extrapolations show must be below this share. From one halving to the next, their gap is
+#: taken to fall by a factor between these.
+WANTED, FALLS = 0.05, (0.25, 0.7)
+#: A result may change by this share of its level in any case.
+NEGLIGIBLE = 1e-5
+#: The pieces in a step that are then tried. A move that grows by the factor from one try to the next has no limit.
+PIECES, GROWING = (2, 4), 1.4
+
+
+class Gap(NamedTuple):
+    """The largest gap between two answers, as a `share` of the move in a result, and its `date`."""
+
+    share: float
+    name: str
+    date: int
+
+
+def _at_rest(stage: CompiledEconomy, rest: GridEquilibrium) -> Named:
+    return stage.results(rest.agents, rest.mass[None], rest.dynamics.control)
+
+
+def _moves(found: Foreseen) -> list[Named]:
+    """Return each course's results [date, entry], less their levels at its end, so that the grids' errors cancel."""
+    ends = [_at_rest(each.stages[-1], each.end) for each in found.courses]
+    return [{name: found.before_limit(i)[name] - end[name] for name in end} for i, end in enumerate(ends)]
+
+
+def _limit(moves: list[Named]) -> Named:
+    return {name: richardson([each[name] for each in moves]) for name in moves[0]}
+
+
+def _largest_gap(found: Foreseen, first: Named, second: Named, allowed: float) -> Gap:
+    """Return that between two sets of moves, less what the grids' gap at rest explains."""
+    stage, worst = found.courses[0].stages[-1], Gap(0.0, "", 0)
+    rough, end = (_at_rest(stage, each.end) for each in found.courses)
+    origin = _at_rest(*found.origins[-1])
+    # Other results may be small differences of these, whose errors extrapolation removes all the same.
+    names = [each.name for each in stage.primitives.solved] or list(end)
+    for name in (*names, *counting_stops(stage, found.courses[0].end)):
+        level, moves = np.abs(end[name]) + stage.primitives.rho, np.abs(second[name])
+        largest = max(moves.max(), np.abs(end[name] - origin[name]).max())
+        # One vast move, such as a lump of stops, must not hide the errors at other dates.
+        size = np.minimum(largest, level + moves)
+        room = NEGLIGIBLE * level + 2 * np.abs(end[name] - rough[name]).max()
+        shares = (np.abs(second[name] - first[name]) / (size + room / allowed)).max(-1)
+        worst = max(worst, Gap(float(shares.max()), name, int(shares.argmax())))
+    return worst
+
+
+def settled(solve: Callable[[int], Foreseen], dt: float) -> Foreseen:
+    """Return the path that `solve` gives with enough pieces in each step `dt`, or refuse it."""
+    found = solve(1)
+    moves = _moves(found)
+    gap = _largest_gap(found, moves[0], moves[-1], FIRST_ORDER)
+    if gap.share < FIRST_ORDER:
+        return found
+    finer, earlier = _limit(moves), 0.0
+    for pieces in PIECES:
+        found = solve(pieces)
+        coarser, finer = finer, _limit(_moves(found))
+        gap = _largest_gap(found, coarser, finer, WANTED)
+        fall = np.clip(gap.share / earlier if earlier else 1, *FALLS)
+        if gap.share * fall / (1 - fall) < WANTED:
+            return found
+        if np.abs(finer[gap.name]).max() > GROWING * np.abs(coarser[gap.name]).max():
+            break
+        earlier = gap.share
+    message = (
+        f"The path depends on dt={dt:g}: even with {pieces} steps in each, halving them changes {gap.name} at "
+        f"t={dt * gap.date:g} by {gap.share:.0%} of its move. Lower dt, or spread the change over more time. A "
+        "price that clears a market has no finite answer to a jump that is foreseen."
+    )
+    doubt(ConvergenceError(message))
+    return found

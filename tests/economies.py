@@ -197,3 +197,10 @@ class RiskyEffort(mfg.Economy):
 
     def control(self, dv, x, z, q):
         return dv.x / (1 - 0.04 * dv.second.x)
+
+
+class Walled(LinearQuadratic):
+    """The controlled state is reflected at both ends."""
+
+    def states(self):
+        return [mfg.State("x", -1.0, 1.0, lower="reflecting", upper="reflecting")]

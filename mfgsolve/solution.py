@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -299,7 +300,9 @@ def opened_solution(model: PolicyModel) -> Solution:
     if solution._has_changed():
         return solution
     if UNCHECKED in solution.accuracy.checks and is_checking():
-        solution.check()
+        # If the checks cannot run, the file still opens, and does not pass.
+        with contextlib.suppress(ValueError, ConvergenceError):
+            solution.check()
     if not solution.accuracy.passed:
         warn_user(f"This solution fails its checks: {summary(solution.accuracy)}. Solve again.", UserWarning)
     return solution

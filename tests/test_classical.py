@@ -192,3 +192,10 @@ def test_the_jacobian_for_uneven_steps_is_that_of_the_path():
     rest, change = np.tile(path.last, (12, 1)), 1e-6 * np.cos(np.arange(12))[:, None]
     up, down = (path.gaps(rest + side * change, at.mass, np.zeros(0), 1e-9) for side in (1, -1))
     assert NewtonMatrix(linear, steps).solve((down - up) / 2) == pytest.approx(change, abs=1e-9)
+
+
+def test_the_algorithm_refuses_states_far_from_its_grids():
+    classical = mfg.krusell_smith_algorithm(KrusellSmith(), resolution=0.3)
+    for query, message in (({"x": 1000.0}, "stay within"), ({"x": 1.0, "z": 0.2}, "z is 5.0 times as far")):
+        with pytest.raises(mfg.ParameterError, match=message):
+            classical.policy(**query)

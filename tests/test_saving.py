@@ -171,7 +171,10 @@ def test_changed_equations_are_reported():
 
 
 def test_a_network_that_could_not_be_opened_again_is_not_saved(saved, tmp_path):
-    old, body = saved.model.equilibrium, Wrapped(keras.Sequential([dense(4, lambda h: 2 * h)]))
+    class Unregistered(keras.layers.Dense):
+        pass
+
+    old, body = saved.model.equilibrium, Wrapped(keras.Sequential([Unregistered(4, dtype="float64")]))
     model = PolicyModel(RecursiveEquilibrium(old.baseline, old.approximation, old.design, body), saved.model.record)
     with pytest.raises(mfg.FileFormatError, match="cannot be opened again"):
         mfg.Solution(model).save(tmp_path / "own.keras")

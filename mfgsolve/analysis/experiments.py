@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mfgsolve.analysis.den_haan import Forecast
-from mfgsolve.analysis.path_conditions import require_markets_cleared
+from mfgsolve.analysis.path_conditions import require_path_holds, require_shocks_inside
 from mfgsolve.analysis.solved_agents import SimulatedAgents
 from mfgsolve.classical.dynamics.starts import Start, starting_state
 from mfgsolve.classical.stationary.stop_checks import refuse_stops
@@ -18,18 +18,18 @@ from mfgsolve.grids.paths import Difference, Path
 from mfgsolve.master_equation.recording import Recorder
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support import validation as check
+from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.memory import require_memory
 from mfgsolve.support.runtime import solver_settings
-from mfgsolve.verification.domain import require_inside
 from mfgsolve.verification.euler import euler_errors, visited_states
 
-#: This share of the dates of random paths may lie anywhere.
-RARE = 5e-4
-#: The most dates of a path at which the distribution is judged.
-JUDGED = 200
 #: The most that a shock may decay within a step of an impulse response, as a share of itself.
 HELD = 0.1
+UNSETTLED = (
+    "The thresholds and the mass of those who stop did not come to agree within a step, so this path is not to be "
+    "trusted. Take a smaller dt, or a smaller shock."
+)
 
 
 class Experiments:
@@ -91,28 +91,21 @@ class Experiments:
         width = 20 + 3 * sum(equilibrium.primitives.price_widths.values()) + 3 * keep * equilibrium.grid.size
         needs = {f"{path.dates.shape[1]} paths of {len(path.steps)} steps": float(width) * path.dates[..., 0].size}
         require_memory(needs, "Use fewer, or distributions=False.")
-        # Among many random dates some are bound to be far out, so only more than a rare visit counts.
-        levels = path.dates.reshape(-1, path.dates.shape[-1])
-        rare = RARE if path.noise is not None and len(levels) > 1 / RARE else 0
-        shocks = np.quantile(levels, [rare, 1 - rare], axis=0)
-        require_inside(equilibrium, AggregateState(shocks, np.tile(mass, (2, 1))))
+        require_shocks_inside(equilibrium, path, mass)
         longest = simulator.longest_step(self._rest)
         if fine:
             longest = simulator.centred_step(self._rest, longest)
-        results, (dates, masses), sample, sampled = Recorder(simulator, mass, longest, keep).record(path)
+        recorder = Recorder(simulator, mass, longest, keep)
+        results, (dates, masses), *_ = recording = recorder.record(path)
         if not all(np.isfinite(value).all() for value in results.values()):
             raise ConvergenceError(
                 "The simulation turned NaN, far from what the network was trained on. Use smaller shocks, "
                 "or solve with a wider range.",
                 self,
             )
-        every = slice(None, None, 1 + len(levels) // JUDGED)
-        visited = (
-            AggregateState(*(part.reshape(len(levels), -1)[every] for part in (dates, masses))) if keep else sample
-        )
-        usual = np.quantile(dates, [rare, 1 - rare], axis=(0, 1))
-        require_inside(equilibrium, visited._replace(exogenous=np.clip(visited.exogenous, *usual)))
-        require_markets_cleared(equilibrium, path.steps[0] * sampled, sample)
+        if recorder.unsettled.is_set():
+            doubt(ConvergenceError(UNSETTLED))
+        require_path_holds(equilibrium, path, recording)
         dates, masses = dates[::shown], masses[::shown]
         results = {name: value[::shown] for name, value in results.items()}
         agents = self._agents(AggregateState(dates, masses))

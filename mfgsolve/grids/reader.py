@@ -16,6 +16,14 @@ from mfgsolve.support import validation as check
 Values = np.ndarray | Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
+def require_on_grid(primitives: Declarations, grid: Grid, points: np.ndarray) -> None:
+    """Refuse points [point, state] beyond a grid."""
+    for name, axis, column in zip(primitives.names, grid.axes, points.T):
+        margin = 1e-4 * (axis[-1] - axis[0])
+        outside = column[(column < axis[0] - margin) | (column > axis[-1] + margin)]
+        check.require(not outside.size, name, outside[:3], f"stay within [{axis[0]:g}, {axis[-1]:g}]")
+
+
 class Reader:
     """The base of all results that belong to an economy and a grid."""
 
@@ -37,9 +45,6 @@ class Reader:
 
     def _read(self, table: Values, x: Table, state: Labels, grid: Grid | None = None) -> np.ndarray:
         grid, (points, index, shape) = grid or self._grid, state_points(self._primitives, x, state)
-        for name, axis, column in zip(self._primitives.names, grid.axes, points.T):
-            margin = 1e-4 * (axis[-1] - axis[0])
-            outside = column[(column < axis[0] - margin) | (column > axis[-1] + margin)]
-            check.require(not outside.size, name, outside[:3], f"stay within [{axis[0]:g}, {axis[-1]:g}]")
+        require_on_grid(self._primitives, grid, points)
         values = table(points, index) if callable(table) else grid.interpolation(points, index) @ table
         return values.reshape(shape if values.size == len(points) else (*shape, -1))[()]

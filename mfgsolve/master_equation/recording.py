@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -61,6 +62,8 @@ class Recorder:
         self.emulator: Emulator | None = None
         self.sweep: Sweep | None = None
         self.fused = False
+        #: Set by any thread in which thresholds and masses fail to agree within a step.
+        self.unsettled = threading.Event()
 
     def _run(
         self, path: ShockPath, flows_at: FlowsAt, sweep: Sweep | None
@@ -68,7 +71,7 @@ class Recorder:
         """Yield the state at each date, and any flows of stops in the step that begins there."""
         simulator, masses = self.simulator, np.tile(self.start, (path.dates.shape[1], 1))
         if simulator.stopping:
-            return simulator.stopping.run(masses, path, self.longest, flows_at, simulator.balanced)
+            return simulator.stopping.run(masses, path, self.longest, flows_at, simulator.balanced, self.unsettled.set)
         return ((state, None) for state in simulator.run(masses, path, self.longest, flows_at, sweep))
 
     def _counting(self, state: AggregateState, flows: Flows, stopped: np.ndarray) -> tuple[AggregateState, Flows]:

@@ -18,8 +18,6 @@ from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
-from mfgsolve.support.doubts import doubt
-from mfgsolve.support.errors import ConvergenceError
 
 #: A path may begin with a lump, so its first piece is cut into these shares. Later ones are at most the second share of
 #: the time since it began.
@@ -29,10 +27,6 @@ OPENING, GROWTH = np.array([1, 1, 2, 4]) / 8, 0.4
 AGREED, NEGLIGIBLE, ROUNDS, LEAST_SHARE = 0.01, 1e-9, 8, 0.05
 #: A step in which they do not agree is halved, at most so many times.
 HALVINGS = 4
-UNSETTLED = (
-    "The thresholds and the mass of those who stop did not come to agree within a step, so this path is not to be "
-    "trusted. Take a smaller dt, or a smaller shock."
-)
 
 
 def _replaced(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -104,10 +98,12 @@ class StoppingSteps:
         longest: float,
         flows_at: FlowsAt,
         balanced: Callable[[np.ndarray, np.ndarray], AggregateState],
+        unsettled: Callable[[], None] = lambda: None,
     ) -> Iterator[tuple[AggregateState, np.ndarray]]:
         """Yield the state at each date, and the mean flow [path, node, stop] in the step that begins there.
 
-        The last date has the flow of the step before it.
+        The last date has the flow of the step before it. `unsettled` is called for a step in which thresholds and
+        masses never agree.
         """
         state, overshoot = AggregateState(path.dates[0], masses), np.zeros_like(masses)
         flows, stocks = flows_at(state), path.dates[0][:, self.stocks]
@@ -127,7 +123,7 @@ class StoppingSteps:
                     pending += [(share / 2, halved + 1)] * 2
                     continue
                 if not agreed.all():
-                    doubt(ConvergenceError(UNSETTLED))
+                    unsettled()
                 done += share
                 exact, mean = self.centred(flows, masses, dt).damped_step(masses + overshoot, dt)
                 stopped += share * mean[..., None] * flows.dynamics.control[..., self.hazards]

@@ -49,6 +49,8 @@ def _largest_error(equilibrium: RecursiveEquilibrium, states: AggregateState) ->
     masses = np.concatenate([baseline.mass + share * (states.population - baseline.mass) for share in WAY])
     with np.errstate(all="ignore"):
         at = equilibrium.simulator.settled(AggregateState(exogenous, masses))
+        if not np.isfinite(at.population).all():
+            return np.inf
         errors = np.sqrt(np.mean(euler_errors(equilibrium, at, np.random.default_rng(0))[0] ** 2, 1)).ravel()
         if equilibrium.temporary.variables.count:
             errors = np.append(errors, np.abs(condition_errors(equilibrium, at)))

@@ -19,8 +19,8 @@ from mfgsolve.support.errors import ConvergenceError
 #: limit, leaves about the gap between the two courses. So a path stands at once only if that is below this share of a
 #: result's move.
 FIRST_ORDER = 0.05
-#: Otherwise the error that two extrapolations show must be below this share. From one halving to the next, their gap is
-#: taken to fall by a factor between these.
+#: Otherwise the error that two extrapolations show must be below this share. With each halving it is taken to fall as
+#: the gap between the courses did, by a factor between these.
 WANTED, FALLS = 0.05, (0.25, 0.7)
 #: A result may change by this share of its level in any case.
 NEGLIGIBLE = 1e-5
@@ -29,7 +29,7 @@ PIECES, GROWING = (2, 4), 1.4
 
 
 class Gap(NamedTuple):
-    """The largest gap between two answers, as a `share` of the move in a result, and its `date`."""
+    """The largest gap or error, as a `share` of the move in a result, and its `date`."""
 
     share: float
     name: str
@@ -50,20 +50,33 @@ def _limit(moves: list[Named]) -> Named:
     return {name: richardson([each[name] for each in moves]) for name in moves[0]}
 
 
-def _largest_gap(found: Foreseen, first: Named, second: Named, allowed: float) -> Gap:
-    """Return that between two sets of moves, less what the grids' gap at rest explains."""
+def _first_order(moves: list[Named]) -> Named:
+    return {name: np.abs(moves[-1][name] - moves[0][name]) for name in moves[0]}
+
+
+def _errors(coarser: list[Named], finer: list[Named]) -> Named:
+    """Return the errors of the finer limit, as the sum of a geometric series of further changes."""
+    found = {}
+    for name, limit in _limit(finer).items():
+        fall = np.clip(_first_order(finer)[name] / (_first_order(coarser)[name] + 1e-300), *FALLS)
+        found[name] = np.abs(limit - _limit(coarser)[name]) * fall / (1 - fall)
+    return found
+
+
+def _largest_gap(found: Foreseen, gaps: Named, limit: Named, allowed: float) -> Gap:
+    """Return the largest of some gaps in the moves `limit`, less what the grids' gap at rest explains."""
     stage, worst = found.courses[0].stages[-1], Gap(0.0, "", 0)
     rough, end = (_at_rest(stage, each.end) for each in found.courses)
     origin = _at_rest(*found.origins[-1])
     # Other results may be small differences of these, whose errors extrapolation removes all the same.
     names = [each.name for each in stage.primitives.solved] or list(end)
     for name in (*names, *counting_stops(stage, found.courses[0].end)):
-        level, moves = np.abs(end[name]) + stage.primitives.rho, np.abs(second[name])
+        level, moves = np.abs(end[name]) + stage.primitives.rho, np.abs(limit[name])
         largest = max(moves.max(), np.abs(end[name] - origin[name]).max())
         # One vast move, such as a lump of stops, must not hide the errors at other dates.
         size = np.minimum(largest, level + moves)
         room = NEGLIGIBLE * level + 2 * np.abs(end[name] - rough[name]).max()
-        shares = (np.abs(second[name] - first[name]) / (size + room / allowed)).max(-1)
+        shares = (gaps[name] / (size + room / allowed)).max(-1)
         worst = max(worst, Gap(float(shares.max()), name, int(shares.argmax())))
     return worst
 
@@ -71,25 +84,21 @@ def _largest_gap(found: Foreseen, first: Named, second: Named, allowed: float) -
 def settled(solve: Callable[[int], Foreseen], dt: float) -> Foreseen:
     """Return the path that `solve` gives with enough pieces in each step `dt`, or refuse it."""
     found = solve(1)
-    moves = _moves(found)
-    gap = _largest_gap(found, moves[0], moves[-1], FIRST_ORDER)
-    if gap.share < FIRST_ORDER:
+    finer = _moves(found)
+    if _largest_gap(found, _first_order(finer), finer[-1], FIRST_ORDER).share < FIRST_ORDER:
         return found
-    finer, earlier = _limit(moves), 0.0
     for pieces in PIECES:
         found = solve(pieces)
-        coarser, finer = finer, _limit(_moves(found))
-        gap = _largest_gap(found, coarser, finer, WANTED)
-        fall = np.clip(gap.share / earlier if earlier else 1, *FALLS)
-        if gap.share * fall / (1 - fall) < WANTED:
+        coarser, finer = finer, _moves(found)
+        gap = _largest_gap(found, _errors(coarser, finer), _limit(finer), WANTED)
+        if gap.share < WANTED:
             return found
-        if np.abs(finer[gap.name]).max() > GROWING * np.abs(coarser[gap.name]).max():
+        if np.abs(finer[-1][gap.name]).max() > GROWING * np.abs(coarser[-1][gap.name]).max():
             break
-        earlier = gap.share
     message = (
-        f"The path depends on dt={dt:g}: even with {pieces} steps in each, halving them changes {gap.name} at "
-        f"t={dt * gap.date:g} by {gap.share:.0%} of its move. Lower dt, or spread the change over more time. A "
-        "price that clears a market has no finite answer to a jump that is foreseen."
+        f"The path depends on dt={dt:g}: even with {pieces} steps in each, {gap.name} at t={dt * gap.date:g} may be "
+        f"off by {gap.share:.0%} of its move. Lower dt, or spread the change over more time. A price that clears a "
+        "market has no finite answer to a jump that is foreseen."
     )
     doubt(ConvergenceError(message))
     return found

@@ -51,7 +51,7 @@ FAR = 3.4
 PRECISION = 0.01
 #: The estimated relative error up to which the expansion is reliable, and the relative shift that counts as none.
 RELIABLE, NO_SHIFT = 0.05, 1e-5
-#: With two controlled states, the effects on two grids may differ by this share.
+#: The effects on two grids may differ by this share.
 ERRATIC = 0.25
 #: A jump is too large for an expansion once it changes marginal values by this share.
 LARGE = 0.1
@@ -248,7 +248,7 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     # Halving the steps in time and state together halves the error.
     finer = Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2)
     rough, fine = coarse.results(), finer.results()
-    if cause := (finer.unlike(coarse) if len(compiled.structure.controlled) > 1 else "") or coarse.doubt():
+    if cause := coarse.doubt() or finer.unlike(coarse):
         advice = "Trust it for smaller shocks only" if primitives.stops else "Use solve for this economy"
         doubt(ConvergenceError(f"The first-order effect of risk is unreliable, as {cause}. {advice}."))
     results = {name: 2 * fine[name] - rough[name] for name in fine}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.dynamics.starts import Start, starting_state
+from mfgsolve.classical.dynamics.starts import Balances, Start, starting_state
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.krusell_smith.forecasting_agents import ForecastingAgents
 from mfgsolve.classical.krusell_smith.laws_of_motion import LAWS
@@ -16,9 +16,14 @@ from mfgsolve.equations.queries import Labels, Levels, Table, exogenous_values, 
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.grids.forecasts import DenHaan
 from mfgsolve.grids.paths import Path
+from mfgsolve.grids.reader import require_on_grid
 from mfgsolve.support import validation as check
-from mfgsolve.support.errors import ParameterError
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ExtrapolationWarning, ParameterError
 from mfgsolve.support.runtime import solver_settings
+
+#: A state may be so many times as far from the centre as the ends of the grid of aggregate states are.
+FARTHEST = 1.5
 
 
 class KrusellSmithSolution:
@@ -32,17 +37,26 @@ class KrusellSmithSolution:
         self._primitives, self.economy = self._compiled.primitives, self._compiled.primitives.economy
 
     def _start(self, level: ForecastingAgents, distribution: Start) -> np.ndarray:
-        return starting_state(
-            self._primitives, level.grid, distribution, level.rest.mass, level.rest.exogenous, "distribution"
-        )[0]
+        rest = level.rest
+        mass = starting_state(self._primitives, level.grid, distribution, rest.mass, rest.exogenous, "distribution")[0]
+        return Balances(self._compiled, rest.snapshot).required(rest.exogenous, mass, "distribution")
+
+    def _at(self, level: ForecastingAgents, z: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """Return the control [aggregate state, node, control], unless those states are far from the algorithm's."""
+        states = level.scaled(z, masses)
+        for name, distance in zip((self._primitives.moving[0], "the distribution"), np.split(np.abs(states), [1], 1)):
+            if distance.max() > FARTHEST:
+                message = f"{name} is {distance.max():.1f} times as far from rest as the algorithm's grid reaches."
+                doubt(ParameterError(f"{message} Give the shock a larger width."), ExtrapolationWarning)
+        return level.at(states).control
 
     def policy(self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None) -> np.ndarray:
         """Return the control, as `Solution.policy` does. The default distribution is the stationary one."""
         points, index, shape = state_points(self._primitives, x, state)
+        require_on_grid(self._primitives, self._levels[0].grid, points)
         z = exogenous_values(self._primitives, z)
         coarse, fine = (
-            level.grid.interpolation(points, index)
-            @ level.at(level.scaled(z, self._start(level, distribution)[None])).control[0]
+            level.grid.interpolation(points, index) @ self._at(level, z, self._start(level, distribution)[None])[0]
             for level in self._levels
         )
         return (2 * fine - coarse).reshape(shape if fine.size == len(points) else (*shape, -1))[()]
@@ -58,7 +72,7 @@ class KrusellSmithSolution:
             agent = self._compiled.agents(
                 level.grid, exogenous, self._compiled.prices(exogenous, masses @ level.integrands)
             )
-            results = self._compiled.results(agent, masses, level.at(level.scaled(exogenous[:, 0], masses)).control)
+            results = self._compiled.results(agent, masses, self._at(level, exogenous[:, 0], masses))
             parts.append((grid.gather(masses, level.grid), results))
         masses = np.maximum(2 * parts[1][0] - parts[0][0], 0)
         results = {name: 2 * parts[1][1][name] - value for name, value in parts[0][1].items()}

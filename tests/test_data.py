@@ -122,6 +122,7 @@ def test_what_is_ambiguous_is_refused_with_its_cause(table, message):
         ({"date": ["2005H2", "2006H1", "2006H2"]}, "2005-07", 0.5),
         ({"date": pd.date_range("2000-06-30", periods=3, freq="6ME")}, "2000-01", 0.5),
         ({"date": pd.period_range("2005Q1", periods=3, freq="Q-JUN")}, "2005Q1", 0.25),
+        ({"date": pd.period_range("2005-04", periods=3, freq="6M")}, "2005-04", 0.5),
         ({"year": [2001, 2001, 2002], "qtr": [3, 4, 1]}, "2001Q3", 0.25),
         ({"Year": [2001, 2001, 2002], "Period": ["M11", "M12", "M01"]}, "2001-11", 1 / 12),
         ({"Dates": [1970.75, 1970.25, 1970.0]}, "1970Q1", 0.25),

@@ -181,9 +181,10 @@ def _from_periods(periods: pd.PeriodIndex) -> Dates:
     first, last = (periods.asfreq("M", side) for side in ("start", "end"))
     if isinstance(periods.freq, pd.offsets.Day | pd.offsets.Week):
         return _stamped(last.year.to_numpy(), last.month.to_numpy())
-    anchor = getattr(periods.freq, "startingMonth", getattr(periods.freq, "month", last[0].month))
     months = (last[0] - first[0]).n + 1
-    return Dates((12 * last.year + last.month).to_numpy(), months, anchor if months > 1 else 12)
+    # Quarters and years say when a year ends. Runs of months follow the calendar if they fit it.
+    anchor = getattr(periods.freq, "startingMonth", getattr(periods.freq, "month", last[0].month % months or 12))
+    return Dates((12 * last.year + last.month).to_numpy(), months, anchor)
 
 
 def read_dates(name: str, values: Sequence[object]) -> Dates:

@@ -32,7 +32,7 @@ from mfgsolve.support.runtime import solver_settings
 from mfgsolve.verification.domain import require_inside
 
 #: The histories that are drawn, in pairs with opposite errors.
-DRAWS = 256
+DRAWS = 128
 
 
 def regime_odds(dates: Sequence[Date]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

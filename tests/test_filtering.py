@@ -215,7 +215,8 @@ def test_a_family_of_solutions_gives_the_linear_posterior(tmp_path):
     ranges, data = {"sigma": (0.01, 0.04), "eta": (0.2, 2.0)}, quarters(_series(3, 30), "z")
     family = mfg.solve(Signals(), parameters=ranges, verbose=False)
     options = {"draws": 0, "starts": 1, "verbose": False}
-    ours, linear = (mfg.estimate(model, data, {"z": "z"}, ranges, **options) for model in (family, family.economy))
+    ours = mfg.estimate(family, data, {"z": "z"}, ranges, **options)
+    linear = doubted(lambda: mfg.estimate(family.economy, data, {"z": "z"}, ranges, **options), "nothing of floors")
     assert ours.mode == pytest.approx(linear.mode, rel=0.05)
     assert ours.log_marginal_likelihood == pytest.approx(linear.log_marginal_likelihood, abs=0.05)
     assert ours.responses("z", "w", 1)["mode"].to_numpy() == pytest.approx(np.exp(-ours.mode["eta"] * np.arange(5) / 4))

@@ -181,6 +181,9 @@ def test_a_linear_forecast_does_not_pass_a_floor_that_its_series_have():
     with pytest.raises(mfg.ParameterError, match=r"in 1961Q2 .* floor"):
         history.forecast(4)
     assert mfg.log_likelihood(Floored(), -data, {"i": "z"}) == pytest.approx(mfg.log_likelihood(KS, -data, {"i": "z"}))
+    with pytest.warns(UserWarning, match=r"\['i'\] may reach a floor"):
+        unobserved = mfg.smooth(Floored(), -data, {"i": "z"}).mean
+    assert list(unobserved.columns[unobserved.isna().any()]) == ["i"]
 
 
 def test_no_series_is_dropped_for_a_tiny_error():

@@ -6,6 +6,7 @@ test is whether results change when nodes are added beyond it, with all others k
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -50,8 +51,11 @@ def _lengthened(
     kind, state, earlier = len(pilot.grid.axes) - 1, compiled.primitives.states[axis], np.inf
     for left in reversed(range(LENGTHENINGS[kind] + 1)):
         grid = make_grid(compiled, _longer(pilot.grid, axis, side), pilot.grid.edges)
+        # Stops are smoothed by the span of a grid, and only the tail may differ in the test.
+        alike = copy.copy(grid)
+        alike.spans = pilot.grid.spans
         with np.errstate(all="ignore"):
-            long = is_defined(compiled, pilot, grid) and respond(compiled, grid, pilot.exogenous, pilot.prices)
+            long = is_defined(compiled, pilot, grid) and respond(compiled, alike, pilot.exogenous, pilot.prices)
         if not long:
             return pilot, 0.0  # the economy itself ends not far beyond
         change, name = _change(compiled, pilot, long)

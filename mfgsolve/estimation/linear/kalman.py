@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from mfgsolve.estimation.smoothed import Smoothed
 from mfgsolve.grids.distribution import Distribution
 from mfgsolve.support import validation as check
 from mfgsolve.support.doubts import doubt
-from mfgsolve.support.errors import ConvergenceError, EconomyError, ParameterError
+from mfgsolve.support.errors import ConvergenceError, EconomyError, ParameterError, warn_user
 
 #: A change in the masses is held in so many shapes for each source of noise.
 SHAPES = 16
@@ -77,18 +77,22 @@ def _statsmodels(space: StateSpace, deviations: np.ndarray, errors: np.ndarray) 
 
 
 class Solved(NamedTuple):
-    """A linear solution. The differences that decide its kinks have their levels at rest, and their kernels."""
+    """A linear solution. `kinks` gives, for some results, the differences that decide the kinks behind them."""
 
     model: LinearModel
     kernels: Kernels
-    kinks: Measured
+    kinks: Callable[[tuple[str, ...]], Measured]
 
 
-def solved_at(family: LinearFamily, values: Values, sample: Sample) -> Solved:
-    """Return the solution at some values, with the kinks on which a sample's series depend."""
+def solved_at(family: LinearFamily, values: Values) -> Solved:
+    """Return the solution at some values."""
     model, kernels = family.solve(values)
-    rest, slopes = family.switches(tuple(each.result for each in sample.observed.values()), values, model)
-    return Solved(model, kernels, Measured(rest, kernels.inputs @ slopes.T))
+
+    def kinks(names: tuple[str, ...]) -> Measured:
+        rest, slopes = family.switches(names, values, model)
+        return Measured(rest, kernels.inputs @ slopes.T)
+
+    return Solved(model, kernels, kinks)
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -98,10 +102,13 @@ def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def floors_reached(
-    data: Solved, shown: Solved, on: np.ndarray | float, sample: Sample, errors: np.ndarray
+    data: Solved, shown: Solved, on: np.ndarray | float, sample: Sample, errors: np.ndarray, names: Sequence[str] = ()
 ) -> list[str]:
-    """Describe where one solution's history takes another to a kink. `on` says which sources of noise act in that."""
-    kinks, count = shown.kinks, len(sample.observed)
+    """Describe where one solution's history takes another to a kink. `on` says which sources of noise act in that.
+
+    Kinks count in the prices, the conditions, and the results of these `names`, by default the observed ones.
+    """
+    kinks, count = shown.kinks(tuple(names or (each.result for each in sample.observed.values()))), len(errors)
     if not np.any(on * kinks.kernels):
         return []
     series = measured(data.model, data.kernels, sample)
@@ -140,7 +147,7 @@ class LinearFilter(Filter):
         return smoother.loglike() - scaling
 
     def log_likelihood(self, values: Values) -> LogLikelihood:
-        solved, errors = solved_at(self.family, self.own(values), self.sample), self.errors(values)
+        solved, errors = solved_at(self.family, self.own(values)), self.errors(values)
         density = self._density(solved.model, solved.kernels, errors)
         doubts = floors_reached(solved, solved, 1.0, self.sample, errors)
         for message in doubts:
@@ -157,7 +164,7 @@ class LinearFilter(Filter):
         return np.where(np.isnan(found), -np.inf, found)
 
     def doubts(self, values: Values) -> list[str]:
-        solved = solved_at(self.family, self.own(values), self.sample)
+        solved = solved_at(self.family, self.own(values))
         return floors_reached(solved, solved, 1.0, self.sample, self.errors(values))
 
     def moments(self, values: Values, lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +174,7 @@ class LinearFilter(Filter):
         return series.offsets, covariances
 
     def smooth(self, values: Values) -> Smoothed:
-        solved, errors = solved_at(self.family, self.own(values), self.sample), self.errors(values)
+        solved, errors = solved_at(self.family, self.own(values)), self.errors(values)
         self._density(solved.model, solved.kernels, errors)
         fix = "it has no aggregate risk, so its history is its stationary equilibrium; give a shock a volatility"
         check.require(solved.kernels.impulses, "model", type(self.economy).__name__, fix)
@@ -232,10 +239,22 @@ class LinearHistory:
         states = np.split(self._states[1], np.cumsum([len(each.motion) for each in self.blocks]), 1)
         return [state @ block.reads[outputs].T for state, block in zip(states, self.blocks)]
 
+    def _through_a_kink(self) -> list[str]:
+        """Return the results that are not observed and reach a kink of their own. Any other kink is refused."""
+        reached = functools.partial(floors_reached, self.solved[0], self.solved[-1], self.on, self.sample, self.errors)
+        names = list(self.model.places)
+        if not reached(names):
+            return []
+        for message in reached():
+            doubt(ParameterError(message))
+            return []
+        wrong = [name for name in names if reached([name])]
+        warn_user(f"{wrong} may reach a floor or another kink, so their history is NaN. Give a Solution.", UserWarning)
+        return wrong
+
     def smoothed(self) -> Smoothed:
         """Return the result."""
-        for message in floors_reached(self.solved[0], self.solved[-1], self.on, self.sample, self.errors):
-            doubt(ParameterError(message))
+        wrong = self._through_a_kink()
         (space, mean, covariance), places = self._states, list(self.model.places.values())
         reads = np.hstack([each.reads[self.results][places] for each in self.blocks])
 
@@ -244,9 +263,11 @@ class LinearHistory:
             return rest + mean @ rows.T, np.sqrt(np.maximum(np.sum(rows @ covariance * rows, -1), 0))
 
         fitted = read(space.design[len(self.errors) :], self.offsets[1])
-        return Smoothed(
-            self.economy, self.sample, list(self.model.places), read(reads, self.kernels.levels[places]), fitted, self
+        names = list(self.model.places)
+        means, stds = (
+            np.where(np.isin(names, wrong), np.nan, each) for each in read(reads, self.kernels.levels[places])
         )
+        return Smoothed(self.economy, self.sample, names, (means, stds), fitted, self)
 
     def distribution(self, date: int) -> Distribution:
         """Return the masses. The few that a first-order change takes below zero are zero."""
@@ -282,7 +303,7 @@ class LinearHistory:
             check.require(isinstance(model, Economy), "model", type(model).__name__, "give an Economy, as smooth had")
             family = LinearFamily(model, [])
             family.base = LinearModel(family.formulas, family.rest, rates=first[0].rates)
-            solved = solved_at(family, {}, self.sample)
+            solved = solved_at(family, {})
             fix = f"give an economy with the same sources of noise, {first[1].impulses}"
             check.require(solved[1].impulses == first[1].impulses, "model", type(model).__name__, fix)
         return LinearHistory(

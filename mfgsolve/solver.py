@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
+from mfgsolve.modes.basis import Basis
+from mfgsolve.modes.layout import modal_parts
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.saving.description import describe
 from mfgsolve.saving.formats import LAYOUTS
@@ -35,6 +38,7 @@ from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.request import Request, checked_request
 from mfgsolve.training.run import Run, is_chief, options_of
 from mfgsolve.trial.aggregate_variables import NO_VARIABLES
+from mfgsolve.trial.function import Discretisation
 from mfgsolve.trial.layout import Layout
 from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.verification.accuracy import UNDEFINED, assess
@@ -62,9 +66,14 @@ class Attempt(NamedTuple):
 
     @property
     def shortfall(self) -> float:
-        """The largest ratio of a failing check to its limit. It is infinite if one has no value or training strayed."""
-        ratios = [each.value / each.tolerance if each.tolerance else np.inf for each in self.accuracy.failures]
-        return np.inf if self.strayed or np.isnan(ratios).any() else max(ratios, default=0.0)
+        """That of the verdict, or infinite if training strayed."""
+        return np.inf if self.strayed else _shortfall(self.accuracy)
+
+
+def _shortfall(accuracy: Accuracy) -> float:
+    """Return the largest ratio of a failing check to its limit. It is infinite if one has no value."""
+    ratios = [each.value / each.tolerance if each.tolerance else np.inf for each in accuracy.failures]
+    return np.inf if np.isnan(ratios).any() else max(ratios, default=0.0)
 
 
 @solver_settings
@@ -161,14 +170,18 @@ def solve(
     compiled = check_primitives(middle, list(ranges))
     require_followed(middle, ranges)
     layout = LAYOUTS[start.model.equilibrium.design.layout if start else version_at(checkpoint)]
-    request, equations = checked_request(compiled, chosen, layout.narrows), fingerprint(compiled)
+    usual = str(start.model.network.form) if start else "modes"
+    request, equations = checked_request(compiled, chosen, layout, usual), fingerprint(compiled)
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
     grids = (request.approximation.nodes(), request.resolution)
     yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, layout.recipe)
+    with warnings.catch_warnings(action="ignore"):
+        request = checked_request(compiled, chosen, layout, usual, yardstick.baseline)
+        last_resort = checked_request(compiled, chosen, Layout(), "corrected") if request.open else None
     best = attempt = _attempt(yardstick, request, layout, start, saved, verbose)
     while not attempt.accuracy.passed and (
-        retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)
+        retry := next_request(request, last_resort, yardstick.baseline, attempt.accuracy, attempt.strayed)
     ):
         request, remedy = retry
         announce(attempt.accuracy, remedy, verbose and is_chief(request.strategy))
@@ -211,22 +224,32 @@ def _checkpoint(
 
 
 def _untrained(
-    yardstick: Yardstick, request: Request, layout: Layout, warm: bool
-) -> tuple[RecursiveEquilibrium, LinearGuess | None]:
-    """Return networks that are sized for the economy, and the linear equilibrium if they should start from it."""
+    yardstick: Yardstick, request: Request, layout: Layout, start: Solution | None
+) -> tuple[RecursiveEquilibrium, LinearGuess | Basis | None]:
+    """Return networks that are sized for the economy, and the guess from which they start."""
     baseline, approximation, network = yardstick.baseline, request.approximation, request.network
     fitted = approximation.fit(baseline)
     representation = approximation.bind(baseline, fitted)
-    needed = baseline.primitives.jumping or not (baseline.grid.axes or "linear" in baseline.arrays)
-    useful = baseline.grid.axes and representation.size <= SHORT_CODE and network.form == "corrected" and not warm
-    linear = LinearGuess(representation) if needed or useful else None
-    parts = layout.parts(baseline, network, baseline.arrays.get("linear", linear.unknowns[..., -1] if linear else None))
+    parts: Discretisation
+    linear: LinearGuess | None
+    guess: LinearGuess | Basis | None
+    if network.form == "modes":
+        linear = LinearGuess(representation)
+        count = start.model.network.layout["outputs"] if start else 0
+        parts, guess = modal_parts(baseline, linear, count, request.more_modes)
+    else:
+        needed = baseline.primitives.jumping or not (baseline.grid.axes or "linear" in baseline.arrays)
+        useful = baseline.grid.axes and representation.size <= SHORT_CODE and network.form == "corrected" and not start
+        linear = guess = LinearGuess(representation) if needed or useful else None
+        parts = layout.parts(
+            baseline, network, baseline.arrays.get("linear", linear.unknowns[..., -1] if linear else None)
+        )
     variables = NO_VARIABLES
     if linear and baseline.primitives.jumping:
         largest = np.abs(yardstick.large.moves).max((0, 1)) if yardstick.large else 0.0
-        variables = linear.variable_parts(parts.form.scales, largest, layout.kinks)
+        variables = linear.variable_parts(parts.scales, largest, layout.kinks)
     design = Design(fitted, parts, variables, layout.number)
-    return RecursiveEquilibrium(baseline, approximation, design, network, request.seed), linear
+    return RecursiveEquilibrium(baseline, approximation, design, network, request.seed), guess
 
 
 def _attempt(
@@ -239,23 +262,26 @@ def _attempt(
     again: bool = False,
 ) -> Attempt:
     """Train and check, for further rounds too if the first falls short."""
-    equilibrium, linear = _untrained(yardstick, request, layout, start is not None)
-    run = Run(equilibrium, request.sampler, request.optimizer, request.training, request.seed, request.strategy, linear)
+    equilibrium, guess = _untrained(yardstick, request, layout, start)
+    run = Run(equilibrium, request.sampler, request.optimizer, request.training, request.seed, request.strategy, guess)
     lookout = Lookout(equilibrium, active=request.ours and not again)
     callbacks = [*request.callbacks, lookout]
 
     def verdict() -> Accuracy:
         return assess(equilibrium, yardstick, run.reusable())
 
-    history = run.train(start.model.equilibrium.weights() if start else None, saved, callbacks, verbose, again)
+    history = run.train(start.model.equilibrium if start else None, saved, callbacks, verbose, again)
     if lookout.strayed:
         strayed = Check("strayed", "Distance from the stationary solution", lookout.distance, FAR, where="rest")
         return Attempt(equilibrium, history, Accuracy((strayed,)), True)
     accuracy = verdict()
-    while not accuracy.passed and run.can_go_on():
+    gaining = True
+    while not accuracy.passed and gaining and run.can_go_on():
         announce(accuracy, "Training goes on for another round.", verbose and run.chief)
         history = run.go_on(callbacks)
-        accuracy = verdict()
+        before, accuracy = _shortfall(accuracy), verdict()
+        # Errors that the modes cannot hold stay, however long the network trains.
+        gaining = request.network.form != "modes" or _shortfall(accuracy) < GAIN * before
     if accuracy.passed and not run.supervisor.diverged:
         return _polished(Attempt(equilibrium, history, accuracy, False), run, yardstick, callbacks, verbose)
     if run.supervisor.diverged:

@@ -43,6 +43,7 @@ def stationary(economy):
 def untrained(economy, approximation=None, network=None):
     baseline, approximation = stationary(economy)[1], approximation or mfg.DiscreteState()
     network = network or mfg.MLP((6, 6))
+    network = network.adapted(network.form or "corrected")
     design = Design(approximation.fit(baseline), Layout().parts(baseline, network, None), NO_VARIABLES, Layout.number)
     return RecursiveEquilibrium(baseline, approximation, design, network)
 

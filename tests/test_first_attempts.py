@@ -44,7 +44,7 @@ def test_a_run_that_strays_is_stopped_and_restarted_with_shorter_steps():
         Accuracy((Check("residual", "", 1.0, 0.0),)),
     )
     assert (
-        next_request(request, equilibrium.baseline, failure, True)[0].optimizer.longest_step
+        next_request(request, None, equilibrium.baseline, failure, True)[0].optimizer.longest_step
         < request.optimizer.longest_step
     )
 
@@ -52,14 +52,12 @@ def test_a_run_that_strays_is_stopped_and_restarted_with_shorter_steps():
 def test_a_near_miss_gets_a_larger_network_once_and_only_by_default():
     baseline, failure = stationary(mfg.KrusellSmith())[1], Accuracy((Check("residual", "", 1.0, 0.0),))
     first = checked_request(baseline.compiled, {"seed": 0})
-    second, remedy = next_request(first, baseline, failure, False)
-    assert "wider network and more moments" in remedy
+    second, remedy = next_request(first, None, baseline, failure, False)
+    assert "wider network and more modes and more moments" in remedy and second.more_modes > first.more_modes
     assert second.network.widths > first.network.widths and second.approximation.features > first.approximation.features
-    assert next_request(second, baseline, failure, False) is None
-    assert (
-        next_request(checked_request(baseline.compiled, {"seed": 0, "network": "mlp"}), baseline, failure, False)
-        is None
-    )
+    assert next_request(second, None, baseline, failure, False) is None
+    named = checked_request(baseline.compiled, {"seed": 0, "network": "mlp"})
+    assert next_request(named, None, baseline, failure, False) is None
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from mfgsolve.master_equation import hazards, stopping_steps
 from mfgsolve.master_equation.resting import held_rest
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.training.objective import Objective
-from mfgsolve.training.steps import CompiledSteps
+from mfgsolve.training.steps import CompiledSteps, PointSteps
 from mfgsolve.trial.boundary import Smooth
 from mfgsolve.trial.features import Point, Softened
 from mfgsolve.trial.resting_stops import obstacles
@@ -369,7 +369,10 @@ def test_a_state_that_a_stop_keeps_has_no_kink_at_the_end_of_its_range():
 @pytest.mark.slow
 def test_a_row_does_not_grow_when_a_step_makes_its_agent_stop(menu):
     equilibrium = menu.model.equilibrium
-    steps, centre = CompiledSteps(Objective(equilibrium.temporary, mfg.Training())), equilibrium.baseline.centre
+    steps, centre = (
+        CompiledSteps(PointSteps(Objective(equilibrium.temporary, mfg.Training()))),
+        equilibrium.baseline.centre,
+    )
     x = np.append(np.linspace(-0.06, 0.06, 15), menu.thresholds()["threshold"].iloc[-1] - 1e-6)[None, :, None]
     batch = Batch(centre[None, None], equilibrium.baseline.mass[None, :, None], x, np.ones_like(x))
     stencil = steps.at(batch)[0]

@@ -36,7 +36,7 @@ def test_format_1_opens_whole(saved):
     assert consumption_gap(saved, KS) < 5e-4
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_gives_the_policy_that_it_was_saved_with_and_saves_again(tmp_path, version):
     known = json.loads((DATA / "policies.json").read_text())[str(version)]
     mfg.load(DATA / f"solution-format-{version}.keras").save(tmp_path / "again.keras")

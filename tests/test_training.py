@@ -13,6 +13,7 @@ from mfgsolve.equations.compilation import using
 from mfgsolve.master_equation.residual import master_equation
 from mfgsolve.master_equation.stencil import Batch, build_stencil
 from mfgsolve.training.jacobian import Jacobian, Outer, factors
+from mfgsolve.training.model import handover
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.rounds import Rounds
@@ -319,7 +320,7 @@ def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess(monkey
     training = mfg.Training(states=2, points=4, handover_steps=10)
     model = Run(equilibrium, mfg.Sampler(), keras.optimizers.Adam(), training, 0).model
     *parts, guess = map(tf.constant, model.schedule.arrays(0, 0))
-    weights, objective = model.graphs.weights().main, model.objective
+    weights, objective = model.graphs.weights().main, model.schedule.pure.objective
     stencil, rng = objective.stencil(Batch(*parts)), np.random.default_rng(0)
     direction = [rng.normal(size=w.shape) for w in weights]
 
@@ -337,7 +338,6 @@ def test_adams_gradient_is_the_slope_of_the_exact_loss_and_the_held_guess(monkey
 
 
 def test_the_guess_fades_and_then_leaves_the_loss():
-    temporary = untrained(LinearQuadratic()).temporary
-    held = Objective(temporary, mfg.Training(handover_steps=100)).hold(tf.constant([0, 50, 100, 10**6]))
+    held = handover(tf.constant([0, 50, 100, 10**6]), 100)
     assert held.numpy() == pytest.approx([1, 0.01, 0, 0])
-    assert float(Objective(temporary, mfg.Training()).hold(tf.constant(0))) == 0
+    assert float(handover(tf.constant(0), 0)) == 0

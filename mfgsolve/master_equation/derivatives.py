@@ -12,7 +12,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from mfgsolve.equations.tensors import own
-from mfgsolve.trial.function import Inputs, TrialFunction
+from mfgsolve.trial.function import Inputs, Unknowns
 
 #: The step of central differences along curves through the aggregate state.
 STEP = 3e-3
@@ -54,14 +54,14 @@ class Jet(NamedTuple):
     second: tf.Tensor
 
 
-def stacked(trial: TrialFunction, inputs: Inputs) -> list[tf.Tensor]:
+def stacked(trial: Unknowns, inputs: Inputs) -> list[tf.Tensor]:
     """Evaluate the unknowns on inputs that have a further first axis, and their full shape."""
     copies, states, points = inputs.x.shape[:3]
     tables = trial(Inputs(*(tf.reshape(part, [copies * states, points, part.shape[-1]]) for part in inputs)))
     return [tf.reshape(table, [copies, states, points, trial.states]) for table in tables]
 
 
-def by_tape(trial: TrialFunction, curves: Curves, indicator: tf.Tensor) -> Jet:
+def by_tape(trial: Unknowns, curves: Curves, indicator: tf.Tensor) -> Jet:
     """Return exact derivatives, by nested gradient tapes."""
     t = tf.zeros([curves.first.x.shape[0], *indicator.shape[:2], 1], tf.float64)
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as outer:
@@ -75,9 +75,7 @@ def by_tape(trial: TrialFunction, curves: Curves, indicator: tf.Tensor) -> Jet:
     return Jet([table[0] for table in tables], tf.concat(first, -1), tf.concat(second, -1))
 
 
-def by_differences(
-    trial: TrialFunction, curves: Curves, indicator: tf.Tensor, steps: tf.Tensor, curved: list[bool]
-) -> Jet:
+def by_differences(trial: Unknowns, curves: Curves, indicator: tf.Tensor, steps: tf.Tensor, curved: list[bool]) -> Jet:
     """Return derivatives by differences, with `steps` [curve, ..., 1]; only `curved` curves get a second derivative.
 
     Each is then a weighted sum of plain evaluations of the network, whose gradients in the weights are cheap.

@@ -19,7 +19,7 @@ from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 from mfgsolve.networks.base import Network
 from mfgsolve.support.memory import pieces
 from mfgsolve.trial.aggregate_variables import AggregateVariables, VariableParts
-from mfgsolve.trial.function import Inputs, TrialFunction, TrialParts
+from mfgsolve.trial.function import Discretisation, Inputs
 
 
 class Reading(NamedTuple):
@@ -43,7 +43,7 @@ class Design(NamedTuple):
     """All that is chosen before training: the approximation's arrays, the parts, and the number of their `Layout`."""
 
     approximation: Arrays
-    trial: TrialParts
+    trial: Discretisation
     variables: VariableParts
     layout: int
 
@@ -61,14 +61,14 @@ class RecursiveEquilibrium:
         self.representation = approximation.bind(baseline, design.approximation)
         size = self.representation.size
         variables = AggregateVariables(baseline, design.variables, size, seed)
-        self.trial = TrialFunction(baseline, design.trial, network, size, len(variables.kinked), seed)
+        self.trial = design.trial.unknowns(baseline, network, size, len(variables.kinked), seed)
         self.temporary = TemporaryEquilibrium(self.representation, self.trial, variables)
         self.simulator = Simulator(self.temporary)
         self._read, self._outcomes = on_arrays(self.reading), on_arrays(self._outcomes_graph)
         self._rests: dict[bytes, list[Rest]] = {}
 
     def _variables(self) -> list[keras.Variable]:
-        return [weight for network in self.temporary.networks for weight in network.weights] + self.temporary.fixed
+        return [weight for part in self.temporary.networks + self.temporary.fixed for weight in part.weights]
 
     def weights(self) -> list[np.ndarray]:
         """Return the weights of all the networks."""

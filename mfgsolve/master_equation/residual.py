@@ -147,7 +147,7 @@ def _jet(temporary: TemporaryEquilibrium, stencil: Stencil, probes: int, exact: 
     steps += [zero + STEP] * (stencil.curves.first.x.shape[0] - axes)
     for d, state in enumerate(temporary.primitives.states):
         for kind, edge in ((state.lower, state.low), (state.upper, state.high)):
-            if kind == "limit" and trial.form.has_limits:
+            if kind == "limit" and trial.has_limits:
                 steps[d] = tf.minimum(steps[d], 1e-2 * tf.abs(x[..., d : d + 1] - edge) + 1e-9)
     curved = [d in temporary.structure.diffusing for d in range(axes)] + [False] * probes
     return by_differences(

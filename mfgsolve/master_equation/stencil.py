@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from mfgsolve.approximations.base import Representation
 from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.equations.tensors import neighbours, times
+from mfgsolve.grids.generator import Dynamics
 from mfgsolve.master_equation.conditions import Markets, build_markets, level_slopes, prices_at
 from mfgsolve.master_equation.derivatives import STEP, Curves, by_tape
 from mfgsolve.master_equation.stop_terms import Standing, haste, standing_of, wildness
@@ -27,6 +29,13 @@ class Batch(NamedTuple):
     population: np.ndarray
     x: np.ndarray
     indicator: np.ndarray
+
+
+def at_rest_first(batch: Batch, representation: Representation) -> Batch:
+    """Return a batch whose first aggregate state has been changed to the stationary one."""
+    baseline = representation.baseline
+    batch.exogenous[0], batch.population[:1] = baseline.centre, representation.represent(baseline.mass[None])
+    return batch
 
 
 class Pace(NamedTuple):
@@ -98,11 +107,29 @@ def build_stencil(
     The noise of finitely many agents has most of the curves, and little effect. `hold_luck` evaluates its term here,
     once, so that a step in pseudo-time takes it explicitly.
     """
+    state = temporary.settle(AggregateState(batch.exogenous, batch.population), _deciding(batch), policy)
+    members = temporary.members(state, _deciding(batch), policy)
+    return stencil_at(temporary, batch, state, members, probes, policy, pace=pace, hold_luck=hold_luck)
+
+
+def _deciding(batch: Batch) -> tf.Tensor:
+    return tf.concat([batch.x[:, :1], batch.indicator[:, :1]], -1)
+
+
+def stencil_at(
+    temporary: TemporaryEquilibrium,
+    batch: Batch,
+    state: Cleared,
+    members: Dynamics,
+    probes: Sequence[str] = (),
+    policy: Policy | None = None,
+    *,
+    pace: Pace = TRUE_PACE,
+    hold_luck: bool = False,
+) -> Stencil:
+    """Return the same, given the batch's prices and what the members of its populations do."""
     primitives, size = temporary.primitives, temporary.representation.size
     exogenous, population, x, indicator = batch
-    deciding = tf.concat([x[:, :1], indicator[:, :1]], -1)
-    state = temporary.settle(AggregateState(exogenous, population), deciding, policy)
-    members = temporary.members(state, deciding, policy)
     motion, drift, volatility = temporary.motion(state, members)
     agent = state.agents(x, indicator)
     base = Inputs(x, exogenous, state.code, temporary.trial.levels(agent, state.code))
@@ -144,7 +171,7 @@ def build_stencil(
         rates.append(tf.transpose(times(neighbours(values, exogenous[..., i : i + 1]), table), [0, 2, 1]))
         for value in tf.unstack(values):
             after = temporary.settle(
-                AggregateState(exogenous * (1 - units[i]) + value * units[i], population), deciding, policy
+                AggregateState(exogenous * (1 - units[i]) + value * units[i], population), _deciding(batch), policy
             )
             arrivals.append(
                 Inputs(x, after.exogenous, after.code, temporary.trial.levels(after.agents(x, indicator), after.code))

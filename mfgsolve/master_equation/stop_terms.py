@@ -17,7 +17,7 @@ from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.tensors import own, tanh
 from mfgsolve.master_equation.derivatives import Curves
-from mfgsolve.trial.function import Inputs, TrialFunction
+from mfgsolve.trial.function import Inputs, Unknowns
 
 #: The weight of the rows that hold the margins of those who have stopped, beside the typical rate of change, and
 #: that of the rows of those who should have.
@@ -93,7 +93,7 @@ def wildness(baseline: Baseline, code: tf.Tensor, drift: tf.Tensor) -> tf.Tensor
     return tf.reduce_max((code / USUAL_CODE) ** 2 + tf.abs(drift) / (USUAL_DRIFT * baseline.speed), -1, keepdims=True)
 
 
-def standing_of(trial: TrialFunction, curves: Curves, indicator: tf.Tensor, hastes: tf.Tensor | float) -> Standing:
+def standing_of(trial: Unknowns, curves: Curves, indicator: tf.Tensor, hastes: tf.Tensor | float) -> Standing:
     """Return that of the agents on some curves, of which the first run along their states."""
     assert trial.stops is not None
     margins, squares = _mine(trial.options(curves.base).margins, indicator), 0.0
@@ -110,7 +110,7 @@ def standing_of(trial: TrialFunction, curves: Curves, indicator: tf.Tensor, hast
 
 
 def with_stops(
-    trial: TrialFunction, agent: AgentState, inputs: Inputs, standing: Standing, residual: tf.Tensor
+    trial: Unknowns, agent: AgentState, inputs: Inputs, standing: Standing, residual: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Return the residual of agents who may stop, and their unknowns before the stops are built in."""
     primitives, zero = trial.baseline.primitives, tf.zeros_like(agent.indicator[..., :1])

@@ -22,7 +22,7 @@ from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.hazards import stop_columns
 from mfgsolve.trial.aggregate_variables import AggregateVariables
-from mfgsolve.trial.function import Inputs, TrialFunction
+from mfgsolve.trial.function import Inputs, Unknowns
 
 #: Gives the control from an agent's state and a code, in place of the first-order condition.
 Policy = Callable[[AgentState, tf.Tensor], tf.Tensor]
@@ -65,7 +65,7 @@ class TemporaryEquilibrium:
 
     TRACED = ("representation", "trial", "variables", "baseline", "primitives", "structure", "regimes")
 
-    def __init__(self, representation: Representation, trial: TrialFunction, variables: AggregateVariables) -> None:
+    def __init__(self, representation: Representation, trial: Unknowns, variables: AggregateVariables) -> None:
         self.representation, self.trial, self.variables = representation, trial, variables
         self.baseline = trial.baseline
         self.primitives, self.structure = self.baseline.primitives, self.baseline.structure
@@ -80,9 +80,9 @@ class TemporaryEquilibrium:
         ]
 
     @property
-    def fixed(self) -> list[keras.Variable]:
-        """The weights that training sets between its steps."""
-        return [] if self.variables.locator is None else self.variables.locator.weights
+    def fixed(self) -> list[keras.Model]:
+        """The parts whose weights training sets between its steps."""
+        return self.variables.fixed + self.trial.fixed
 
     def member_grid(self) -> Grid | None:
         """Return the grid whose nodes are a population's members, if they all see the same code."""
@@ -90,7 +90,7 @@ class TemporaryEquilibrium:
 
     def extended(self, code: tf.Tensor, passed: tf.Tensor, prices: tf.Tensor) -> tf.Tensor:
         """Return a code with all else that the network sees of the aggregate state."""
-        parts = [code] + [passed] * bool(self.variables.kinked) + [prices] * bool(self.trial.features.reads_prices)
+        parts = [code] + [passed] * bool(self.variables.kinked) + [prices] * bool(self.trial.reads_prices)
         return tf.concat([part + zero_column(*parts) for part in parts], -1) if parts[1:] else code
 
     def choose(
@@ -177,7 +177,7 @@ class TemporaryEquilibrium:
             return self.act(agents, self._member_codes(start, prices, deciding), self.member_grid(), policy)
 
         # Without limits or kinks the marginal values do not depend on prices, so the network runs once.
-        first = None if trial.has_levels or trial.features.reads_prices or policy else choice(start.prices)
+        first = None if trial.has_levels or trial.reads_prices or policy else choice(start.prices)
 
         def respond(prices: tf.Tensor) -> tf.Tensor:
             if first is None:
@@ -190,7 +190,7 @@ class TemporaryEquilibrium:
             self.primitives, self.structure.endogenous, state.exogenous, members, (start.prices, start.moments), respond
         )
         size = self.representation.size + len(self.variables.kinked)
-        code = tf.concat([start.code[..., :size], prices], -1) if trial.features.reads_prices else start.code
+        code = tf.concat([start.code[..., :size], prices], -1) if trial.reads_prices else start.code
         return start._replace(prices=prices, moments=moments, code=code)
 
     def members(self, state: Cleared, deciding: tf.Tensor | None = None, policy: Policy | None = None) -> Dynamics:

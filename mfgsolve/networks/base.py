@@ -17,7 +17,7 @@ OUTPUT_ACTIVATIONS = {"softplus": tf.nn.softplus, "elu+1": lambda h: tf.nn.elu(h
 
 
 class Network(keras.Model):
-    """A network from [own state, exogenous values, code of the distribution] to one output for each discrete state.
+    """A network of the exogenous values and the code of the distribution, and in some forms of the agent's states too.
 
     `solve` trains a copy, sized for the economy, and leaves the network that it was given alone.
 
@@ -28,8 +28,10 @@ class Network(keras.Model):
     embedding
         Widths of a network that the code passes through first; the last is the length of the embedding.
     form
-        "corrected" makes the network a correction to a guess, with the limits built in. "plain" makes it the unknown
-        itself, as in the paper, and leaves the limits to a penalty. Only a plain network has an output activation.
+        With "modes" it gives the coefficients of shapes that finite differences hold. In the other two it reads the
+        agent's states: "corrected" makes it a correction to a guess, with the limits built in, and "plain" makes it the
+        unknown itself, as in the paper, and leaves the limits to a penalty. Only a plain network has an output
+        activation. By default `solve` takes the first of these that serves the economy and the other options.
     output_activation
         "softplus", "elu+1" or "linear".
     power_law
@@ -56,9 +58,10 @@ class Network(keras.Model):
         check.choose("activation", activation, dict.fromkeys(("tanh", "sigmoid", "softplus", "silu", "swish", "gelu")))
         if output_activation is not None:
             check.choose("output_activation", output_activation, OUTPUT_ACTIVATIONS)
-            check.require(form != "corrected", "output_activation", output_activation, "give form='plain' with it")
-        self.form = form or ("plain" if output_activation else "corrected")
-        check.choose("form", self.form, dict.fromkeys(("corrected", "plain")))
+            check.require(form in (None, "plain"), "output_activation", output_activation, "give form='plain' with it")
+        if form is not None:
+            check.choose("form", form, dict.fromkeys(("modes", "corrected", "plain")))
+        self.form = form or ("plain" if output_activation else None)
         #: Whether it was left to the activation to imply a plain form.
         self.implied = form is None and output_activation is not None
         if power_law is not None:
@@ -120,9 +123,12 @@ class Network(keras.Model):
         config = {**self.get_config(), "name": None, "layout": read}
         return repr(config), tuple(tuple(weight.shape) for weight in self.weights)
 
-    def adapted(self, **layout: float) -> Self:
-        """Return an untrained copy with another layout."""
-        return type(self).from_config({**self.get_config(), "layout": layout})
+    def adapted(self, form: str | None = None, **layout: float) -> Self:
+        """Return an untrained copy with another layout, and perhaps another form."""
+        return type(self).from_config({**self._copied_config(), "form": form or self.form, "layout": layout})
+
+    def _copied_config(self) -> dict[str, Any]:
+        return self.get_config()
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import keras
 import tensorflow as tf
@@ -52,8 +52,8 @@ class Wrapped(Network):
             )
         return ""
 
-    def adapted(self, **layout: float) -> Self:
-        return type(self).from_config({**super().get_config(), "body": self._copy(), "layout": layout})
+    def _copied_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "body": self._copy()}
 
     def build(self, input_shape: Sequence[int | None]) -> None:
         super().build(input_shape)

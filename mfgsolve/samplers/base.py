@@ -87,6 +87,10 @@ class Sampler:
             return Batch(exogenous[:, None], population, x, np.eye(states)[state])
         return Batch(exogenous[:, None], population, self.agents(rng, shape), np.eye(states)[state])
 
+    def places_agents(self) -> bool:
+        """Whether it has its own way to draw agents, which only a network of their states can use."""
+        return type(self).agents is not Sampler.agents or type(self).draw is not Sampler.draw
+
     def update(self, feedback: Feedback, rng: np.random.Generator, progress: float) -> None:
         """Learn from the network, before each epoch."""
 

@@ -58,6 +58,9 @@ class Mixture(Sampler):
         batches = [sampler.draw(rng, (n, shape[1]), progress) for sampler, n in zip(self.samplers, counts) if n]
         return Batch(*(np.concatenate(parts) for parts in zip(*batches)))
 
+    def places_agents(self) -> bool:
+        return any(each.places_agents() for each in self.samplers)
+
     def update(self, feedback: Feedback, rng: np.random.Generator, progress: float) -> None:
         for sampler, share in zip(self.samplers, self.shares(progress)):
             if share > 0:

@@ -57,7 +57,13 @@ class SmoothKinks(Kinks):
         return variables.beyond(exogenous, moments, smooth)
 
 
-class SecondLayout(Layout):
+class ThirdLayout(Layout):
+    """That of format 3."""
+
+    number, has_modes = 3, False
+
+
+class SecondLayout(ThirdLayout):
     """That of format 2."""
 
     number, kinks = 2, SmoothKinks
@@ -98,7 +104,7 @@ class FirstLayout(SecondLayout):
         return list(map(_first_limit, super().limits(baseline, signs)))
 
 
-LAYOUTS = {each.number: each for each in (FirstLayout(), SecondLayout(), Layout())}
+LAYOUTS = {each.number: each for each in (FirstLayout(), SecondLayout(), ThirdLayout(), Layout())}
 
 
 def _coordinates(baseline: Baseline, old: Arrays) -> list[Coordinate]:

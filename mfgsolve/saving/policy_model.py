@@ -36,7 +36,7 @@ from mfgsolve.verification.fingerprint import differing
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: The name of the check that fails once the equations differ from those that were solved.
 CHANGED = "equations"
 #: The class or economy that the user passed to `load`.
@@ -83,6 +83,7 @@ class PolicyModel(keras.Model):
         super().__init__(name="policy", dtype="float64")
         self.network, self.variables_network = equilibrium.trial.network, equilibrium.temporary.variables.network
         self.locator, self.polynomial = equilibrium.temporary.variables.locator, equilibrium.trial.polynomial
+        self.modes = next(iter(equilibrium.trial.fixed), None)
         # Keras would otherwise search these objects for layers to save.
         self._parts = lambda: (equilibrium, record)
         self.built = True

@@ -11,8 +11,8 @@ import numpy as np
 from mfgsolve.support.errors import FileFormatError, ParameterError
 from mfgsolve.support.files import FilePath, as_path, replacing, require_small, require_writable
 
-#: Format 2 lays out the networks differently for some economies. A run that began in format 1 keeps that format.
-FORMAT_VERSION = 3
+#: Each format lays out the networks differently for some economies, so a run keeps the one in which it began.
+FORMAT_VERSION = 4
 #: The file's name when the user gives a folder.
 NAME = "mfgsolve-checkpoint.npz"
 

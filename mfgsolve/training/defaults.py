@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -14,6 +15,7 @@ from mfgsolve.approximations.finite_agent import FiniteAgent
 from mfgsolve.approximations.projection import Projection
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.equations.declarations import Declarations
+from mfgsolve.modes.layout import MOST_MODES
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
@@ -31,6 +33,10 @@ from mfgsolve.training.options import Training
 APPROXIMATIONS = {"discrete_state": DiscreteState, "finite_agent": FiniteAgent, "projection": Projection}
 #: The most entries in a Jacobian when the batch is ours to choose.
 JACOBIAN_ENTRIES = 6e7
+#: Gauss-Newton's learning rate in modes.
+BOLD = 0.8
+#: In modes, a batch has an aggregate state for about every so many weights.
+WEIGHTS_PER_STATE = 12
 #: The most units in a default layer, and in a narrow one.
 WIDEST = (26, 18)
 #: Each aggregate state costs a pass over the grid, so with two continuous states a batch has this share of them.
@@ -79,8 +85,8 @@ def optimizer_config(optimizer: keras.optimizers.Optimizer) -> dict[str, object]
     return {**plain.get_config(), "learning_rate": rate}
 
 
-def optimizer_from(choice: keras.optimizers.Optimizer | str | None) -> keras.optimizers.Optimizer:
-    """Return a new optimiser from a name, or an unused copy of one."""
+def optimizer_from(choice: object, form: str | None = None) -> keras.optimizers.Optimizer:
+    """Return a new optimiser from a name, or an unused copy of one. In modes, Gauss-Newton bears longer steps."""
     if isinstance(choice, keras.optimizers.Optimizer):
         return type(choice).from_config(optimizer_config(choice))
     kinds = {
@@ -91,30 +97,46 @@ def optimizer_from(choice: keras.optimizers.Optimizer | str | None) -> keras.opt
     return check.choose(
         "optimizer",
         choice.lower() if isinstance(choice, str) else choice or "gauss_newton",
-        {"gauss_newton": GaussNewton, **kinds},
+        {"gauss_newton": functools.partial(GaussNewton, BOLD) if form == "modes" else GaussNewton, **kinds},
     )()
 
 
-def network_from(
-    choice: keras.Model | str | None,
+def given_network(choice: object) -> Network | None:
+    """Return the user's own network or Keras model as a network, and None for a name."""
+    if isinstance(choice, Network):
+        if choice.implied:
+            warn_user(
+                f"output_activation={choice.output_activation!r} needs a plain network, which has no guess and no "
+                "limits built in, and is far less accurate. Give form='plain' if you mean that, or leave the "
+                "activation out.",
+                UserWarning,
+            )
+        return choice
+    if not isinstance(choice, keras.Model):
+        return None
+    wrapped = Wrapped(choice)
+    if problem := wrapped.unreadable():
+        warn_user(f"It will train, but not save. {problem}", UserWarning)
+    return wrapped
+
+
+def network_for(
+    name: object,
+    form: str,
     compiled: CompiledEconomy,
     approximation: Approximation,
     scale: float = 1.0,
     narrow: bool = True,
 ) -> Network:
-    """Return a network from its name or a Keras model. The default grows with the number of inputs.
+    """Return the default network of a kind and form, which grows with the number of inputs.
 
     It is `narrow` with two controlled states, whose many outputs each need a layer's weights, if there is
     only one shock. So it is with two states and stops, where a polynomial carries much of the value.
     """
-    if isinstance(choice, Network):
-        return choice
-    if isinstance(choice, keras.Model):
-        wrapped = Wrapped(choice)
-        if problem := wrapped.unreadable():
-            warn_user(f"It will train, but not save. {problem}", UserWarning)
-        return wrapped
-    primitives = compiled.primitives
+    primitives, gated = compiled.primitives, check.choose("network", name or "mlp", {"mlp": False, "dgm": True})
+    if form == "modes":
+        width = round(scale * min(8 + 2 * (len(primitives.centre) + len(primitives.parameters)), WIDEST[0]))
+        return DGM(width * 2 // 3, 1, form=form) if gated else MLP((width, width), form=form)
     extra = (
         2 * len(primitives.states)
         + len(primitives.centre)
@@ -126,23 +148,30 @@ def network_from(
     narrow = narrow or bool(primitives.stops and len(primitives.states) > 1)
     width = round(scale * min(16 + 4 * max(extra, 0), WIDEST[narrow]))
     embedding = (4,) if primitives.states and not getattr(approximation, "pooled", True) else ()
-    if check.choose("network", choice or "mlp", {"mlp": False, "dgm": True}):
-        return DGM(width * 2 // 3, 2, embedding=embedding)
+    if gated:
+        return DGM(width * 2 // 3, 2, embedding=embedding, form=form)
     if not primitives.states:
-        return MLP((width, max(3, min(width, round(scale * 300 / primitives.size)))), skip=False)
-    return MLP((width,) * 3, embedding=embedding)
+        return MLP((width, max(3, min(width, round(scale * 300 / primitives.size)))), skip=False, form=form)
+    return MLP((width,) * 3, embedding=embedding, form=form)
 
 
 def completed(
     training: Training,
     optimizer: keras.optimizers.Optimizer,
+    form: str | None,
     weights: int,
     compiled: CompiledEconomy,
     approximation: Approximation,
 ) -> Training:
     """Return the options with every default filled in."""
     primitives = compiled.primitives
-    if isinstance(optimizer, GaussNewton):
+    if isinstance(optimizer, GaussNewton) and form == "modes":
+        # A state has one row for each mode, and the weights must be few beside them.
+        states = 16 * max(4, round(weights / WEIGHTS_PER_STATE / 16))
+        defaults = {"steps": 160, "states": states, "points": 1, "epoch_steps": 5, "pretrain_steps": 0}
+    elif form == "modes":
+        defaults = {"steps": 5_000, "states": 16, "points": 1, "epoch_steps": 100, "pretrain_steps": 0}
+    elif isinstance(optimizer, GaussNewton):
         rows = (
             min(max(2048, 2 * weights), 6144, max(JACOBIAN_ENTRIES / weights, 64))
             / len(compiled.structure.unknowns) ** 0.5
@@ -188,9 +217,9 @@ def check_size(
     )
     agents = getattr(approximation, "agents", 0)
     code = 8 if pooled else agents * (primitives.size + len(primitives.states)) or nodes
-    weights = network.estimated_weights(code + 5, 3 * primitives.size)
-    options: Any = completed(training, optimizer, weights, compiled, approximation)
-    rows = float(options.states * options.points)
+    weights = network.estimated_weights(code + 5, MOST_MODES if network.form == "modes" else 3 * primitives.size)
+    options: Any = completed(training, optimizer, network.form, weights, compiled, approximation)
+    rows = float(options.states * (MOST_MODES if network.form == "modes" else options.points))
     copies = 10.0 + (0 if pooled else agents * primitives.size)
     needs = {
         f"approximation={approximation!r}": 6000.0 * nodes + 100.0 * agents + (0 if pooled else 8.0 * code**2),

@@ -172,11 +172,15 @@ class GaussNewton(keras.optimizers.Optimizer):
         self.remembered.assign(tf.cast(usable & (self.age.value >= SETTLING), tf.float64))
         self.curvature.assign(curvature)
 
-    def judge(self, before: tf.Tensor, after: tf.Tensor, halfway: tf.Tensor, fitting: tf.Tensor) -> tf.Tensor:
-        """Adapt the damping to whether the step lowered the loss, and return the share of it to take."""
-        success = after < before
-        damping = self.damping.value
-        self.damping.assign(tf.where(success, tf.maximum(EASED * damping, LEAST_DAMPING * after), TIGHTENED * damping))
+    def judge(
+        self, before: tf.Tensor, after: tf.Tensor, halfway: tf.Tensor, fitting: tf.Tensor, caution: float = 0.0
+    ) -> tf.Tensor:
+        """Adapt the damping to whether the step lowered the loss, and return the share of it to take.
+
+        The damping stays above `caution` times the loss before the step.
+        """
+        success, damping, least = after < before, self.damping.value, LEAST_DAMPING * after + caution * before
+        self.damping.assign(tf.where(success, tf.maximum(EASED * damping, least), TIGHTENED * damping))
         share = tf.maximum(tf.cast(success, tf.float64), tf.cast(halfway < before, tf.float64) / 2)
         self.age.assign(self.age.value + tf.cast((share > 0) & ~tf.convert_to_tensor(fitting), tf.float64))
         return share

@@ -31,6 +31,8 @@ FEW_AGENTS = 40
 MAGNIFIED = 5
 #: Between these shares of the most steps, kinks in prices are located afresh at each epoch, from so many states.
 LOCATING, LOCATING_DRAWS = (0.02, 0.4), 2000
+#: The discretisation is refitted after each of so many epochs, and then after each doubling of them.
+FIRST_REFITS = 4
 Logs = dict[str, float] | None
 
 
@@ -42,7 +44,7 @@ class Supervisor(keras.callbacks.Callback):
     ) -> None:
         super().__init__()
         self.trained, self.checkpoint, self.verbose = model, checkpoint, verbose
-        self.schedule, self.options = model.schedule, model.objective.options
+        self.schedule, self.options = model.schedule, model.schedule.options
         self.epoch_steps = int(self.options.epoch_steps or 1)
         self.simulator, strategy = simulator, model.distribute_strategy
         numbers = strategy.experimental_distribute_values_from_function(lambda each: each.replica_id_in_sync_group)
@@ -88,7 +90,16 @@ class Supervisor(keras.callbacks.Callback):
             self.schedule.sampler.update(feedback, rng, min(step / self.schedule.steps, 1))
             if self.trained.locator is not None and LOCATING[0] <= step / most <= LOCATING[1] and not self._finishing():
                 self.trained.locator.refit(*simulator.kinks(self._locating))
+            # The solution changes ever less, so refits grow rarer.
+            if step and not self._finishing() and (epoch <= FIRST_REFITS or epoch.bit_count() == 1):
+                self._refit(step, rng)
         self.candidate = self.trained.get_weights()
+
+    def _refit(self, step: int, rng: np.random.Generator) -> None:
+        schedule, optimizer = self.schedule, self.trained.optimizer
+        batches = (schedule.sampler.draw(rng, schedule.shape, min(step / schedule.steps, 1)) for _ in range(2))
+        if schedule.pure.refit(self.trained.graphs, batches) and isinstance(optimizer, GaussNewton):
+            optimizer.remembered.assign(0.0)
 
     @cached_property
     def _locating(self) -> AggregateState:
@@ -145,14 +156,14 @@ class Supervisor(keras.callbacks.Callback):
         finish = max(FINISH_EPOCHS, round(FINISH_SHARE * step / self.epoch_steps)) * self.epoch_steps
         recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
         settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
-        others = self.trained.objective.temporary.representation.others
+        others = self.simulator.representation.others
         tolerance = self.options.tolerance * (1 + FEW_AGENTS / others if others else 1)
-        tolerance /= MAGNIFIED if self.trained.objective.temporary.variables.count else 1
+        tolerance /= MAGNIFIED if self.simulator.temporary.variables.count else 1
         settled |= np.median(self.losses[-self.epoch_steps :]) < FINISH_GAIN * (tolerance * self.trained.speed) ** 2
         # Beside a kink in prices the loss is that of a few outliers, and stays level while all else improves.
-        settled &= not self.rounds and not self.trained.objective.temporary.variables.kinked
+        settled &= not self.rounds and not self.simulator.temporary.variables.kinked
         # A threshold magnifies errors that are too small to show in the loss.
-        settled &= not self.simulator.stopping
+        settled &= not self.simulator.stopping and self.schedule.pure.shows_errors
         # A run that is too short for a whole finish spends half of its steps on one.
         late = step + min(finish, step - self.schedule.pretrain_steps) >= self.last_step
         if late or (settled and step >= finish):

@@ -10,13 +10,11 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.master_equation.simulator import Simulator
-from mfgsolve.master_equation.stencil import Batch, Pace
+from mfgsolve.master_equation.stencil import Batch, Pace, at_rest_first
 from mfgsolve.samplers.base import Sampler, settled
 from mfgsolve.training.gauss_newton import GaussNewton, total
-from mfgsolve.training.objective import Objective
-from mfgsolve.training.policy_network import PolicyNetwork
 from mfgsolve.training.rounds import Rounds
-from mfgsolve.training.steps import CompiledSteps, Lesson, Weights
+from mfgsolve.training.steps import CompiledSteps, Lesson, Steps, Weights
 
 #: The policy network must outpace the main one, of which one Gauss-Newton step is worth so many of Adam's.
 FOLLOWER_STEPS = 20
@@ -36,7 +34,7 @@ class Schedule:
 
     def __init__(
         self,
-        objective: Objective,
+        steps: Steps,
         sampler: Sampler,
         simulator: Simulator,
         seed: int,
@@ -44,8 +42,8 @@ class Schedule:
         rounds: Rounds,
         steadied: bool = False,
     ) -> None:
-        options, self.steadied = objective.options, steadied
-        self.objective, self.sampler, self.seed = objective, sampler, seed
+        self.options = options = steps.options
+        self.pure, self.sampler, self.seed, self.steadied = steps, sampler, seed, steadied
         self.simulator = simulator
         self.states, self.rounds = -(-int(options.states or 1) // replicas), rounds
         self.steps, self.pretrain_steps = rounds.first, int(options.pretrain_steps or 0)
@@ -53,7 +51,7 @@ class Schedule:
 
     def shape_in(self, number: int) -> tuple[int, int]:
         """Return the aggregate states in a round's batches, and the agents in each."""
-        return self.states, self.rounds.points(number, int(self.objective.options.points or 1))
+        return self.states, self.rounds.points(number, int(self.options.points or 1))
 
     def enter(self, number: int) -> None:
         """Begin a round."""
@@ -78,13 +76,12 @@ class Schedule:
                 batch, NARROWEST ** max(1 - max(step - self.pretrain_steps, 0) / (WIDENING * self.steps), 0)
             )
         if self.steadied:
-            baseline, representation = self.objective.temporary.baseline, self.objective.temporary.representation
-            batch.exogenous[0], batch.population[:1] = baseline.centre, representation.represent(baseline.mass[None])
+            batch = at_rest_first(batch, self.simulator.representation)
         # An untrained network's stops may carry every distribution far from where the guess holds. The rest of the fit
         # is on settled ones, as training will be.
         batch = batch if 3 * step < self.pretrain_steps else settled(batch, self.simulator, rng)
-        fitting = step < self.pretrain_steps + self.objective.options.handover_steps
-        batch, guess = self.objective.complete(batch, rng, fitting)
+        fitting = step < self.pretrain_steps + self.options.handover_steps
+        batch, guess = self.pure.complete(batch, rng, fitting)
         return [*batch, guess]
 
     def prepare(self, step: int, replicas: Sequence[int]) -> None:
@@ -117,13 +114,14 @@ class MasterEquation(keras.Model):
     equations, also while the networks are fitted to a guess.
     """
 
-    def __init__(self, schedule: Schedule, policy: PolicyNetwork | None = None) -> None:
+    def __init__(self, schedule: Schedule) -> None:
         super().__init__(dtype="float64")
-        self.schedule, self.objective, self.policy = schedule, schedule.objective, policy
-        temporary, self.graphs = schedule.objective.temporary, CompiledSteps(schedule.objective, policy)
+        temporary, policy = schedule.pure.temporary, schedule.pure.policy
+        self.schedule, self.policy, self.graphs = schedule, policy, CompiledSteps(schedule.pure)
         self.network, self.variables_network = temporary.trial.network, temporary.variables.network
         self.polynomial = temporary.trial.polynomial
         self.policy_network, self.locator = policy and policy.network, temporary.variables.locator
+        self.fitted = [part for part in schedule.pure.fixed if part is not self.locator]
         self.rho, self.speed = temporary.primitives.rho, temporary.baseline.speed
         self.least_steadied = STILL_STEADIED * bool(temporary.primitives.stops)
         self.built = True
@@ -166,17 +164,17 @@ class MasterEquation(keras.Model):
         if isinstance(self.optimizer, GaussNewton):
             loss, gradients, lesson = self._gauss_newton(weights, batch, guess, fitting)
         else:
-            hold = self.objective.hold(step - self.schedule.pretrain_steps)
+            hold = handover(step - self.schedule.pretrain_steps, self.schedule.options.handover_steps)
             loss, gradients, lesson = self.graphs.gradient(weights, batch, guess, fitting, hold)
             gradients = _guarded(gradients, replicas)
         self.optimizer.apply(gradients, self.graphs.pure.variables()[0])
-        if self.policy is not None:
-            self._train_policy(weights, lesson, fitting | (step % self.objective.options.policy_every == 0))
+        if self.policy is not None and lesson is not None:
+            self._train_policy(weights, lesson, fitting | (step % self.schedule.options.policy_every == 0))
         return total(loss) / replicas
 
     def _gauss_newton(
         self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: tf.Tensor
-    ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson]:
+    ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson | None]:
         optimizer, replicas = self.optimizer, tf.distribute.get_replica_context().num_replicas_in_sync
         inverse_step = (1 - tf.cast(fitting, tf.float64)) * optimizer.inverse_step(self.rho, self.speed)
         steadied = tf.maximum(optimizer.steadying(), self.least_steadied) * float(self.schedule.steadied)
@@ -196,9 +194,9 @@ class MasterEquation(keras.Model):
         before, after = loss(now.rows), loss_after(1.0)
         # Thresholds bend the rows so much that a third of all steps overshoot, and half of such a step seldom does.
         doubted = self.schedule.simulator.stopping and not (tf.executing_eagerly() and after < before)
-        share = optimizer.judge(before, after, loss_after(0.5) if doubted else after, fitting)
+        share = optimizer.judge(before, after, loss_after(0.5) if doubted else after, fitting, self.graphs.pure.caution)
         (taken,) = _guarded([-share * direction], replicas)
-        lesson = Lesson(stencil.agent, stencil.curves.base.code, now.terms.choice.control)
+        lesson = Lesson(stencil.agent, stencil.curves.base.code, now.terms.choice.control) if self.policy else None
         return now.loss, _shaped(taken, weights.main), lesson
 
     def _train_policy(self, weights: Weights, lesson: Lesson, due: tf.Tensor) -> None:
@@ -213,6 +211,11 @@ class MasterEquation(keras.Model):
                 _guarded(self.graphs.follow(weights, lesson), replicas), self.policy.network.trainable_variables
             )
             weights = weights._replace(policy=self.graphs.weights().policy)
+
+
+def handover(step: tf.Tensor, steps: int) -> tf.Tensor:
+    """Return the weight of the guess, which fades over so many `steps`, at a step after pre-training."""
+    return tf.cast(step < steps, tf.float64) * tf.exp(np.log(1e-4) * tf.cast(step, tf.float64) / max(steps, 1))
 
 
 def _shaped(flat: tf.Tensor, like: Sequence[tf.Tensor]) -> list[tf.Tensor]:

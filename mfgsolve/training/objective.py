@@ -14,6 +14,7 @@ from mfgsolve.master_equation.residual import Terms, master_equation
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil, build_stencil
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
 from mfgsolve.training.options import Training
+from mfgsolve.trial.function import TrialFunction
 from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.trial.resting_stops import smooth_unknowns
 from mfgsolve.trial.unknowns import as_levels
@@ -42,10 +43,37 @@ class Conditions(NamedTuple):
     drifts: tf.Tensor
 
 
+class Emphasis:
+    """The weight of each aggregate state's rows, where errors count relative to the shock.
+
+    An economy may stay long at any of a regime's values, so there the shock is the distance from the nearest.
+    """
+
+    TRACED = ("temporary", "small")
+
+    def __init__(self, temporary: TemporaryEquilibrium) -> None:
+        self.temporary, baseline = temporary, temporary.baseline
+        typical = 2 * baseline.deviations / (baseline.high - baseline.low)
+        #: The least size of a shock. A kink gives risk its effect far from rest, so there it is that of a typical one.
+        self.small = float(max(SMALL_SHOCK, typical.max(initial=0) if temporary.variables.kinked else 0))
+
+    def __call__(self, exogenous: tf.Tensor) -> tf.Tensor:
+        baseline, shocks = self.temporary.baseline, len(self.temporary.primitives.shocks)
+        if not shocks:
+            return tf.ones_like(exogenous[..., :1])
+        sizes, weight = tf.split(baseline.standardised(exogenous)[..., :shocks] ** 2, shocks, -1), 0.5
+        for i, (values, _) in self.temporary.regimes.items():
+            apart = 2 * (exogenous[..., i : i + 1] - values) / (values[-1] - values[0])
+            sizes[i] = tf.minimum(sizes[i], tf.reduce_min(apart**2, -1, keepdims=True))
+            if self.temporary.variables.kinked:
+                weight *= 1 - (1 - BETWEEN_LEVELS) * tf.cast(sizes[i] > SMALL_SHOCK**2, tf.float64)
+        return weight * (tf.add_n(sizes) + self.small**2) ** -0.5
+
+
 class Objective:
     """The rows of the loss, each [aggregate state, point, kind]."""
 
-    TRACED = ("temporary", "probes", "slopes", "edges", "weights", "plain", "exact", "spans", "small")
+    TRACED = ("temporary", "probes", "slopes", "edges", "weights", "plain", "exact", "spans", "by_shock")
 
     def __init__(self, temporary: TemporaryEquilibrium, options: Training, linear: LinearGuess | None = None) -> None:
         self.temporary, self.options, self.linear = temporary, options, linear
@@ -54,9 +82,7 @@ class Objective:
         self.weights = np.sqrt([options.residual_weight, options.shape_weight, options.boundary_weight])
         self.plain, self.exact = options.loss == "plain", options.derivatives == "tapes"
         baseline = temporary.baseline
-        #: The least size of a shock. A kink gives risk its effect far from rest, so there it is that of a typical one.
-        typical = 2 * baseline.deviations / (baseline.high - baseline.low)
-        self.small = np.array(max(SMALL_SHOCK, typical.max(initial=0) if temporary.variables.kinked else 0))
+        self.by_shock = Emphasis(temporary)
         #: With two accounts, the range of each control. Marginal values of known sign make their ratio a price.
         self.spans = None
         if not self.plain and len(baseline.structure.controlled) > 1 and all(temporary.trial.signs[:2]):
@@ -79,18 +105,20 @@ class Objective:
 
     def complete(self, batch: Batch, rng: np.random.Generator, fitting: bool = True) -> tuple[Batch, np.ndarray]:
         """Return a batch with a few agents on the edges that have a penalty, and the guess at its points."""
-        baseline, x, signs = self.temporary.baseline, batch.x, np.array(self.temporary.trial.signs)
+        trial = self.temporary.trial
+        assert isinstance(trial, TrialFunction)
+        baseline, x, signs = self.temporary.baseline, batch.x, np.array(trial.signs)
         for d, edge, inward, _ in self.edges:
             x[rng.random(x.shape[:2]) < ON_EDGE, d] = edge + inward * 1e-9
-        for boundary in self.temporary.trial.boundaries:
+        for boundary in trial.boundaries:
             boundary.keep_off(baseline, x)
         if self.options.guess is not None:
             guess = np.asarray(self.options.guess(*np.moveaxis(x, -1, 0)), dtype=float)
             return batch, guess.reshape(*guess.shape[:2], -1) + np.zeros((*x.shape[:2], baseline.unknowns.shape[1]))
         nodes, weights = baseline.grid.corners(x, batch.indicator.argmax(-1))
         levels = self._resting[nodes]
-        if self.temporary.trial.surface is not None:
-            levels[..., -1] = np.sum(self.temporary.trial.guessed_value(x) * batch.indicator, -1, keepdims=True)
+        if trial.surface is not None:
+            levels[..., -1] = np.sum(trial.guessed_value(x) * batch.indicator, -1, keepdims=True)
         if self.linear is not None and fitting:
             inputs = self.linear.inputs(batch.exogenous[:, 0], batch.population)
             levels = levels + np.einsum("bi,ibpck->bpck", inputs, self.linear.unknowns[:, nodes])
@@ -111,29 +139,15 @@ class Objective:
         relative = self.temporary.trial.relative
         return self.weights[0] * (relative(guess)[0] - relative(terms.smooth)[0]) / stencil.apart
 
-    def hold(self, step: tf.Tensor) -> tf.Tensor:
-        """Return the weight of the guess, so many steps after pre-training."""
-        progress = tf.cast(step, tf.float64) / max(self.options.handover_steps, 1)
-        return tf.cast(step < self.options.handover_steps, tf.float64) * tf.exp(np.log(1e-4) * progress)
-
     def emphasis(self, stencil: Stencil) -> tf.Tensor | float:
         """Return the weight of each aggregate state's rows.
 
         Variables that conditions define are read as responses to small shocks, so errors count relative to the shock.
-        An economy may stay long at any of a regime's values, so there the shock is the distance from the nearest.
         Values that a condition reads barely answer shocks, so with stops that would only chase the error at rest.
         """
-        baseline, shocks = self.temporary.baseline, len(self.temporary.primitives.shocks)
-        if stencil.markets is None or self.plain or not shocks or baseline.primitives.stops:
+        if stencil.markets is None or self.plain or self.temporary.primitives.stops:
             return 1.0
-        exogenous = stencil.agent.exogenous
-        sizes, weight = tf.split(baseline.standardised(exogenous)[..., :shocks] ** 2, shocks, -1), 0.5
-        for i, (values, _) in self.temporary.regimes.items():
-            apart = 2 * (exogenous[..., i : i + 1] - values) / (values[-1] - values[0])
-            sizes[i] = tf.minimum(sizes[i], tf.reduce_min(apart**2, -1, keepdims=True))
-            if self.temporary.variables.kinked:
-                weight *= 1 - (1 - BETWEEN_LEVELS) * tf.cast(sizes[i] > SMALL_SHOCK**2, tf.float64)
-        return weight * (tf.add_n(sizes) + self.small**2) ** -0.5
+        return self.by_shock(stencil.agent.exogenous)
 
     def exposure(self, stencil: Stencil) -> tf.Tensor | float:
         """Return the weight of each agent's rows.

@@ -18,7 +18,9 @@ class PolicyNetwork:
     def __init__(self, trial: TrialFunction, network: Network, seed: int) -> None:
         baseline = trial.baseline
         self.trial, self.controls = trial, baseline.structure.controls
-        self.network = network.adapted(**{**trial.layout, "outputs": trial.states * self.controls, "seed": seed + 1})
+        self.network = network.adapted(
+            None, **{**trial.layout, "outputs": trial.states * self.controls, "seed": seed + 1}
+        )
         self.network.build([None, trial.width])
         self.optimizer = keras.optimizers.Adam(1e-3)
         self.optimizer.build(self.network.trainable_variables)

@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from mfgsolve.approximations.base import Approximation
 from mfgsolve.approximations.discrete_state import DiscreteState
+from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.networks.base import Network
@@ -18,12 +19,19 @@ from mfgsolve.samplers.base import Sampler
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import warn_user
 from mfgsolve.training import defaults
+from mfgsolve.training.form import against_modes
+from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.options import Training
+from mfgsolve.trial.layout import Layout
 
 
 @dataclass(frozen=True)
 class Request:
-    """How to train. `ours` says that the network and the training are defaults, which a failing solve may change."""
+    """How to train.
+
+    `ours` says that the network and the training are defaults, which a failing solve may change. So it may change the
+    form, if that is `open`. There are `more_modes` than the economy seems to need.
+    """
 
     approximation: Approximation
     network: Network
@@ -35,10 +43,21 @@ class Request:
     callbacks: Sequence[keras.callbacks.Callback]
     strategy: tf.distribute.Strategy | None
     ours: bool
+    open: bool
+    more_modes: int = 0
 
 
-def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object], narrow: bool = True) -> Request:
-    """Return the request for some of `solve`'s arguments, by name. `narrow` is that of `network_from`."""
+def checked_request(
+    compiled: CompiledEconomy,
+    chosen: Mapping[str, object],
+    layout: Layout = Layout(),  # noqa: B008
+    usual: str = "modes",
+    baseline: Baseline | None = None,
+) -> Request:
+    """Return the request for some of `solve`'s arguments, by name.
+
+    A network without a form takes the `usual` one, if that serves.
+    """
     training, strategy = chosen.get("training", Training()), chosen.get("strategy")
     resolution = check.positive("resolution", chosen.get("resolution", 1.0))
     check.require(resolution >= 0.25, "resolution", resolution, "give at least 0.25")
@@ -48,20 +67,24 @@ def checked_request(compiled: CompiledEconomy, chosen: Mapping[str, object], nar
     check.require(distributed, "strategy", strategy, "give a tf.distribute strategy")
     approximation = defaults.approximation_from(chosen.get("approximation"))  # type: ignore[arg-type]
     sampler = defaults.sampler_from(chosen.get("sampler"))  # type: ignore[arg-type]
-    optimizer = defaults.optimizer_from(chosen.get("optimizer"))
     approximation.check(compiled)
-    network = defaults.network_from(chosen.get("network"), compiled, approximation, narrow=narrow)
+    given = defaults.given_network(chosen.get("network"))
+    obstacle = against_modes(compiled, approximation, given, sampler, training, baseline)
+    wanted = given and given.form
+    check.require(wanted != "modes" or not obstacle, "form", wanted, f"modes cannot serve {obstacle}; leave it out")
+    form = wanted or ("corrected" if usual == "modes" and (obstacle or not layout.has_modes) else usual)
+    name = chosen.get("network") if given is None else None
+    network = (
+        given.adapted(form) if given else defaults.network_for(name, form, compiled, approximation, 1, layout.narrows)
+    )
+    optimizer = defaults.optimizer_from(chosen.get("optimizer"), form)
     _require_stops_served(compiled, approximation, network)
-    if network.implied:
-        warn_user(
-            f"output_activation={network.output_activation!r} needs a plain network, which has no guess and no limits "
-            "built in, and is far less accurate. Give form='plain' if you mean that, or leave the activation out.",
-            UserWarning,
-        )
     defaults.check_size(compiled, approximation, network, optimizer, training)
     ours = not {"network", "training", "optimizer", "strategy", "checkpoint"} & set(chosen)
     seed, callbacks = check.count("seed", chosen.get("seed"), 0), _checked_callbacks(chosen.get("callbacks", ()))
-    return Request(approximation, network, sampler, optimizer, training, resolution, seed, callbacks, strategy, ours)
+    open_form = not (wanted or training.steps or training.seconds) and isinstance(optimizer, GaussNewton)
+    parts = (approximation, network, sampler, optimizer, training)
+    return Request(*parts, resolution, seed, callbacks, strategy, ours, open_form)
 
 
 def _require_stops_served(compiled: CompiledEconomy, approximation: Approximation, network: Network) -> None:

@@ -14,6 +14,8 @@ from mfgsolve.training.options import Training
 FIRST = (70, 140)
 #: Those with stops, where the draws fill their range only by degrees.
 WITH_STOPS = (80, 100)
+#: Those in modes, with smooth prices and with a kink in them.
+IN_MODES = (40, 80)
 #: A run that starts from a solution has this share of them.
 WARM_SHARE = 3 / 7
 #: With one state, so many rounds have half the agents in a batch, unless that would leave fewer than the second number.
@@ -43,6 +45,13 @@ class Rounds(NamedTuple):
         halved &= not primitives.stops
         first = (WITH_STOPS if primitives.stops else FIRST)[len(primitives.states) > 1] + (given.pretrain_steps or 0)
         return cls(first, round(MOST * steps), points // 2 if halved else points)
+
+    @classmethod
+    def in_modes(cls, primitives: Declarations, given: Training, options: Training, kinked: bool) -> Rounds:
+        """Return the same for the value in modes, where prices may be `kinked`."""
+        steps = int(options.steps or 1)
+        whole = given.steps or given.seconds or primitives.parameters
+        return cls(steps if whole else IN_MODES[kinked], round(MOST * steps), 1)
 
     def length(self, number: int) -> int:
         """Return the steps of a round after the first, which has the number 0. From the second on they double."""

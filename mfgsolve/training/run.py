@@ -11,22 +11,25 @@ import tensorflow as tf
 
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.stencil import Batch
+from mfgsolve.modes.basis import Basis
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.support import validation as check
 from mfgsolve.training import defaults
 from mfgsolve.training.checkpoint import Checkpoint
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.loop import Supervisor, train
+from mfgsolve.training.modal_steps import ModalSteps
 from mfgsolve.training.model import MasterEquation, Schedule
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.options import Training
 from mfgsolve.training.policy_network import PolicyNetwork
 from mfgsolve.training.rounds import WARM_SHARE, Rounds
-from mfgsolve.training.steps import CompiledSteps
+from mfgsolve.training.steps import CompiledSteps, PointSteps, Steps
+from mfgsolve.trial.function import TrialFunction
 from mfgsolve.trial.linear_guess import LinearGuess
 
-#: A run that starts from a solution goes on as one of this age and damping would.
-WARM_AGE, WARM_DAMPING = 24.0, 1e-5
+#: A run that starts from a solution goes on as one of this age would, with this share of the first damping.
+WARM_AGE, WARM_DAMPING = 24.0, 0.1
 #: What a checkpoint records of any memory above zero.
 ANY_MEMORY = 0.7
 
@@ -66,55 +69,57 @@ class Run:
         training: Training,
         seed: int,
         strategy: tf.distribute.Strategy | None = None,
-        linear: LinearGuess | None = None,
+        guess: LinearGuess | Basis | None = None,
     ) -> None:
         self.equilibrium, self.twin, self.chief, self.given = equilibrium, equilibrium, is_chief(strategy), training
-        network = equilibrium.trial.network
+        network, baseline, approximation = equilibrium.trial.network, equilibrium.baseline, equilibrium.approximation
         weights = sum(each.count_params() for each in equilibrium.temporary.networks)
-        options = defaults.completed(
-            training, optimizer, weights, equilibrium.baseline.compiled, equilibrium.approximation
-        )
-        helper = options.policy_network
-        if helper is not None:
-            check.require(
-                equilibrium.baseline.structure.controlled,
-                "policy_network",
-                helper,
-                "this economy has no control; leave it out",
-            )
-            helper = defaults.network_from(helper, equilibrium.baseline.compiled, equilibrium.approximation)
+        options = defaults.completed(training, optimizer, network.form, weights, baseline.compiled, approximation)
+        newton = isinstance(optimizer, GaussNewton)
         with (strategy or tf.distribute.get_strategy()).scope():
             if strategy is not None:
-                self.twin = RecursiveEquilibrium(
-                    equilibrium.baseline, equilibrium.approximation, equilibrium.design, network, seed
+                self.twin = RecursiveEquilibrium(baseline, approximation, equilibrium.design, network, seed)
+            temporary, replicas = self.twin.temporary, tf.distribute.get_strategy().num_replicas_in_sync
+            if isinstance(guess, Basis):
+                steps: Steps = ModalSteps(temporary, options, guess)
+                rounds, steadied = (
+                    Rounds.in_modes(baseline.primitives, training, options, bool(temporary.variables.kinked)),
+                    False,
                 )
-            replicas = tf.distribute.get_strategy().num_replicas_in_sync
-            objective = Objective(self.twin.temporary, options, linear)
-            continuum = not equilibrium.representation.others
-            steadied = isinstance(optimizer, GaussNewton) and continuum and bool(equilibrium.grid.axes)
-            rounds = Rounds.planned(equilibrium.primitives, training, options)
-            if not isinstance(optimizer, GaussNewton):
+            else:
+                steps = PointSteps(Objective(temporary, options, guess), self._policy_network(options, seed))
+                rounds = Rounds.planned(baseline.primitives, training, options)
+                steadied = newton and not equilibrium.representation.others and bool(equilibrium.grid.axes)
+            if not newton:
                 rounds = Rounds(int(options.steps or 1), 0, int(options.points or 1))
             sampler = defaults.for_rounds(sampler, equilibrium.representation).bound(equilibrium.representation)
-            schedule = Schedule(objective, sampler, self.twin.simulator, seed, replicas, rounds, steadied)
-            self.model = MasterEquation(schedule, helper and PolicyNetwork(self.twin.trial, helper, seed))
+            self.model = MasterEquation(Schedule(steps, sampler, self.twin.simulator, seed, replicas, rounds, steadied))
             # Gauss-Newton's step only calls graphs that all runs share. A graph around them would be traced for each
             # run, and TensorFlow would never free its copies of them.
-            eager = isinstance(optimizer, GaussNewton) and strategy is None
+            eager = newton and strategy is None
             self.model.compile(optimizer=defaults.optimizer_from(optimizer), jit_compile=False, run_eagerly=eager)
-            self.model.optimizer.build(self.model.graphs.pure.variables()[0])
+            self.model.optimizer.build(steps.variables()[0])
+            steps.begin(self.model.optimizer)
 
-    def _start_from(self, weights: list[np.ndarray]) -> None:
-        """Take another solution's weights. Guesses and scales follow the economy, so the correction carries over."""
-        shapes, wanted = ([w.shape for w in each] for each in (weights, self.twin.weights()))
-        fix = "its network has another shape; give a solution of the same kind of economy, with the same approximation"
-        check.require(shapes == wanted, "start", shapes, fix)
-        self.twin.adopt(weights)
+    def _policy_network(self, options: Training, seed: int) -> PolicyNetwork | None:
+        if (choice := options.policy_network) is None:
+            return None
+        baseline, trial = self.equilibrium.baseline, self.twin.trial
+        check.require(
+            baseline.structure.controlled, "policy_network", choice, "this economy has no control; leave it out"
+        )
+        network = defaults.given_network(choice)
+        network = network or defaults.network_for(choice, "corrected", baseline.compiled, self.twin.approximation)
+        assert isinstance(trial, TrialFunction)
+        return PolicyNetwork(trial, network, seed)
+
+    def _start_from(self, start: RecursiveEquilibrium) -> None:
+        self.model.schedule.pure.inherit(start.temporary)
         self.model.schedule.pretrain_steps = 0
-        self.model.objective.options = dataclasses.replace(self.model.objective.options, handover_steps=0)
+        self.model.schedule.options = dataclasses.replace(self.model.schedule.options, handover_steps=0)
         if isinstance(self.model.optimizer, GaussNewton):
             self.model.optimizer.age.assign(WARM_AGE)
-            self.model.optimizer.damping.assign(WARM_DAMPING)
+            self.model.optimizer.damping.assign(WARM_DAMPING * self.model.optimizer.damping.value)
             if self.given.steps is None:
                 schedule = self.model.schedule
                 schedule.steps = round(WARM_SHARE * schedule.steps)
@@ -122,7 +127,7 @@ class Run:
 
     def train(
         self,
-        start: list[np.ndarray] | None = None,
+        start: RecursiveEquilibrium | None = None,
         checkpoint: Checkpoint | None = None,
         callbacks: Sequence[keras.callbacks.Callback] = (),
         verbose: bool = False,
@@ -137,7 +142,8 @@ class Run:
     def reusable(self) -> tuple[CompiledSteps, tuple[int, int]] | None:
         """Return the compiled functions and their batches' shape, if the checks can use them as they are."""
         model, shape = self.model, self.model.schedule.shape
-        plain = model.policy is None and model.objective.exact and shape[0] * shape[1] >= 1024
+        plain = model.policy is None and model.schedule.options.derivatives == "tapes" and shape[0] * shape[1] >= 1024
+        plain = plain and isinstance(model.schedule.pure, PointSteps)
         return (
             (model.graphs, shape)
             if plain and self.twin is self.equilibrium and isinstance(model.optimizer, GaussNewton)

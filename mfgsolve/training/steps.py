@@ -5,21 +5,27 @@ from __future__ import annotations
 import contextlib
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import keras
+import numpy as np
 import tensorflow as tf
 
 from mfgsolve.equations.compilation import Graph, using
 from mfgsolve.equations.records import AgentState
-from mfgsolve.master_equation.residual import Terms
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil
 from mfgsolve.master_equation.stop_terms import centred, idle_direction
+from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
+from mfgsolve.support import validation as check
 from mfgsolve.support.threads import in_parallel
 from mfgsolve.training.jacobian import Jacobian, factors
-from mfgsolve.training.objective import Conditions, Objective
+from mfgsolve.training.objective import Objective
+from mfgsolve.training.options import Training
 from mfgsolve.training.policy_network import PolicyNetwork
+
+OTHER_SHAPE = "its network has another shape; give a solution of the same kind of economy, with the same approximation"
 
 
 class Weights(NamedTuple):
@@ -45,30 +51,110 @@ class Rows(NamedTuple):
     levels: tf.Tensor
     loss: tf.Tensor
     by_point: tf.Tensor
-    terms: Terms
-    conditions: Conditions
+    terms: Any
+    conditions: Any = None
 
 
 class Steps:
-    """Evaluates an objective at given weights."""
+    """What training asks of a discretisation of the agent's side: its rows and their derivatives, at given weights.
 
-    TRACED = ("objective", "policy", "holds")
+    A *stencil* is all that a step computes once and holds fixed.
+    """
 
-    def __init__(self, objective: Objective, policy: PolicyNetwork | None) -> None:
-        self.objective, self.policy, self.holds = objective, policy, bool(objective.options.handover_steps)
+    temporary: TemporaryEquilibrium
+    options: Training
+    policy: PolicyNetwork | None = None
+    #: The least damping of Gauss-Newton, beside the loss on a fresh batch.
+    caution = 0.0
+    #: Whether a small loss shows that the answer is accurate, so that training may end early.
+    shows_errors = True
+
+    @property
+    def fixed(self) -> list[keras.Model]:
+        """The parts whose weights no step moves."""
+        return self.temporary.fixed
 
     def variables(self) -> Weights:
         """Return the variables behind `Weights`."""
-        main = [variable for network in self.objective.temporary.networks for variable in network.trainable_variables]
-        return Weights(
-            main, self.policy.network.trainable_variables if self.policy else [], self.objective.temporary.fixed
-        )
+        main = [variable for network in self.temporary.networks for variable in network.trainable_variables]
+        fixed = [weight for part in self.fixed for weight in part.weights]
+        return Weights(main, self.policy.network.trainable_variables if self.policy else [], fixed)
 
     def _using(self, weights: Weights) -> contextlib.AbstractContextManager[None]:
         return using(*([each for part in parts for each in part] for parts in (self.variables(), weights)))
 
+    def complete(self, batch: Batch, rng: np.random.Generator, fitting: bool = True) -> tuple[Batch, np.ndarray]:
+        """Return the batch to train on, and the guess [aggregate state, point, unknown]."""
+        raise NotImplementedError
+
+    def guess_shape(self, batch: Batch) -> tuple[int, ...]:
+        """Return the shape of that guess."""
+        return *batch.x.shape[:2], self.temporary.trial.count
+
+    def stencil(self, weights: Weights, batch: Batch, pace: Pace = TRUE_PACE) -> Any:
+        """Return the stencil, for a step in pseudo-time or a check."""
+        raise NotImplementedError
+
+    def _rows(self, stencil: Any, guess: tf.Tensor, fitting: tf.Tensor) -> Rows:
+        raise NotImplementedError
+
+    def rows(self, weights: Weights, stencil: Any, guess: tf.Tensor, fitting: tf.Tensor) -> Rows:
+        """Return the rows."""
+        with self._using(weights):
+            return self._rows(stencil, guess, fitting)
+
+    def jacobian(
+        self, weights: Weights, stencil: Any, guess: tf.Tensor, fitting: tf.Tensor, inverse_step: tf.Tensor
+    ) -> Jacobian:
+        """Return the Jacobian of the rows of an implicit step. It need not be exact, so it takes differences."""
+        raise NotImplementedError
+
+    def gradient(
+        self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: bool, hold: tf.Tensor
+    ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson | None]:
+        """Return the equations' loss, and the gradient of the objective, which gives the guess the weight `hold`."""
+        raise NotImplementedError
+
+    def follow(self, weights: Weights, lesson: Lesson) -> list[tf.Tensor]:
+        """Return the gradient of the policy network's loss."""
+        assert self.policy is not None
+        with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
+            tape.watch(list(weights.policy))
+            loss = self.policy.loss(*lesson)
+        return tape.gradient(loss, list(weights.policy), unconnected_gradients="zero")
+
+    def begin(self, optimizer: keras.optimizers.Optimizer) -> None:
+        """Set a new optimiser to the stage of training at which the untrained networks are."""
+
+    def inherit(self, start: TemporaryEquilibrium) -> None:
+        """Take another solution's weights. Guesses and scales follow the economy, so the correction carries over."""
+        self._copy(start.networks + start.fixed, self.temporary.networks + self.temporary.fixed)
+
+    @staticmethod
+    def _copy(theirs: list[keras.Model], ours: list[keras.Model]) -> None:
+        shapes, wanted = ([tuple(w.shape) for part in each for w in part.weights] for each in (theirs, ours))
+        check.require(shapes == wanted, "start", shapes, OTHER_SHAPE)
+        for source, target in zip(theirs, ours):
+            target.set_weights(source.get_weights())
+
+    def refit(self, graphs: CompiledSteps, batches: Iterable[Batch]) -> bool:
+        """Refit the discretisation to the solution at some fresh states, and return whether weights changed by that."""
+        return False
+
+
+class PointSteps(Steps):
+    """The rows are those of an objective at points of the agent's states."""
+
+    TRACED = ("temporary", "objective", "policy", "holds")
+
+    def __init__(self, objective: Objective, policy: PolicyNetwork | None = None) -> None:
+        self.temporary, self.options = objective.temporary, objective.options
+        self.objective, self.policy, self.holds = objective, policy, bool(objective.options.handover_steps)
+
+    def complete(self, batch: Batch, rng: np.random.Generator, fitting: bool = True) -> tuple[Batch, np.ndarray]:
+        return self.objective.complete(batch, rng, fitting)
+
     def stencil(self, weights: Weights, batch: Batch, pace: Pace = TRUE_PACE) -> Stencil:
-        """Return the aggregate side of the equation, for a step in pseudo-time or a check."""
         with self._using(weights):
             return self.objective.stencil(batch, self.policy, pace, self.objective.exact)
 
@@ -94,15 +180,9 @@ class Steps:
 
         return Rows(flat(rows, more), flat(levels, more_levels), loss, tf.reduce_sum(rows**2, -1), terms, conditions)
 
-    def rows(self, weights: Weights, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor) -> Rows:
-        """Return the rows."""
-        with self._using(weights):
-            return self._rows(stencil, guess, fitting)
-
     def jacobian(
         self, weights: Weights, stencil: Stencil, guess: tf.Tensor, fitting: tf.Tensor, inverse_step: tf.Tensor
     ) -> Jacobian:
-        """Return the Jacobian of the rows of an implicit step. It need not be exact, so it takes differences."""
         objective, networks = self.objective, self.objective.temporary.networks
 
         def agents() -> list[tf.Tensor]:
@@ -122,7 +202,6 @@ class Steps:
     def gradient(
         self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: bool, hold: tf.Tensor
     ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson]:
-        """Return the equations' loss, and the gradient of the objective, which gives the guess the weight `hold`."""
         with self._using(weights):
             stencil, points = self.objective.stencil(batch, self.policy), guess.shape[0] * guess.shape[1]
         with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
@@ -133,20 +212,12 @@ class Steps:
         gradients = tape.gradient(total, list(weights.main), unconnected_gradients="zero")
         return rows.loss, gradients, Lesson(stencil.agent, stencil.curves.base.code, rows.terms.choice.control)
 
-    def follow(self, weights: Weights, lesson: Lesson) -> list[tf.Tensor]:
-        """Return the gradient of the policy network's loss."""
-        assert self.policy is not None
-        with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
-            tape.watch(list(weights.policy))
-            loss = self.policy.loss(*lesson)
-        return tape.gradient(loss, list(weights.policy), unconnected_gradients="zero")
-
 
 class CompiledSteps:
     """The graphs of `Steps`."""
 
-    def __init__(self, objective: Objective, policy: PolicyNetwork | None = None) -> None:
-        self.pure = pure = Steps(objective, policy)
+    def __init__(self, pure: Steps) -> None:
+        self.pure = pure
         # Gauss-Newton takes too few steps to repay XLA's compilation, and other optimisers take enough.
         self.stencil, self.rows, self.jacobian = (
             Graph(each, reads_weights=False) for each in (pure.stencil, pure.rows, pure.jacobian)
@@ -168,13 +239,11 @@ class CompiledSteps:
         rows, jacobian = in_parallel(operator.call, calls) if tf.executing_eagerly() else map(operator.call, calls)
         return rows, jacobian
 
-    def at(self, batch: Batch, pace: float = 1.0) -> tuple[Stencil, Rows]:
+    def at(self, batch: Batch, pace: float = 1.0) -> tuple[Any, Rows]:
         """Return the stencil and the rows of a batch of arrays."""
-        weights, count = self.weights(), self.pure.objective.temporary.trial.count
+        weights, guess = self.weights(), tf.ones(self.pure.guess_shape(batch), tf.float64)
         stencil = self.stencil(weights, Batch(*map(tf.constant, batch)), Pace(*tf.constant([pace, 0.0], tf.float64)))
-        return stencil, self.rows(
-            weights, stencil, tf.ones((*batch.x.shape[:2], count), tf.float64), tf.constant(False)
-        )
+        return stencil, self.rows(weights, stencil, guess, tf.constant(False))
 
     def compile_ahead(self, batch: Batch, guess: tf.Tensor) -> None:
         """Compile the parts of a Gauss-Newton step side by side, each while the next is being traced."""

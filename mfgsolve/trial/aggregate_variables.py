@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -82,6 +83,11 @@ class AggregateVariables:
         if self.count:
             self.network = MLP(WIDTHS).adapted(outputs=self.count * (1 + 3 * len(self.kinked)), seed=seed + 2)
             self.network.build([None, len(baseline.low) + code])
+
+    @property
+    def fixed(self) -> list[keras.Model]:
+        """The parts whose weights training sets between its steps."""
+        return [] if self.locator is None else [self.locator]
 
     def at_rest(self, exogenous: tf.Tensor) -> tf.Tensor:
         """Return all the solved variables in the stationary equilibrium of the calibrated parameters."""

@@ -6,6 +6,7 @@ import functools
 import itertools
 from typing import NamedTuple
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -19,6 +20,7 @@ from mfgsolve.trial.corner import PairedLimits
 from mfgsolve.trial.features import Features, Point
 from mfgsolve.trial.forms import CorrectedFit, Form, Heads
 from mfgsolve.trial.free_boundary import FreeBoundary, Options
+from mfgsolve.trial.limits import Limit
 from mfgsolve.trial.parts import Part
 from mfgsolve.trial.surface import Polynomial
 from mfgsolve.trial.unknowns import resting_point
@@ -40,44 +42,124 @@ class Inputs(NamedTuple):
     levels: tf.Tensor
 
 
-class TrialParts(Part):
+class Discretisation(Part):
+    """A way to hold the unknowns as functions of the agent's states: all that is saved of it, besides weights."""
+
+    def unknowns(self, baseline: Baseline, network: Network, code: int, kinks: int, seed: int) -> Unknowns:
+        """Return them with an untrained copy of `network`, for a `code` of that length and so many `kinks`."""
+        raise NotImplementedError
+
+
+class Unknowns:
+    """Evaluates the unknowns, as a list of tensors [aggregate state, point, discrete state].
+
+    `scales` has the size of each, or of its logarithm where `signs` says that its sign is known.
+    """
+
+    TRACED = (
+        *("baseline", "signs", "scales", "count", "states", "code", "kinks", "network", "polynomial"),
+        *("limits", "has_levels", "has_limits", "reads_prices", "stops"),
+    )
+    network: Network
+    #: Further weights that training steps in.
+    polynomial: Polynomial | None = None
+    #: The boundary of the stops.
+    stops: FreeBoundary | None = None
+    #: Whether the limits are built in, whether there are `levels`, and whether the code must end with the prices.
+    has_limits, has_levels, reads_prices = True, False, False
+    #: Whether the drift has a kink, which noise moves.
+    kinked_drift = False
+
+    def __init__(self, baseline: Baseline, signs: tuple[int, ...], scales: np.ndarray, code: int, kinks: int) -> None:
+        self.baseline, self.signs, self.scales, self.code, self.kinks = baseline, signs, scales, code, kinks
+        self.count, self.states = len(signs), baseline.grid.states
+        #: The limits beside which the unknowns have no finite slope.
+        self.limits = list[Limit]()
+
+    @property
+    def fixed(self) -> list[keras.Model]:
+        """The parts whose weights training sets between its steps."""
+        return []
+
+    def levels(self, agent: AgentState, code: tf.Tensor, lattice: Lattice = None, shift: float = 0.0) -> tf.Tensor:
+        """Return the `levels` of the inputs."""
+        raise NotImplementedError
+
+    def beside(self, inputs: Inputs) -> tf.Tensor | None:
+        """Return, laid out as the levels are, the unknowns on which they depend, if they depend on any."""
+        return None
+
+    def __call__(self, inputs: Inputs, lattice: Lattice = None) -> Heads:
+        raise NotImplementedError
+
+    def options(self, inputs: Inputs, lattice: Lattice = None) -> Options:
+        """Return what agents make of their `stops`, with the unknowns in their own units."""
+        raise NotImplementedError
+
+    def relative(self, unknowns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return unknowns [..., unknown] in the units in which errors are judged, and the size of one such unit."""
+        columns = tf.unstack(unknowns, axis=-1)
+        sizes = [tf.abs(u) + 1e-300 if self.signs[k] else self.scales[k] + 0 * u for k, u in enumerate(columns)]
+        levels = [sign * tf.math.log(size) if sign else u / size for u, sign, size in zip(columns, self.signs, sizes)]
+        return tf.stack(levels, -1), tf.stack(sizes, -1)
+
+    def stiffness(self, tables: tf.Tensor, rates: tf.Tensor, own: tf.Tensor) -> tf.Tensor:
+        """Return how much faster than usual an error in each unknown [..., unknown] corrects itself, and at least one.
+
+        An agent who may switch to a far higher marginal value, as beside a natural limit, has its own pinned by that.
+        """
+        pull = tf.reduce_sum(rates[..., None] * tf.abs(tables), -2) / (tf.abs(own) + 1e-300)
+        return tf.maximum(np.abs(self.signs).astype(float) * pull / (STIFF * self.baseline.speed), 1.0)
+
+    def slack(self, margins: tf.Tensor, indicator: tf.Tensor) -> tf.Tensor:
+        """Return by how many of its scales the value is above that of the best stop: at least one, as for the rest."""
+        assert self.stops is not None
+        depths = tf.matmul(indicator, tf.stack([each.depth for each in self.stops.obstacles], -1))
+        # Beyond the threshold of a stop that has a rate, agents wait for their chance, and may be as far below.
+        margins = tf.where([each.limited for each in self.stops.obstacles], tf.abs(margins), margins)
+        apart = tf.maximum(tf.reduce_min(margins * depths, -1, keepdims=True) / self.scales[-1], 1)
+        return tf.pad(apart, [[0, 0], [0, 0], [self.count - 1, 0]], constant_values=1)
+
+
+class TrialParts(Discretisation):
     """All that makes a trial function, besides its network."""
 
     features: Features
     form: Form
     boundaries: tuple[Boundary, ...]
 
+    @property
+    def scales(self) -> np.ndarray:
+        """Those of the unknowns."""
+        return self.form.scales
 
-class TrialFunction:
-    """Evaluates the unknowns, as a list of tensors [aggregate state, point, discrete state].
+    def unknowns(self, baseline: Baseline, network: Network, code: int, kinks: int, seed: int) -> TrialFunction:
+        return TrialFunction(baseline, self, network, code, kinks, seed)
 
-    It builds an untrained copy of `network`, for a code of length `code` and so many `kinks` in the prices.
-    """
 
-    TRACED = (
-        *("baseline", "features", "form", "boundaries", "limits", "signs", "scales", "count", "states"),
-        *("heads", "width", "network", "code", "kinks", "has_levels", "stops", "surface", "polynomial"),
-    )
+class TrialFunction(Unknowns):
+    """The unknowns as a network of the agent's states too."""
+
+    TRACED = (*Unknowns.TRACED, "features", "form", "boundaries", "heads", "width", "surface")  # type: ignore[assignment]
 
     def __init__(
         self, baseline: Baseline, parts: TrialParts, network: Network, code: int, kinks: int, seed: int
     ) -> None:
-        self.baseline, self.code, self.kinks = baseline, code, kinks
+        super().__init__(baseline, parts.form.signs, parts.form.scales, code, kinks)
         self.features, self.form, self.boundaries = parts.features, parts.form, parts.boundaries
-        self.signs, self.scales = self.form.signs, self.form.scales
-        self.count, self.states = len(self.signs), baseline.grid.states
         self.limits = [limit for each in self.boundaries for limit in each.layers()]
-        self.has_levels = any(each.level_count for each in self.boundaries)
-        #: The boundary of the stops, which comes last.
+        self.has_limits, self.has_levels = self.form.has_limits, any(each.level_count for each in self.boundaries)
+        self.reads_prices = self.kinked_drift = self.features.reads_prices
+        # The boundary of the stops comes last.
         self.stops = next((each for each in self.boundaries if isinstance(each, FreeBoundary)), None)
         self.heads = self.form.heads + sum(each.heads for each in self.boundaries)
         seen = code if self.features.components is None else self.features.components.shape[1]
         self.width = len(self.features.mean) + len(baseline.low) + len(self.features.products) + 2 * kinks + seen
         origin, unit = (float(np.append(each, 1.0)[0]) for each in (self.features.mean, self.features.spread))
         self.layout = {"outputs": self.heads * self.states, "code": seen, "origin": origin, "unit": unit}
-        self.network = network.adapted(**self.layout, seed=seed)
+        self.network = network.adapted(None, **self.layout, seed=seed)
         self.network.build([None, self.width])
-        self.surface, self.polynomial = self.features.surface, None
+        self.surface = self.features.surface
         if self.surface is not None:
             sizes = self.form.heads * self.states, self.width - len(self.features.mean), self.count * self.states
             self.polynomial = Polynomial(self.surface, *sizes)
@@ -139,7 +221,6 @@ class TrialFunction:
         return [tables[own] for own in shares([each.level_count for each in self.boundaries])]
 
     def levels(self, agent: AgentState, code: tf.Tensor, lattice: Lattice = None, shift: float = 0.0) -> tf.Tensor:
-        """Return the `levels` of the inputs."""
         levels = [
             level
             for i, each in enumerate(self.boundaries)
@@ -148,7 +229,6 @@ class TrialFunction:
         return side_by_side(*levels) if levels else agent.exogenous[..., :0]
 
     def beside(self, inputs: Inputs) -> tf.Tensor | None:
-        """Return, laid out as the levels are, the unknowns on which they depend, if they depend on any."""
         for i, each in enumerate(self.boundaries):
             if isinstance(each, PairedLimits):
                 x, exogenous, code, levels = (part + tf.zeros_like(inputs.x[..., :1]) for part in inputs)
@@ -174,32 +254,7 @@ class TrialFunction:
         return self.form.unknowns(self._lifted(inputs, lattice, len(self.boundaries))[0][: self.count])
 
     def options(self, inputs: Inputs, lattice: Lattice = None) -> Options:
-        """Return what agents make of their stops, with the unknowns in their own units."""
         assert self.stops is not None
         heads, there, levels = self._lifted(inputs, lattice, -1)
         found = self.stops.options(self.baseline, self._seen_by(-1, inputs.x, heads), there[-1], levels[-1], lattice)
         return found._replace(unknowns=self.form.unknowns(found.unknowns), smooth=self.form.unknowns(found.smooth))
-
-    def relative(self, unknowns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return unknowns [..., unknown] in the units in which errors are judged, and the size of one such unit."""
-        columns = tf.unstack(unknowns, axis=-1)
-        sizes = [tf.abs(u) + 1e-300 if self.signs[k] else self.scales[k] + 0 * u for k, u in enumerate(columns)]
-        levels = [sign * tf.math.log(size) if sign else u / size for u, sign, size in zip(columns, self.signs, sizes)]
-        return tf.stack(levels, -1), tf.stack(sizes, -1)
-
-    def stiffness(self, tables: tf.Tensor, rates: tf.Tensor, own: tf.Tensor) -> tf.Tensor:
-        """Return how much faster than usual an error in each unknown [..., unknown] corrects itself, and at least one.
-
-        An agent who may switch to a far higher marginal value, as beside a natural limit, has its own pinned by that.
-        """
-        pull = tf.reduce_sum(rates[..., None] * tf.abs(tables), -2) / (tf.abs(own) + 1e-300)
-        return tf.maximum(np.abs(self.signs).astype(float) * pull / (STIFF * self.baseline.speed), 1.0)
-
-    def slack(self, margins: tf.Tensor, indicator: tf.Tensor) -> tf.Tensor:
-        """Return by how many of its scales the value is above that of the best stop: at least one, as for the rest."""
-        assert self.stops is not None
-        depths = tf.matmul(indicator, tf.stack([each.depth for each in self.stops.obstacles], -1))
-        # Beyond the threshold of a stop that has a rate, agents wait for their chance, and may be as far below.
-        margins = tf.where([each.limited for each in self.stops.obstacles], tf.abs(margins), margins)
-        apart = tf.maximum(tf.reduce_min(margins * depths, -1, keepdims=True) / self.scales[-1], 1)
-        return tf.pad(apart, [[0, 0], [0, 0], [self.count - 1, 0]], constant_values=1)

@@ -132,12 +132,14 @@ def _tight_corners(baseline: Baseline) -> dict[int, float]:
 class Layout:
     """Fits the parts to a stationary equilibrium. Weights carry over between economies only within one `number`."""
 
-    number = 3
+    number = 4
     recipe = Recipe()
     #: Whether a thin layer at a reflecting edge has its own coordinate.
     softens = True
     #: Whether the default network for two controlled states is narrower than for others.
     narrows = True
+    #: Whether a network without a form holds the value in modes.
+    has_modes = True
     #: What locates kinks in the prices.
     kinks = Kinks
 

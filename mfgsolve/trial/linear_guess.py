@@ -68,6 +68,16 @@ class LinearGuess:
         """Return the exogenous vector's distance from rest, and the code, [aggregate state, input]."""
         return np.hstack([exogenous - self.baseline.centre, self.representation.code(tf.constant(population))[:, 0]])
 
+    def assumed(self, exogenous: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """Return the moments in prices and the solved variables at some aggregate states."""
+        baseline, count = self.baseline, self.baseline.compiled.moment_count
+        moves = self.inputs(exogenous, self.representation.represent(masses)) @ self.solved
+        assumed = np.tile(baseline.assumed, (len(masses), 1))
+        assumed[:, count : count + moves.shape[1]] += moves
+        control = np.broadcast_to(baseline.control, (len(masses), *baseline.control.shape))
+        assumed[:, :count] += baseline.compiled.gaps(baseline.grid, exogenous, assumed, masses, control)[:, :count]
+        return assumed
+
     def variable_parts(self, scales: np.ndarray, largest: np.ndarray | float, kinks: type[Kinks]) -> VariableParts:
         """Return the parts of `AggregateVariables`, given the scales of the unknowns.
 
@@ -88,11 +98,8 @@ class LinearGuess:
             forward, spreads / usual / FORWARD_WEIGHT, self._sensitivity(spreads / usual, scales) / baseline.speed
         )
 
-        assumed = baseline.assumed + np.zeros((1 + len(moves), 1))
-        assumed[1:, count : count + primitives.jumping] += moves
         exogenous, masses = np.vstack([baseline.centre, exogenous]), np.vstack([baseline.mass, masses])
-        control = np.broadcast_to(baseline.control, (len(masses), *baseline.control.shape))
-        assumed[:, :count] += baseline.compiled.gaps(baseline.grid, exogenous, assumed, masses, control)[:, :count]
+        assumed = self.assumed(exogenous, masses)
         arrays = (exogenous, assumed[:, :count], assumed[:, count:])
         gaps = price_switches(primitives, *(tf.constant(part[:, None]) for part in arrays)).numpy()[:, 0]
         sides = np.where(gaps[0] > 0, -1.0, 1.0)

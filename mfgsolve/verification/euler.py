@@ -117,7 +117,7 @@ def errors_at_nodes(
     inner = np.clip(inner, *equilibrium.baseline.inhabited)
     # Noise moves a kink in the drift, which shows as a spike in a sliver of a cell that agents cross in days. So there
     # each agent is read at three points of its cell, and the middle error stands.
-    shifts = (-0.4, 0.0, 0.4) if equilibrium.trial.features.reads_prices else (0.0,)
+    shifts = (-0.4, 0.0, 0.4) if equilibrium.trial.kinked_drift else (0.0,)
     cells = np.minimum(grid.above, grid.below)[nodes]
     points = (np.clip(grid.x[nodes] + (offset + shift) * cells, *inner) for shift in shifts)
     return Errors(*np.median([_errors_at(equilibrium, at, x, grid.state[nodes], risk) for x in points], 0))

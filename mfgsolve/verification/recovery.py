@@ -20,8 +20,8 @@ from mfgsolve.verification.report import Accuracy
 FAR = 0.15
 #: A careful run takes steps in pseudo-time of at most this share of the agents' horizon.
 SHORT_STEP = 0.1
-#: A second attempt has this much wider layers, and so many more moments.
-GROWTH, MORE_MOMENTS = 1.4, 2
+#: A second attempt has this much wider layers, and so many more moments and modes.
+GROWTH, MORE_MOMENTS, MORE_MODES = 1.4, 2, 8
 
 
 class Lookout(keras.callbacks.Callback):
@@ -51,27 +51,34 @@ class Lookout(keras.callbacks.Callback):
             self.active = False
 
 
-def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, strayed: bool) -> tuple[Request, str] | None:
+def next_request(
+    request: Request, last_resort: Request | None, baseline: Baseline, accuracy: Accuracy, strayed: bool
+) -> tuple[Request, str] | None:
     """Return what to try after a failure and a sentence that says so, or None if nothing is left.
 
-    A run that strayed starts again with shorter steps. One that is near gets a larger network and more moments.
+    A run that strayed starts again with shorter steps. One that is near gets a larger network and more moments. Modes
+    that fail even so give way to the `last_resort`, a network of the agent's states.
     """
-    if not request.ours:
-        return None
-    if strayed and request.optimizer.longest_step > SHORT_STEP:
-        careful = dataclasses.replace(
-            request, optimizer=GaussNewton(0.3, longest_step=SHORT_STEP), seed=request.seed + 1
-        )
-        return careful, "Training starts again with shorter steps."
     failed = {each.name for each in accuracy.failures if np.isfinite(each.value)}
-    if strayed or len(baseline.grid.axes) > 1 or not failed or failed & {"mass_at_grid_end", "limit_stops"}:
+    if failed & {"mass_at_grid_end", "limit_stops"} and not strayed:
         return None
-    approximation = request.approximation
-    if not getattr(approximation, "pooled", True):
-        return None
-    if approximation == DiscreteState():
-        approximation = DiscreteState(features=DiscreteState.features + MORE_MOMENTS)
-    network = defaults.network_from(None, baseline.compiled, approximation, GROWTH)
-    larger = dataclasses.replace(request, approximation=approximation, network=network, ours=False)
-    moments = " and more moments" * (approximation != request.approximation)
-    return larger, f"Training starts again with a wider network{moments}."
+    if request.ours and strayed and request.optimizer.longest_step > SHORT_STEP:
+        careful = GaussNewton(0.3, longest_step=SHORT_STEP)
+        return dataclasses.replace(
+            request, optimizer=careful, seed=request.seed + 1
+        ), "Training starts again with shorter steps."
+    pooled, form = getattr(request.approximation, "pooled", True), str(request.network.form)
+    if request.ours and failed and pooled and not strayed and (len(baseline.grid.axes) < 2 or form == "modes"):
+        approximation = request.approximation
+        if approximation == DiscreteState():
+            approximation = DiscreteState(features=DiscreteState.features + MORE_MOMENTS)
+        network = defaults.network_for(None, form, baseline.compiled, approximation, GROWTH)
+        larger = dataclasses.replace(
+            request, approximation=approximation, network=network, more_modes=MORE_MODES, ours=False
+        )
+        more = ["a wider network"] + ["more modes"] * (form == "modes")
+        more += ["more moments"] * (approximation != request.approximation)
+        return larger, f"Training starts again with {' and '.join(more)}."
+    if last_resort and form == "modes":
+        return last_resort, "Training starts again with a network that reads the agent's states."
+    return None

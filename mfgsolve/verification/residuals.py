@@ -12,7 +12,7 @@ from mfgsolve.samplers.base import settled
 from mfgsolve.samplers.static import Uniform
 from mfgsolve.training.objective import Objective
 from mfgsolve.training.options import Training
-from mfgsolve.training.steps import CompiledSteps
+from mfgsolve.training.steps import CompiledSteps, PointSteps
 
 #: The fresh points at which the residual is measured.
 POINTS = 16_384
@@ -28,7 +28,7 @@ class Residuals:
         # Fewer agents at a time where each brings many jumps of the others with it.
         shape = (32, 64) if equilibrium.representation.size < 50 else (4, 64)
         self.graphs, self.shape = evaluator or (
-            CompiledSteps(Objective(equilibrium.temporary, Training())),
+            CompiledSteps(PointSteps(Objective(equilibrium.temporary, Training()))),
             shape,
         )
 

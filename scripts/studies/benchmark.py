@@ -16,6 +16,8 @@ from scripts.studies.experiments import experiments
 from scripts.studies.filtering import filtering, global_posterior
 from scripts.studies.frictions import frictions
 from scripts.studies.gallery import GALLERY, calibrations, gallery, stationary
+from scripts.studies.published import CASES as PUBLISHED
+from scripts.studies.published import published
 from scripts.studies.race import linear, race
 from scripts.studies.risk import cycles, risk, traps
 from scripts.studies.scaling import breadth, fan, growth
@@ -39,7 +41,7 @@ def main() -> None:
     parts = {
         part.__name__: part
         for part in (
-            *(gallery, risk, traps, cycles, solves, stationary, calibrations, frictions, two_asset_hank),
+            *(published, gallery, risk, traps, cycles, solves, stationary, calibrations, frictions, two_asset_hank),
             *(speed, race, linear, dynamics, growth, fan, breadth),
             *(experiments, likelihood, coverage, filtering, global_posterior, stopping),
         )
@@ -51,10 +53,11 @@ def main() -> None:
     parser.add_argument(
         "--cases",
         nargs="+",
-        choices=[*CASES, *GALLERY, *risky.CASES, *PROGRAMS],
+        choices=[*CASES, *GALLERY, *risky.CASES, *PROGRAMS, *PUBLISHED],
         metavar="CASE",
         help=f"for solves, some of {', '.join(CASES)}; for gallery, of {', '.join(GALLERY)}; for risk and traps, of "
-        f"{', '.join(risky.CASES)}; for speed, of {', '.join(PROGRAMS)} (default: all)",
+        f"{', '.join(risky.CASES)}; for speed, of {', '.join(PROGRAMS)}; for published, of "
+        f"{', '.join(PUBLISHED)} (default: all)",
     )
     parser.add_argument("--seeds", type=int, default=1, help="seeds for each case (default: 1)")
     parser.add_argument("--first-seed", type=int, default=0, help="the first of them (default: 0)")
@@ -70,7 +73,7 @@ def main() -> None:
         help="for stationary, calibrations, speed, coverage and global_posterior, how many "
         "(default: 200, 100, 30, 50, 3)",
     )
-    parser.add_argument("--against", default="5aa4895", help="for speed, the earlier commit (default: %(default)s)")
+    parser.add_argument("--against", default="244b167", help="for speed, the earlier commit (default: %(default)s)")
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")
     options = parser.parse_args()
     if set(options.parts) - set(parts) or options.seeds < 1 or not options.minutes > 0:

@@ -52,7 +52,7 @@ class Watch(keras.callbacks.Callback):
         elapsed = self.elapsed()
         if self.curve and elapsed < 1.05 * self.curve[-1][0] and not self.model.stop_training:
             return
-        self.simulator = simulator = self.simulator or Simulator(self.model.objective.temporary)
+        self.simulator = simulator = self.simulator or Simulator(self.model.schedule.pure.temporary)
         rest = held_rest(simulator, np.zeros(1)).state
         states = simulator.history(
             rest.population, simulator.shocks.decay(np.array([[SIZE]]), np.full(len(PATH), DT)), DT / 2

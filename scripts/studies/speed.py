@@ -29,6 +29,7 @@ def timed(name, work):
     return result
 def once(name, economy):
     solution = timed(f"s, {name}", lambda: mfg.solve(economy, seed=SEED, verbose=False))
+    found[f"s, {name}, training"] = solution.history["seconds"].iloc[-1]
     found[f"GB, {name}"] = resource.getrusage(0).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return solution
 """

@@ -42,7 +42,7 @@ def test_rejects_a_solution_that_ignores_a_binding_limit(monkeypatch):
 @pytest.mark.slow
 def test_rejects_an_undertrained_network():
     with pytest.raises(mfg.ConvergenceError, match=r"(?s)failed its checks.*FAILED.*Train longer") as caught:
-        mfg.solve(mfg.KrusellSmith(), training=mfg.Training(steps=12), verbose=False)
+        mfg.solve(mfg.KrusellSmith(), training=mfg.Training(steps=12), network=mfg.MLP(form="corrected"), verbose=False)
     assert not caught.value.solution.accuracy.passed
     assert "forced_euler" in failed(caught.value.solution)
     assert np.isfinite(caught.value.solution.policy(1.0))

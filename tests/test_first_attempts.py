@@ -77,7 +77,7 @@ def test_an_error_holds_the_attempt_that_came_nearest(monkeypatch, second, stray
         solver.Yardstick, "build", lambda *_: SimpleNamespace(baseline=stationary(mfg.KrusellSmith())[1])
     )
     with pytest.raises(mfg.ConvergenceError, match=f"Residual is {kept:.2%}") as caught:
-        mfg.solve(mfg.KrusellSmith(), verbose=False)
+        mfg.solve(mfg.KrusellSmith(), sampler="uniform", verbose=False)
     assert caught.value.solution.accuracy["residual"] == kept
 
 

@@ -86,8 +86,8 @@ def test_the_scheme_at_rest_meets_a_closed_form():
 
 
 def test_the_measured_error_decides_the_nodes():
-    smooth, sharp = (fitted_scheme(stationary(each)[1]) for each in (LinearQuadratic(), gallery.Jobs()))
-    assert len(smooth.grid.axes[0]) == FIRST_NODES[0] < len(sharp.grid.axes[0]) / 2
+    smooth, sharp = (fitted_scheme(stationary(each)[1]) for each in (mfg.Huggett(), gallery.Jobs()))
+    assert FIRST_NODES[0] < len(smooth.grid.axes[0]) < len(sharp.grid.axes[0]) / 2
     assert sharp.errors[0] < 1e-4 and sharp.edges()[0].sharpness < 0.08
 
 
@@ -219,7 +219,10 @@ def test_the_verdict_rejects_coefficients_that_respond_too_much(tmp_path):
     [
         {"network": "dgm"},
         {"network": keras.Sequential([keras.layers.Dense(6, "tanh", dtype="float64")])},
-        {"optimizer": keras.optimizers.Adam(3e-3), "training": mfg.Training(steps=1500)},
+        {
+            "optimizer": keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(3e-3, 1500)),
+            "training": mfg.Training(steps=1500),
+        },
     ],
     ids=["dgm", "keras", "adam"],
 )

@@ -165,8 +165,10 @@ class ModalEquation:
             away = edge.inward * flow.drift[..., edge.axis]
             here = tf.gather(away, edge.nodes, axis=1) - edge.inward * edge.leaks
             room = room_to_leave(here, tf.gather(away, edge.inside, axis=1))
-            total += tf.matmul(edge.inward * (room - here) / reply, edge.sources)
-            holding.append(tf.cast(room != here, tf.float64))
+            error = edge.inward * (room - here) / reply
+            excused = edge.slack / (edge.slack + tf.abs(error) + 1e-300)
+            total += tf.matmul(error * (1 - excused), edge.sources)
+            holding.append(tf.cast(room != here, tf.float64) * (1 - excused**2))
         return total, tf.concat([-events.discount, flow.drift] + [flow.variance / 2] * self._diffuses, -1), holding
 
     def _replies(self, edge: Edge, agents: AgentState, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor:

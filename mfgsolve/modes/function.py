@@ -75,11 +75,6 @@ def axes_of(grid: Grid, limits: tuple[Limit, ...]) -> list[Axis]:
     ]
 
 
-def level_of(baseline: Baseline, limit: Limit, agent: AgentState, lattice: Lattice) -> tf.Tensor:
-    """Return the marginal value [..., discrete state] that holds agents still at their nearest points on a limit."""
-    return to_marginal(limit.level(baseline, agent._replace(x=limit.project(agent.x, lattice))), limit.sign)
-
-
 def room_to_leave(here: tf.Tensor, inside: tf.Tensor) -> tf.Tensor:
     """Return how eagerly agents leave a limit, given how eagerly the modes move those on it and just inside away.
 
@@ -189,7 +184,7 @@ class ModalFunction(Unknowns):
         for limit in self.limits:
             edge = limit.project(agent.x, lattice)
             inside = edge + limit.inward * self._cell(limit) * np.eye(len(self.axes))[limit.axis]
-            level = level_of(self.baseline, limit, agent, lattice)
+            level = to_marginal(limit.level(self.baseline, agent._replace(x=edge)), limit.sign)
             here, there = (
                 limit.inward * (self._expanded(x, agent.exogenous, code)[limit.unknown] - level) for x in (edge, inside)
             )

@@ -2,8 +2,8 @@
 
     H(V) = payoff + drift . V_x + variance . V_xx / 2 + switches + jumps - discount V
 
-The control is the best one at those slopes, except on a limit that it would cross. Differences lean the way that
-agents move at rest, so they are one linear map of V, and a mode has one table of slopes for all aggregate states.
+The control is the best one at those slopes. Differences lean the way that agents move at rest, so they are one linear
+map of V, and a mode has one table of slopes for all aggregate states.
 """
 
 from __future__ import annotations
@@ -36,6 +36,9 @@ BY_MASS, BEYOND_RANGE = 0.5, 0.05
 #: An error in the slope on a limit counts this many times where that binds at rest. It fades out over one in so many
 #: of the nodes.
 FIRMNESS, LAYER = 6.0, 6
+#: Where a limit does not bind at rest, a relative error well below this is mostly excused. Its layer would be too thin
+#: for the modes, and would matter to nobody.
+SLACK = 0.02
 #: A residual counts as much as the error that it would make if it faded at this share of the agents' speed.
 LAG = 0.3
 
@@ -43,9 +46,19 @@ LAG = 0.3
 class Edge(NamedTuple):
     """The `nodes` on a limit, and those just `inside`.
 
-    `sizes` are those of the slopes there at rest, and `leaks` the drifts that the scheme's error gives them.
-    An error in the slope counts as the residual `sources` [node on the limit, node], which would make such
-    an error and let it fade out. `sharpness` is the largest relative change in the slope over the first cell.
+    Holding agents there would lower H by the square of the error in their slope. On cells as fine as these, that makes
+    a small error look huge, and leaves a smaller one unseen. So H lets them cross, and the error itself is a residual.
+
+    Attributes
+    ----------
+    sizes, leaks
+        The size of each slope at rest, and the drift that the scheme's own error then gives it.
+    slack
+        The error that is half excused.
+    sources
+        The residual [node on the limit, node] that would make an error of one, which fades out inside.
+    sharpness
+        The largest relative change in the slope over the first cell.
     """
 
     axis: int
@@ -54,6 +67,7 @@ class Edge(NamedTuple):
     inside: np.ndarray
     sizes: np.ndarray
     leaks: np.ndarray
+    slack: np.ndarray
     sources: np.ndarray
     sharpness: float
 
@@ -173,7 +187,8 @@ class Scheme:
         agents = self.compiled.agents(grid, baseline.centre[None], baseline.prices[None])
         leaks = (self.compiled.respond(agents, slope, curvature)[1].drift[0] - self.drift)[nodes, axis]
         sharpness = np.max(np.abs(slope[0, inside, axis] - slope[0, nodes, axis]) / sizes)
-        return Edge(axis, inward, nodes, inside, sizes, leaks, sources, float(sharpness))
+        slack = SLACK * sizes * (self.drift[nodes, axis] != 0)
+        return Edge(axis, inward, nodes, inside, sizes, leaks, slack, sources, float(sharpness))
 
     def _leaps(self, dynamics: Dynamics) -> Generator:
         """Return the generator of the switches and jumps alone."""

@@ -77,7 +77,8 @@ class Yardstick:
     @cached_property
     def linear(self) -> Linearisation:
         """The equations on the baseline's grid, linearised at rest."""
-        return Linearisation(self.baseline.compiled, self.baseline.upwind)
+        known = vars(self.baseline).get("linear_equilibrium")
+        return known.linear if known else Linearisation(self.baseline.compiled, self.baseline.upwind)
 
     @cached_property
     def risk(self) -> Risk | str:

@@ -22,7 +22,7 @@ class LinearEquilibrium:
 
     def __init__(self, compiled: CompiledEconomy, at: GridEquilibrium) -> None:
         self.compiled, self.at, self.shocks = compiled, at, ShockProcess(compiled.primitives)
-        linear = Linearisation(compiled, at)
+        self.linear = linear = Linearisation(compiled, at)
         rate = fastest_rate(at, self.shocks)
         if compiled.primitives.defined:
             require_unique(linear, rate)

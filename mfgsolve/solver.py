@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
 from mfgsolve.modes.basis import Basis
-from mfgsolve.modes.layout import modal_parts
+from mfgsolve.modes.layout import NoModesError, modal_parts
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.saving.description import describe
 from mfgsolve.saving.formats import LAYOUTS
@@ -67,13 +66,7 @@ class Attempt(NamedTuple):
     @property
     def shortfall(self) -> float:
         """That of the verdict, or infinite if training strayed."""
-        return np.inf if self.strayed else _shortfall(self.accuracy)
-
-
-def _shortfall(accuracy: Accuracy) -> float:
-    """Return the largest ratio of a failing check to its limit. It is infinite if one has no value."""
-    ratios = [each.value / each.tolerance if each.tolerance else np.inf for each in accuracy.failures]
-    return np.inf if np.isnan(ratios).any() else max(ratios, default=0.0)
+        return np.inf if self.strayed else self.accuracy.shortfall
 
 
 @solver_settings
@@ -176,12 +169,14 @@ def solve(
 
     grids = (request.approximation.nodes(), request.resolution)
     yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, layout.recipe)
-    with warnings.catch_warnings(action="ignore"):
-        request = checked_request(compiled, chosen, layout, usual, yardstick.baseline)
-        last_resort = checked_request(compiled, chosen, Layout(), "corrected") if request.open else None
-    best = attempt = _attempt(yardstick, request, layout, start, saved, verbose)
+    try:
+        best = attempt = _attempt(yardstick, request, layout, start, saved, verbose)
+    except NoModesError as error:
+        check.require(request.instead, "form", "modes", f"modes cannot serve {error}; leave it out")
+        request = request.instead or request
+        best = attempt = _attempt(yardstick, request, layout, start, saved, verbose)
     while not attempt.accuracy.passed and (
-        retry := next_request(request, last_resort, yardstick.baseline, attempt.accuracy, attempt.strayed)
+        retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)
     ):
         request, remedy = retry
         announce(attempt.accuracy, remedy, verbose and is_chief(request.strategy))
@@ -279,9 +274,9 @@ def _attempt(
     while not accuracy.passed and gaining and run.can_go_on():
         announce(accuracy, "Training goes on for another round.", verbose and run.chief)
         history = run.go_on(callbacks)
-        before, accuracy = _shortfall(accuracy), verdict()
+        before, accuracy = accuracy.shortfall, verdict()
         # Errors that the modes cannot hold stay, however long the network trains.
-        gaining = request.network.form != "modes" or _shortfall(accuracy) < GAIN * before
+        gaining = request.network.form != "modes" or accuracy.shortfall < GAIN * before
     if accuracy.passed and not run.supervisor.diverged:
         return _polished(Attempt(equilibrium, history, accuracy, False), run, yardstick, callbacks, verbose)
     if run.supervisor.diverged:

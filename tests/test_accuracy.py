@@ -1,5 +1,7 @@
 """The verdict must reject wrong answers, however small their loss."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -25,7 +27,8 @@ def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
     training = mfg.Training(steps=120, guess=lambda a: 1e3 / (1 + a), states=32)
     solution = attempt(mfg.KrusellSmith(), optimizer=mfg.GaussNewton(1.0, pseudo_time=False), training=training)
     assert solution.history["loss"].tail(10).median() < 1e-6
-    assert consumption_gap(solution, KS) > 0.5
+    with mfg.unchecked(), pytest.warns(mfg.ExtrapolationWarning):
+        assert consumption_gap(solution, KS) > 0.5
     assert failed(solution) & {"policy_gap", "steady_state"}
 
 
@@ -33,9 +36,10 @@ def test_rejects_the_spurious_root_that_levenberg_marquardt_finds():
 def test_rejects_a_solution_that_ignores_a_binding_limit(monkeypatch):
     monkeypatch.setattr(Layout, "limits", lambda *_: [])
     monkeypatch.setattr(Layout, "coordinates", lambda *_: [Level(0)])
-    solution = attempt(mfg.KrusellSmith(kappa=0), training=mfg.Training(steps=120, states=32))
+    solution = attempt(mfg.KrusellSmith(kappa=0), training=mfg.Training(steps=120, states=32, points=32))
     assert solution.history["loss"].tail(10).median() < 1e-6
-    assert consumption_gap(solution, HARD) > 0.5
+    with mfg.unchecked(), warnings.catch_warnings(action="ignore"):
+        assert consumption_gap(solution, HARD) > 0.5
     assert "policy_gap" in failed(solution) and "residual" not in failed(solution)
 
 

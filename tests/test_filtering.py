@@ -234,8 +234,9 @@ def test_a_family_of_solutions_gives_the_linear_posterior(tmp_path):
 @pytest.mark.extended
 def test_a_stock_and_a_parameter_that_moves_the_stationary_equilibrium():
     economy, observed = PublicDebt(sigma=0.004), {"D": mfg.Observed("D"), "K": mfg.Observed("K", error=1e-3)}
+    # Debt is seen without error, so the default grid's error in its level would count.
     family, data = (
-        mfg.solve(economy, parameters={"gamma": (1.8, 2.4)}, verbose=False),
+        mfg.solve(economy, parameters={"gamma": (1.8, 2.4)}, resolution=2, verbose=False),
         moving_average(economy, observed, 100, 0),
     )
     for gamma in (1.9, 2.3):

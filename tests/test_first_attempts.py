@@ -44,20 +44,22 @@ def test_a_run_that_strays_is_stopped_and_restarted_with_shorter_steps():
         Accuracy((Check("residual", "", 1.0, 0.0),)),
     )
     assert (
-        next_request(request, None, equilibrium.baseline, failure, True)[0].optimizer.longest_step
+        next_request(request, equilibrium.baseline, failure, True)[0].optimizer.longest_step
         < request.optimizer.longest_step
     )
 
 
 def test_a_near_miss_gets_a_larger_network_once_and_only_by_default():
-    baseline, failure = stationary(mfg.KrusellSmith())[1], Accuracy((Check("residual", "", 1.0, 0.0),))
+    baseline, failure = stationary(mfg.KrusellSmith())[1], Accuracy((Check("residual", "", 1.0, 0.5),))
     first = checked_request(baseline.compiled, {"seed": 0})
-    second, remedy = next_request(first, None, baseline, failure, False)
+    second, remedy = next_request(first, baseline, failure, False)
     assert "wider network and more modes and more moments" in remedy and second.more_modes > first.more_modes
     assert second.network.widths > first.network.widths and second.approximation.features > first.approximation.features
-    assert next_request(second, None, baseline, failure, False) is None
-    named = checked_request(baseline.compiled, {"seed": 0, "network": "mlp"})
-    assert next_request(named, None, baseline, failure, False) is None
+    assert next_request(second, baseline, failure, False)[0] is first.instead
+    far = Accuracy((Check("residual", "", 1.0, 0.1),))
+    assert next_request(first, baseline, far, False)[0] is first.instead
+    named = checked_request(baseline.compiled, {"seed": 0, "network": "mlp"}).instead
+    assert next_request(named, baseline, failure, False) is None
 
 
 @pytest.mark.parametrize(

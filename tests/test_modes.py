@@ -160,7 +160,6 @@ def test_modes_are_the_default_wherever_they_serve(economy, chosen, obstacle):
         (LinearQuadratic(), {"network": mfg.MLP((5,))}, ["modes", "corrected"]),
         (LinearQuadratic(), {"network": mfg.MLP(form="modes")}, ["modes"]),
         (LinearQuadratic(), {"training": SHORT}, ["modes"]),
-        (gallery.Jobs(benefit=0.0), {}, ["corrected", "corrected"]),
     ],
 )
 def test_modes_that_fail_give_way_unless_the_user_chose_them_or_the_steps(monkeypatch, economy, options, forms):
@@ -169,7 +168,7 @@ def test_modes_that_fail_give_way_unless_the_user_chose_them_or_the_steps(monkey
 
     def failing(yardstick, request, *_, **__):
         tried.append(request.network.form)
-        return solver.Attempt(None, {}, Accuracy((Check("residual", "", 1.0, 0.1),)), False)
+        return solver.Attempt(None, {}, Accuracy((Check("residual", "", 1.0, 0.5),)), False)
 
     def end(*_):
         raise Tried
@@ -180,6 +179,21 @@ def test_modes_that_fail_give_way_unless_the_user_chose_them_or_the_steps(monkey
     with pytest.raises(Tried):
         mfg.solve(economy, verbose=False, **options)
     assert tried == forms
+
+
+@pytest.mark.parametrize(
+    ("economy", "ranges", "obstacle"),
+    [(gallery.Jobs(benefit=0.0), None, "a natural limit"), (mfg.KrusellSmith(), {"a_lb": (0, 1.5)}, "over 40 shapes")],
+)
+def test_what_only_the_stationary_equilibrium_shows_is_found_before_training(monkeypatch, economy, ranges, obstacle):
+    def begun(equilibrium, *_):
+        raise InterruptedError(equilibrium.trial.network.form)
+
+    monkeypatch.setattr(solver, "Run", begun)
+    with pytest.raises(InterruptedError, match="corrected"):
+        mfg.solve(economy, parameters=ranges)
+    with pytest.raises(mfg.ParameterError, match=f"modes cannot serve .*{obstacle}"):
+        mfg.solve(economy, parameters=ranges, network=mfg.MLP(form="modes"))
 
 
 @pytest.mark.slow

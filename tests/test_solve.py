@@ -5,7 +5,7 @@ import pytest
 
 import mfgsolve as mfg
 from tests import economies
-from tests.conftest import extended, solved
+from tests.conftest import extended, solved, untrained
 from tests.references import (
     FIRMS,
     HARD,
@@ -49,7 +49,7 @@ def test_spillover_is_trained_right_and_saved(tmp_path):
     # The first round of a default solve is too short for the thin layer to be what limits the residual.
     options = {"network": mfg.MLP(spillover=True), "training": mfg.Training(steps=200, tolerance=0)}
     solution = mfg.solve(mfg.KrusellSmith(), verbose=False, **options)
-    assert solution.model.count_params() > solved(mfg.KrusellSmith()).model.count_params()
+    assert solution.model.count_params() > untrained(mfg.KrusellSmith(), network=mfg.MLP()).trial.network.count_params()
     assert solution.accuracy.residual_mse < 1e-8
     assert consumption_gap(solution, KS) < 5e-4
     solution.save(tmp_path / "ks.keras")

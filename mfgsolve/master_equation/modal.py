@@ -11,55 +11,22 @@ condition. Only L y takes derivatives of the networks.
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
 from typing import NamedTuple
 
-import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.equations.control import hamiltonian, optimal_control
-from mfgsolve.equations.records import AgentState, AggregateState
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.conditions import Markets, aggregate_equations, prices_at
 from mfgsolve.master_equation.derivatives import STEP, Curves
 from mfgsolve.master_equation.stencil import Batch, Pace, stencil_at
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, TemporaryEquilibrium
-from mfgsolve.modes.axes import fitted, interpolated
-from mfgsolve.modes.basis import Basis
-from mfgsolve.modes.function import LEAST_SHARE, ModalFunction, room_to_leave
-from mfgsolve.modes.scheme import Edge
+from mfgsolve.modes.function import ModalFunction
+from mfgsolve.modes.rows import AgentRows
 from mfgsolve.trial.function import Inputs
 
 #: The step of the derivatives in a variable, as a share of its spread.
 NUDGE = 1e-4
-
-
-class Tests(keras.Model):
-    """What the equations need of the modes.
-
-    Attributes
-    ----------
-    tables
-        Their values, slopes and curvatures, and the splines of the values, [mode, node, column].
-    functions
-        The test functions, [node, mode].
-    mass, leaps
-        Those times the modes, and times what switches and jumps at rest do to the modes.
-    """
-
-    SHARED = True
-
-    def __init__(self, count: int, rest: np.ndarray) -> None:
-        super().__init__(name="tests", dtype="float64")
-        self.tables = self.add_weight((count, *rest.shape), "zeros", trainable=False, name="tables")
-        self.functions = self.add_weight((len(rest), count), "zeros", trainable=False, name="functions")
-        self.mass = self.add_weight((count, count), "zeros", trainable=False, name="mass")
-        self.leaps = self.add_weight((count, count), "zeros", trainable=False, name="leaps")
-        self.built = True
-
-    def structure(self) -> Hashable:
-        """Return all that a traced graph depends on, besides the weights."""
-        return tuple(self.tables.shape)
 
 
 class Linearised(NamedTuple):
@@ -78,36 +45,19 @@ class Linearised(NamedTuple):
     switches: Inputs
 
 
-def _tables(basis: Basis, values: np.ndarray) -> np.ndarray:
-    scheme = basis.scheme
-    return np.dstack([scheme.tables(values), fitted(scheme.axes, values).reshape(values.shape)])
-
-
 class ModalEquation:
     """Evaluates the equations of a temporary equilibrium whose unknowns are in modes."""
 
-    TRACED = ("temporary", "trial", "tests", "rest", "edges")
+    TRACED = ("temporary", "trial", "agents")
 
-    def __init__(self, temporary: TemporaryEquilibrium, trial: ModalFunction, basis: Basis) -> None:
-        self.temporary, self.trial, self.basis = temporary, trial, basis
-        self.rest = _tables(basis, basis.scheme.rest[None])[0]
-        self.edges = basis.scheme.edges()
-        self.tests = Tests(trial.modes.sizes.shape[0], self.rest)
-
-    def follow_modes(self) -> None:
-        """Make the tests those of the present modes."""
-        modes = self.trial.modes.values.numpy()
-        functions = self.basis.tests(modes)
-        self.tests.tables.assign(_tables(self.basis, modes))
-        self.tests.functions.assign(functions)
-        self.tests.mass.assign((modes @ functions).T)
-        self.tests.leaps.assign(functions.T @ (self.basis.scheme.leaps @ modes.T))
+    def __init__(self, temporary: TemporaryEquilibrium, agents: AgentRows) -> None:
+        self.temporary, self.trial, self.agents = temporary, agents.trial, agents
 
     def mass(self) -> tf.Tensor:
         """Return the matrix on L y. A price has no row in it."""
         forward = self.temporary.variables.forward
-        own = np.diag(np.pad(np.array(forward, float), (0, self.tests.mass.shape[0])))
-        return own + tf.pad(self.tests.mass, [[len(forward), 0]] * 2)
+        own = np.diag(np.pad(np.array(forward, float), (0, self.agents.tests.mass.shape[0])))
+        return own + tf.pad(self.agents.tests.mass, [[len(forward), 0]] * 2)
 
     def solved(self, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
         """Return y, on the last axis."""
@@ -134,86 +84,18 @@ class ModalEquation:
         curves = moving.curves.part(slice(batch.x.shape[-1], None))
         return Linearised(present[:, 0], own, jacobian, residual, curves, moving.switch_rates, moving.switches)
 
-    def _signed(self, slope: tf.Tensor) -> tf.Tensor:
-        """Return slopes that keep their known signs."""
-        signs = np.array(self.temporary.structure.signs, float)
-        least = LEAST_SHARE * self.rest[:, 1 : 1 + len(signs)]
-        return tf.where(signs * (slope - least) < 0, least, slope)
-
-    def _hamiltonian(
-        self, agents: AgentState, tables: tf.Tensor, control: tf.Tensor, replies: list[tf.Tensor]
-    ) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
-        """Return H [aggregate state, node], and the factors on the columns of the tables in it."""
-        primitives, grid, axes = self.temporary.primitives, self.trial.grid, len(self.trial.axes)
-        value, slope, curvature, spline = tf.split(tables, [1, axes, axes, 1], -1)
-        by_state = tf.reshape(value, [value.shape[0], -1, grid.states])
-        flow = primitives.flow(control, agents)
-        events = primitives.compact_events(agents, tf.repeat(by_state, grid.states, 1))
-        total = hamiltonian(flow, slope, curvature) + events.surplus - events.discount * value
-        rates = tf.reshape(events.rates, [events.rates.shape[0], -1, grid.states, grid.states])
-        if rates.shape[0] == 1:
-            arrivals = tf.einsum("njk,bnk->bnj", rates[0], by_state)
-        else:
-            arrivals = tf.reduce_sum(rates * by_state[:, :, None], -1)
-        total += tf.reshape(arrivals - tf.reduce_sum(rates, -1) * by_state, value.shape)
-        for j in range(self.temporary.structure.jumps):
-            landed = interpolated(self.trial.axes, tf.reshape(spline, by_state.shape), events.jump_targets[..., j, :])
-            own = tf.reduce_sum(landed * agents.indicator, -1, keepdims=True)
-            total += events.jump_rates[..., j : j + 1] * (own - value)
-        total, holding = total[..., 0], []
-        for edge, reply in zip(self.edges, replies):
-            away = edge.inward * flow.drift[..., edge.axis]
-            here = tf.gather(away, edge.nodes, axis=1) - edge.inward * edge.leaks
-            room = room_to_leave(here, tf.gather(away, edge.inside, axis=1))
-            error = edge.inward * (room - here) / reply
-            excused = edge.slack / (edge.slack + tf.abs(error) + 1e-300)
-            total += tf.matmul(error * (1 - excused), edge.sources)
-            holding.append(tf.cast(room != here, tf.float64) * (1 - excused**2))
-        return total, tf.concat([-events.discount, flow.drift] + [flow.variance / 2] * self._diffuses, -1), holding
-
-    def _replies(self, edge: Edge, agents: AgentState, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor:
-        """Return the derivative [aggregate state, node] of the drift on a limit in the slope there."""
-        twice, primitives = np.tile(edge.nodes, 2), self.temporary.primitives
-        x, indicator, slope, curvature = (tf.gather(part, twice, axis=1) for part in (*agents[:2], slope, curvature))
-        agents, nudges = agents._replace(x=x, indicator=indicator), NUDGE * edge.sizes
-        slope += tf.concat([nudges, 0 * nudges], 0)[:, None] * np.eye(slope.shape[-1])[edge.axis]
-        drift = primitives.flow(optimal_control(primitives, slope, curvature, agents), agents).drift[..., edge.axis]
-        return tf.maximum(tf.subtract(*tf.split(drift, 2, 1)) / nudges, 1e-100)
-
-    @property
-    def _diffuses(self) -> bool:
-        return bool(self.temporary.structure.diffusing)
-
     def _agents(
         self, state: Cleared, markets: Markets | None, coefficients: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Return H, the coefficients' rows, and their derivatives in y. The best control is held in those."""
-        grid, axes, variables = self.trial.grid, len(self.trial.axes), self.temporary.variables
-        modes, tests = tf.convert_to_tensor(self.tests.tables), tf.convert_to_tensor(self.tests.functions)
-        agents = state.agents(*(tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator)))
-        tables = self.rest + tf.tensordot(coefficients[:, 0], modes, 1)
-        slope, curvature = self._signed(tables[..., 1 : 1 + axes]), tables[..., 1 + axes : -1]
-        tables = tf.concat([tables[..., :1], slope, tables[..., 1 + axes :]], -1)
-        control = optimal_control(self.temporary.primitives, slope, curvature, agents)
-        replies = [self._replies(edge, agents, slope, curvature) for edge in self.edges]
-        residual, factors, holding = self._hamiltonian(agents, tables, control, replies)
-        rows = tf.matmul(residual, tests)
-
-        products = tests[:, None, :, None] * tf.transpose(modes[..., : factors.shape[-1]], [1, 2, 0])[:, :, None]
-        slopes = [tf.tensordot(factors, products, 2) + self.tests.leaps]
-        for edge, held in zip(self.edges, holding):
-            on_edge = tf.gather(modes[..., 1 + edge.axis], edge.nodes, axis=1)
-            slopes[0] -= tf.tensordot(
-                held, tf.matmul(edge.sources, tests)[..., None] * tf.transpose(on_edge)[:, None], 1
-            )
-        for j in reversed(range(variables.count)):
-            assert markets is not None
-            nudge = NUDGE * variables.spreads[j]
-            solved = markets.solved + nudge * np.eye(markets.solved.shape[-1])[j]
-            moved = agents._replace(prices=prices_at(self.temporary, markets, state.exogenous, solved))
-            change = tf.matmul(self._hamiltonian(moved, tables, control, replies)[0] - residual, tests)
-            slopes.insert(0, change[..., None] / nudge)
-        return residual, rows, tf.concat(slopes, -1)
+        """Return H, the coefficients' rows, and their derivatives in y."""
+        variables, nudged = self.temporary.variables, list[tf.Tensor]()
+        nudges = [NUDGE * variables.spreads[j] for j in range(variables.count)]
+        if markets is not None:
+            moved = (markets.solved + nudge * unit for nudge, unit in zip(nudges, np.eye(markets.solved.shape[-1])))
+            nudged = [prices_at(self.temporary, markets, state.exogenous, solved) for solved in moved]
+        residual, rows, by_mode, changes = self.agents(coefficients, state.exogenous, state.prices, nudged)
+        by_variable = [change[..., None] / nudge for change, nudge in zip(changes, nudges)]
+        return residual, rows, tf.concat([*by_variable, by_mode], -1)
 
     def _conditions(
         self, state: Cleared, markets: Markets, base: Inputs, coefficients: tf.Tensor

@@ -1,4 +1,4 @@
-"""The master equation. This is the only place where it is written down.
+"""The master equation at points of the agent's states.
 
 For the value V(x, j, z, g), in continuous states x and discrete state j, with the control c at its optimum:
 

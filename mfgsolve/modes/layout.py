@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from mfgsolve.classical.baseline import Baseline
@@ -11,9 +13,9 @@ from mfgsolve.classical.stationary.market_clearing import respond
 from mfgsolve.modes.basis import Basis
 from mfgsolve.modes.function import ModalParts
 from mfgsolve.modes.scheme import Scheme
-from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.trial.limits import Limit, at_rest
 from mfgsolve.trial.linear_guess import LinearGuess
+from mfgsolve.trial.natural_limit import natural_limits
 from mfgsolve.trial.unknowns import unknown_signs
 
 #: The nodes that are tried first, and the most: on a single axis, and on the main and the other one of two.
@@ -29,6 +31,10 @@ FIRST_CELL, MOST_ROOTED = 0.04, 6.0
 SMALLEST_MODE = 1e-5
 #: Their number is a multiple of four, so that economies share graphs, and lies between these.
 FEWEST_MODES, MOST_MODES = 16, 40
+
+
+class NoModesError(Exception):
+    """Names what only the stationary equilibrium shows that modes cannot serve."""
 
 
 def held_ends(baseline: Baseline) -> tuple[Limit, ...]:
@@ -49,7 +55,7 @@ def _scheme_on(baseline: Baseline, counts: np.ndarray, rooted: float, limits: tu
     grid = adapted_grid(baseline.compiled, start, baseline.ladders.mean((0, 1)), counts.tolist(), rooted)
     upwind = respond(baseline.compiled, grid, baseline.centre, baseline.prices, start.plan.moved(start.grid, grid))
     if upwind is None:
-        raise ConvergenceError("The agent's problem at rest has no solution on the grid of the modes.")
+        raise NoModesError("an agent's problem that does not settle on their grid")
     return Scheme(baseline, upwind, limits)
 
 
@@ -70,10 +76,14 @@ def fitted_scheme(baseline: Baseline) -> Scheme:
 @np.errstate(all="ignore")
 def modal_parts(baseline: Baseline, linear: LinearGuess, count: int = 0, more: int = 0) -> tuple[ModalParts, Basis]:
     """Return the parts, and what makes their modes. Without a `count`, they are `more` than the first moves need."""
+    if natural_limits(baseline):
+        raise NoModesError("a natural limit")
     scheme = fitted_scheme(baseline)
     basis = Basis(scheme, linear)
     sizes = basis.spectrum()
-    needed = int(np.clip(4 * np.ceil(np.sum(sizes > SMALLEST_MODE * sizes[0]) / 4), FEWEST_MODES, MOST_MODES))
+    needed = max(4 * math.ceil(np.sum(sizes > SMALLEST_MODE * sizes[0]) / 4), FEWEST_MODES)
+    if needed > MOST_MODES and not count and not more:
+        raise NoModesError(f"a value that takes over {MOST_MODES} shapes, as one does whose kink moves far")
     kinks = find_kinks(baseline.compiled, baseline.grid, baseline.centre, baseline.prices, baseline.mean_control)
     shapes = (tuple(scheme.grid.axes), scheme.limits, scheme.signs, scheme.scales, scheme.splines(scheme.rest[None])[0])
-    return ModalParts(*shapes, count or needed + more, bool(kinks.drift)), basis
+    return ModalParts(*shapes, count or min(needed, MOST_MODES) + more, bool(kinks.drift)), basis

@@ -33,9 +33,10 @@ MOST_STEPS, SETTLED = 12, 1e-8
 #: The share of the weight on errors that follows the agents. The rest is even over the nodes, but those beyond the
 #: declared range count for the second share.
 BY_MASS, BEYOND_RANGE = 0.5, 0.05
-#: An error in the slope on a limit counts this many times where that binds at rest. It fades out over one in so many
-#: of the nodes.
-FIRMNESS, LAYER = 6.0, 6
+#: An error in the slope on a limit counts so many times, where that binds at rest and where it does not.
+FIRMNESS = (6.0, 0.4)
+#: It fades out over one in so many of the nodes.
+LAYER = 6
 #: Where a limit does not bind at rest, a relative error well below this is mostly excused. Its layer would be too thin
 #: for the modes, and would matter to nobody.
 SLACK = 0.02
@@ -179,7 +180,7 @@ class Scheme:
         reach = root[len(root) // LAYER]
         left, layers = np.maximum(1 - root / reach, 0), np.zeros((len(nodes), grid.size))
         layers[np.arange(len(nodes))[:, None], lines] = -2 * inward * reach**2 * (left**5 / 5 - left**6 / 6)
-        firmness = np.where(self.drift[nodes, axis] == 0, FIRMNESS, 1.0)[:, None]
+        firmness = np.where(self.drift[nodes, axis] == 0, *FIRMNESS)[:, None]
         sources = firmness * (self.lag * layers - (self.derivative @ layers.T).T)
 
         slope, curvature = np.split(self.tables(self.rest[None])[..., 1:], 2, -1)

@@ -1,14 +1,12 @@
-"""Chooses between the value in modes and a network that reads the agent's states. This is the only place that does."""
+"""Which economies and options need a network that reads the agent's states, in place of modes."""
 
 from __future__ import annotations
 
 from mfgsolve.approximations.base import Approximation
-from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.networks.base import Network
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.training.options import Training
-from mfgsolve.trial.natural_limit import natural_limits
 
 #: The options of training that speak of points in the agent's states.
 OF_POINTS = ("points", "pretrain_steps", "guess", "handover_steps", "loss", "policy_network")
@@ -21,15 +19,13 @@ def against_modes(
     network: Network | None,
     sampler: Sampler,
     training: Training,
-    baseline: Baseline | None = None,
 ) -> str:
-    """Return what modes cannot serve, or nothing. Only the `baseline` shows a natural limit."""
+    """Return what modes cannot serve, or nothing. More may show once the stationary equilibrium is known."""
     options = [name for name in OF_POINTS + PENALTIES if getattr(training, name) not in (getattr(Training, name), 0)]
     obstacles = {
         "an economy without a continuous state": not compiled.primitives.states,
         "stops": compiled.primitives.stops,
         "two controlled states": len(compiled.structure.controlled) > 1,
-        "a natural limit": baseline is not None and natural_limits(baseline),
         "pooled=False": not getattr(approximation, "pooled", True),
         "spillover=True": network is not None and network.spillover,
         "a sampler that places agents": sampler.places_agents(),

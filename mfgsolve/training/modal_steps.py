@@ -14,6 +14,7 @@ from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, at_rest_fir
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 from mfgsolve.modes.basis import Basis
 from mfgsolve.modes.function import ModalFunction
+from mfgsolve.modes.rows import AgentRows
 from mfgsolve.support import validation as check
 from mfgsolve.training.gauss_newton import FIRST_DAMPING, GaussNewton
 from mfgsolve.training.jacobian import Jacobian, factors
@@ -49,17 +50,17 @@ class ModalSteps(Steps):
     def __init__(self, temporary: TemporaryEquilibrium, options: Training, basis: Basis) -> None:
         assert isinstance(temporary.trial, ModalFunction)
         self.temporary, self.options, self.basis, self.lag = temporary, options, basis, basis.scheme.lag
-        self.equation, self.emphasis = ModalEquation(temporary, temporary.trial, basis), Emphasis(temporary)
+        self.equation, self.emphasis = ModalEquation(temporary, AgentRows(temporary.trial, basis)), Emphasis(temporary)
         self.exact, self.count = options.derivatives == "tapes", temporary.trial.modes.sizes.shape[0]
         basis.begin(temporary.trial)
-        self.equation.follow_modes()
+        self.equation.agents.follow_modes()
         relative = temporary.trial.modes.sizes.numpy()[0] / temporary.variables.spreads
         importance = np.append(relative, np.ones(self.count))
         self.importance = (options.residual_weight * len(importance)) ** 0.5 * temporary.baseline.speed * importance
 
     @property
     def fixed(self) -> list[keras.Model]:
-        return [*self.temporary.fixed, self.equation.tests]
+        return [*self.temporary.fixed, self.equation.agents.tests]
 
     def complete(self, batch: Batch, rng: np.random.Generator, fitting: bool = True) -> tuple[Batch, np.ndarray]:
         batch = at_rest_first(batch, self.temporary.representation)
@@ -144,5 +145,5 @@ class ModalSteps(Steps):
         moves = moves[np.isfinite(moves).all(-1)]
         if moves.size:
             self.basis.renew(trial, moves)
-            self.equation.follow_modes()
+            self.equation.agents.follow_modes()
         return bool(moves.size)

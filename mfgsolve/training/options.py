@@ -21,12 +21,13 @@ class Training:
         The most steps, and the most time. Gauss-Newton stops sooner when the loss stops falling. If neither is given,
         it trains in rounds until the checks show an accurate answer.
     states, points
-        Aggregate states in a batch, over all replicas, and agents in each.
+        Aggregate states in a batch, over all replicas, and agents in each. Modes need no agents. So `points`, a guess,
+        a plain loss, a penalty or a policy network makes the default form of the network "corrected".
     epoch_steps
         Steps between callbacks, checkpoints and updates of the sampler.
     tolerance, patience
-        Gauss-Newton begins its finish when the relative error that the residual implies falls below `tolerance`, or
-        when `patience` epochs lower the loss by less than a quarter.
+        Except in modes, Gauss-Newton begins its finish when the relative error that the residual implies falls
+        below `tolerance`, or when `patience` epochs lower the loss by less than a quarter.
         Among N other agents, `tolerance` is multiplied by 1 + 40 / N. Where conditions define prices, it is
         divided by 5.
     pretrain_steps, guess

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import importlib.util
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import keras
 import tensorflow as tf
 
 from mfgsolve.approximations.base import Approximation
 from mfgsolve.approximations.discrete_state import DiscreteState
-from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.networks.base import Network
@@ -20,7 +19,6 @@ from mfgsolve.support import validation as check
 from mfgsolve.support.errors import warn_user
 from mfgsolve.training import defaults
 from mfgsolve.training.form import against_modes
-from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.options import Training
 from mfgsolve.trial.layout import Layout
 
@@ -29,8 +27,8 @@ from mfgsolve.trial.layout import Layout
 class Request:
     """How to train.
 
-    `ours` says that the network and the training are defaults, which a failing solve may change. So it may change the
-    form, if that is `open`. There are `more_modes` than the economy seems to need.
+    `ours` says that the network and the training are defaults, which a failing solve may change. If modes are only
+    the default, `instead` is the request without them. There are `more_modes` than the economy seems to need.
     """
 
     approximation: Approximation
@@ -43,16 +41,12 @@ class Request:
     callbacks: Sequence[keras.callbacks.Callback]
     strategy: tf.distribute.Strategy | None
     ours: bool
-    open: bool
+    instead: Request | None = None
     more_modes: int = 0
 
 
 def checked_request(
-    compiled: CompiledEconomy,
-    chosen: Mapping[str, object],
-    layout: Layout = Layout(),  # noqa: B008
-    usual: str = "modes",
-    baseline: Baseline | None = None,
+    compiled: CompiledEconomy, chosen: Mapping[str, object], layout: Layout | None = None, usual: str = "modes"
 ) -> Request:
     """Return the request for some of `solve`'s arguments, by name.
 
@@ -68,23 +62,31 @@ def checked_request(
     approximation = defaults.approximation_from(chosen.get("approximation"))  # type: ignore[arg-type]
     sampler = defaults.sampler_from(chosen.get("sampler"))  # type: ignore[arg-type]
     approximation.check(compiled)
-    given = defaults.given_network(chosen.get("network"))
-    obstacle = against_modes(compiled, approximation, given, sampler, training, baseline)
-    wanted = given and given.form
-    check.require(wanted != "modes" or not obstacle, "form", wanted, f"modes cannot serve {obstacle}; leave it out")
-    form = wanted or ("corrected" if usual == "modes" and (obstacle or not layout.has_modes) else usual)
-    name = chosen.get("network") if given is None else None
-    network = (
-        given.adapted(form) if given else defaults.network_for(name, form, compiled, approximation, 1, layout.narrows)
-    )
-    optimizer = defaults.optimizer_from(chosen.get("optimizer"), form)
-    _require_stops_served(compiled, approximation, network)
-    defaults.check_size(compiled, approximation, network, optimizer, training)
+    given, layout = defaults.given_network(chosen.get("network")), layout or Layout()
     ours = not {"network", "training", "optimizer", "strategy", "checkpoint"} & set(chosen)
     seed, callbacks = check.count("seed", chosen.get("seed"), 0), _checked_callbacks(chosen.get("callbacks", ()))
-    open_form = not (wanted or training.steps or training.seconds) and isinstance(optimizer, GaussNewton)
-    parts = (approximation, network, sampler, optimizer, training)
-    return Request(*parts, resolution, seed, callbacks, strategy, ours, open_form)
+
+    def in_form(form: str) -> Request:
+        if given is None:
+            network = defaults.network_for(chosen.get("network"), form, compiled, approximation, narrow=layout.narrows)
+        else:
+            network = given.adapted(form)
+        optimizer = defaults.optimizer_from(chosen.get("optimizer"), form)
+        _require_stops_served(compiled, approximation, network)
+        defaults.check_size(compiled, approximation, network, optimizer, training)
+        return Request(
+            approximation, network, sampler, optimizer, training, resolution, seed, callbacks, strategy, ours
+        )
+
+    obstacle = against_modes(compiled, approximation, given, sampler, training)
+    if given is not None and given.form:
+        check.require(
+            given.form != "modes" or not obstacle, "form", "modes", f"modes cannot serve {obstacle}; leave it out"
+        )
+        return in_form(given.form)
+    if usual != "modes" or obstacle or not layout.has_modes:
+        return in_form("corrected" if usual == "modes" else usual)
+    return replace(in_form("modes"), instead=in_form("corrected"))
 
 
 def _require_stops_served(compiled: CompiledEconomy, approximation: Approximation, network: Network) -> None:

@@ -20,6 +20,8 @@ from mfgsolve.verification.report import Accuracy
 FAR = 0.15
 #: A careful run takes steps in pseudo-time of at most this share of the agents' horizon.
 SHORT_STEP = 0.1
+#: More modes may help if no check is beyond so many times its limit.
+NEAR = 4.0
 #: A second attempt has this much wider layers, and so many more moments and modes.
 GROWTH, MORE_MOMENTS, MORE_MODES = 1.4, 2, 8
 
@@ -51,13 +53,11 @@ class Lookout(keras.callbacks.Callback):
             self.active = False
 
 
-def next_request(
-    request: Request, last_resort: Request | None, baseline: Baseline, accuracy: Accuracy, strayed: bool
-) -> tuple[Request, str] | None:
+def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, strayed: bool) -> tuple[Request, str] | None:
     """Return what to try after a failure and a sentence that says so, or None if nothing is left.
 
     A run that strayed starts again with shorter steps. One that is near gets a larger network and more moments. Modes
-    that fail even so give way to the `last_resort`, a network of the agent's states.
+    that fail even so give way to a network of the agent's states, unless the user has limited the training.
     """
     failed = {each.name for each in accuracy.failures if np.isfinite(each.value)}
     if failed & {"mass_at_grid_end", "limit_stops"} and not strayed:
@@ -68,7 +68,8 @@ def next_request(
             request, optimizer=careful, seed=request.seed + 1
         ), "Training starts again with shorter steps."
     pooled, form = getattr(request.approximation, "pooled", True), str(request.network.form)
-    if request.ours and failed and pooled and not strayed and (len(baseline.grid.axes) < 2 or form == "modes"):
+    hopeful = accuracy.shortfall < NEAR if form == "modes" else len(baseline.grid.axes) < 2
+    if request.ours and failed and pooled and hopeful and not strayed:
         approximation = request.approximation
         if approximation == DiscreteState():
             approximation = DiscreteState(features=DiscreteState.features + MORE_MOMENTS)
@@ -79,6 +80,7 @@ def next_request(
         more = ["a wider network"] + ["more modes"] * (form == "modes")
         more += ["more moments"] * (approximation != request.approximation)
         return larger, f"Training starts again with {' and '.join(more)}."
-    if last_resort and form == "modes":
-        return last_resort, "Training starts again with a network that reads the agent's states."
+    unlimited = not (request.training.steps or request.training.seconds) and isinstance(request.optimizer, GaussNewton)
+    if request.instead and unlimited:
+        return request.instead, "Training starts again with a network that reads the agent's states."
     return None

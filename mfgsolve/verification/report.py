@@ -74,6 +74,12 @@ class Accuracy:
         return not self.failures
 
     @property
+    def shortfall(self) -> float:
+        """The largest ratio of a failing check to its limit. It is infinite if one has no value."""
+        ratios = [each.value / each.tolerance if each.tolerance else math.inf for each in self.failures]
+        return math.inf if any(map(math.isnan, ratios)) else max(ratios, default=0.0)
+
+    @property
     def failures(self) -> list[Check]:
         """The checks that fail."""
         return [each for each in self.checks if not each.passed]

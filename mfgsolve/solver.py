@@ -113,7 +113,8 @@ def solve(
     parameters
         Ranges (low, high), by name, of parameters that become inputs of the network. See `Solution.at`.
     start
-        A solution of a similar economy. Training starts from its network.
+        A solution of a similar economy. Training starts from its network, unless that is in modes and they do not
+        serve here.
     checkpoint
         A folder, or a file ending in ".npz", to which training is saved after each epoch and from which it resumes.
     verbose
@@ -163,8 +164,7 @@ def solve(
     compiled = check_primitives(middle, list(ranges))
     require_followed(middle, ranges)
     layout = LAYOUTS[start.model.equilibrium.design.layout if start else version_at(checkpoint)]
-    usual = str(start.model.network.form) if start else "modes"
-    request, equations = checked_request(compiled, chosen, layout, usual), fingerprint(compiled)
+    request, equations = _request(compiled, chosen, layout, start), fingerprint(compiled)
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
     grids = (request.approximation.nodes(), request.resolution)
@@ -196,9 +196,24 @@ def solve(
 def _choices(given: Mapping[str, object], preset: str | None, start: Solution | None) -> dict[str, object]:
     """Return the arguments that were given, over those of the preset, over those of the start."""
     check.require(start is None or isinstance(start, Solution), "start", start, "give a Solution")
-    inherited = {} if start is None else {"approximation": start.approximation, "network": start.model.network}
+    inherited = {} if start is None else {"approximation": start.approximation}
     named = {} if preset is None else check.choose("preset", preset, PRESETS)()
     return inherited | named | {name: value for name, value in given.items() if value is not None}
+
+
+def _request(
+    compiled: CompiledEconomy, chosen: Mapping[str, object], layout: Layout, start: Solution | None
+) -> Request:
+    """Return the request. Unless a network was chosen it has that of any start, if its form serves."""
+    if start is None:
+        return checked_request(compiled, chosen, layout)
+    network = start.model.network
+    if network.form != "modes":
+        return checked_request(compiled, {"network": network, **chosen}, layout, str(network.form))
+    cold = checked_request(compiled, chosen, layout)
+    if "network" in chosen or cold.network.form != "modes":
+        return cold
+    return dataclasses.replace(cold, network=network, ours=False)
 
 
 def _checkpoint(
@@ -257,6 +272,9 @@ def _attempt(
     again: bool = False,
 ) -> Attempt:
     """Train and check, for further rounds too if the first falls short."""
+    if start and start.model.network.form == "modes" and request.network.form != "modes":
+        say("The start is in modes, which do not serve here, so training starts afresh.", verbose)
+        start = None
     equilibrium, guess = _untrained(yardstick, request, layout, start)
     run = Run(equilibrium, request.sampler, request.optimizer, request.training, request.seed, request.strategy, guess)
     lookout = Lookout(equilibrium, active=request.ours and not again)

@@ -276,3 +276,11 @@ def test_a_start_carries_the_correction_over_to_other_modes():
     warm, cold = (attempt(gallery.Savers(gamma=2.2), start=start) for start in (first, None))
     assert warm.accuracy.passed and warm.history["loss"][:2].mean() < cold.history["loss"][:2].mean() / 3
     assert warm.policy([0, 1, 10], 0, z=0.02) == pytest.approx(cold.policy([0, 1, 10], 0, z=0.02), rel=3e-4)
+
+
+@pytest.mark.slow
+def test_a_start_in_modes_does_not_bar_options_that_need_points(capsys):
+    start = solved(LinearQuadratic())
+    solution = mfg.solve(LinearQuadratic(), start=start, sampler="active")
+    assert (start.model.network.form, solution.model.network.form) == ("modes", "corrected")
+    assert "starts afresh" in capsys.readouterr().err

@@ -43,7 +43,7 @@ from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.verification.accuracy import UNDEFINED, assess
 from mfgsolve.verification.advice import Trained, advised, announce, say, summary
 from mfgsolve.verification.fingerprint import fingerprint, require_followed
-from mfgsolve.verification.recovery import FAR, Lookout, next_request
+from mfgsolve.verification.recovery import FAR, HOPELESS, Lookout, magnified, next_request
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.responses import large_shocks
 from mfgsolve.verification.sharpness import bluntness
@@ -288,7 +288,7 @@ def _attempt(
         strayed = Check("strayed", "Distance from the stationary solution", lookout.distance, FAR, where="rest")
         return Attempt(equilibrium, history, Accuracy((strayed,)), True)
     accuracy = verdict()
-    gaining = True
+    gaining = not magnified(accuracy) > HOPELESS
     while not accuracy.passed and gaining and run.can_go_on():
         announce(accuracy, "Training goes on for another round.", verbose and run.chief)
         history = run.go_on(callbacks)

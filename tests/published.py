@@ -115,9 +115,55 @@ class DenHaanJuddJuillard(gallery.Savers):
         return q.w * x.pick([0.15, q.net])
 
 
-def seven_traps():
+@dataclass(frozen=True)
+class SequenceHank(Skilled):
+    """Their one-asset HANK, with patience and a floor added, and no growth of output in the Phillips curve."""
+
+    gamma: float = 2.0
+    rho: float = 0.01792
+    a_max: float = 150.0
+    debt: float = 5.6
+    floor: float = -1.0
+    patience_risk: float = 0.001
+
+    def shocks(self):
+        patience = ar1("patience", 0.8, self.patience_risk, width=4 * self.patience_risk / 0.6)
+        return [ar1("monetary", 0.61, 0.0025), patience]
+
+    def variables(self):
+        prices = [mfg.Price("w", guess=1 / 1.2), mfg.Price("Y", guess=1.0)]
+        return [*prices, mfg.Forward("inflation"), mfg.Constant("r_star", guess=0.005)]
+
+    def prices(self, z, population):
+        nominal = tf.maximum(self.floor, z.r_star + 1.5 * z.inflation + z.monetary)
+        real, profits = nominal - z.inflation, (1 - z.w - 30 * z.inflation**2) * z.Y
+        return {"i": nominal, "r": real, "transfer": profits - real * self.debt}
+
+    def conditions(self, z, q, population):
+        labour = population.mean(lambda x: self.skill(x) * x.control[1])
+        phillips = q.r * z.inflation - 0.1 * (z.w - 1 / 1.2)
+        bonds = population.mean(gallery.wealth) - self.debt
+        return {"w": bonds, "Y": z.Y - labour, "inflation": phillips, "r_star": z.inflation}
+
+    def discount(self, x, z, q):
+        return self.rho - z.patience
+
+    def payoff(self, c, x, z, q):
+        return mfg.crra(c[0], self.gamma) - 0.7864 * c[1] ** 3 / 3
+
+    def drift(self, c, x, z, q):
+        return q.r * x.a + self.skill(x) * (z.w * c[1] + q.transfer) - c[0]
+
+    def control(self, dv, x, z, q):
+        return dv.a ** (-1 / self.gamma), (self.skill(x) * z.w * dv.a / 0.7864) ** 0.5
+
+    def aggregates(self, z, q, population):
+        return {"C": population.mean(lambda x: x.control[0])}
+
+
+def seven_traps(depth=0.03):
     levels, rates = gallery.rouwenhorst(7, 0.5, np.exp(-0.14))
-    return risky.Traps(depth=0.03, a_max=100.0, endowment=levels, switching_rates=rates)
+    return risky.Traps(depth=depth, a_max=100.0, endowment=levels, switching_rates=rates)
 
 
 CASES = {
@@ -125,6 +171,8 @@ CASES = {
     "den_haan": DenHaanJuddJuillard(),
     "countercyclical_risk": CountercyclicalRisk(),
     "capital_disasters": CapitalDisasters(),
+    "sequence_hank": SequenceHank(),
+    "sequence_hank_floor": SequenceHank(floor=0.0),
     "seven_traps": seven_traps(),
 }
 #: K at rest, and its response to a unit of productivity at some quarters. They are good to 0.2%.
@@ -135,3 +183,12 @@ def krusell_smith_errors(solution):
     """The gaps of `SequenceKrusellSmith` to those figures. That in K includes the effect of risk."""
     response = gallery.small_response(solution, "z", QUARTERS[-1])("K", QUARTERS)
     return {"K": gap(solution.steady_state()["K"], K), "response": gap_to_peak(response, RESPONSE)}
+
+
+#: The responses of `SequenceHank` to a unit monetary shock in its first four quarters. They are good to 2%.
+MONETARY = {"Y": [-0.5521, -0.3425, -0.2096, -0.1277], "inflation": [-0.4125, -0.2635, -0.1707, -0.1131]}
+
+
+def hank_errors(solution):
+    response = gallery.small_response(solution, "monetary", 4)
+    return {name: gap_to_peak(response(name, [1, 2, 3, 4]), np.array(right)) for name, right in MONETARY.items()}

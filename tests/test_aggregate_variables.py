@@ -224,7 +224,7 @@ def changed(kind, **methods):
             "jumps with the shock",
         ),
         (lambda: mfg.Hank(taylor=0.8), "not unique.*Taylor"),
-        (lambda: mfg.Hank(floor=0.0, eta=0.2, sigma_patience=0.02), "No equilibrium was found after"),
+        (lambda: mfg.Hank(floor=0.0, eta=0.2, sigma_patience=0.02), "No equilibrium.*largest jump that has one"),
         (lambda: PublicDebt(repayment=-0.05), "explodes"),
         (lambda: PublicDebt(sigma=0.3), "D leaves its range"),
         (lambda: changed(PublicDebt, variables=lambda s: [mfg.Stock("D", 1.5, 2.0)]), "misses its stationary level"),

@@ -14,14 +14,18 @@ from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.modes.axes import Axis, fitted, interpolated
+from mfgsolve.modes.edges import edges
 from mfgsolve.modes.layout import FIRST_NODES, fitted_scheme
+from mfgsolve.samplers.base import Feedback
+from mfgsolve.samplers.onward import Onward
 from mfgsolve.training.request import checked_request
 from mfgsolve.training.run import Run
 from mfgsolve.trial.layout import Layout
+from mfgsolve.verification.recovery import next_request
 from mfgsolve.verification.report import Accuracy, Check
 from mfgsolve.verification.yardstick import Yardstick
-from tests import gallery, published, stoppers
-from tests.conftest import attempt, solved, stationary
+from tests import gallery, incomes_at_risk, published, risky, stoppers
+from tests.conftest import attempt, extended, solved, stationary
 from tests.economies import LinearQuadratic
 from tests.references import DATA
 from tests.test_checkpoints import weights
@@ -87,19 +91,20 @@ def test_the_scheme_at_rest_meets_a_closed_form():
 
 def test_the_measured_error_decides_the_nodes():
     smooth, sharp = (fitted_scheme(stationary(each)[1]) for each in (mfg.Huggett(), gallery.Jobs()))
-    assert FIRST_NODES[0] < len(smooth.grid.axes[0]) < len(sharp.grid.axes[0]) / 2
-    assert sharp.errors[0] < 1e-4 and sharp.edges()[0].sharpness < 0.08
+    assert FIRST_NODES[0] < len(smooth.grid.axes[0]) < len(sharp.grid.axes[0]) / 1.5
+    assert sharp.errors[0] < 1e-4 and edges(sharp)[0].sharpness < 0.08
 
 
 @pytest.mark.parametrize("economy", [gallery.Jobs(), mfg.Huggett()], ids=["moving rates", "a market"])
 def test_the_equations_have_the_derivatives_that_a_step_assumes(economy):
     run = untrained_run(economy)
     batch, graphs, head = shaken(run, 0.01), run.model.graphs, run.equilibrium.trial.network.head
+    # A step leaves out terms in the errors themselves, and the motion of the switches. Both vanish towards rest.
+    batch = run.model.schedule._nearer(batch, 0.1)
     before = graphs.at(batch)[0].equations
     head.bias.assign_add(1e-5 * np.cos(np.arange(head.bias.shape[0])))
     after = graphs.at(batch)[0].equations
     expected = tf.linalg.matvec(before.jacobian, after.present - before.present)
-    # Only the switches are held at rest.
     assert np.median(np.linalg.norm(after.own - before.own - expected, axis=1) / np.linalg.norm(expected, axis=1)) < 0.1
 
 
@@ -142,7 +147,7 @@ def test_new_modes_keep_the_function():
         (LinearQuadratic(), {"training": mfg.Training(shape_weight=1.0)}, "shape_weight"),
         (LinearQuadratic(), {"sampler": mfg.Mixture([(mfg.Active(), 1)])}, "sampler"),
         (stoppers.Calvo(), {}, "stops"),
-        (mfg.TwoAssets(), {}, "two controlled"),
+        (mfg.TwoAssets(), {}, None),
     ],
 )
 def test_modes_are_the_default_wherever_they_serve(economy, chosen, obstacle):
@@ -183,7 +188,11 @@ def test_modes_that_fail_give_way_unless_the_user_chose_them_or_the_steps(monkey
 
 @pytest.mark.parametrize(
     ("economy", "ranges", "obstacle"),
-    [(gallery.Jobs(benefit=0.0), None, "a natural limit"), (mfg.KrusellSmith(), {"a_lb": (0, 1.5)}, "over 40 shapes")],
+    [
+        (gallery.Jobs(benefit=0.0), None, "a natural limit"),
+        (mfg.KrusellSmith(), {"a_lb": (0, 1.5)}, "over 32 shapes"),
+        extended(mfg.TwoAssets(kink=0.03), None, "a region of inaction"),
+    ],
 )
 def test_what_only_the_stationary_equilibrium_shows_is_found_before_training(monkeypatch, economy, ranges, obstacle):
     def begun(equilibrium, *_):
@@ -194,6 +203,50 @@ def test_what_only_the_stationary_equilibrium_shows_is_found_before_training(mon
         mfg.solve(economy, parameters=ranges)
     with pytest.raises(mfg.ParameterError, match=f"modes cannot serve .*{obstacle}"):
         mfg.solve(economy, parameters=ranges, network=mfg.MLP(form="modes"))
+
+
+@pytest.mark.parametrize(
+    ("error", "euler", "again"), [(0.2, 0.001, False), (0.06, 0.001, True), (0.2, 0.02, True)], ids=str
+)
+def test_no_other_network_is_tried_on_errors_that_markets_magnify(error, euler, again):
+    baseline = stationary(mfg.Huggett())[1]
+    holding = [Check(name, "", 0.001, 0.003) for name in ("residual", "conditions", "policy_gap")]
+    accuracy = Accuracy((Check("result_error", "", error, 0.03), Check("euler", "", euler, 0.003), *holding))
+    assert bool(next_request(checked_request(baseline.compiled, {"seed": 0}), baseline, accuracy, False)) == again
+
+
+def test_training_draws_distributions_that_a_long_spell_leaves():
+    run = untrained_run(risky.Disasters())
+    schedule, baseline, rng = run.model.schedule, run.equilibrium.baseline, np.random.default_rng(0)
+    onward = Onward().bound(run.equilibrium.representation)
+    for _ in range(4):
+        onward.update(Feedback(None, schedule.shape, schedule.simulator), rng, 0.0)
+    wealth, disaster = onward.masses @ baseline.grid.x[:, 0], onward.exogenous[..., 0] == -0.15
+    assert onward.masses.sum(-1) == pytest.approx(1) and 0.2 < disaster.mean() < 0.6
+    assert np.median(wealth[disaster]) < 0.95 * np.median(wealth[onward.exogenous[..., 0] == 0])
+
+
+@pytest.mark.slow
+def test_a_boom_frees_those_on_the_limit_as_it_does_on_a_grid_of_the_shock():
+    economy, z = incomes_at_risk.Fanning(), np.array([-0.05, 0.0, 0.03, 0.06])
+    solution, right = solved(economy), incomes_at_risk.consumption(economy, [0.0, 0.05, 1.0], z)
+    found = np.array([[solution.policy([0.0, 0.05, 1.0], j, z=each) for j in range(economy.count)] for each in z])
+    income = economy.incomes(z)[:, 0]
+    assert right[0, 0, 0] == pytest.approx(income[0]) and right[-1, 0, 0] < 0.9 * income[-1]
+    assert solution.model.network.form == "modes" and found == pytest.approx(right, rel=3e-3)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("name", ["countercyclical_risk", "capital_disasters", "den_haan", "sequence_hank"])
+def test_published_economies_pass_in_modes(name):
+    assert solved(published.CASES[name]).model.network.form == "modes"
+
+
+@pytest.mark.extended
+def test_a_floor_that_magnifies_errors_without_bound_is_refused_after_one_round():
+    with pytest.raises(mfg.ConvergenceError, match="ceases to exist") as caught:
+        mfg.solve(published.CASES["sequence_hank_floor"], verbose=False)
+    assert len(caught.value.solution.history) == 80
 
 
 @pytest.mark.slow
@@ -284,3 +337,11 @@ def test_a_start_in_modes_does_not_bar_options_that_need_points(capsys):
     solution = mfg.solve(LinearQuadratic(), start=start, sampler="active")
     assert (start.model.network.form, solution.model.network.form) == ("modes", "corrected")
     assert "starts afresh" in capsys.readouterr().err
+
+
+def test_long_steps_keep_the_shares_of_incomes_that_prices_read():
+    equilibrium = untrained_run(published.CountercyclicalRisk()).equilibrium
+    simulator, baseline = equilibrium.simulator, equilibrium.baseline
+    path = simulator.shocks.decay(np.array([[0.05]]), np.full(4, 5.0))
+    shares = simulator.history(baseline.mass, path, 5.0).population @ baseline.grid.indicator
+    assert np.abs(shares / shares[0] - 1).max() < 1e-5

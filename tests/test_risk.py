@@ -7,7 +7,8 @@ import pytest
 import mfgsolve as mfg
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.risk import Risk
-from tests import risky
+from mfgsolve.verification.yardstick import GROWTH, Yardstick
+from tests import published, risky
 from tests.conftest import doubted, extended, solved, stationary
 from tests.economies import LinearQuadratic
 from tests.new_keynesian import TwoEquations
@@ -108,3 +109,11 @@ def test_a_trap_meets_its_conditions_and_the_independent_answer(name):
     assert max(trap.misses().values()) < 0.003
     assert trap.at("Y", 1) - 1 == pytest.approx(output - 1, rel=0.03)
     assert trap.at("inflation", 1) == pytest.approx(inflation, rel=0.03)
+
+
+def test_the_verdict_takes_the_effect_of_a_quick_shock_in_the_limit_of_short_steps():
+    economy = published.CountercyclicalRisk()
+    yardstick = Yardstick(*stationary(economy))
+    rough = Risk(yardstick.linear, growth=GROWTH).results()["K"]
+    right = Risk(yardstick.linear, pieces=8, growth=GROWTH).results()["K"]
+    assert yardstick.risk.results()["K"] == pytest.approx(right, rel=0.03) and rough > 1.1 * right

@@ -14,9 +14,13 @@ from mfgsolve.grids.grid import Grid
 
 def switching_flows(mass: tf.Tensor, rates: tf.Tensor) -> tf.Tensor:
     """Return inflow minus outflow [batch, node] from switches of the discrete state, which varies fastest."""
-    flows, states = mass * rates, rates.shape[-1]
-    inflow = tf.reduce_sum(tf.reshape(flows, [tf.shape(flows)[0], -1, states, states]), 2)
-    return tf.reshape(inflow, [tf.shape(flows)[0], -1]) - tf.reduce_sum(flows, -1)
+    states, outflow = rates.shape[-1], mass[..., 0] * tf.reduce_sum(rates, -1)
+    if rates.shape[0] == 1:
+        table = tf.reshape(mass, [tf.shape(mass)[0], -1, states])
+        inflow = tf.einsum("bnj,njk->bnk", table, tf.reshape(rates, [-1, states, states]))
+    else:
+        inflow = tf.reduce_sum(tf.reshape(mass * rates, [tf.shape(outflow)[0], -1, states, states]), 2)
+    return tf.reshape(inflow, tf.shape(outflow)) - outflow
 
 
 def _cells(axis: tf.Tensor, x: tf.Tensor) -> tf.Tensor:

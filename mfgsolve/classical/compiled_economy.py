@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from mfgsolve.classical.folding import folded
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.control import optimal_control
@@ -16,6 +17,7 @@ from mfgsolve.equations.primitives import Members, Primitives
 from mfgsolve.equations.records import AgentState, Events, Flow, control_names
 from mfgsolve.equations.stops import Offer
 from mfgsolve.equations.structure import find_structure, probe_agents
+from mfgsolve.equations.transcripts import undifferentiated
 from mfgsolve.grids.behaviour import Conduct
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
@@ -102,11 +104,11 @@ class CompiledEconomy:
 
     def respond(self, agent: AgentState, slope: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, Flow]:
         """Return the optimal control, and what it does."""
-        return self._respond(*agent, slope, curvature)
+        return folded(self._respond, agent, slope, curvature)
 
     def flow(self, agent: AgentState, control: np.ndarray) -> Flow:
         """Return what a control affects."""
-        return self._flow(*agent, control)
+        return folded(self._flow, agent, control)
 
     def offers(self, agent: AgentState, chosen: np.ndarray) -> list[Offer]:
         """Return what each stop offers, where the `chosen` states stand for the best."""
@@ -114,9 +116,9 @@ class CompiledEconomy:
 
     def events(self, agent: AgentState, values: np.ndarray, control: np.ndarray | None = None) -> Events:
         """Return the switches, jumps and deaths, with any stops that a control holds."""
-        if control is not None and self.primitives.stops.held_in(control):
-            return self._events(*agent, values, control)
-        return self._events(*agent, values)
+        held = [control] if control is not None and self.primitives.stops.held_in(control) else []
+        events = folded(self._events, agent, values, *held)
+        return events._replace(rates=np.broadcast_to(events.rates, (*events.surplus.shape[:2], self.primitives.size)))
 
     def dynamics(self, agent: AgentState, control: np.ndarray, values: np.ndarray) -> Dynamics:
         """Return what a given control does."""
@@ -192,16 +194,18 @@ class CompiledEconomy:
         x, indicator, exogenous, prices, mass, control = arrays
         return self.primitives.results(exogenous, prices, (x, indicator, mass), control)
 
+    @undifferentiated()
     def _respond_graph(self, *arrays: tf.Tensor) -> tuple[tf.Tensor, Flow]:
         agent = AgentState(*arrays[:4])
         control = optimal_control(self.primitives, arrays[4], arrays[5], agent)
         return control, self.primitives.flow(control, agent)
 
+    @undifferentiated()
     def _flow_graph(self, *arrays: tf.Tensor) -> Flow:
         return self.primitives.flow(arrays[4], AgentState(*arrays[:4]))
 
     def _events_graph(self, *arrays: tf.Tensor) -> Events:
-        return self.primitives.events(AgentState(*arrays[:4]), *arrays[4:])
+        return self.primitives.compact_events(AgentState(*arrays[:4]), *arrays[4:])
 
     def _offers_graph(self, *arrays: tf.Tensor) -> list[Offer]:
         return self.primitives.offers(AgentState(*arrays[:4]), arrays[4])
@@ -213,7 +217,10 @@ def joined(control: np.ndarray, flow: Flow, events: Events) -> Dynamics:
 
 
 def dynamics_of(primitives: Primitives, agent: AgentState, control: tf.Tensor, values: tf.Tensor) -> Dynamics:
-    """Return what a control does, as tensors that all have their full shape."""
-    dynamics = joined(control, primitives.flow(control, agent), primitives.events(agent, values, control))
+    """Return what a control does, as tensors that have their full shape, but for rates that all states share."""
+    dynamics = joined(control, primitives.flow(control, agent), primitives.compact_events(agent, values, control))
     zero = tf.zeros_like(dynamics.payoff)
-    return Dynamics(*(part + (zero if len(part.shape) == 3 else zero[..., None]) for part in dynamics))
+    full = Dynamics(
+        *(part + (zero if len(part.shape) == 3 else zero[..., None]) for part in dynamics._replace(rates=zero))
+    )
+    return full._replace(rates=dynamics.rates)

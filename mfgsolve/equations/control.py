@@ -7,6 +7,7 @@ import tensorflow as tf
 from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.equations.tensors import zero_column
+from mfgsolve.equations.transcripts import undifferentiated
 
 #: Log marginal values stay within this bound, which they reach only where no control can hold the state still.
 LOG_BOUND = 500.0
@@ -31,7 +32,7 @@ def _root(
         import tensorflow_probability as tfp  # seconds and hundreds of megabytes, so only economies that need it pay
 
     def condition(control: tf.Tensor, inputs: tuple[tf.Tensor, tf.Tensor, AgentState]) -> tf.Tensor:
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
+        with tf.GradientTape(watch_accessed_variables=False) as tape, undifferentiated(False):
             tape.watch(control)
             value = hamiltonian(primitives.flow(control, inputs[2]), inputs[0], inputs[1])
         return tape.gradient(value, control, unconnected_gradients="zero")

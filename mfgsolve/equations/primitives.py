@@ -168,10 +168,15 @@ class Primitives(Declarations):
 
     def events(self, agent: AgentState, values: tf.Tensor, control: tf.Tensor | None = None) -> Events:
         """Return the switches, jumps and deaths, given the value of each discrete state, and any stops in a control."""
+        events = self.compact_events(agent, values, control)
+        return events._replace(rates=events.rates + tf.zeros_like(events.surplus))
+
+    def compact_events(self, agent: AgentState, values: tf.Tensor, control: tf.Tensor | None = None) -> Events:
+        """Return the same, with rates that have one aggregate state if they are the same in all."""
         if control is None or not self.stops.held_in(control):
-            return self._full_events(agent, values, zero_column(*agent, values))
+            return self._events(agent, values, zero_column(*agent, values))
         zero, columns = zero_column(*agent, values, control), self.stops
-        events, (birthplace, odds) = self._full_events(agent, values, zero), self._heirs(agent, zero)
+        events, (birthplace, odds) = self._events(agent, values, zero), self._heirs(agent, zero)
         for i, (kind, hazard, chosen) in enumerate(zip(columns.kinds, *columns.read(control)[1:])):
             offer, hazard = self.offers(agent, chosen)[i], tf.maximum(hazard, 0) + zero
             events = events._replace(
@@ -184,14 +189,6 @@ class Primitives(Declarations):
                 targets = tf.concat([events.jump_targets, (offer.target + zero)[..., None, :]], -2)
                 events = events._replace(jump_rates=tf.concat([events.jump_rates, hazard], -1), jump_targets=targets)
         return events
-
-    def _full_events(self, agent: AgentState, values: tf.Tensor, zero: tf.Tensor) -> Events:
-        events = self._events(agent, values, zero)
-        return events._replace(rates=events.rates + zero)
-
-    def compact_events(self, agent: AgentState, values: tf.Tensor) -> Events:
-        """Return `events` without stops. The rates have one aggregate state, if they are the same in all."""
-        return self._events(agent, values, zero_column(*agent, values))
 
     @transcribed
     def _heirs(self, agent: AgentState, zero: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -208,7 +205,8 @@ class Primitives(Declarations):
             rates = rates * (1 - agent.indicator)
             gain = call(economy, "switching_gain", *arguments, values)
             if gain is not None:
-                surplus = column(economy, "switching_gain", gain) - expected_change(rates, values, agent.indicator)
+                surplus = column(economy, "switching_gain", gain) + zero
+                surplus -= expected_change(rates, values, agent.indicator)
         rate = call(economy, "discount", *arguments) if "discount" in self.methods else economy.rho
         discount, births, birthplace = column(economy, "discount", rate) + zero, zero[..., :0], zero[..., :0]
         if "death" in self.methods:

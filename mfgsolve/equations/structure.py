@@ -43,6 +43,8 @@ class Structure:
     balances
         The prices whose condition holds neither a solved variable nor a control, as "bonds held equal bonds issued"
         does. It restricts the distribution, and the price is what keeps its drift at zero.
+    reads_values
+        Whether switches depend on the values of the discrete states.
     types
         For each discrete state, the number of the group of states that its agents and their heirs never leave.
     """
@@ -57,6 +59,7 @@ class Structure:
     jumps: int
     endogenous: tuple[int, ...]
     balances: tuple[int, ...]
+    reads_values: bool
     types: tuple[int, ...]
 
 
@@ -208,9 +211,8 @@ def find_structure(primitives: Primitives) -> Structure:
     # A chosen rate may be zero for any one ranking of the values, so several are tried.
     rankings = [factor * tf.roll(values, shift, -1) for factor in (2, -1, 100, -100) for shift in (0, 1)]
     others = [primitives.events(agent, each) for each in rankings]
-    needs_value = (
-        bool(primitives.stops) or not unknowns or any(_differs(events.rates, each.rates).any() for each in others)
-    )
+    reads_values = any(_differs(events.rates, each.rates).any() for each in others)
+    needs_value = bool(primitives.stops) or not unknowns or reads_values
     for _ in primitives.states:
         for axis in sorted(unknowns):
             state = primitives.states[axis]
@@ -245,5 +247,6 @@ def find_structure(primitives: Primitives) -> Structure:
         jumps=events.jump_rates.shape[-1],
         endogenous=tuple(i for i, moment in enumerate(moments) if moment.reads_control),
         balances=_balances(primitives, agent, control),
+        reads_values=reads_values,
         types=tuple(connected_components(links > 0, connection="weak")[1].tolist()),
     )

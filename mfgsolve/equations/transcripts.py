@@ -6,10 +6,12 @@ with the same operations may share a compiled graph, and nothing that changes la
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -20,6 +22,29 @@ from mfgsolve.economies.population import ANSWER
 F = TypeVar("F", bound=Callable[..., Any])
 #: The operation of one step, the places of its inputs by keyword, and its other arguments.
 Step = tuple[str, dict[str, int | list[int]], dict[str, Any]]
+
+
+_UNDIFFERENTIATED = contextvars.ContextVar("undifferentiated", default=False)
+
+
+@contextlib.contextmanager
+def undifferentiated(promised: bool = True) -> Iterator[None]:
+    """Promise that nothing differentiates what is replayed within, so that powers may take a quicker way."""
+    token = _UNDIFFERENTIATED.set(promised)
+    try:
+        yield
+    finally:
+        _UNDIFFERENTIATED.reset(token)
+
+
+def _is_number(tensor: tf.Tensor) -> bool:
+    return bool(tensor.shape.rank == 0 and tensor.dtype == tf.float64)
+
+
+def _power(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+    """Return x ** y, five times as fast as TensorFlow's own. Its derivative at zero is NaN."""
+    size = tf.exp(tf.math.multiply_no_nan(tf.math.log(tf.abs(x)), y))
+    return tf.where(x < 0, size * tf.pow(np.float64(-1), y), size)
 
 
 class OpaqueError(Exception):
@@ -112,6 +137,8 @@ class Transcript:
                 found = tf.convert_to_tensor(next(numbers[kind]))
             elif any(each is None for each in tf.nest.flatten(inputs)):
                 found = [None] * count
+            elif kind == "Pow" and _UNDIFFERENTIATED.get() and _is_number(inputs["y"]):
+                found = _power(**inputs)
             else:
                 found = tf.constant(**options) if kind == "constant" else getattr(tf.raw_ops, kind)(**inputs, **options)
             values += found if isinstance(found, list | tuple) else [found]

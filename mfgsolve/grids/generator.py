@@ -33,6 +33,11 @@ class Dynamics(NamedTuple):
     birthplace: np.ndarray = NOBODY
 
 
+def distinct(array: np.ndarray) -> np.ndarray:
+    """Return an array with one aggregate state, if it is only broadcast over them."""
+    return array if array.strides[0] else array[:1]
+
+
 class Generator:
     """The rates at which mass moves between nodes, for a batch of aggregate states.
 
@@ -53,13 +58,14 @@ class Generator:
             self._add(stride, up / grid.above[:, d] + variance * grid.diffusion[0][:, d])
             self._add(-stride, down / grid.below[:, d] + variance * grid.diffusion[1][:, d])
         self._motion = sum(self.diagonals.values())
-        table = dynamics.rates.reshape(self.batch, -1, grid.states, grid.states)
+        table = distinct(dynamics.rates).reshape(-1, grid.size // grid.states, grid.states, grid.states)
+        linked = np.asarray(table.any((0, 1)))
         for shift in (*range(1 - grid.states, 0), *range(1, grid.states)):
             # Of many discrete states, each mostly leads to its neighbours alone.
-            if (band := np.diagonal(table, shift, 2, 3)).any() or not grid.axes:
+            if linked.diagonal(shift).any() or not grid.axes:
                 rates = np.zeros(table.shape[:-1])
-                rates[..., max(-shift, 0) : grid.states - max(shift, 0)] = band
-                self._add(shift, rates.reshape(self.batch, -1))
+                rates[..., max(-shift, 0) : grid.states - max(shift, 0)] = np.diagonal(table, shift, 2, 3)
+                self._add(shift, np.broadcast_to(rates.reshape(-1, grid.size), (self.batch, grid.size)))
         self.outflow: np.ndarray = np.add.reduce(list(self.diagonals.values()))
         self.jumps: sparse.csr_array | None = None
         if dynamics.jump_rates.shape[-1]:

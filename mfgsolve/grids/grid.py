@@ -201,8 +201,8 @@ class Grid:
         return mass @ self.interpolation(other.x, other.state)
 
     def by_state(self, values: np.ndarray) -> np.ndarray:
-        """Return, for values [batch, node], those of every discrete state at each node's x: [batch, node, state]."""
-        return np.repeat(values.reshape(len(values), -1, self.states), self.states, 1)
+        """Return, for values [batch, node], those of every discrete state at each place: [batch, place, state]."""
+        return values.reshape(len(values), -1, self.states)
 
     def marginal(self, mass: np.ndarray, axis: int) -> np.ndarray:
         """Return the mass at each node of one axis."""

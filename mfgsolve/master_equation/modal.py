@@ -2,10 +2,10 @@
 
 For the variables and the coefficients y(S), and the generator L of the aggregate state S, the equations are
 
-    0 = own(y, S) + mass L y.
+    0 = own(y, S) + mass(S) L y.
 
-A coefficient's row of `own` is H on the grid of the modes, times that mode's test function. A variable's is its
-condition. Only L y takes derivatives of the networks.
+The coefficients' rows are those of `modes/rows.py`, and a variable's is its condition. Only L y takes derivatives of
+the networks.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.equations.records import AggregateState
+from mfgsolve.equations.transcripts import undifferentiated
 from mfgsolve.master_equation.conditions import Markets, aggregate_equations, prices_at
 from mfgsolve.master_equation.derivatives import STEP, Curves
 from mfgsolve.master_equation.stencil import Batch, Pace, stencil_at
@@ -32,14 +33,17 @@ NUDGE = 1e-4
 class Linearised(NamedTuple):
     """The equations around the networks' `present` y [aggregate state, entry].
 
-    `own` has the terms without L, and `jacobian` their derivatives. `residual` is H [aggregate state, node]. The
-    aggregate state moves along the `curves`, and jumps to the `switches` at their `rates`.
+    `own` has the terms without L, and `jacobian` their derivatives. `gram` turns a step in the coefficients into the
+    square of the Euler errors that it removes. The aggregate state moves along the `curves`, and jumps to the
+    `switches` at their `rates`.
     """
 
     present: tf.Tensor
     own: tf.Tensor
     jacobian: tf.Tensor
-    residual: tf.Tensor
+    mass: tf.Tensor
+    gram: tf.Tensor
+    prices: tf.Tensor
     curves: Curves
     rates: tf.Tensor
     switches: Inputs
@@ -52,12 +56,6 @@ class ModalEquation:
 
     def __init__(self, temporary: TemporaryEquilibrium, agents: AgentRows) -> None:
         self.temporary, self.trial, self.agents = temporary, agents.trial, agents
-
-    def mass(self) -> tf.Tensor:
-        """Return the matrix on L y. A price has no row in it."""
-        forward = self.temporary.variables.forward
-        own = np.diag(np.pad(np.array(forward, float), (0, self.agents.tests.mass.shape[0])))
-        return own + tf.pad(self.agents.tests.mass, [[len(forward), 0]] * 2)
 
     def solved(self, exogenous: tf.Tensor, code: tf.Tensor) -> tf.Tensor:
         """Return y, on the last axis."""
@@ -75,27 +73,33 @@ class ModalEquation:
         """Clear markets, and return all that a step holds fixed."""
         temporary, count = self.temporary, self.temporary.variables.count
         state = temporary.settle(AggregateState(batch.exogenous, batch.population))
-        moving = stencil_at(self._with(self.trial.without_limits()), batch, state, temporary.members(state), pace=pace)
+        with undifferentiated():
+            members = temporary.members(state)
+        moving = stencil_at(self._with(self.trial.without_limits()), batch, state, members, pace=pace)
         present = self.solved(state.exogenous, state.code)
-        residual, own, jacobian = self._agents(state, moving.markets, present[..., count:])
+        own, mass, jacobian, gram = self._agents(state, moving.markets, present[..., count:])
         if moving.markets is not None:
             conditions, slopes = self._conditions(state, moving.markets, moving.curves.base, present[..., count:])
             own, jacobian = tf.concat([conditions, own], 1), tf.concat([slopes, jacobian], 1)
         curves = moving.curves.part(slice(batch.x.shape[-1], None))
-        return Linearised(present[:, 0], own, jacobian, residual, curves, moving.switch_rates, moving.switches)
+        return Linearised(
+            present[:, 0], own, jacobian, mass, gram, state.prices, curves, moving.switch_rates, moving.switches
+        )
 
     def _agents(
         self, state: Cleared, markets: Markets | None, coefficients: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Return H, the coefficients' rows, and their derivatives in y."""
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, tf.Tensor]:
+        """Return the coefficients' `own`, the `mass` of all the rows, the former's derivatives in y, and the `gram`."""
         variables, nudged = self.temporary.variables, list[tf.Tensor]()
         nudges = [NUDGE * variables.spreads[j] for j in range(variables.count)]
         if markets is not None:
             moved = (markets.solved + nudge * unit for nudge, unit in zip(nudges, np.eye(markets.solved.shape[-1])))
             nudged = [prices_at(self.temporary, markets, state.exogenous, solved) for solved in moved]
-        residual, rows, by_mode, changes = self.agents(coefficients, state.exogenous, state.prices, nudged)
-        by_variable = [change[..., None] / nudge for change, nudge in zip(changes, nudges)]
-        return residual, rows, tf.concat([*by_variable, by_mode], -1)
+        rows = self.agents(coefficients, state.exogenous, state.prices, nudged)
+        by_variable = rows.changes / (NUDGE * variables.spreads)
+        forward = np.diag(np.pad(np.array(variables.forward, float), (0, coefficients.shape[-1])))
+        mass = forward + tf.pad(rows.mass, [[0, 0], [variables.count, 0], [variables.count, 0]])
+        return rows.own, mass, tf.concat([by_variable, rows.by_mode], -1), rows.gram
 
     def _conditions(
         self, state: Cleared, markets: Markets, base: Inputs, coefficients: tf.Tensor

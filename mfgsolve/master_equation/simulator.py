@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import tensorflow as tf
 
+from mfgsolve.classical.stationary.market_clearing import gap_slopes
 from mfgsolve.equations.compilation import Graph, on_arrays
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess
@@ -25,6 +26,12 @@ LONGEST_STEP = 0.4
 MOST_SHORTENED = 8
 #: The edge of a distribution comes to fit new thresholds within this share of that time.
 SETTLING = 0.02
+
+
+def _for_all(part: np.ndarray, count: int) -> np.ndarray:
+    """Return an array for so many aggregate states, from one that has more, or only one that all share."""
+    part = np.asarray(part)[:count]
+    return part if len(part) == count else np.broadcast_to(part, (count, *part.shape[1:]))
 
 
 class Simulator:
@@ -81,14 +88,15 @@ class Simulator:
 
     def _evaluate(self, exogenous: np.ndarray, population: np.ndarray, fused: bool) -> list[np.ndarray]:
         if len(exogenous) <= CHUNK and not fused:
-            return list(self._plain(exogenous[:, None], population))
+            return [_for_all(part, len(exogenous)) for part in self._plain(exogenous[:, None], population)]
         parts = []
         for start in range(0, len(exogenous), CHUNK):
             rows = np.arange(
                 start, start + CHUNK if fused and len(exogenous) > 1 else min(start + CHUNK, len(exogenous))
             ) % len(exogenous)
             parts.append((self._fused if fused else self._plain)(exogenous[rows, None], population[rows]))
-        return [np.concatenate(column)[: len(exogenous)] for column in zip(*parts)]
+        joined = (np.concatenate(column) if len(column[0]) > 1 else column[0] for column in zip(*parts))
+        return [_for_all(part, len(exogenous)) for part in joined]
 
     def flows(self, state: AggregateState, fused: bool = False) -> Flows:
         """Return what happens at aggregate states. With finitely many agents it is a mean over drawn populations."""
@@ -223,9 +231,14 @@ class Simulator:
         return float(exits[-1].max()) if np.ptp(exits, axis=0).max() > 1e-3 * exits.max() else 0.0
 
     @cached_property
-    def shares_move(self) -> bool:
-        """Whether aggregates move the shares of the discrete states."""
-        return bool(self.grid.axes and self._turnover(AggregateState(self.baseline.centre, self.baseline.mass)))
+    def shares_matter(self) -> bool:
+        """Whether aggregates move the shares of the discrete states, or prices read them."""
+        baseline, grid = self.baseline, self.grid
+        if not grid.axes:
+            return False
+        integrands = gap_slopes(baseline.compiled, baseline.snapshot)[0][: baseline.compiled.moment_count]
+        read = np.ptp(integrands.reshape(-1, grid.states), axis=1).any()
+        return bool(read or self._turnover(AggregateState(baseline.centre, baseline.mass)))
 
     def centred_step(self, rest: AggregateState, longest: float) -> float:
         """Return a step cut from `longest` towards that beyond which positivity makes the scheme first order."""
@@ -254,8 +267,8 @@ class Simulator:
 
         def step(flows: Flows, dt: float) -> np.ndarray:
             if sweep:
-                return sweep(flows.dynamics, masses, dt, self.shares_move)
-            return Generator(self.grid, flows.dynamics, masses).step(masses, dt, shares=self.shares_move)
+                return sweep(flows.dynamics, masses, dt, self.shares_matter)
+            return Generator(self.grid, flows.dynamics, masses).step(masses, dt, shares=self.shares_matter)
 
         def with_stocks(exogenous: np.ndarray, levels: np.ndarray) -> np.ndarray:
             return (

@@ -17,7 +17,7 @@ from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.records import AgentState, AggregateState, Conditions
 from mfgsolve.equations.shocks import arrival_rates
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.equations.tensors import own, side_by_side, zero_column
+from mfgsolve.equations.tensors import leading, own, side_by_side, zero_column
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.hazards import stop_columns
@@ -107,22 +107,26 @@ class TemporaryEquilibrium:
         levels = self.trial.levels(agent._replace(x=x), code, lattice) if levels is None else levels
 
         def evaluate(x: tf.Tensor) -> list[tf.Tensor]:
-            tables = self.trial(Inputs(x, agent.exogenous, code, levels), lattice)
-            return [tf.repeat(table, states, 1) for table in tables] if grid else tables
+            return self.trial(Inputs(x, agent.exogenous, code, levels), lattice)
+
+        def picked(table: tf.Tensor) -> tf.Tensor:
+            return tf.reshape(table, [leading(table)[0], grid.size, 1]) if grid else own(table, agent.indicator)
 
         tables = evaluate(x)
-        zero = tf.zeros_like(own(tables[0], agent.indicator))
+        zero = tf.zeros_like(picked(tables[0]))
         slopes, curvatures = [zero[..., :0]], [zero[..., :0]]
         for d in range(x.shape[-1]):
-            slopes.append(own(tables[unknowns.index(d)], agent.indicator) if d in unknowns else zero)
+            slopes.append(picked(tables[unknowns.index(d)]) if d in unknowns else zero)
             curvatures.append(zero)
             if self.structure.curvature and d in unknowns:
                 step = 1e-7 * self.baseline.grid.spans[d]
                 moved = evaluate(x + step * np.eye(x.shape[-1])[d])[unknowns.index(d)]
-                curvatures[-1] = (own(moved, agent.indicator) - slopes[-1]) / step
+                curvatures[-1] = (picked(moved) - slopes[-1]) / step
         slope, curvature = tf.concat(slopes, -1), tf.concat(curvatures, -1)
         control = policy(agent, code) if policy else optimal_control(self.primitives, slope, curvature, agent)
-        return Choice(control, slope, curvature, tables[-1] if VALUE in unknowns else tf.zeros_like(tables[0]))
+        if VALUE not in unknowns:
+            return Choice(control, slope, curvature, tf.zeros([1, 1, states], tf.float64))
+        return Choice(control, slope, curvature, tf.repeat(tables[-1], states, 1) if grid else tables[-1])
 
     def act(
         self,

@@ -96,25 +96,31 @@ class Axis:
         return sparse.csr_array(matrix)
 
 
-def corners(axes: Sequence[Axis], x: tf.Tensor) -> list[tuple[tf.Tensor, tf.Tensor]]:
-    """Return the place and the weight, each [...], of every coefficient that gives a spline at points [..., axis]."""
-    found: list[tuple[tf.Tensor, tf.Tensor]] = []
+def corners(axes: Sequence[Axis], x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the places and weights [aggregate state, point, corner] of the coefficients of a spline at points."""
+    places, weights = None, None
     for d, axis in enumerate(axes):
-        piece, weights = axis.weights(x[..., d])
-        own = [(piece + k, weight) for k, weight in enumerate(tf.unstack(weights, 4, -1))]
-        found = [(place * axis.size + k, share * weight) for place, share in found for k, weight in own] or own
-    return found
+        piece, own = axis.weights(x[..., d])
+        if places is None:
+            places, weights = piece[..., None] + np.arange(4, dtype=np.int32), own
+        else:
+            places = tf.repeat(places * axis.size + piece[..., None], 4, -1) + np.arange(16, dtype=np.int32) % 4
+            weights = tf.repeat(weights, 4, -1) * tf.tile(own, [1, 1, 4])
+    return places, weights
+
+
+def combined(coefficients: tf.Tensor, places: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    """Return splines [aggregate state, coefficient, entry] at some `corners`. Either may have one aggregate state."""
+    size, width = coefficients.shape[1:]
+    if coefficients.shape[0] != 1:
+        first = size * tf.range(tf.shape(coefficients)[0])[:, None, None]
+        places += tf.ensure_shape(first, [coefficients.shape[0], 1, 1])
+    return tf.reduce_sum(weights[..., None] * tf.gather(tf.reshape(coefficients, [-1, width]), places), 2)
 
 
 def interpolated(axes: Sequence[Axis], coefficients: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-    """Return splines [aggregate state, coefficient, entry] at points [aggregate state, point, axis].
-
-    Either may have just one aggregate state.
-    """
-    size, width = coefficients.shape[1:]
-    flat, first = tf.reshape(coefficients, [-1, width]), size * tf.range(tf.shape(coefficients)[0])[:, None]
-    first.set_shape([coefficients.shape[0], 1])
-    return tf.add_n([weight[..., None] * tf.gather(flat, first + place) for place, weight in corners(axes, x)])
+    """Return the same at points [aggregate state, point, axis]."""
+    return combined(coefficients, *corners(axes, x))
 
 
 def fitted(axes: Sequence[Axis], tables: np.ndarray) -> np.ndarray:

@@ -11,11 +11,21 @@ from mfgsolve.modes.function import ModalFunction
 from mfgsolve.modes.scheme import Scheme
 from mfgsolve.trial.linear_guess import LinearGuess
 
-#: The first modes come from so many aggregate states, whose prices fade at these shares of the agents' speed.
-DRAWS, FADING = 24, (0.15, 0.6, 2.4)
+#: The first modes come from so many aggregate states, whose prices fade at between these shares of the agents' speed.
+DRAWS, FADING = 48, (0.15, 3.0)
+#: The steps of policy iteration that find those moves, and that improve the network's.
+FIRST_STEPS, LATER_STEPS = 7, 2
+#: A first move is left out if one more step changes it by this share, and by more than most.
+UNSETTLED = 0.02
+#: The latter make an implicit step of the agents' time over this. Aggregate motion is held, so it must be short.
+PACE = 8.0
+#: No state's step is larger than so many typical ones.
+OUTLIER = 3.0
+#: The states that are solved together have about so many nodes at most, but are at least as many as the second number.
+MOST_NODES, FEWEST_STATES = 120_000, 32
 #: The unit of an output of the network is at least this share of the first one's.
 LEAST_SIZE = 0.3
-#: The present modes count for this share of the largest move, so that none is ever replaced by rounding error.
+#: The present modes, or moves that have not settled, count for this share of the others. So there are always enough.
 KEPT = 1e-6
 
 
@@ -29,67 +39,80 @@ class Basis:
     """
 
     def __init__(self, scheme: Scheme, linear: LinearGuess) -> None:
-        self.scheme, self.linear = scheme, linear
-        self.resolvent, self.moves = scheme.resolvent(scheme.lag), self._first_moves()
+        self.scheme, self.linear, self.norm = scheme, linear, scheme.norm
+        self.moves = self._first_moves()
 
     def _first_moves(self) -> np.ndarray:
-        """Return those of agents who expect prices to jump back to rest, from two steps of Newton's method."""
-        scheme, baseline, found = self.scheme, self.scheme.baseline, []
-        exogenous, masses = baseline.draw(np.random.default_rng(2), DRAWS)
+        """Return those of agents who expect prices to jump back to rest, at a rate."""
+        scheme, baseline = self.scheme, self.scheme.baseline
+        count = self.affordable(DRAWS)
+        exogenous, masses = baseline.draw(np.random.default_rng(2), count)
         prices = baseline.compiled.prices(exogenous, self.linear.assumed(exogenous, masses))
-        first = scheme.hamiltonian(np.tile(scheme.rest, (DRAWS, 1)), exogenous, prices)[0]
-        for rate in baseline.speed * np.array(FADING):
-            resolvent = scheme.resolvent(rate)
-            moves = resolvent.solve(first.T).T
-            residual = scheme.hamiltonian(scheme.rest + moves, exogenous, prices)[0] - rate * moves
-            found.append(moves + resolvent.solve(residual.T).T)
-        moves = np.concatenate(found)
-        return moves[np.isfinite(moves).all(-1)]
+        rates, moves = baseline.speed * np.geomspace(*FADING, count)[:, None], np.zeros((count, scheme.grid.size))
+        agents = baseline.compiled.agents(scheme.grid, exogenous, prices)
+        moves = scheme.solved(moves, agents, 0.0, rates, FIRST_STEPS)
+        further = scheme.solved(moves, agents, 0.0, rates, 1)
+        sizes, changes = (np.linalg.norm(self.norm(each), axis=1) for each in (moves, further - moves))
+        settled = changes <= np.maximum(UNSETTLED * sizes, np.median(np.nan_to_num(changes, nan=np.inf)))
+        spare = KEPT * np.median(sizes[settled]) * moves / (sizes[:, None] + 1e-300)
+        return np.vstack([further[settled], spare[np.isfinite(sizes)]])
+
+    @np.errstate(all="ignore")
+    def improved(self, moves: np.ndarray, drifts: np.ndarray, exogenous: np.ndarray, prices: np.ndarray) -> np.ndarray:
+        """Return moves after an implicit step on the whole grid, given their expected drifts.
+
+        On a large grid only some of them take it.
+        """
+        scheme, rate = self.scheme, PACE * self.scheme.baseline.speed
+        some = slice(None, None, len(moves) // self.affordable(len(moves)))
+        agents = scheme.compiled.agents(scheme.grid, exogenous[some], prices[some])
+        steps = scheme.solved(moves[some], agents, (drifts + rate * moves)[some], rate, LATER_STEPS) - moves[some]
+        sizes = np.linalg.norm(self.norm(steps), axis=1, keepdims=True)
+        improved, typical = moves.copy(), np.median(np.nan_to_num(sizes, nan=np.inf))
+        improved[some] += steps * np.minimum(OUTLIER * typical / (sizes + 1e-300), 1)
+        return improved
+
+    def affordable(self, wanted: int) -> int:
+        """Return at how many of so many aggregate states the agent's problem is solved."""
+        return min(max(MOST_NODES // self.scheme.grid.size, FEWEST_STATES), wanted)
 
     def spectrum(self) -> np.ndarray:
         """Return the typical size of each principal component of the first moves."""
-        return np.linalg.svd(self.scheme.norm @ self.moves.T, compute_uv=False) / len(self.moves) ** 0.5
+        return np.linalg.svd(self.norm(self.moves), compute_uv=False) / len(self.moves) ** 0.5
 
     def _without_level(self, moves: np.ndarray) -> np.ndarray:
         """Return moves without the part that no unknown shows."""
-        names, table = self.scheme.names, moves.reshape(len(moves), *self.scheme.grid.shape)
+        names, table = self.scheme.compiled.structure.unknowns, moves.reshape(len(moves), *self.scheme.grid.shape)
         if VALUE in names:
             return moves
         # It is taken where the value is flattest, as any other level might drown the slopes there.
         level = table
         for d in names:
-            flattest = np.argmin(self.scheme.grid.marginal(np.abs(self.scheme.slope[:, d]), d))
+            flattest = np.argmin(self.scheme.grid.marginal(np.abs(self.scheme.plan.slope[0, :, d]), d))
             level = level.take([flattest], 1 + d)
         return (table - level).reshape(moves.shape)
 
     def components(self, moves: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return so many orthonormal modes [mode, node] that hold some moves best, and the typical size of each."""
         moves = self._without_level(moves)
-        left, sizes, _ = np.linalg.svd(moves @ self.scheme.norm.T, full_matrices=False)
+        left, sizes, _ = np.linalg.svd(self.norm(moves), full_matrices=False)
         return (left[:, :count] / sizes[:count]).T @ moves, sizes[:count] / len(moves) ** 0.5
 
     def coefficients(self, modes: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Return those [move, mode] of the nearest combinations of the modes."""
-        return (self.scheme.norm @ moves.T).T @ (self.scheme.norm @ modes.T)
-
-    def errors(self, residuals: np.ndarray) -> np.ndarray:
-        """Return the changes in the value that would remove some residuals [residual, node]."""
-        return self.resolvent.solve(residuals.T).T
-
-    def tests(self, modes: np.ndarray) -> np.ndarray:
-        """Return the matrix [node, mode] that turns a residual into the errors that it makes in the coefficients."""
-        norm = self.scheme.norm
-        return self.resolvent.solve(norm.T @ (norm @ modes.T), "T")
+        return self.norm(moves) @ self.norm(modes).T
 
     def begin(self, trial: ModalFunction) -> None:
         """Give a function its first modes, and the linear solution in them."""
         scheme, baseline = self.scheme, self.scheme.baseline
         modes, sizes = self.components(self.moves, trial.modes.sizes.shape[0])
-        changes = baseline.grid.sample(np.hstack(list(self.linear.unknowns)), scheme.grid)
-        changes = changes.reshape(scheme.grid.size, -1, len(scheme.names)) * scheme.weights[:, None, None]
-        changes *= np.where(scheme.signs, scheme.signs, 1 / scheme.scales)
-        linear = changes.transpose(1, 2, 0).reshape(changes.shape[1], -1) @ (scheme.norm @ modes.T)
-        self._assign(trial, modes, sizes, linear)
+        changes = np.array([baseline.grid.sample(each, scheme.grid) for each in self.linear.unknowns])
+        changes /= np.where(trial.signs, 1, trial.scales)
+        shapes = scheme.unknowns(scheme.tables(modes))
+        shapes /= np.where(trial.signs, scheme.unknowns(scheme.resting), trial.scales)
+        weights = np.sqrt(self.norm.shares)[:, None]
+        design, wanted = ((weights * each).reshape(len(each), -1).T for each in (shapes, changes))
+        self._assign(trial, modes, sizes, np.linalg.lstsq(design, wanted, rcond=1e-3)[0].T)
 
     def renew(self, trial: ModalFunction, moves: np.ndarray) -> None:
         """Change to the modes that hold some moves best. The function stays as it is, as far as they hold it."""
@@ -113,6 +136,6 @@ class Basis:
 
     def _assign(self, trial: ModalFunction, modes: np.ndarray, sizes: np.ndarray, linear: np.ndarray) -> None:
         trial.modes.values.assign(modes)
-        trial.modes.splines.assign(self.scheme.splines(modes))
+        trial.modes.splines.assign(self.scheme.splines(self.scheme.tables(modes)))
         trial.modes.sizes.assign(np.maximum(sizes, LEAST_SIZE * sizes[0]))
         trial.modes.linear.assign(linear)

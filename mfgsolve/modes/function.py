@@ -20,7 +20,7 @@ from mfgsolve.equations.control import to_marginal
 from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.tensors import leading, side_by_side, times
 from mfgsolve.grids.grid import Grid
-from mfgsolve.modes.axes import Axis, corners, interpolated
+from mfgsolve.modes.axes import Axis, combined, corners
 from mfgsolve.networks.base import Network
 from mfgsolve.networks.layers import record
 from mfgsolve.trial.boundary import Lattice
@@ -33,6 +33,8 @@ from mfgsolve.trial.limits import Limit
 LEAST_SHARE = 0.01
 #: Agents on a limit leave it at most so many times as eagerly as those just inside move away from it.
 RELEASE = 4.0
+#: The first weights on the shocks are so many times the usual ones, so that the network starts with bends in range.
+SHOCK_GAIN = 2.0
 
 
 class ModalParts(Discretisation):
@@ -125,7 +127,9 @@ class ModalFunction(Unknowns):
         self.axes = axes_of(self.grid, parts.limits)
         self.modes = Modes(parts.count, self.grid.size, parts.rest.shape, len(baseline.low) + code)
         self.network = network.adapted(outputs=parts.count, code=code, seed=seed)
-        self.network.build([None, len(baseline.low) + 2 * kinks + code])
+        self.network.build([None, inputs := len(baseline.low) + 2 * kinks + code])
+        for kernel in (each for each in self.network.trainable_weights if each.shape[:-1] == (inputs,)):
+            kernel.assign(kernel * np.where(np.arange(inputs) < len(baseline.low), SHOCK_GAIN, 1)[:, None])
         #: Coefficients that stand in for the network's.
         self.given: tf.Tensor | None = None
 
@@ -157,17 +161,15 @@ class ModalFunction(Unknowns):
         correction = tf.reshape(outputs, [*leading(features), outputs.shape[-1]]) * self.modes.sizes
         return times(side_by_side(exogenous - self.baseline.centre, code), self.modes.linear) + correction
 
-    def _expanded(self, x: tf.Tensor, exogenous: tf.Tensor, code: tf.Tensor) -> Heads:
+    def _expanded(self, x: tf.Tensor, coefficients: tf.Tensor) -> Heads:
         """Return the unknowns that the modes give."""
-        coefficients, splines = self.coefficients(exogenous, code), tf.convert_to_tensor(self.modes.splines)
-        rest = interpolated(self.axes, tf.convert_to_tensor(self.rest)[None], x)
-        if code.shape[1] in (1, None):
-            moves = tf.tensordot(coefficients[:, 0], splines, 1)
-            tables = rest + interpolated(self.axes, moves, x)
+        splines, (places, weights) = tf.convert_to_tensor(self.modes.splines), corners(self.axes, x)
+        rest = combined(tf.convert_to_tensor(self.rest)[None], places, weights)
+        if coefficients.shape[1] in (1, None):
+            tables = rest + combined(tf.tensordot(coefficients[:, 0], splines, 1), places, weights)
         else:
             # Each point has an aggregate state of its own.
-            splines = tf.transpose(splines, [1, 2, 0])
-            modes = tf.add_n([w[..., None, None] * tf.gather(splines, place) for place, w in corners(self.axes, x)])
+            modes = tf.reduce_sum(weights[..., None, None] * tf.gather(tf.transpose(splines, [1, 2, 0]), places), 2)
             tables = rest + tf.reduce_sum(modes * coefficients[:, :, None], -1)
         unknowns = []
         for k, sign in enumerate(self.signs):
@@ -180,20 +182,25 @@ class ModalFunction(Unknowns):
         return tf.abs(self.grid.axes[limit.axis][1 if limit.inward > 0 else -2] - limit.edge)
 
     def levels(self, agent: AgentState, code: tf.Tensor, lattice: Lattice = None, shift: float = 0.0) -> tf.Tensor:
-        lifts = []
-        for limit in self.limits:
-            edge = limit.project(agent.x, lattice)
-            inside = edge + limit.inward * self._cell(limit) * np.eye(len(self.axes))[limit.axis]
-            level = to_marginal(limit.level(self.baseline, agent._replace(x=edge)), limit.sign)
-            here, there = (
-                limit.inward * (self._expanded(x, agent.exogenous, code)[limit.unknown] - level) for x in (edge, inside)
-            )
-            room = room_to_leave(here, there)
-            lifts.append(limit.spread(limit.inward * (room - here), lattice))
-        return side_by_side(*lifts) if lifts else agent.exogenous[..., :0]
+        if not self.limits:
+            return agent.exogenous[..., :0]
+        coefficients = self.coefficients(agent.exogenous, code)
+        return side_by_side(*(self._lift(limit, agent, coefficients, lattice) for limit in self.limits))
+
+    def _lift(self, limit: Limit, agent: AgentState, coefficients: tf.Tensor, lattice: Lattice) -> tf.Tensor:
+        edge = limit.project(agent.x, lattice)
+        inside = edge + limit.inward * self._cell(limit) * np.eye(len(self.axes))[limit.axis]
+        on_edge, beside = self._expanded(edge, coefficients), self._expanded(inside, coefficients)
+        other = start = None
+        if len(self.baseline.structure.controlled) > 1:
+            other, own = on_edge[1 - limit.unknown], on_edge[limit.unknown]
+            start = limit.sign * tf.math.log(limit.sign * own) if limit.sign else own
+        level = to_marginal(limit.level(self.baseline, agent._replace(x=edge), other, start), limit.sign)
+        here, there = (limit.inward * (each[limit.unknown] - level) for each in (on_edge, beside))
+        return limit.spread(limit.inward * (room_to_leave(here, there) - here), lattice)
 
     def __call__(self, inputs: Inputs, lattice: Lattice = None) -> Heads:
-        unknowns = self._expanded(*inputs[:3])
+        unknowns = self._expanded(inputs.x, self.coefficients(inputs.exogenous, inputs.code))
         for i, limit in enumerate(self.limits):
             # A lift fades out before the first node inside.
             share = tf.nn.relu(1 - tf.sqrt(limit.distance(inputs.x) / self._cell(limit))) ** 3

@@ -1,4 +1,12 @@
-"""The agents' rows of the master equation in modes: H of `scheme.py` as tensors, times each mode's test function."""
+"""The agents' rows of the master equation in modes.
+
+At each aggregate state the coefficients make the Euler errors on the grid as small as they can. With W the norm, M the
+modes and J the derivative of H in the coefficients, those errors are r = W (H + M La). A step that lets them fade at
+the rate `lag` moves them by T = W (lag M - J), so the rows are the least-squares step (T'T)^-1 T' r.
+
+On a limit, H is that of agents who are held there. Otherwise it would grow with the square of their drift, whatever its
+sign, and the rows could settle where they cross it. How far their marginal value falls short is a further error.
+"""
 
 from __future__ import annotations
 
@@ -12,41 +20,41 @@ import tensorflow as tf
 from mfgsolve.equations.control import hamiltonian, optimal_control
 from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.tensors import own
+from mfgsolve.equations.transcripts import undifferentiated
 from mfgsolve.modes.axes import fitted, interpolated
-from mfgsolve.modes.basis import Basis
-from mfgsolve.modes.function import LEAST_SHARE, ModalFunction, room_to_leave
-from mfgsolve.modes.scheme import Edge
+from mfgsolve.modes.edges import Edge, edges
+from mfgsolve.modes.function import LEAST_SHARE, ModalFunction
+from mfgsolve.modes.scheme import Scheme
 
 #: The relative step of the drift's derivative in the slope.
 NUDGE = 1e-4
+#: Errors are taken to fade at this share of the agents' speed.
+LAG = 0.6
 
 
-class Tests(keras.Model):
+class Tables(keras.Model):
     """What the equations need of the modes.
 
     Attributes
     ----------
-    tables
+    at_nodes
         Their values, slopes and curvatures, and the splines of the values, [mode, node, column].
-    functions
-        The test functions, [node, mode].
-    mass, leaps
-        Those times the modes, and times what switches and jumps at rest do to the modes.
+    normed, leaps
+        The rows [row, mode] of the norm: of the modes, and of what switches and jumps at rest do to them.
     """
 
     SHARED = True
 
-    def __init__(self, count: int, rest: np.ndarray) -> None:
-        super().__init__(name="tests", dtype="float64")
-        self.tables = self.add_weight((count, *rest.shape), "zeros", trainable=False, name="tables")
-        self.functions = self.add_weight((len(rest), count), "zeros", trainable=False, name="functions")
-        self.mass = self.add_weight((count, count), "zeros", trainable=False, name="mass")
-        self.leaps = self.add_weight((count, count), "zeros", trainable=False, name="leaps")
+    def __init__(self, count: int, rest: np.ndarray, rows: int) -> None:
+        super().__init__(name="tables", dtype="float64")
+        self.at_nodes = self.add_weight((count, *rest.shape), "zeros", trainable=False, name="at_nodes")
+        self.normed = self.add_weight((rows, count), "zeros", trainable=False, name="normed")
+        self.leaps = self.add_weight((rows, count), "zeros", trainable=False, name="leaps")
         self.built = True
 
     def structure(self) -> Hashable:
         """Return all that a traced graph depends on, besides the weights."""
-        return tuple(self.tables.shape)
+        return tuple(tuple(weight.shape) for weight in self.weights)
 
 
 class Conduct(NamedTuple):
@@ -63,58 +71,83 @@ class Conduct(NamedTuple):
     replies: list[tf.Tensor]
 
 
-class Residual(NamedTuple):
-    """H [aggregate state, node], and its derivatives at a fixed control.
+class Errors(NamedTuple):
+    """The errors [aggregate state, row] without La, and what their derivatives are made of.
 
-    `local` has those in each node's own value, slopes and curvatures. For each limit, `holding` has the share of an
-    error in the slope on it that counts.
+    `local` has those of H in each node's own value, slopes and curvatures. For each limit, `short` says where the slope
+    falls short.
     """
 
-    values: tf.Tensor
+    rows: tf.Tensor
     local: tf.Tensor
-    holding: list[tf.Tensor]
+    short: list[tf.Tensor]
+
+
+class Projected(NamedTuple):
+    """The rows `own` + `mass` La.
+
+    `by_mode` has the derivatives of `own` in the coefficients, and `changes` what other prices do to it. `gram` is T'T.
+    """
+
+    own: tf.Tensor
+    mass: tf.Tensor
+    by_mode: tf.Tensor
+    changes: tf.Tensor
+    gram: tf.Tensor
 
 
 class AgentRows:
-    """Evaluates them for the modes that a function has."""
+    """Evaluates them for the modes that a function has.
 
-    TRACED = ("trial", "primitives", "structure", "tests", "rest", "edges")
+    `stray` has the errors at rest, which are only those of the differences, and are left out.
+    """
 
-    def __init__(self, trial: ModalFunction, basis: Basis) -> None:
-        self.trial, self.basis, self.edges = trial, basis, basis.scheme.edges()
-        self.primitives, self.structure = trial.baseline.primitives, trial.baseline.structure
-        self.rest = self._tables(basis.scheme.rest[None])[0]
-        self.tests = Tests(trial.modes.sizes.shape[0], self.rest)
+    TRACED = ("trial", "primitives", "structure", "tables", "rest", "edges", "norm", "lag", "stray")
 
-    def _tables(self, values: np.ndarray) -> np.ndarray:
-        return np.dstack([self.basis.scheme.tables(values), fitted(self.trial.axes, values).reshape(values.shape)])
+    def __init__(self, trial: ModalFunction, scheme: Scheme) -> None:
+        self.trial, self.scheme, self.norm, self.edges = trial, scheme, scheme.norm, edges(scheme)
+        baseline, self.leaps = trial.baseline, scheme.leaps()
+        self.primitives, self.structure, self.lag = baseline.primitives, baseline.structure, LAG * baseline.speed
+        self.rest = self._with_splines(scheme.resting[None])[0]
+        self.tables = Tables(trial.modes.sizes.shape[0], self.rest, len(self.norm.nodes))
+        self.stray = np.zeros(len(self.norm.nodes))
+        agents = baseline.compiled.agents(trial.grid, baseline.centre[None], baseline.prices[None])
+        agents, unmoved = AgentState(*map(tf.constant, agents)), tf.zeros_like(trial.modes.sizes)[None, None]
+        self.stray = self._errors(agents, self._conduct(agents, unmoved)).rows.numpy()[0, : len(self.stray)]
+
+    def _with_splines(self, tables: np.ndarray) -> np.ndarray:
+        return np.dstack([tables, fitted(self.trial.axes, tables[..., 0]).reshape(tables.shape[:2])])
 
     def follow_modes(self) -> None:
-        """Make the tests those of the present modes."""
+        """Make the tables those of the present modes."""
         modes = self.trial.modes.values.numpy()
-        functions = self.basis.tests(modes)
-        self.tests.tables.assign(self._tables(modes))
-        self.tests.functions.assign(functions)
-        self.tests.mass.assign((modes @ functions).T)
-        self.tests.leaps.assign(functions.T @ (self.basis.scheme.leaps @ modes.T))
+        self.tables.at_nodes.assign(self._with_splines(self.scheme.tables(modes)))
+        self.tables.normed.assign(self.norm.sampled(modes).T)
+        self.tables.leaps.assign(self.norm.sampled(modes @ self.leaps.T).T)
 
+    @undifferentiated()
     def __call__(
         self, coefficients: tf.Tensor, exogenous: tf.Tensor, prices: tf.Tensor, nudged: Sequence[tf.Tensor]
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, list[tf.Tensor]]:
-        """Return H, the rows, their derivatives in the coefficients, and their changes at each of some other prices."""
-        grid, tests = self.trial.grid, tf.convert_to_tensor(self.tests.functions)
+    ) -> Projected:
+        """Return the rows, with their changes at each of some other prices."""
+        grid, count = self.trial.grid, coefficients.shape[-1]
         agents = AgentState(
             tf.convert_to_tensor(grid.x[None]), tf.convert_to_tensor(grid.indicator[None]), exogenous, prices
         )
         conduct = self._conduct(agents, coefficients)
-        residual = self._residual(agents, conduct)
-        others = [self._residual(agents._replace(prices=each), conduct).values for each in nudged]
-        changes = [tf.matmul(each - residual.values, tests) for each in others]
-        return residual.values, tf.matmul(residual.values, tests), self._derivatives(residual), changes
+        errors = self._errors(agents, conduct)
+        changes = [self._errors(agents._replace(prices=each), conduct).rows - errors.rows for each in nudged]
+        effects = self._effects(errors)
+        normed = tf.pad(self.tables.normed, [[0, effects.shape[-1] - self.tables.normed.shape[0]], [0, 0]])
+        products = [tf.tensordot(effects, normed, 1), tf.matmul(effects, tf.stack([errors.rows, *changes], -1))]
+        gram = tf.matmul(effects, effects, transpose_b=True)
+        steps = tf.linalg.cholesky_solve(tf.linalg.cholesky(gram), tf.concat(products, -1))
+        mass = steps[..., :count]
+        return Projected(steps[..., count], mass, self.lag * mass - np.eye(count), steps[..., count + 1 :], gram)
 
     def _conduct(self, agents: AgentState, coefficients: tf.Tensor) -> Conduct:
         signs = np.array(self.structure.signs, float)
-        tables = self.rest + tf.tensordot(coefficients[:, 0], self.tests.tables, 1)
+        tables = self.rest + tf.tensordot(coefficients[:, 0], self.tables.at_nodes, 1)
         value, slope, curvature, spline = tf.split(tables, [1, len(signs), len(signs), 1], -1)
         least = LEAST_SHARE * self.rest[:, 1 : 1 + len(signs)]
         slope = tf.where(signs * (slope - least) < 0, least, slope)
@@ -129,9 +162,9 @@ class AgentRows:
         slope += tf.concat([nudges, 0 * nudges], 0)[:, None] * np.eye(slope.shape[-1])[edge.axis]
         flow = self.primitives.flow(optimal_control(self.primitives, slope, curvature, agents), agents)
         pushed, usual = tf.split(flow.drift[..., edge.axis], 2, 1)
-        return tf.maximum((pushed - usual) / nudges, 1e-100)
+        return tf.maximum((pushed - usual) / nudges, edge.least_replies)
 
-    def _residual(self, agents: AgentState, conduct: Conduct) -> Residual:
+    def _errors(self, agents: AgentState, conduct: Conduct) -> Errors:
         value, states = conduct.value, self.trial.states
         by_state = tf.reshape(value, [value.shape[0], -1, states])
         flow = self.primitives.flow(conduct.control, agents)
@@ -142,20 +175,42 @@ class AgentRows:
             splines = tf.reshape(conduct.spline, by_state.shape)
             landed = own(interpolated(self.trial.axes, splines, events.jump_targets[..., j, :]), agents.indicator)
             total += events.jump_rates[..., j : j + 1] * (landed - value)
-        on_limits = [_on_limit(edge, flow.drift, reply) for edge, reply in zip(self.edges, conduct.replies)]
-        local = [-events.discount, flow.drift] + [flow.variance / 2] * bool(self.structure.diffusing)
-        values = tf.add_n([total[..., 0], *(added for added, _ in on_limits)])
-        return Residual(values, tf.concat(local, -1), [holding for _, holding in on_limits])
+        total, drift, shortfalls = total[..., 0], flow.drift, []
+        for edge, reply in zip(self.edges, conduct.replies):
+            crossing = tf.nn.relu(
+                edge.inward * (edge.leaks - tf.gather(flow.drift[..., edge.axis], edge.nodes, axis=1))
+            )
+            shortfalls.append(edge.inward * edge.weights * crossing / reply)
+            total -= _on_nodes(edge, crossing**2 / reply / 2, total.shape[1])
+            drift += (
+                _on_nodes(edge, crossing, total.shape[1])[..., None] * edge.inward * np.eye(drift.shape[-1])[edge.axis]
+            )
+        rows = tf.reduce_sum(tf.gather(total, self.norm.nodes, axis=1) * self.norm.weights, -1) - self.stray
+        local = [-events.discount, drift] + [flow.variance / 2] * bool(self.structure.diffusing)
+        return Errors(tf.concat([rows, *shortfalls], -1), tf.concat(local, -1), [each != 0 for each in shortfalls])
 
-    def _derivatives(self, residual: Residual) -> tf.Tensor:
-        """Return those of the rows [aggregate state, row, coefficient]. Switches and jumps are as at rest."""
-        tests, modes = tf.convert_to_tensor(self.tests.functions), tf.transpose(self.tests.tables, [1, 2, 0])
-        products = tests[:, None, :, None] * modes[:, : residual.local.shape[-1], None]
-        total = tf.tensordot(residual.local, products, 2) + self.tests.leaps
-        for edge, holding in zip(self.edges, residual.holding):
-            slopes = tf.gather(modes[:, 1 + edge.axis], edge.nodes)
-            total -= tf.tensordot(holding, tf.matmul(edge.sources, tests)[..., None] * slopes[:, None], 1)
-        return total
+    def _effects(self, errors: Errors) -> tf.Tensor:
+        """Return T, [aggregate state, coefficient, row]. Switches and jumps are as at rest."""
+        (nodes, weights), columns = (self.norm.nodes, self.norm.weights), errors.local.shape[-1]
+        local = tf.gather(tf.transpose(errors.local, [1, 2, 0]), nodes) * weights[..., None, None]
+        modes = tf.transpose(self.tables.at_nodes, [1, 2, 0])
+        local, moved = (
+            tf.reshape(each, [len(nodes), 2 * columns, -1]) for each in (local, tf.gather(modes[:, :columns], nodes))
+        )
+        effects = [
+            (self.lag * self.tables.normed - self.tables.leaps)[:, None] - tf.matmul(local, moved, transpose_a=True)
+        ]
+        for edge, short in zip(self.edges, errors.short):
+            firmness = tf.transpose(tf.cast(short, tf.float64) * edge.weights)
+            effects.append(firmness[..., None] * tf.gather(modes[:, 1 + edge.axis], edge.nodes)[:, None])
+        return tf.transpose(tf.concat(effects, 0), [1, 2, 0])
+
+
+def _on_nodes(edge: Edge, values: tf.Tensor, size: int) -> tf.Tensor:
+    """Return values [aggregate state, node on a limit] on all the nodes, with zeros for the others."""
+    places = np.zeros(size, int)
+    places[edge.nodes] = 1 + np.arange(len(edge.nodes))
+    return tf.gather(tf.pad(values, [[0, 0], [1, 0]]), places, axis=1)
 
 
 def _switching(rates: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
@@ -166,13 +221,3 @@ def _switching(rates: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
     else:
         arrivals = tf.reduce_sum(rates * values[:, :, None], -1)
     return arrivals - tf.reduce_sum(rates, -1) * values
-
-
-def _on_limit(edge: Edge, drift: tf.Tensor, reply: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return what the errors in the slopes on a limit add to H, and the share of a further error that would count."""
-    away = edge.inward * drift[..., edge.axis]
-    here = tf.gather(away, edge.nodes, axis=1) - edge.inward * edge.leaks
-    room = room_to_leave(here, tf.gather(away, edge.inside, axis=1))
-    error = edge.inward * (room - here) / reply
-    excused = edge.slack / (edge.slack + tf.abs(error) + 1e-300)
-    return tf.matmul(error * (1 - excused), edge.sources), tf.cast(room != here, tf.float64) * (1 - excused**2)

@@ -2,75 +2,39 @@
 
     H(V) = payoff + drift . V_x + variance . V_xx / 2 + switches + jumps - discount V
 
-The control is the best one at those slopes. Differences lean the way that agents move at rest, so they are one linear
-map of V, and a mode has one table of slopes for all aggregate states.
+It is solved by deferred correction: the plain upwind scheme takes each step of policy iteration, with what its
+differences lack added from the last value.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.classical.compiled_economy import joined
+from mfgsolve.classical.stationary.agent_problem import Plan
+from mfgsolve.classical.stationary.corrected_slopes import Corrected
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
-from mfgsolve.classical.stationary.paired_upwind import PairedUpwind
-from mfgsolve.classical.stationary.upwind import Problem
-from mfgsolve.equations.records import Flow
+from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.modes.axes import fitted
-from mfgsolve.modes.function import LEAST_SHARE, axes_of
+from mfgsolve.modes.function import axes_of
+from mfgsolve.modes.norm import Norm
+from mfgsolve.support.anderson import fixed_point
 from mfgsolve.trial.limits import Limit
-from mfgsolve.trial.unknowns import unknown_scales, unknown_signs
 
-#: Newton's method at rest takes at most so many steps, and ends at one of this relative size.
-MOST_STEPS, SETTLED = 12, 1e-8
-#: The share of the weight on errors that follows the agents. The rest is even over the nodes, but those beyond the
-#: declared range count for the second share.
-BY_MASS, BEYOND_RANGE = 0.5, 0.05
-#: An error in the slope on a limit counts so many times, where that binds at rest and where it does not.
-FIRMNESS = (6.0, 0.4)
-#: It fades out over one in so many of the nodes.
-LAYER = 6
-#: Where a limit does not bind at rest, a relative error well below this is mostly excused. Its layer would be too thin
-#: for the modes, and would matter to nobody.
-SLACK = 0.02
-#: A residual counts as much as the error that it would make if it faded at this share of the agents' speed.
-LAG = 0.3
-
-
-class Edge(NamedTuple):
-    """The `nodes` on a limit, and those just `inside`.
-
-    Holding agents there would lower H by the square of the error in their slope. On cells as fine as these, that makes
-    a small error look huge, and leaves a smaller one unseen. So H lets them cross, and the error itself is a residual.
-
-    Attributes
-    ----------
-    sizes, leaks
-        The size of each slope at rest, and the drift that the scheme's own error then gives it.
-    slack
-        The error that is half excused.
-    sources
-        The residual [node on the limit, node] that would make an error of one, which fades out inside.
-    sharpness
-        The largest relative change in the slope over the first cell.
-    """
-
-    axis: int
-    inward: int
-    nodes: np.ndarray
-    inside: np.ndarray
-    sizes: np.ndarray
-    leaks: np.ndarray
-    slack: np.ndarray
-    sources: np.ndarray
-    sharpness: float
+#: The value at rest is corrected at most so often, until no node moves by this share of its rise over a cell.
+MOST_CORRECTIONS, SETTLED = 60, 1e-6
+#: Away from rest, this share of the steps keeps the first corrections. The others change them by at most the second
+#: share of a slope.
+UNCORRECTED, MOST_CORRECTED = 0.4, 0.02
+#: Where the drift turns round, steps and slopes are smoothed over about so many cells.
+SMOOTHED = 2.0
 
 
 class Scheme:
@@ -78,55 +42,43 @@ class Scheme:
 
     Attributes
     ----------
-    rest
-        The stationary value, [node].
+    first, second
+        For each axis, central differences of fourth order. They give a mode one table for all aggregate states.
+    rest, dynamics
+        The stationary value [node], and what agents do there.
+    resting
+        Its `tables`, with slopes that lean the way that agents move, as the scheme's own do.
     errors
         The estimated relative error of its slope along each axis.
-    lag
-        The rate at which residuals are taken to fade.
-    norm
-        Turns a change in the value into relative changes in the unknowns, whose squares sum to their weighted mean.
     """
 
     def __init__(self, baseline: Baseline, upwind: GridEquilibrium, limits: tuple[Limit, ...]) -> None:
         self.baseline, self.compiled, self.limits = baseline, baseline.compiled, limits
-        self.grid, self.axes, self.choice = upwind.grid, axes_of(upwind.grid, limits), PairedUpwind(baseline.compiled)
-        self.signs, self.lag = unknown_signs(baseline), LAG * baseline.speed
-        self.scales = unknown_scales(baseline, self.signs)
-        #: The nodes [side, node, axis] that are on a limit.
-        self.held = np.isinf([self.grid.below, self.grid.above]) & np.array([a.limits for a in self.axes]).T[:, None]
-        drift = upwind.dynamics.drift[0]
-        self.first = [self._slopes(d, drift[:, d] > 0) for d in range(len(self.axes))]
+        self.grid, self.axes = upwind.grid, axes_of(upwind.grid, limits)
+        self.bellman, self.norm = Corrected(self.compiled, self.grid), Norm(baseline, upwind, limits)
+        self.rising, self.falling = (
+            [self._along(d, axis.slopes(rising)) for d, axis in enumerate(self.axes)] for rising in (True, False)
+        )
+        self.first = [(up + down) / 2 for up, down in zip(self.rising, self.falling)]
         self.second = [self._curvatures(d) for d in range(len(self.axes))]
-        self.readers = [sparse.eye_array(self.grid.size) if d == VALUE else self.first[d] for d in self.names]
-        low, high = self.compiled.primitives.ranges
-        even = np.where(np.all((self.grid.x >= low) & (self.grid.x <= high), -1), 1.0, BEYOND_RANGE)
-        self.weights = np.sqrt(BY_MASS * upwind.mass + (1 - BY_MASS) * even / even.sum())
-        self.rest, self.slope = upwind.plan.value[0], upwind.plan.slope[0]
-        self._settle()
-        # Differences that lean the other way have the opposite error.
-        others = [self._slopes(d, drift[:, d] <= 0) - self.first[d] for d in range(len(self.axes))]
-        self.errors = np.array([self._size(d, each @ self.rest / 2) for d, each in enumerate(others)])
+        self.plan, self.dynamics = self._at_rest(upwind)
+        self.rest, self.resting = self.plan.value[0], self.tables(self.plan.value)[0]
+        forward, backward = (_applied(each, self.plan.value)[0] for each in (self.rising, self.falling))
+        self.resting[:, 1 : 1 + len(self.axes)] = backward + self._rising_share() * (forward - backward)
+        # Differences that lean opposite ways have opposite errors.
+        gaps = (forward - backward) / 2 / self.norm.slopes
+        self.errors = np.sqrt(self.norm.shares @ gaps**2 / self.norm.shares.sum())
 
-    @property
-    def names(self) -> tuple[int, ...]:
-        """The unknowns."""
-        return self.compiled.structure.unknowns
-
-    def _size(self, axis: int, change: np.ndarray) -> float:
-        """Return the relative size of a change in the slopes along an axis."""
-        slope = np.abs(self.slope[:, axis])
-        unit = slope if self.compiled.structure.signs[axis] else self.weights**2 @ slope + 1e-300
-        return float(np.linalg.norm(self.weights * change / unit))
+    def _rising_share(self) -> np.ndarray:
+        """Return one where a state rises at rest and zero where it falls. A jump between them would show as a bend."""
+        rising = 1.0 * (self.dynamics.drift[0] > 0).reshape(*self.grid.shape, -1)
+        smooth = gaussian_filter(rising, SMOOTHED, mode="nearest", axes=range(len(self.axes)))
+        return smooth.reshape(self.grid.size, -1)
 
     def _along(self, axis: int, matrix: sparse.csr_array) -> sparse.csr_array:
         """Return a matrix of one axis as that of the whole grid."""
         factors = [matrix if d == axis else sparse.eye_array(count) for d, count in enumerate(self.grid.shape)]
         return sparse.csr_array(functools.reduce(sparse.kron, factors))
-
-    def _slopes(self, axis: int, rising: np.ndarray) -> sparse.csr_array:
-        up, down = (self._along(axis, self.axes[axis].slopes(each)) for each in (True, False))
-        return sparse.csr_array(sparse.diags_array(1.0 * rising) @ up + sparse.diags_array(1.0 * ~rising) @ down)
 
     def _curvatures(self, axis: int) -> sparse.csr_array:
         structure, grid = self.compiled.structure, self.grid
@@ -142,91 +94,86 @@ class Scheme:
 
     def tables(self, values: np.ndarray) -> np.ndarray:
         """Return values [table, node], then their slopes, then their curvatures, on a last axis."""
-        return np.stack([values, *((each @ values.T).T for each in (*self.first, *self.second))], -1)
+        return np.dstack([values, _applied(self.first + self.second, values)])
 
-    def splines(self, values: np.ndarray) -> np.ndarray:
-        """Return those of the unknowns, [table, coefficient, discrete state and unknown], for values [table, node]."""
-        return fitted(self.axes, np.stack([(each @ values.T).T for each in self.readers], -1))
+    def unknowns(self, tables: np.ndarray) -> np.ndarray:
+        """Return those of their columns that are the master equation's unknowns."""
+        return tables[..., [0 if d == VALUE else 1 + d for d in self.compiled.structure.unknowns]]
 
-    def hamiltonian(
-        self, values: np.ndarray, exogenous: np.ndarray, prices: np.ndarray, held: bool = False
-    ) -> tuple[np.ndarray, Dynamics]:
-        """Return H [aggregate state, node], and what agents do. They may cross a limit, unless they are `held`."""
-        grid, structure, agents = self.grid, self.compiled.structure, self.compiled.agents(self.grid, exogenous, prices)
-        slope, curvature = np.split(self.tables(values)[..., 1:], 2, -1)
-        signs = np.array(structure.signs)
-        slope = np.where(signs, signs * np.maximum(signs * slope, LEAST_SHARE * signs * self.slope), slope)
-        problem = Problem(*agents, slope, slope, curvature, held & self.held[:1], held & self.held[1:], slope)
-        choice = self.choice.best(problem, slope, structure.controlled * held)
-        dynamics = joined(choice.control, Flow(*choice[1:4]), self.compiled.events(agents, grid.by_state(values)))
-        local = dynamics.payoff - dynamics.discount * values[..., None]
-        local += np.sum(dynamics.drift * slope + dynamics.variance * curvature / 2, -1, keepdims=True)
-        return local[..., 0] + self._leaps(dynamics).backward(values), dynamics
+    def splines(self, tables: np.ndarray) -> np.ndarray:
+        """Return the splines of those, [table, coefficient, discrete state and unknown]."""
+        return fitted(self.axes, self.unknowns(tables))
 
-    def edges(self) -> list[Edge]:
-        """Return what the equations need of the economy's own limits. An open end is too far away to matter."""
-        states = self.compiled.primitives.states
-        kinds = [states[each.axis].lower if each.inward > 0 else states[each.axis].upper for each in self.limits]
-        return [
-            self._edge(each.axis, each.inward, each.edge) for each, kind in zip(self.limits, kinds) if kind == "limit"
-        ]
+    def leaps(self) -> sparse.csr_array:
+        """Return the generator of the switches and jumps alone, at rest."""
+        still = np.zeros_like(self.dynamics.drift)
+        return Generator(self.grid, self.dynamics._replace(drift=still, variance=still), births=False).matrix()
 
-    def _edge(self, axis: int, inward: int, place: float) -> Edge:
-        grid, baseline = self.grid, self.baseline
-        root = np.sqrt(np.abs(grid.axes[axis] - place))[::inward]
-        lines = np.flatnonzero(grid.x[:, axis] == place)[:, None] + inward * grid.strides[axis] * np.arange(len(root))
-        nodes, inside = lines[:, 0], lines[:, 1]
-        # The slope of a layer is one on the limit, and falls with the fourth power of `left`.
-        reach = root[len(root) // LAYER]
-        left, layers = np.maximum(1 - root / reach, 0), np.zeros((len(nodes), grid.size))
-        layers[np.arange(len(nodes))[:, None], lines] = -2 * inward * reach**2 * (left**5 / 5 - left**6 / 6)
-        firmness = np.where(self.drift[nodes, axis] == 0, *FIRMNESS)[:, None]
-        sources = firmness * (self.lag * layers - (self.derivative @ layers.T).T)
+    def _missing(self, values: np.ndarray) -> np.ndarray:
+        """Return what the plain forward, backward and second differences of values [table, node] lack."""
+        forward, backward, second = self.grid.differences(values)
+        top, bottom = self.bellman.ceiling, self.bellman.floor
+        plain = [np.where(top, backward, forward), np.where(bottom, forward, backward), second]
+        missing = np.array([_applied(each, values) for each in (self.rising, self.falling, self.second)]) - plain
+        missing[2] *= ~(top | bottom)
+        return missing
 
-        slope, curvature = np.split(self.tables(self.rest[None])[..., 1:], 2, -1)
-        sizes = (np.abs(slope) + (not self.compiled.structure.signs[axis]) * np.abs(slope).mean(1))[0, nodes, axis]
-        agents = self.compiled.agents(grid, baseline.centre[None], baseline.prices[None])
-        leaks = (self.compiled.respond(agents, slope, curvature)[1].drift[0] - self.drift)[nodes, axis]
-        sharpness = np.max(np.abs(slope[0, inside, axis] - slope[0, nodes, axis]) / sizes)
-        slack = SLACK * sizes * (self.drift[nodes, axis] != 0)
-        return Edge(axis, inward, nodes, inside, sizes, leaks, slack, sources, float(sharpness))
+    def _best(self, agents: AgentState, plan: Plan, missing: np.ndarray) -> tuple[Dynamics, np.ndarray]:
+        self.bellman.terms, self.bellman.bends = missing[:2], missing[2]
+        return self.bellman.improve(agents, plan)
 
-    def _leaps(self, dynamics: Dynamics) -> Generator:
-        """Return the generator of the switches and jumps alone."""
-        still = np.zeros_like(dynamics.drift)
-        return Generator(self.grid, dynamics._replace(drift=still, variance=still), births=False)
+    def _at_rest(self, upwind: GridEquilibrium) -> tuple[Plan, Dynamics]:
+        """Solve H = 0. Where the corrections cycle at a kink, the value with the smallest one stands."""
+        start, rises = upwind.plan.value, self.norm.rises
 
-    def _linearise(self) -> np.ndarray:
-        """Find the derivative of H at rest and the norm there, and return H."""
-        baseline = self.baseline
-        residual, dynamics = self.hamiltonian(self.rest[None], baseline.centre[None], baseline.prices[None], held=True)
-        self.drift = dynamics.drift[0]
-        #: The part of the derivative that comes from switches and jumps.
-        self.leaps = self._leaps(dynamics).matrix()
-        self.derivative = self.leaps - sparse.diags_array(dynamics.discount[0, :, 0])
-        for d, (first, second) in enumerate(zip(self.first, self.second)):
-            self.derivative += sparse.diags_array(dynamics.drift[0, :, d]) @ first
-            self.derivative += sparse.diags_array(dynamics.variance[0, :, d] / 2) @ second
-        units = [np.abs(self.slope[:, d]) if s else scale for d, s, scale in zip(self.names, self.signs, self.scales)]
-        self.norm = sparse.vstack([sparse.diags_array(self.weights / u) @ each for u, each in zip(units, self.readers)])
-        return residual[0]
+        def improved(change: np.ndarray) -> tuple[Plan, Dynamics]:
+            plan = dataclasses.replace(upwind.plan, value=start + rises * change)
+            dynamics, slope = self._best(upwind.agents, plan, self._missing(plan.value))
+            return Plan(self.bellman.evaluate(dynamics), dynamics.control, slope), dynamics
 
-    def resolvent(self, rate: float) -> SuperLU:
-        """Return what turns a residual into the change in value that it makes, if it decays at a rate."""
-        return splu(sparse.csc_array(rate * sparse.eye_array(self.grid.size) - self.derivative))
+        def corrected(change: np.ndarray) -> np.ndarray:
+            return (improved(change)[0].value - start) / rises
 
-    def _settle(self) -> None:
-        """Solve H = 0 by Newton's method. Where it cycles at a kink, the value with the shortest step stands."""
-        best, least = self.rest, np.inf
-        for _ in range(MOST_STEPS):
-            residual = self._linearise()
-            if not np.isfinite(residual).all():
-                break
-            step = self.resolvent(0.0).solve(residual)
-            if (size := float(np.linalg.norm(self.norm @ step))) < least:
-                best, least = self.rest, size
-            if size < SETTLED:
-                break
-            self.rest = self.rest + step
-        self.rest = best
-        self._linearise()
+        return improved(fixed_point(corrected, 0 * start, tolerance=SETTLED, steps=MOST_CORRECTIONS)[0])
+
+    def _viscous(self, dynamics: Dynamics) -> Generator:
+        """Return the generator with some diffusion where the drift turns round, or would leave a limit.
+
+        Where agents stand still nothing ties a node to its neighbours, and Newton's step would put a spike there.
+        """
+        grid, drift, variance = self.grid, dynamics.drift.copy(), dynamics.variance.copy()
+        for d in range(len(grid.axes)):
+            table = dynamics.drift[..., d].reshape(-1, *grid.shape)
+            up, down = (
+                gaussian_filter1d(np.maximum(side * table, 0), SMOOTHED, 1 + d, mode="nearest").reshape(len(drift), -1)
+                for side in (1, -1)
+            )
+            variance[..., d] += 2 * np.minimum(up, down) * np.minimum(grid.above, grid.below)[:, d]
+            for held, speed, pick in ((self.bellman.floor, up, np.maximum), (self.bellman.ceiling, -down, np.minimum)):
+                drift[:, held[:, d], d] = pick(drift[..., d], speed)[:, held[:, d]]
+        return Generator(grid, dynamics._replace(drift=drift, variance=variance), births=False)
+
+    def solved(
+        self, moves: np.ndarray, agents: AgentState, flow: np.ndarray | float, rate: np.ndarray | float, steps: int
+    ) -> np.ndarray:
+        """Return moves v [aggregate state, node] after some steps towards H(rest + v) + flow = rate v.
+
+        The first steps overshoot beside a limit, where differences of high order would then swing.
+        """
+        plan, most = dataclasses.replace(self.plan, value=self.rest + moves), MOST_CORRECTED * self.norm.slopes
+        first = missing = self._missing(plan.value)
+        for count in range(steps):
+            if count >= UNCORRECTED * steps:
+                missing = self._missing(plan.value)
+                missing[:2] = np.clip(missing[:2], first[:2] - most, first[:2] + most)
+            dynamics, slope = self._best(agents, plan, missing)
+            payoff, discount, value = dynamics.payoff[..., 0], dynamics.discount[..., 0], plan.value
+            residual = payoff - discount * value + Generator(self.grid, dynamics, births=False).backward(value)
+            step = self._viscous(dynamics).solve(discount + rate, residual + flow - rate * (value - self.rest))
+            plan = Plan(value + step, dynamics.control, slope)
+        return plan.value - self.rest
+
+
+def _applied(matrices: list[sparse.csr_array], values: np.ndarray) -> np.ndarray:
+    """Return the differences [table, node, matrix] of values [table, node]."""
+    return np.stack([(each @ values.T).T for each in matrices], -1)

@@ -23,6 +23,7 @@ from mfgsolve.networks.wrapped import Wrapped
 from mfgsolve.samplers.after_jumps import AfterJumps
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.samplers.mixture import SAMPLERS, Mixture, ThenSimulated
+from mfgsolve.samplers.onward import Onward
 from mfgsolve.samplers.static import MixedSteadyState
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import warn_user
@@ -46,6 +47,8 @@ ON_TWO_AXES = 0.45
 WITH_STOPS = (48, 32)
 #: The first share of them is simulated, from the second share of the first round on.
 SIMULATED, TRUSTED = 0.7, 0.4
+#: In modes this share is, from the start, or the second where linear paths give the other draws and no regime lasts.
+ONWARD = (0.5, 0.25)
 
 
 def approximation_from(choice: Approximation | str | None) -> Approximation:
@@ -62,7 +65,7 @@ def sampler_from(choice: Sampler | str | None) -> Sampler:
     return choice if isinstance(choice, Sampler) else check.choose("sampler", choice or "mixed", SAMPLERS)()
 
 
-def for_rounds(sampler: Sampler, representation: Representation) -> Sampler:
+def for_rounds(sampler: Sampler, representation: Representation, form: str | None) -> Sampler:
     """Return the sampler of all the rounds. The default one gains simulated states where those are cheap.
 
     Where conditions set prices and nobody stops, its draws follow paths already.
@@ -70,6 +73,9 @@ def for_rounds(sampler: Sampler, representation: Representation) -> Sampler:
     primitives = representation.baseline.primitives
     if type(sampler) is not MixedSteadyState:
         return sampler
+    if form == "modes":
+        share = ONWARD[bool(primitives.jumping and not primitives.regimes())]
+        return Mixture([(sampler, 1 - share), (Onward(), share)]) if representation.size else sampler
     if primitives.stops:
         later = (AfterJumps(), lambda progress: SIMULATED * (progress >= TRUSTED))
         return Mixture([(sampler, 1 - SIMULATED), later]) if representation.size else sampler

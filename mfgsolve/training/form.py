@@ -25,7 +25,6 @@ def against_modes(
     obstacles = {
         "an economy without a continuous state": not compiled.primitives.states,
         "stops": compiled.primitives.stops,
-        "two controlled states": len(compiled.structure.controlled) > 1,
         "pooled=False": not getattr(approximation, "pooled", True),
         "spillover=True": network is not None and network.spillover,
         "a sampler that places agents": sampler.places_agents(),

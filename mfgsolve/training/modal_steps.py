@@ -22,10 +22,13 @@ from mfgsolve.training.objective import Emphasis
 from mfgsolve.training.options import Training
 from mfgsolve.training.steps import OTHER_SHAPE, CompiledSteps, Rows, Steps, Weights
 
-#: The linear solution is as near as so many steps in pseudo-time would come.
-HEAD_START = 6.0
-#: A distribution moves quickly if its code drifts at so many times the agents' speed.
-HASTY = 2.0
+#: The Euler errors that the coefficients could remove count for this share, beside the errors that they make.
+EULER = 0.3
+#: Residuals count as if they faded at this share of the agents' speed. Conditions magnify lasting ones: with those, at
+#: the second share.
+FADING = (0.6, 0.1)
+#: The factor on the stationary state's rows, in the same two cases.
+AT_REST = (1.0, 3.0)
 
 
 class Weighted(NamedTuple):
@@ -41,26 +44,31 @@ class ModalSteps(Steps):
     It is relative, and times the agents' speed, as the rows of points are.
     """
 
-    TRACED = ("temporary", "equation", "emphasis", "exact", "importance", "lag")
+    TRACED = ("temporary", "equation", "emphasis", "exact", "importance", "euler", "fading")
     # A step can fit the few states of a batch far better than any others.
-    caution = 0.01
+    caution = 0.003
     # The rows leave out all errors that the modes cannot hold.
     shows_errors = False
 
     def __init__(self, temporary: TemporaryEquilibrium, options: Training, basis: Basis) -> None:
         assert isinstance(temporary.trial, ModalFunction)
-        self.temporary, self.options, self.basis, self.lag = temporary, options, basis, basis.scheme.lag
-        self.equation, self.emphasis = ModalEquation(temporary, AgentRows(temporary.trial, basis)), Emphasis(temporary)
+        self.temporary, self.options, self.basis = temporary, options, basis
+        self.equation, self.emphasis = (
+            ModalEquation(temporary, AgentRows(temporary.trial, basis.scheme)),
+            Emphasis(temporary),
+        )
         self.exact, self.count = options.derivatives == "tapes", temporary.trial.modes.sizes.shape[0]
         basis.begin(temporary.trial)
         self.equation.agents.follow_modes()
         relative = temporary.trial.modes.sizes.numpy()[0] / temporary.variables.spreads
         importance = np.append(relative, np.ones(self.count))
         self.importance = (options.residual_weight * len(importance)) ** 0.5 * temporary.baseline.speed * importance
+        self.fading = FADING[temporary.variables.count > 0] * temporary.baseline.speed
+        self.euler = EULER * (options.residual_weight * len(importance)) ** 0.5
 
     @property
     def fixed(self) -> list[keras.Model]:
-        return [*self.temporary.fixed, self.equation.agents.tests]
+        return [*self.temporary.fixed, self.equation.agents.tables]
 
     def complete(self, batch: Batch, rng: np.random.Generator, fitting: bool = True) -> tuple[Batch, np.ndarray]:
         batch = at_rest_first(batch, self.temporary.representation)
@@ -70,24 +78,25 @@ class ModalSteps(Steps):
         return len(batch.x), len(self.importance), 1
 
     def _weighted(self, batch: Batch, pace: Pace) -> Weighted:
-        at = self.equation.linearised(batch, pace)
+        at, count = self.equation.linearised(batch, pace), self.temporary.variables.count
         # The first state is the stationary one. Beyond a kink in prices, this matrix may be singular.
-        errors = self.importance[:, None] * tf.linalg.inv(self.lag * self.equation.mass() - at.jacobian[0])
-        weights = self.emphasis(batch.exogenous) * self._stay(at)
-        return tf.nest.map_structure(tf.stop_gradient, Weighted(at, weights * errors))
-
-    def _stay(self, at: Linearised) -> tf.Tensor:
-        """Return less than one for a distribution that moves on quickly, as its errors have little time to act."""
-        drift = tf.reduce_sum(at.curves.second.code[..., : self.temporary.representation.size], 0)
-        haste = drift / (HASTY * self.temporary.baseline.speed)
-        return tf.math.rsqrt(1 + tf.reduce_sum(haste**2, -1, keepdims=True))
+        resting = self.fading * at.mass[0] - at.jacobian[0]
+        # NaN must reach the loss, which ends training with advice. The inverse would raise on it.
+        resting = tf.where(tf.reduce_all(tf.math.is_finite(resting)), resting, np.eye(resting.shape[0]))
+        lasting = self.importance[:, None] * tf.linalg.inv(resting)
+        euler = tf.pad(self.euler**2 * at.gram, [[0, 0], [count, 0], [count, 0]])
+        errors = tf.linalg.cholesky(tf.matmul(lasting, lasting, transpose_a=True) + euler)
+        weights = np.where(np.arange(errors.shape[0]) == 0, AT_REST[count > 0], 1.0)[:, None, None]
+        errors = weights * self.emphasis(batch.exogenous) * tf.linalg.matrix_transpose(errors)
+        return tf.nest.map_structure(tf.stop_gradient, Weighted(at, errors))
 
     def stencil(self, weights: Weights, batch: Batch, pace: Pace = TRUE_PACE) -> Weighted:
         with self._using(weights):
             return self._weighted(batch, pace)
 
     def _rows(self, stencil: Weighted, guess: tf.Tensor, fitting: tf.Tensor) -> Rows:
-        (at, errors), mass = stencil, self.equation.mass()
+        at, errors = stencil
+        mass = at.mass
         if self.exact:
             solved, drifts = self.equation.expected_drifts(at)
         else:
@@ -106,7 +115,7 @@ class ModalSteps(Steps):
             return [tf.reshape(tf.reduce_sum(now * solved + later * drifts, -1), [-1])]
 
         with self._using(weights):
-            later = tf.matmul(errors, self.equation.mass())
+            later = tf.matmul(errors, at.mass)
             now = tf.matmul(errors, at.jacobian) - inverse_step * later
             return Jacobian(factors(self.temporary.networks, weights.main, rows), [])
 
@@ -121,7 +130,6 @@ class ModalSteps(Steps):
 
     def begin(self, optimizer: keras.optimizers.Optimizer) -> None:
         if isinstance(optimizer, GaussNewton):
-            optimizer.age.assign(HEAD_START)
             optimizer.damping.assign(FIRST_DAMPING * self.equation.trial.modes.sizes.numpy()[0] ** 2)
 
     def inherit(self, start: TemporaryEquilibrium) -> None:
@@ -134,14 +142,14 @@ class ModalSteps(Steps):
     def refit(self, graphs: CompiledSteps, batches: Iterable[Batch]) -> bool:
         """Change to the modes that best hold the present solution, less its errors at some fresh states."""
         trial, found = self.equation.trial, []
-        modes = trial.modes.values.numpy()
         for batch in batches:
             (at, _), rows = graphs.at(batch)
-            coefficients, drifts = (part.numpy()[:, -self.count :] for part in (at.present, rows.terms))
-            errors = self.basis.errors(at.residual.numpy() + drifts @ modes)
-            weights = np.reshape(self.emphasis(batch.exogenous), (-1, 1))
-            found.append((coefficients @ modes + errors) * weights / np.sqrt(np.mean(weights**2)))
-        moves = np.concatenate(found)
+            own = (part[:, -self.count :] for part in (at.present, rows.terms))
+            found.append((*own, batch.exogenous[:, 0], at.prices[:, 0], self.emphasis(batch.exogenous)[:, 0]))
+        coefficients, drifts, exogenous, prices, weights = map(np.concatenate, zip(*found))
+        modes = trial.modes.values.numpy()
+        moves = self.basis.improved(coefficients @ modes, drifts @ modes, exogenous, prices)
+        moves *= weights / np.sqrt(np.mean(weights**2))
         moves = moves[np.isfinite(moves).all(-1)]
         if moves.size:
             self.basis.renew(trial, moves)

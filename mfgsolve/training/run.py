@@ -92,7 +92,9 @@ class Run:
                 steadied = newton and not equilibrium.representation.others and bool(equilibrium.grid.axes)
             if not newton:
                 rounds = Rounds(int(options.steps or 1), 0, int(options.points or 1))
-            sampler = defaults.for_rounds(sampler, equilibrium.representation).bound(equilibrium.representation)
+            sampler = defaults.for_rounds(sampler, equilibrium.representation, network.form).bound(
+                equilibrium.representation
+            )
             self.model = MasterEquation(Schedule(steps, sampler, self.twin.simulator, seed, replicas, rounds, steadied))
             # Gauss-Newton's step only calls graphs that all runs share. A graph around them would be traced for each
             # run, and TensorFlow would never free its copies of them.

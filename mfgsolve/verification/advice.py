@@ -11,6 +11,7 @@ import numpy as np
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.request import Request
+from mfgsolve.verification.recovery import NEAR, magnified
 from mfgsolve.verification.report import Accuracy, Check
 
 #: The checks of the equations themselves, and those that compare with finite differences.
@@ -80,9 +81,10 @@ def _advice(check: Check, accuracy: Accuracy, trained: Trained) -> str:
         if solves_equations:
             return f"The residual is small, so the solution is probably spurious. Use {default}."
         return f"{_more_training(trained)} Or use {default}."
-    if not solves_equations:
+    far = magnified(accuracy) > NEAR
+    if not solves_equations and not far:
         return _more_training(trained)
-    if check.name == "result_error":
+    if check.name == "result_error" or far:
         return (
             "The residuals are small, but the economy magnifies them there, as it does near the point at which an "
             f"equilibrium ceases to exist. Make that shock smaller or shorter. Or ask for more: "

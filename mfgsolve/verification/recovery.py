@@ -22,6 +22,8 @@ FAR = 0.15
 SHORT_STEP = 0.1
 #: More modes may help if no check is beyond so many times its limit.
 NEAR = 4.0
+#: Nor is there another round once markets magnify an error to so many times its limit.
+HOPELESS = 30.0
 #: A second attempt has this much wider layers, and so many more moments and modes.
 GROWTH, MORE_MOMENTS, MORE_MODES = 1.4, 2, 8
 
@@ -53,14 +55,28 @@ class Lookout(keras.callbacks.Callback):
             self.active = False
 
 
+def magnified(accuracy: Accuracy) -> float:
+    """Return the error of the results over its limit, if markets make that of equations which hold on random points.
+
+    Near the point at which an equilibrium ceases to exist they do so without bound, whatever the network.
+    """
+    checks = {each.name: each for each in accuracy.checks}
+    holding = all(name in checks and checks[name].passed for name in ("residual", "conditions", "policy_gap", "euler"))
+    error = checks.get("result_error")
+    return error.value / error.tolerance if holding and error and error.tolerance else 0.0
+
+
 def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, strayed: bool) -> tuple[Request, str] | None:
     """Return what to try after a failure and a sentence that says so, or None if nothing is left.
 
     A run that strayed starts again with shorter steps. One that is near gets a larger network and more moments. Modes
-    that fail even so give way to a network of the agent's states, unless the user has limited the training.
+    that fail even so give way to a network of the agent's states, unless the user has limited the training. Nothing
+    helps with errors that markets magnify far beyond their limit.
     """
     failed = {each.name for each in accuracy.failures if np.isfinite(each.value)}
     if failed & {"mass_at_grid_end", "limit_stops"} and not strayed:
+        return None
+    if magnified(accuracy) > NEAR:
         return None
     if request.ours and strayed and request.optimizer.longest_step > SHORT_STEP:
         careful = GaussNewton(0.3, longest_step=SHORT_STEP)

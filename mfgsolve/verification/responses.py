@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from mfgsolve.classical.baseline import Baseline
+from mfgsolve.classical.dynamics.course import Foreseen
 from mfgsolve.classical.dynamics.foresight import Foresight
+from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.transition import perfect_foresight
 from mfgsolve.classical.stationary.corrected_slopes import corrected_plan
 from mfgsolve.classical.stationary.solver import StationarySolver
@@ -31,6 +35,8 @@ LARGE_STEP, LARGE_HORIZON = 0.04, 8
 SMALL_SHOCK, SMALL_STOCK, SMALL_STEP = 0.25, 0.02, 0.01
 #: A peak counts as at least this share of a variable's spread.
 LEAST_PEAK = 0.5
+#: The bisections that find how large a shock may be.
+BISECTIONS = 4
 
 
 class LargeShocks(NamedTuple):
@@ -50,6 +56,16 @@ class LargeShocks(NamedTuple):
         return np.maximum(np.abs(self.moves).max(0), LEAST_PEAK * spreads)
 
 
+def _largest_share(foreseen: Callable[[np.ndarray], Foreseen], jump: np.ndarray) -> float:
+    """Return the largest share of a jump after which a path is found, by bisection."""
+    share = 0.0
+    for step in 0.5 ** np.arange(1, 1 + BISECTIONS):
+        with contextlib.suppress(ConvergenceError):
+            foreseen((share + step) * jump)
+            share += step
+    return share
+
+
 def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | None:
     """Solve for the perfect-foresight paths, if the economy has variables that conditions define.
 
@@ -64,23 +80,27 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
     )
     rest = solver.converged(solver.grid(RESOLUTION[len(primitives.states) > 1]))
     names = primitives.defined[: primitives.jumping]
-    moves, errors = [], []
+    moves, errors, linear = [], [], Linearisation(baseline.compiled, rest.nested[0])
     calm, fine = (each.assumed[baseline.compiled.moment_count :][: len(names)] for each in (rest, rest.nested[-1]))
-    # A rate follows the growth of income over each step, so on uneven steps the shocks are read where they begin.
-    dated = shocks.decay(baseline.centre + jumps, np.repeat(path.steps / 2, 2)).dates[:-1, :, : shocks.count]
-    for i in range(len(jumps)):
+
+    def foreseen(jump: np.ndarray) -> Foreseen:
+        # A rate follows the growth of income over each step, so on uneven steps the shocks are read where they begin.
+        dated = shocks.decay(baseline.centre + jump[None], np.repeat(path.steps / 2, 2)).dates[:-1, 0, : shocks.count]
+        return perfect_foresight(rest, rest, dated[::2], path.steps, None, 20, halves=dated, growth=1.2, linear=linear)
+
+    for i, jump in enumerate(jumps):
         try:
-            found = perfect_foresight(rest, rest, dated[::2, i], path.steps, None, 20, halves=dated[:, i], growth=1.2)
-            results = found.results()
+            found = foreseen(jump)
         except ConvergenceError as error:
-            shock = primitives.shocks[i % shocks.count]
+            shock, centre = primitives.shocks[i % shocks.count], baseline.centre[i % shocks.count]
+            share = _largest_share(foreseen, jump)
+            largest = f"The largest jump that has one is to about {centre + share * jump.sum():.2g}. " * (share > 0)
             raise ParameterError(
-                f"No equilibrium was found after {shock.name} jumps to "
-                f"{path.dates[0, i, i % shocks.count]:.3g}, which is "
-                f"within its trained range {np.round(shock.bounds(), 4).tolist()}. Shocks so large may leave "
-                f"none, as in a "
-                "deflationary spiral. Lower the shock's volatility, its persistence or its width."
+                f"No equilibrium was found after {shock.name} jumps to {centre + jump.sum():.3g}, which is within its "
+                f"trained range {np.round(shock.bounds(), 4).tolist()}. Shocks so large may leave none, as in a "
+                f"deflationary spiral. {largest}Lower the shock's volatility, its persistence or its width."
             ) from error
+        results = found.results()
         moves.append(np.hstack([results[name] for name in names]) - calm)
         errors.append(np.abs(np.hstack([found.before_limit(-1)[name] for name in names]) - fine - moves[-1]).max(0))
     _, volatility, rate = shocks.local(baseline.centre[None])

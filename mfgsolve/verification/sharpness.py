@@ -17,7 +17,7 @@ ROUGHER = {"result_error": 1 / 3}
 #: The price of one of two accounts follows the gap between their marginal values, which magnifies the error again.
 ROUGHEST = {"result_error": 2 / 3}
 #: The effect of risk is wanted to this share of itself. Beyond the second it is too small to be brought out.
-WANTED_BLUR, HOPELESS_BLUR = 0.02, 0.1
+WANTED_BLUR, HOPELESS_BLUR = 0.02, 0.2
 
 
 class Bluntness(NamedTuple):

@@ -91,4 +91,4 @@ class Yardstick:
                     return erratic
         except ConvergenceError:
             return "no perfect-foresight path was found after a typical shock"
-        return risk.doubt() or risk
+        return risk.doubt() or risk.extrapolated()

@@ -7,7 +7,7 @@ import copy
 import numpy as np
 from scipy import optimize
 
-from scripts.studies.spells import Prices, Savers, Spells
+from scripts.studies.spells import DATES, Prices, Savers, Spells
 
 #: The years into a trap at which it is read: its first month to its tenth year.
 AGES = (1 / 12, 1.0, 3.0, 10.0)
@@ -22,7 +22,8 @@ class Trap:
 
     def __init__(self, economy, level: int) -> None:
         self.economy, self.gamma, self.top = economy, economy.gamma, 2 * economy.a_max
-        self.supply = economy.debt
+        self.supply, rates = economy.debt, np.array(economy.switching_rates, float)
+        self.switching = np.diag(rates[:1], 1) + np.diag(rates[1:], -1) if rates.ndim == 1 else rates
         self.leaving, self.levels, self.floor = (economy.falling, economy.leaving), np.zeros(2), -np.inf
         # A coarse grid misses the natural rate. The floor keeps its true distance from it, so that it binds alike.
         exact = 2 * self._natural(6) - self._natural(5)
@@ -44,7 +45,7 @@ class Trap:
         economy, (output, inflation) = self.economy, unknowns.T
         rate = np.maximum(self.natural + economy.taylor * inflation, self.floor) - inflation
         income = np.outer(output - rate * economy.debt, economy.endowment) / economy.mean_income
-        return Prices(rate, income, economy.rho - self.levels[regime], economy.switching_rates + 0 * income)
+        return Prices(rate, income, economy.rho - self.levels[regime], self.switching)
 
     def gaps(self, unknowns: np.ndarray, wealth: np.ndarray, shares: np.ndarray) -> np.ndarray:
         economy, (output, inflation) = self.economy, np.moveaxis(unknowns, -1, 0)
@@ -58,14 +59,30 @@ class Trap:
         return other
 
 
+def _deepened(economy, level: int, dates: int) -> Spells:
+    """Return the equilibrium that small shocks lead to, by deepening the trap in stages."""
+    model = Trap(economy, level)
+    spells = Spells(model.scaled(0), TRAPS, level, dates)
+    for share in (0.5, 0.8, 0.9, 0.95):
+        spells.solve(model.scaled(share), tolerance=1)
+    return spells.solve(model, 3e-5)
+
+
+def _read(spells: Spells) -> list[np.ndarray]:
+    return [spells.unknowns[-1, 0], *(spells.at(spells.unknowns, (0,), age) for age in AGES)]
+
+
 def trap(economy, levels: int = 3) -> np.ndarray:
     """Return output and inflation [level, after a long calm and then at each of the AGES, variable]."""
-    model, found = Trap(economy, 0), []
-    spells = Spells(model.scaled(0), TRAPS, 0)
-    # The trap is deepened by stages, so this is the equilibrium that small shocks lead to.
-    for share in (0.5, 0.8, 0.9):
-        spells.solve(model.scaled(share), tolerance=1)
-    for level in range(levels):
-        spells = spells.refined(Trap(economy, level)) if level else spells.solve(model)
-        found.append([spells.unknowns[-1, 0], *(spells.at(spells.unknowns, (0,), age) for age in AGES)])
-    return np.array(found)
+    found = [_deepened(economy, 0, DATES)]
+    for level in range(1, levels):
+        found.append(found[-1].refined(Trap(economy, level)))
+    return np.array([_read(each) for each in found])
+
+
+def persistent_trap(economy) -> np.ndarray:
+    """Return the same on two levels, where incomes persist and a trap deepens for decades.
+
+    Spells end after 17 years, as longer ones do not settle. Nor does one level settle from the answer of another.
+    """
+    return np.array([_read(_deepened(economy, level, 17)) for level in (0, 1)])

@@ -27,7 +27,7 @@ TOLERANCE = 1e-6
 
 
 class Prices(NamedTuple):
-    """What savers take as given, each with a first axis for the path."""
+    """What savers take as given, each with a first axis for the path, but for the rates [from, to] of switching."""
 
     rate: np.ndarray
     income: np.ndarray
@@ -53,7 +53,7 @@ class Model(Protocol):
 
 
 class Savers:
-    """The upwind scheme for a batch of savers with two incomes and a limit at zero."""
+    """The upwind scheme for a batch of savers with a chain of incomes and a limit at zero."""
 
     def __init__(self, gamma: float, top: float, level: int) -> None:
         self.gamma, self.a = gamma, 0.02 * top * np.expm1(np.linspace(0, np.log(51), NODES * 2**level + 1))
@@ -74,14 +74,15 @@ class Savers:
         self, shift: np.ndarray, up: np.ndarray, down: np.ndarray, q: Prices, right: np.ndarray, masses: bool = False
     ) -> np.ndarray:
         """Solve (shift - generator) v = right, or for `masses` the same transposed."""
-        switch = q.switching[:, None] + 0 * up
-        rates = {-2: down, -1: switch * [0, 1], 0: -(shift[:, None, None] + up + down + switch)}
-        rates |= {1: switch * [1, 0], 2: up}
+        count = len(q.switching)
+        rates = {k: np.pad(q.switching.diagonal(k), (max(-k, 0), max(k, 0))) + 0 * up for k in range(1 - count, count)}
+        rates |= {-count: down, 0: -(shift[:, None, None] + up + down + q.switching.sum(1)), count: up}
         if masses:
-            bands = [rates[k].ravel() for k in range(-2, 3)]
+            bands = [rates[k].ravel() for k in range(-count, count + 1)]
         else:
-            bands = [np.roll(rates[k].ravel(), k) for k in range(2, -3, -1)]
-        return linalg.solve_banded((2, 2), np.array(bands), -right.ravel(), check_finite=False).reshape(right.shape)
+            bands = [np.roll(rates[k].ravel(), k) for k in range(count, -count - 1, -1)]
+        solved = linalg.solve_banded((count, count), np.array(bands), -right.ravel(), check_finite=False)
+        return solved.reshape(right.shape)
 
     def value(self, guess: np.ndarray, q: Prices, rate: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the value with further discounting at `rate` and a further `flow`, and its rates up and down."""
@@ -126,9 +127,9 @@ class Spells:
     regime 1 from there, and `(0, 2)` the spell of regime 0 after two years of that.
     """
 
-    def __init__(self, model: Model, histories: list[tuple[float, ...]], level: int) -> None:
+    def __init__(self, model: Model, histories: list[tuple[float, ...]], level: int, dates: int = DATES) -> None:
         self.model, self.histories, self.savers = model, histories, Savers(model.gamma, model.top, level)
-        self.t = FIRST_STEP / (GROWTH - 1) * (GROWTH ** (np.arange(DATES * 2**level + 1) / 2**level) - 1)
+        self.t = FIRST_STEP / (GROWTH - 1) * (GROWTH ** (np.arange(dates * 2**level + 1) / 2**level) - 1)
         self.steps, self.regime = np.diff(self.t), np.array([len(each) % 2 for each in histories])
         self.level, self.leaving = level, np.array(model.leaving)
         value, mass = self.savers.stationary(model.prices(np.zeros(1, int), model.guess[None]))
@@ -137,7 +138,7 @@ class Spells:
         self.masses = np.tile(mass, (len(self.t), len(histories), 1, 1))
         a = self.savers.a / self.savers.means(mass)[0]
         shapes = np.array([1 + 0 * a, a, *(np.exp(-a / scale) for scale in (0.1, 0.4, 1.6))])
-        self.moments = np.einsum("ka,ef->aekf", shapes, np.eye(2)).reshape(2 * len(a), -1)
+        self.moments = np.einsum("ka,ef->aekf", shapes, np.eye(mass.shape[-1])).reshape(mass.size, -1)
         self.origin, self.directions = mass.ravel() @ self.moments, np.zeros((self.moments.shape[1], 0))
 
     def terms(self, masses: np.ndarray) -> np.ndarray:
@@ -161,7 +162,7 @@ class Spells:
         """Return values and unknowns at distributions [date, path], from each path's regression."""
         found = np.einsum("dpt,pte->dpe", self.terms(masses), regression, optimize=True)
         logs, unknowns = np.split(found, [-len(self.model.guess)], -1)
-        slopes = np.exp(logs).reshape(*logs.shape[:2], -1, 2)
+        slopes = np.exp(logs).reshape(*logs.shape[:2], -1, self.values.shape[-1])
         return np.pad(np.cumsum(slopes, 2), [(0, 0), (0, 0), (1, 0), (0, 0)]), unknowns
 
     def sweep(
@@ -246,7 +247,7 @@ class Spells:
 
     def refined(self, model: Model) -> Spells:
         """Return the next level, solved from this one."""
-        finer = Spells(model, self.histories, self.level + 1)
+        finer = Spells(model, self.histories, self.level + 1, len(self.steps) // 2**self.level)
         finer.unknowns, finer.masses = np.repeat(self.unknowns, 2, 0), 0 * finer.masses
         finer.masses[:, :, ::2] = np.repeat(self.masses, 2, 0)[:-1]
         finer.values = np.repeat(CubicSpline(self.savers.a, self.values, 2)(finer.savers.a), 2, 0)

@@ -152,11 +152,15 @@ class Linearisation:
             steps = np.where(second != 0, np.minimum(steps, np.abs(second) * cells**2), steps)
         steps = steps[:, list(self.compiled.structure.controlled)].min(-1, initial=np.ptp(value) or 1.0)
         sizes = np.maximum(NUDGE * steps, 1e-11 * np.abs(value)) + 1e-300
-        colours = list(itertools.product(*[range(period)] * len(grid.axes), range(grid.states)))
+        # Unless switches read them, those of other discrete states do not count either.
+        states = [grid.state]
+        if self.compiled.structure.reads_values:
+            states = [np.full(grid.size, state) for state in range(grid.states)]
+        colours = list(itertools.product(np.ndindex(*[period] * len(grid.axes)), states))
         sources, moves = [], np.zeros((len(colours), grid.size))
-        for move, (*offsets, state) in zip(moves, colours):
+        for move, (offsets, state) in zip(moves, colours):
             nearest = [i + (offset - i + 2) % period - 2 for i, offset in zip(index, offsets)]
-            sources.append(np.ravel_multi_index([*nearest, np.full(grid.size, state)], grid.shape, mode="clip"))
+            sources.append(np.ravel_multi_index([*nearest, state], grid.shape, mode="clip"))
             chosen = np.all([grid.state == state, *(i == near for i, near in zip(index, nearest))], 0)
             move[chosen] = sizes[chosen]
         matrices = []

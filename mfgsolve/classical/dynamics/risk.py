@@ -25,6 +25,7 @@ from mfgsolve.classical.stationary.market_clearing import stock_volatility
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.shocks import ShockProcess, arrival_rates, growing_steps, neighbours
+from mfgsolve.grids.grid import richardson
 from mfgsolve.grids.results import Shift
 from mfgsolve.support import validation as check
 from mfgsolve.support.doubts import doubt
@@ -83,7 +84,7 @@ class Risk:
 
     def __init__(self, linear: Linearisation, pieces: int = 1, growth: float = GROWTH) -> None:
         self.linear, self.at, self.primitives = linear, linear.at, linear.compiled.primitives
-        self.shocks = ShockProcess(self.primitives)
+        self.shocks, self.growth = ShockProcess(self.primitives), growth
         self.permanent = DisturbedPath.permanent(linear)
         horizon = HORIZONS / self.shocks.lingering
         steps = growing_steps(FIRST_STEP / fastest_rate(self.at, self.shocks), np.inf, horizon, growth)
@@ -164,6 +165,12 @@ class Risk:
         news = -np.diff(source.outlook) / self.steps
         passing = self._passing.solve(Disturbance(*(news[:, None] * part for part in added)))
         return Deviation(*(source.outlook[-1] * end + self.steps @ path for end, path in zip(lasting, passing)))
+
+    def extrapolated(self) -> Risk:
+        """Return the effect in the limit of short steps. A quick shock's is up to half as large again on the steps."""
+        finer = Risk(self.linear, 2, self.growth)
+        finer._shifts = [Deviation(*map(richardson, zip(*pair))) for pair in zip(self._shifts, finer._shifts)]
+        return finer
 
     def _total(self) -> Deviation:
         nothing = self._shift(Source("", [], [], 0.0), [])

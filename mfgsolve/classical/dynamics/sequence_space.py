@@ -87,15 +87,16 @@ class NewtonMatrix:
 
 
 def newton_matrix(linear: Linearisation, steps: np.ndarray) -> NewtonMatrix | None:
-    """Return the matrix for these steps, unless there are too many unknowns or none. The latest one is kept."""
+    """Return the matrix for these steps, unless there are too many unknowns or none. The latest two are kept."""
     if not 0 < len(linear.unknowns.rows) <= MOST_UNKNOWNS:
         return None
-    if linear not in _LATEST or not np.array_equal(_LATEST[linear][0], steps):
-        _LATEST[linear] = steps, NewtonMatrix(linear, steps)
-    return _LATEST[linear][1]
+    kept, key = _LATEST.get(linear, {}), steps.tobytes()
+    if key not in kept:
+        kept = _LATEST[linear] = dict(list(kept.items())[-1:]) | {key: NewtonMatrix(linear, steps)}
+    return kept[key]
 
 
-_LATEST = weakref.WeakKeyDictionary[Linearisation, tuple[np.ndarray, NewtonMatrix]]()
+_LATEST = weakref.WeakKeyDictionary[Linearisation, dict[bytes, NewtonMatrix]]()
 
 
 class SequenceSpace:

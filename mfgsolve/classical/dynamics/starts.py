@@ -115,7 +115,7 @@ class Balances:
         exogenous[1, : len(compiled.primitives.moving)] = compiled.primitives.bounds()[1]
         agents = compiled.agents(grid, exogenous, compiled.prices(exogenous, np.tile(at.assumed, (2, 1))))
         control = np.tile(at.mass @ at.control, (2, grid.size, 1))
-        dynamics = compiled.dynamics(agents, control, np.zeros((2, *grid.indicator.shape)))
+        dynamics = compiled.dynamics(agents, control, np.zeros((2, 1, grid.states)))
         if not np.allclose(*dynamics.rates):
             return nothing
         places = at.mass.reshape(-1, grid.states).sum(1)

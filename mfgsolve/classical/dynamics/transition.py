@@ -189,21 +189,23 @@ def perfect_foresight(
     halves: np.ndarray | None = None,
     growth: float = GROWTH,
     pieces: int = 1,
+    linear: Linearisation | None = None,
 ) -> Foreseen:
     """Return the path at the start of each step and at the end of the last.
 
     The path is solved twice, the second time with half the steps in time and state, and extrapolated to the limit.
     `shocks` holds during the steps, and `halves` during the half steps if that is known; afterwards they are those of
     `last`, and the steps have this `growth`. `precision` multiplies the tolerance. Each step is first cut in so many
-    `pieces`, a power of two.
+    `pieces`, a power of two. `linear` is that of `last`, if its paths are known to be unique.
     """
     compiled, count = first.compiled, len(steps) + 1
     steps = with_tail(steps, compiled.primitives.rho, growth)
     shocks = np.vstack([shocks, np.tile(last.exogenous[: shocks.shape[1]], (len(steps) - len(shocks), 1))])
-    linear, courses = Linearisation(compiled, last.nested[0]), []
-    path: Transition | None = None
-    if compiled.primitives.defined:
-        require_unique(linear, 1 / steps[0])
+    courses, path = list[Course](), None
+    if linear is None:
+        linear = Linearisation(compiled, last.nested[0])
+        if compiled.primitives.defined:
+            require_unique(linear, 1 / steps[0])
 
     def halved(shocks: np.ndarray, steps: np.ndarray) -> np.ndarray:
         return _halved(shocks, steps) if compiled.primitives.jumping else np.repeat(shocks, 2, 0)

@@ -53,7 +53,9 @@ class Plan:
 
 def policy_change(before: Dynamics, after: Dynamics) -> float:
     """Return the largest relative move in a control or a rate of switching."""
-    pairs = ((before.control, after.control), (before.rates, after.rates))
+    pairs = [(before.control, after.control)]
+    if not np.may_share_memory(before.rates, after.rates):
+        pairs.append((before.rates, after.rates))
     moves = [np.abs(new - old) / (np.abs(new) + np.abs(new).mean() + 1e-300) for old, new in pairs]
     return float(np.max([move.max() for move in moves]))
 
@@ -96,7 +98,7 @@ class Bellman:
             slope = choice.slope
         slope = slope.swapaxes(0, 1)
         control = self.compiled.respond(agent, slope, -np.abs(slope))[0]
-        dynamics = self.compiled.dynamics(agent, control, np.zeros((1, *grid.indicator.shape)))
+        dynamics = self.compiled.dynamics(agent, control, np.zeros((1, 1, grid.states)))
         return Plan(
             self.evaluate(dynamics), control, slope if len(self.controlled) > 1 else np.full_like(slope, np.nan)
         )

@@ -39,21 +39,23 @@ def missing_terms(grid: Grid, value: np.ndarray) -> np.ndarray:
 
 
 class Corrected(Bellman):
-    """Policy iteration whose one-sided slopes have the `terms` added."""
+    """Policy iteration with `terms` added to the forward and the backward slopes, and `bends` to the curvatures."""
 
     terms: np.ndarray
+    bends: np.ndarray | float = 0.0
 
     def _problem(self, agent: AgentState, plan: Plan) -> Problem:
         problem = super()._problem(agent, plan)
-        return problem._replace(forward=problem.forward + self.terms[0], backward=problem.backward + self.terms[1])
+        forward, backward = problem.forward + self.terms[0], problem.backward + self.terms[1]
+        return problem._replace(forward=forward, backward=backward, second=problem.second + self.bends)
 
     def improve(
         self, agent: AgentState, plan: Plan, kept: float = 0.0, held: bool = False
     ) -> tuple[Dynamics, np.ndarray]:
         """Return the best response, whose payoff includes what the terms add to the worth of its drift."""
         dynamics, slope = super().improve(agent, plan, kept, held)
-        gain = np.sum(dynamics.drift * np.where(dynamics.drift > 0, *self.terms), -1, keepdims=True)
-        return dynamics._replace(payoff=dynamics.payoff + gain), slope
+        gains = dynamics.drift * np.where(dynamics.drift > 0, *self.terms) + dynamics.variance * self.bends / 2
+        return dynamics._replace(payoff=dynamics.payoff + gains.sum(-1, keepdims=True)), slope
 
 
 @np.errstate(all="ignore")

@@ -108,7 +108,7 @@ class Period:
             halfway = self.state(exogenous, middle)
             flows = simulator.flows(halfway._replace(exogenous=np.clip(halfway.exogenous, *self.bounds)))
             masses = Generator(simulator.grid, flows.dynamics, now.population).step(
-                now.population, dt, shares=simulator.shares_move
+                now.population, dt, shares=simulator.shares_matter
             )
             exogenous[:, self.stocks] = slow[:, : self.count] + dt * (
                 flows.drift + flows.volatility * stretch.noise / self.length**0.5

@@ -15,10 +15,10 @@ from mfgsolve.trial.linear_guess import LinearGuess
 DRAWS, FADING = 48, (0.15, 3.0)
 #: The steps of policy iteration that find those moves, and that improve the network's.
 FIRST_STEPS, LATER_STEPS = 7, 2
-#: A first move is left out if one more step changes it by this share, and by more than most.
-UNSETTLED = 0.02
 #: The latter make an implicit step of the agents' time over this. Aggregate motion is held, so it must be short.
 PACE = 8.0
+#: A first move is left out if one more step changes it by this share, and by more than most.
+UNSETTLED = 0.02
 #: No state's step is larger than so many typical ones.
 OUTLIER = 3.0
 #: The states that are solved together have about so many nodes at most, but are at least as many as the second number.

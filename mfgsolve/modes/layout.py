@@ -120,11 +120,6 @@ def modal_parts(baseline: Baseline, linear: LinearGuess, count: int = 0, more: i
     if needed > MOST_MODES and not count and not more:
         raise NoModesError(f"a value that takes over {MOST_MODES} shapes, as one does whose kink moves far")
     kinks = find_kinks(baseline.compiled, baseline.grid, baseline.centre, baseline.prices, baseline.mean_control)
-    shapes = (
-        tuple(scheme.grid.axes),
-        scheme.limits,
-        scheme.norm.signs,
-        scheme.norm.scales,
-        scheme.splines(scheme.resting[None])[0],
-    )
-    return ModalParts(*shapes, count or min(needed, MOST_MODES) + more, bool(kinks.drift)), basis
+    nodes, norm, rest = tuple(scheme.grid.axes), scheme.norm, scheme.splines(scheme.resting[None])[0]
+    count = count or min(needed, MOST_MODES) + more
+    return ModalParts(nodes, scheme.limits, norm.signs, norm.scales, rest, count, bool(kinks.drift)), basis

@@ -18,7 +18,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.equations.control import hamiltonian, optimal_control
-from mfgsolve.equations.records import AgentState
+from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.equations.tensors import own
 from mfgsolve.equations.transcripts import undifferentiated
 from mfgsolve.modes.axes import fitted, interpolated
@@ -164,7 +164,8 @@ class AgentRows:
         pushed, usual = tf.split(flow.drift[..., edge.axis], 2, 1)
         return tf.maximum((pushed - usual) / nudges, edge.least_replies)
 
-    def _errors(self, agents: AgentState, conduct: Conduct) -> Errors:
+    def _hamiltonian(self, agents: AgentState, conduct: Conduct) -> tuple[tf.Tensor, Flow, tf.Tensor]:
+        """Return H [aggregate state, node] of agents whom no limit holds, their flow, and their discount."""
         value, states = conduct.value, self.trial.states
         by_state = tf.reshape(value, [value.shape[0], -1, states])
         flow = self.primitives.flow(conduct.control, agents)
@@ -175,31 +176,30 @@ class AgentRows:
             splines = tf.reshape(conduct.spline, by_state.shape)
             landed = own(interpolated(self.trial.axes, splines, events.jump_targets[..., j, :]), agents.indicator)
             total += events.jump_rates[..., j : j + 1] * (landed - value)
-        total, drift, shortfalls = total[..., 0], flow.drift, []
+        return total[..., 0], flow, events.discount
+
+    def _errors(self, agents: AgentState, conduct: Conduct) -> Errors:
+        total, flow, discount = self._hamiltonian(agents, conduct)
+        drift, size, shortfalls = flow.drift, total.shape[1], []
         for edge, reply in zip(self.edges, conduct.replies):
-            crossing = tf.nn.relu(
-                edge.inward * (edge.leaks - tf.gather(flow.drift[..., edge.axis], edge.nodes, axis=1))
-            )
+            on_limit = tf.gather(flow.drift[..., edge.axis], edge.nodes, axis=1)
+            crossing = tf.nn.relu(edge.inward * (edge.leaks - on_limit))
             shortfalls.append(edge.inward * edge.weights * crossing / reply)
-            total -= _on_nodes(edge, crossing**2 / reply / 2, total.shape[1])
-            drift += (
-                _on_nodes(edge, crossing, total.shape[1])[..., None] * edge.inward * np.eye(drift.shape[-1])[edge.axis]
-            )
+            # H is about quadratic in the drift, so this is what being held costs.
+            total -= _on_nodes(edge, crossing**2 / reply / 2, size)
+            drift += _on_nodes(edge, crossing, size)[..., None] * edge.inward * np.eye(drift.shape[-1])[edge.axis]
         rows = tf.reduce_sum(tf.gather(total, self.norm.nodes, axis=1) * self.norm.weights, -1) - self.stray
-        local = [-events.discount, drift] + [flow.variance / 2] * bool(self.structure.diffusing)
+        local = [-discount, drift] + [flow.variance / 2] * bool(self.structure.diffusing)
         return Errors(tf.concat([rows, *shortfalls], -1), tf.concat(local, -1), [each != 0 for each in shortfalls])
 
     def _effects(self, errors: Errors) -> tf.Tensor:
         """Return T, [aggregate state, coefficient, row]. Switches and jumps are as at rest."""
-        (nodes, weights), columns = (self.norm.nodes, self.norm.weights), errors.local.shape[-1]
-        local = tf.gather(tf.transpose(errors.local, [1, 2, 0]), nodes) * weights[..., None, None]
-        modes = tf.transpose(self.tables.at_nodes, [1, 2, 0])
-        local, moved = (
-            tf.reshape(each, [len(nodes), 2 * columns, -1]) for each in (local, tf.gather(modes[:, :columns], nodes))
-        )
-        effects = [
-            (self.lag * self.tables.normed - self.tables.leaps)[:, None] - tf.matmul(local, moved, transpose_a=True)
-        ]
+        nodes, columns = self.norm.nodes, errors.local.shape[-1]
+        modes, shape = tf.transpose(self.tables.at_nodes, [1, 2, 0]), [len(nodes), 2 * columns, -1]
+        local = tf.gather(tf.transpose(errors.local, [1, 2, 0]), nodes) * self.norm.weights[..., None, None]
+        read = tf.gather(modes[:, :columns], nodes)
+        moving = tf.matmul(tf.reshape(local, shape), tf.reshape(read, shape), transpose_a=True)
+        effects = [(self.lag * self.tables.normed - self.tables.leaps)[:, None] - moving]
         for edge, short in zip(self.edges, errors.short):
             firmness = tf.transpose(tf.cast(short, tf.float64) * edge.weights)
             effects.append(firmness[..., None] * tf.gather(modes[:, 1 + edge.axis], edge.nodes)[:, None])

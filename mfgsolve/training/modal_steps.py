@@ -53,10 +53,8 @@ class ModalSteps(Steps):
     def __init__(self, temporary: TemporaryEquilibrium, options: Training, basis: Basis) -> None:
         assert isinstance(temporary.trial, ModalFunction)
         self.temporary, self.options, self.basis = temporary, options, basis
-        self.equation, self.emphasis = (
-            ModalEquation(temporary, AgentRows(temporary.trial, basis.scheme)),
-            Emphasis(temporary),
-        )
+        self.equation = ModalEquation(temporary, AgentRows(temporary.trial, basis.scheme))
+        self.emphasis = Emphasis(temporary)
         self.exact, self.count = options.derivatives == "tapes", temporary.trial.modes.sizes.shape[0]
         basis.begin(temporary.trial)
         self.equation.agents.follow_modes()
@@ -96,13 +94,12 @@ class ModalSteps(Steps):
 
     def _rows(self, stencil: Weighted, guess: tf.Tensor, fitting: tf.Tensor) -> Rows:
         at, errors = stencil
-        mass = at.mass
         if self.exact:
             solved, drifts = self.equation.expected_drifts(at)
         else:
             solved, drifts = (part[:, 0] for part in self.equation.differenced(at))
-        residuals = at.own + tf.linalg.matvec(at.jacobian, solved - at.present) + tf.linalg.matvec(mass, drifts)
-        rows, levels = (tf.linalg.matvec(errors, part) for part in (residuals, tf.linalg.matvec(mass, solved)))
+        residuals = at.own + tf.linalg.matvec(at.jacobian, solved - at.present) + tf.linalg.matvec(at.mass, drifts)
+        rows, levels = (tf.linalg.matvec(errors, part) for part in (residuals, tf.linalg.matvec(at.mass, solved)))
         return Rows(tf.reshape(rows, [-1]), tf.reshape(levels, [-1]), tf.reduce_mean(rows**2), rows**2, drifts)
 
     def jacobian(

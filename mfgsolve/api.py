@@ -1,6 +1,6 @@
 """The public names. `mfgsolve` re-exports them all."""
 
-from mfgsolve import plots
+from mfgsolve import plots, published
 from mfgsolve.approximations.base import Approximation, Motion, Representation
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.approximations.finite_agent import FiniteAgent
@@ -12,8 +12,9 @@ from mfgsolve.classical.dynamics.transition import finite_difference_transition
 from mfgsolve.classical.krusell_smith.algorithm import KrusellSmithSolution, krusell_smith_algorithm
 from mfgsolve.classical.stationary.calibration import calibrate
 from mfgsolve.classical.stationary.solver import stationary_equilibrium
+from mfgsolve.economies.autoregressions import rouwenhorst, tauchen
 from mfgsolve.economies.base import Economy
-from mfgsolve.economies.chains import rates_from_probabilities
+from mfgsolve.economies.chains import nearest_rates, rates_from_probabilities
 from mfgsolve.economies.financial_frictions import FinancialFrictions
 from mfgsolve.economies.firms import FirmDynamics
 from mfgsolve.economies.hank import Hank
@@ -138,12 +139,16 @@ __all__ = [
     "linear_response",
     "load",
     "log_likelihood",
+    "nearest_rates",
     "plots",
+    "published",
     "rates_from_probabilities",
     "reform",
     "risk_effect",
+    "rouwenhorst",
     "smooth",
     "solve",
     "stationary_equilibrium",
+    "tauchen",
     "unchecked",
 ]

@@ -245,8 +245,9 @@ def _untrained(
     guess: LinearGuess | Basis | None
     if network.form == "modes":
         linear = LinearGuess(representation)
-        count = start.model.network.layout["outputs"] if start else 0
-        parts, guess = modal_parts(baseline, linear, count, request.more_modes)
+        parts, guess = modal_parts(
+            baseline, linear, start.model.equilibrium.trial if start else None, request.more_modes
+        )
     else:
         needed = baseline.primitives.jumping or not (baseline.grid.axes or "linear" in baseline.arrays)
         useful = baseline.grid.axes and representation.size <= SHORT_CODE and network.form == "corrected" and not start

@@ -14,8 +14,9 @@ import mfgsolve as mfg
 from tests.conftest import opened
 from tests.references import DATA
 
-PUBLIC = {name: getattr(mfg, name) for name in mfg.__all__ if name != "plots"}
-PUBLIC |= {f"plots.{name}": getattr(mfg.plots, name) for name in mfg.plots.__all__}
+MODULES = {"plots": mfg.plots, "published": mfg.published}
+PUBLIC = {name: getattr(mfg, name) for name in mfg.__all__ if name not in MODULES}
+PUBLIC |= {f"{key}.{name}": getattr(module, name) for key, module in MODULES.items() for name in module.__all__}
 PUBLIC |= {
     f"{kind.__name__}.{name}": member
     for kind in (mfg.Solution, mfg.Distribution, mfg.Equilibrium)
@@ -46,4 +47,4 @@ def test_every_function_has_an_example_and_says_what_it_returns():
 
 def test_the_site_has_every_public_name():
     pages = "".join((DATA.parents[1] / "docs" / name).read_text() for name in ("reference.md", "built_in.md"))
-    assert set(re.findall(r"auto(?:class|function):: (\w+)", pages)) == set(mfg.__all__) - {"plots"}
+    assert set(re.findall(r"auto(?:class|function):: (\w+)", pages)) == set(mfg.__all__) - set(MODULES)

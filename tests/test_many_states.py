@@ -1,5 +1,6 @@
 """Many discrete states cost little more than their nodes, and give the same numbers."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -55,3 +56,24 @@ def test_twenty_incomes_respond_as_seven_of_the_same_process_do():
     few, many = (mfg.linear_response(published.SequenceKrusellSmith(count=n), horizon=32, dt=1) for n in (7, 20))
     assert few["K"][published.QUARTERS] == pytest.approx(published.RESPONSE, rel=4e-3)
     assert many["K"] == pytest.approx(few["K"], abs=0.03 * few["K"].max())
+
+
+def test_figures_shade_many_states_and_name_five_but_sum_their_distribution():
+    rest = mfg.stationary_equilibrium(published.SequenceKrusellSmith(count=12))
+    ax = mfg.plots.policy(rest)
+    assert len({line.get_color() for line in ax.lines}) == 12
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [f"state {j}" for j in (0, 3, 6, 8, 11)]
+    (everyone,) = mfg.plots.distribution(rest, cumulative=True).lines
+    assert everyone.get_ydata()[-1] == pytest.approx(1)
+    plt.close("all")
+
+
+def test_wealth_shares_are_those_of_the_lorenz_curve_of_a_uniform_distribution():
+    wealth = mfg.Distribution(np.linspace(0, 2, 2001), np.full(2001, 1 / 2001))
+    table = wealth.wealth_shares()
+    assert list(table.index) == ["0-50%", "50-90%", "90-99%", "99-100%"]
+    assert table["share"].to_numpy() == pytest.approx(np.diff(np.array([0, 0.5, 0.9, 0.99, 1]) ** 2), rel=1e-3)
+    assert table["mean"].to_numpy() == pytest.approx([0.5, 1.4, 1.89, 1.99], rel=1e-3)
+    for cuts in ([0.9, 0.5], [50, 90], [0, 0.5]):
+        with pytest.raises(mfg.ParameterError, match="rising shares"):
+            wealth.wealth_shares(cuts)

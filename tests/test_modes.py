@@ -327,6 +327,7 @@ def test_a_checkpoint_of_format_4_resumes(tmp_path):
 def test_a_start_carries_the_correction_over_to_other_modes():
     first = solved(gallery.Savers())
     warm, cold = (attempt(gallery.Savers(gamma=2.2), start=start) for start in (first, None))
+    assert warm.model.equilibrium.trial.grid.shape == first.model.equilibrium.trial.grid.shape
     assert warm.accuracy.passed and warm.history["loss"][:2].mean() < cold.history["loss"][:2].mean() / 3
     assert warm.policy([0, 1, 10], 0, z=0.02) == pytest.approx(cold.policy([0, 1, 10], 0, z=0.02), rel=3e-4)
 

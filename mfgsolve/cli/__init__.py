@@ -13,7 +13,8 @@ from mfgsolve.version import __version__
 
 ECONOMY_HELP = (
     "krusell_smith (the default), aiyagari, huggett, hank, two_assets, two_asset_hank, financial_frictions, firms, "
-    "spatial, menu_costs, hopenhayn, lumpy_investment, or your own as my_model.py:MyEconomy"
+    "spatial, menu_costs, hopenhayn, lumpy_investment, sequence_krusell_smith, sequence_hank, "
+    "den_haan_judd_juillard, or your own as my_model.py:MyEconomy"
 )
 
 

@@ -34,6 +34,9 @@ ECONOMIES: dict[str, type[api.Economy]] = {
     "menu_costs": api.MenuCosts,
     "hopenhayn": api.Hopenhayn,
     "lumpy_investment": api.LumpyInvestment,
+    "sequence_krusell_smith": api.published.SequenceKrusellSmith,
+    "sequence_hank": api.published.SequenceHank,
+    "den_haan_judd_juillard": api.published.DenHaanJuddJuillard,
 }
 
 

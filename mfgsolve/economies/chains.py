@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 from numpy.typing import ArrayLike
-from scipy import linalg
+from scipy import linalg, optimize
 from scipy.sparse.csgraph import connected_components
 
 from mfgsolve.economies.population import as_tensor
@@ -17,6 +17,8 @@ from mfgsolve.support.labels import aligned
 NEGLIGIBLE = 1e-9
 #: How far from its right sum each entry may take a row, if it was rounded to three decimals or more.
 ROUNDING = 5e-4
+#: A nearest chain makes no switch more than so many times in a period. More would change no probability.
+FASTEST = 10.0
 
 
 def rate_matrix(switching_rates: ArrayLike, states: int, name: str = "switching_rates") -> np.ndarray:
@@ -60,7 +62,7 @@ def ergodic_shares(rates: np.ndarray) -> np.ndarray:
         for i, unit in enumerate(np.eye(size)):
             table -= (table[:, i] - unit)[:, None] * table[i] / table[i, i]
         return table[:, -1]
-    system = (rates - np.diag(rates.sum(1))).T
+    system = _generator(rates).T
     system[-1] = 1
     return np.linalg.solve(system, np.eye(len(rates))[-1])
 
@@ -86,16 +88,68 @@ def rates_from_probabilities(probabilities: ArrayLike, period: float = 1.0) -> n
     array([[0.   , 0.476],
            [0.951, 0.   ]])
     """
-    name, period = "probabilities", check.positive("period", period)
-    labels = probabilities.index.tolist() if isinstance(probabilities, pd.DataFrame) else None
+    matrix, fix = _stochastic(probabilities), "no process in continuous time has them"
+    fix += "; take mfgsolve.nearest_rates(probabilities, period), or give those of a shorter period"
+    check.require(np.linalg.det(matrix) > 1e-14, "probabilities", matrix, fix)
+    rates = _logarithm(matrix)
+    check.require(np.abs(_over_a_period(rates) - matrix).max() < 0.02, "probabilities", matrix, fix)
+    return _like(probabilities, rates / check.positive("period", period))
+
+
+def nearest_rates(probabilities: ArrayLike, period: float = 1.0) -> tuple[np.ndarray | pd.DataFrame, float]:
+    """Return the rates that come nearest to some probabilities of switching, which no rates need give exactly.
+
+    The arguments are those of `rates_from_probabilities`. It minimises the sum of the squared gaps.
+
+    Returns
+    -------
+    rates, distance
+        Poisson rates [from, to], and the largest gap in any probability over one period.
+
+    Examples
+    --------
+    >>> rates, distance = mfg.nearest_rates([[0.5, 0.5, 0.0], [0.25, 0.5, 0.25], [0.0, 0.5, 0.5]])
+    >>> round(distance, 1)
+    0.1
+    """
+    matrix, period = _stochastic(probabilities), check.positive("period", period)
+    moves = 1 - np.eye(len(matrix))
+
+    def gaps(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        rates = flat.reshape(matrix.shape) * moves
+        gap = _over_a_period(rates) - matrix
+        slopes = linalg.expm_frechet(_generator(rates).T, gap, compute_expm=False)
+        return np.sum(gap**2) / 2, np.ravel(slopes - slopes.diagonal()[:, None])
+
+    # Mixed with staying, every matrix has a logarithm to start from.
+    start, limits = _logarithm(0.4 * matrix + 0.6 * (1 - moves)) / 0.4, optimize.Bounds(0, FASTEST)
+    found = optimize.minimize(gaps, start.ravel(), jac=True, bounds=limits, options={"ftol": 0, "gtol": 1e-12})
+    rates = found.x.reshape(matrix.shape) * moves
+    return _like(probabilities, rates / period), float(np.abs(_over_a_period(rates) - matrix).max())
+
+
+def _stochastic(probabilities: ArrayLike) -> np.ndarray:
+    """Return a matrix of probabilities, whose rows sum exactly to one."""
+    name, labels = "probabilities", probabilities.index.tolist() if isinstance(probabilities, pd.DataFrame) else None
     matrix = check.array(name, aligned(name, probabilities, labels) if labels else probabilities)
     check.require(matrix.ndim == 2 and len(matrix) == len(matrix.T), f"{name}.shape", matrix.shape, "give a square")
     stochastic = matrix.min() >= -NEGLIGIBLE and np.abs(matrix.sum(1) - 1).max() <= len(matrix) * ROUNDING
     check.require(stochastic, name, matrix, "give rows [from, to] that sum to one; transpose it if its columns do")
-    matrix = matrix / matrix.sum(1, keepdims=True)
-    fix = "no process in continuous time has them, as agents switch too often; give those of a shorter period"
-    check.require(np.linalg.det(matrix) > 1e-14, name, matrix, fix)
-    # Where the logarithm has small negative rates, as an estimated matrix's does, the nearest chain has zeros.
-    rates = np.maximum(linalg.logm(matrix).real, 0) * (1 - np.eye(len(matrix)))
-    check.require(np.abs(linalg.expm(rates - np.diag(rates.sum(1))) - matrix).max() < 0.02, name, matrix, fix)
-    return pd.DataFrame(rates / period, labels, labels) if labels else rates / period
+    return matrix / matrix.sum(1, keepdims=True)
+
+
+def _like(given: ArrayLike, rates: np.ndarray) -> np.ndarray | pd.DataFrame:
+    return pd.DataFrame(rates, given.index.tolist(), given.index.tolist()) if isinstance(given, pd.DataFrame) else rates
+
+
+def _logarithm(matrix: np.ndarray) -> np.ndarray:
+    """Return its rates. Those that are negative, as an estimated matrix has a few small ones, become zero."""
+    return np.maximum(linalg.logm(matrix).real, 0) * (1 - np.eye(len(matrix)))
+
+
+def _generator(rates: np.ndarray) -> np.ndarray:
+    return rates - np.diag(rates.sum(1))
+
+
+def _over_a_period(rates: np.ndarray) -> np.ndarray:
+    return linalg.expm(_generator(rates))

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from mfgsolve.economies.autoregressions import reversion_of
 from mfgsolve.economies.chains import ergodic_shares, rate_matrix
 from mfgsolve.economies.population import PerState, Points, Value
 from mfgsolve.support import validation as check
@@ -92,6 +93,22 @@ class Shock:
     width: float | None = None
     min_width: float = 0.01
     reach: float = 0.0
+
+    @classmethod
+    def from_ar1(cls, name: str, persistence: float, innovation: float, period: float = 1.0, **options: Any) -> Shock:
+        """Return the shock with the autocorrelation and the variance of z' = persistence z + innovation ε.
+
+        `period` is the AR(1)'s, in the economy's unit of time. The `options` are those of `Shock`. Unless they say
+        otherwise, or the innovation is zero, the range is four standard deviations however small those are.
+
+        Examples
+        --------
+        >>> round(mfg.Shock.from_ar1("tfp", 0.95, 0.007, period=0.25).reversion, 3)
+        0.205
+        """
+        reversion = reversion_of(persistence, period)
+        least = {"min_width": 0.0} if tf.is_tensor(innovation) or check.not_negative("innovation", innovation) else {}
+        return cls(name, reversion, innovation * (2 * reversion / (1 - persistence**2)) ** 0.5, **least | options)
 
     def half_range(self) -> float:
         """Return the distance from the mean to either end of the trained range."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import cast
@@ -248,6 +249,27 @@ class Distribution:
     def top_share(self, fraction: float, of: int | str = 0) -> float:
         """Return the share of the total that the top `fraction` of agents hold."""
         return float(1 - np.interp(1 - check.fraction("fraction", fraction), *self.lorenz(of)))
+
+    def wealth_shares(self, cuts: ArrayLike = (0.5, 0.9, 0.99), of: int | str = 0) -> pd.DataFrame:
+        """Return each group's share of agents, its share of the total, and its mean. `cuts` part them, poorest first.
+
+        Agents who tie, as at a borrowing limit, are split between the groups that they span.
+
+        Examples
+        --------
+        >>> mfg.Distribution([0.0, 1.0, 4.0], [0.5, 0.25, 0.25]).wealth_shares([0.75])
+                 agents  share      mean
+        0-75%      0.75    0.2  0.333333
+        75-100%    0.25    0.8  4.000000
+        """
+        edges = np.concatenate([[0], check.array("cuts", cuts).ravel(), [1]])
+        agents = np.diff(edges)
+        check.require(
+            (agents > 0).all(), "cuts", cuts, "give rising shares of agents between 0 and 1, as in (0.5, 0.9)"
+        )
+        shares = np.diff(np.interp(edges, *self.lorenz(of)))
+        groups = [f"{100 * low:g}-{100 * high:g}%" for low, high in itertools.pairwise(edges)]
+        return pd.DataFrame({"agents": agents, "share": shares, "mean": shares * self.mean(of) / agents}, groups)
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the masses, with a row for each node and a column for each discrete state."""

@@ -12,8 +12,9 @@ from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.classical.stationary.market_clearing import respond
 from mfgsolve.modes.basis import Basis
 from mfgsolve.modes.edges import edges
-from mfgsolve.modes.function import ModalParts
+from mfgsolve.modes.function import ModalFunction, ModalParts
 from mfgsolve.modes.scheme import Scheme
+from mfgsolve.trial.function import Unknowns
 from mfgsolve.trial.limits import Limit, at_rest
 from mfgsolve.trial.linear_guess import LinearGuess
 from mfgsolve.trial.natural_limit import natural_limits
@@ -25,6 +26,8 @@ FIRST_NODES, MOST_NODES = (64, 48, 24), (256, 64, 56)
 TWO_ACCOUNTS = (42, 56)
 #: The error that is wanted of the slopes at rest.
 WANTED_ERROR = 2e-5
+#: Numbers of nodes that differ by less than this share are about the same.
+ABOUT = 0.15
 #: About this share of the nodes is even in the square root of the distance from a limit.
 ROOTED = 0.1
 #: It grows until the slope changes by no more than this share over the first cell. The root of that cell shrinks at
@@ -83,8 +86,11 @@ def _scheme_on(baseline: Baseline, counts: np.ndarray, rooted: float, limits: tu
 
 
 @np.errstate(all="ignore")
-def fitted_scheme(baseline: Baseline) -> Scheme:
-    """Return the scheme on as many nodes as its error calls for. That falls with the cube of the spacing."""
+def fitted_scheme(baseline: Baseline, start: ModalFunction | None = None) -> Scheme:
+    """Return the scheme on as many nodes as its error calls for. That falls with the cube of the spacing.
+
+    If a `start` has about as many, its number is kept, and so are its graphs.
+    """
     limits = limits_of(baseline)
     first, most = (np.array(node_counts(baseline.compiled, *each)) for each in (FIRST_NODES, MOST_NODES))
     if len(baseline.structure.controlled) > 1:
@@ -93,6 +99,10 @@ def fitted_scheme(baseline: Baseline) -> Scheme:
     scheme = _scheme_on(baseline, first, ROOTED, limits)
     wanted = first * np.clip(np.nan_to_num(scheme.errors / WANTED_ERROR, nan=np.inf), 1, 1e3) ** (1 / 3)
     counts = np.minimum(8 * np.ceil(wanted / 8), most * baseline.resolution).astype(int)
+    if start is not None and len(start.axes) == len(counts):
+        ends = start.baseline.grid.ends.T
+        earlier = np.array([np.sum((x >= low) & (x <= high)) for x, (low, high) in zip(start.grid.axes, ends)])
+        counts = np.where(np.abs(earlier / counts - 1) < ABOUT, earlier, counts)
     # The root of the first cell is in inverse proportion to the nodes, and to the root of that share.
     sharpness = max((each.sharpness * first[each.axis] / counts[each.axis] for each in edges(scheme)), default=0.0)
     rooted = ROOTED * np.clip(sharpness / FIRST_CELL, 1, MOST_ROOTED) ** 2
@@ -107,13 +117,17 @@ def _idle_share(baseline: Baseline) -> float:
 
 
 @np.errstate(all="ignore")
-def modal_parts(baseline: Baseline, linear: LinearGuess, count: int = 0, more: int = 0) -> tuple[ModalParts, Basis]:
-    """Return the parts, and what makes their modes. Without a `count`, they are `more` than the first moves need."""
+def modal_parts(
+    baseline: Baseline, linear: LinearGuess, start: Unknowns | None = None, more: int = 0
+) -> tuple[ModalParts, Basis]:
+    """Return the parts, and what makes their modes. Those are as many as a `start` has, or `more` than are needed."""
+    start = start if isinstance(start, ModalFunction) else None
+    count = start.modes.sizes.shape[0] if start else 0
     if natural_limits(baseline):
         raise NoModesError("a natural limit")
     if len(baseline.structure.controlled) > 1 and _idle_share(baseline) > IDLE:
         raise NoModesError("two accounts with a region of inaction")
-    scheme = fitted_scheme(baseline)
+    scheme = fitted_scheme(baseline, start)
     basis = Basis(scheme, linear)
     sizes = basis.spectrum()
     needed = max(4 * math.ceil(np.sum(sizes > SMALLEST_MODE * sizes[0]) / 4), FEWEST_MODES)

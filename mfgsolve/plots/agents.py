@@ -62,7 +62,7 @@ def _by_state(
     ax = axes_for(ax, xlabel, ylabel)
     for i, (label, source) in enumerate(items):
         for j, state in enumerate(labels):
-            ax.plot(x, read(source, points, state), **look(i, j, label, state_name(first, labels, j)))
+            ax.plot(x, read(source, points, state), **look(i, j, len(labels), label, state_name(first, labels, j)))
     return done(ax)
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
+import numpy as np
+
 from mfgsolve.economies.helpers import Yearly, time_unit
 from mfgsolve.estimation.smoothed import Smoothed
 from mfgsolve.grids.equilibrium import Equilibrium
@@ -20,6 +22,8 @@ T = TypeVar("T")
 #: One source, or several in a list or by label.
 Several: TypeAlias = T | Sequence[T] | Mapping[str, T]
 STYLES = ("-", "--", ":", "-.")
+#: Up to so many discrete states can be told apart by colour. Of more, so many are named.
+FEW, NAMED = 8, 5
 
 
 def plain(text: object) -> str:
@@ -112,8 +116,23 @@ def state_name(source: object, labels: Sequence[Label], j: int) -> str:
     return f"state {j}" if len(labels) > 1 else ""
 
 
-def look(source: int, state: int, label: str, name: str) -> dict[str, Any]:
+def named(count: int) -> list[int]:
+    """Return the discrete states that a figure names: all of a few, or else some from the first to the last."""
+    return np.linspace(0, count - 1, count if count <= FEW else NAMED).round().astype(int).tolist()
+
+
+def state_colour(state: int, count: int) -> str:
+    """Return a colour of its own for each of a few states, and a shade by their order for each of many."""
+    from matplotlib import colormaps, colors
+
+    return f"C{state}" if count <= FEW else colors.to_hex(colormaps["viridis"](0.92 * state / (count - 1)))
+
+
+def look(source: int, state: int, count: int, label: str, name: str) -> dict[str, Any]:
     """Return a line's style. States have colours, and a second source, which is a yardstick, is thin and black."""
-    entry = joined(label, name) if source != 1 else None if state else joined(label)
-    colour = "black" if source == 1 else f"C{state}"
-    return {"linestyle": STYLES[source % 4], "color": colour, "linewidth": 1 if source else 2, "label": entry}
+    if source == 1:
+        width, entry = 1 if count <= FEW else 0.4, None if state else joined(label)
+        return {"linestyle": STYLES[1], "color": "black", "linewidth": width, "label": entry}
+    shown = state in named(count)
+    width, entry = 2 if shown and not source else 1, joined(label, name) if shown else None
+    return {"linestyle": STYLES[source % 4], "color": state_colour(state, count), "linewidth": width, "label": entry}

@@ -12,6 +12,7 @@ from mfgsolve.equations.declarations import Declarations
 from mfgsolve.grids.distribution import Distribution
 from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.plots.canvas import (
+    FEW,
     Several,
     at_rest,
     axes_for,
@@ -43,7 +44,7 @@ def _distributions(sources: Several[Source]) -> list[tuple[str, Source, Distribu
 def distribution(
     sources: Several[Source], *, cumulative: bool = False, of: int | str = 0, ax: Axes | None = None
 ) -> Axes:
-    """Plot the density, or the cumulative mass, of a continuous state in each discrete state.
+    """Plot the density, or the cumulative mass, of a continuous state in each discrete state, or in all of many.
 
     Returns
     -------
@@ -64,9 +65,12 @@ def distribution(
     for i, (label, source, each) in enumerate(items):
         nodes, density = each.axes[axis], each.density(axis)
         masses = np.moveaxis(each.masses, axis, 0).reshape(len(nodes), -1, density.shape[1]).sum(1)
+        names = [state_name(source, each.labels or range(masses.shape[1]), j) for j in range(masses.shape[1])]
+        if len(names) > FEW:
+            names, density, masses = [""], density.sum(1, keepdims=True), masses.sum(1, keepdims=True)
         table = np.cumsum(masses, 0) if cumulative else density
-        for j, column in enumerate(table.T):
-            ax.plot(nodes, column, **look(i, j, label, state_name(source, each.labels or range(table.shape[1]), j)))
+        for j, name in enumerate(names):
+            ax.plot(nodes, table[:, j], **look(i, j, len(names), label, name))
         ends += list(each.quantile([1e-4, 1 - 1e-4], axis))
         # Agents held at a limit are a point mass, whose density would flatten all else.
         tops.append(table.max() if cumulative else density[nodes > nodes[0] + 0.01 * np.ptp(ends)].max())

@@ -13,6 +13,7 @@ from mfgsolve.grids.forecasts import DenHaan
 from mfgsolve.grids.paths import Difference, Path, Response
 from mfgsolve.grids.results import Results
 from mfgsolve.plots.canvas import (
+    FEW,
     STYLES,
     Several,
     axes_for,
@@ -41,9 +42,9 @@ NO_BASE = 1e-3
 def _lines(ax: Axes, each: Path, values: np.ndarray, i: int, label: str) -> None:
     """Draw a result. One that differs by discrete state gets a named line for each, if they are few."""
     table = values.reshape(len(each.t), -1)
-    if not each.paths and 1 < table.shape[1] <= 8:
+    if not each.paths and 1 < table.shape[1] <= FEW:
         for j, column in enumerate(table.T):
-            ax.plot(each.t, column, **look(i, j, label, state_name(each, each.labels, j)))
+            ax.plot(each.t, column, **look(i, j, table.shape[1], label, state_name(each, each.labels, j)))
         return
     ax.plot(each.t, table, STYLES[i % 4], color=f"C{i}", linewidth=1.6 if values.ndim == 1 else 0.6)[0].set_label(label)
 

@@ -10,18 +10,22 @@ import pandas as pd
 from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.paths import Path
 from mfgsolve.grids.welfare import Welfare
-from mfgsolve.plots.canvas import Several, axes_for, done, joined, labelled, plain, state_name, time_label, unit
+from mfgsolve.plots.canvas import Several, axes_for, done, joined, labelled, named, plain, state_name, time_label, unit
 from mfgsolve.support import validation as check
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: Of more groups than this, only some are named.
+MOST_TICKS = 12
 
 
 def _grouped_bars(ax: Axes, columns: list[tuple[str, np.ndarray]], ticks: list[str]) -> Axes:
     width = 0.8 / len(columns)
     for i, (label, heights) in enumerate(columns):
         ax.bar(np.arange(len(ticks)) + (i + 0.5) * width - 0.4, heights, width, label=joined(label))
-    ax.set_xticks(range(len(ticks)), [plain(each) for each in ticks])
+    shown = named(len(ticks)) if len(ticks) > MOST_TICKS else range(len(ticks))
+    ax.set_xticks(shown, [plain(ticks[j]) for j in shown])
     ax.axhline(0, color="black", linewidth=0.8)
     return done(ax)
 

@@ -9,7 +9,18 @@ import pandas as pd
 
 from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.paths import Path
-from mfgsolve.plots.canvas import axes_for, done, joined, labelled, state_name, time_label, unit
+from mfgsolve.plots.canvas import (
+    FEW,
+    axes_for,
+    done,
+    joined,
+    labelled,
+    named,
+    state_colour,
+    state_name,
+    time_label,
+    unit,
+)
 from mfgsolve.plots.distributions import distribution
 from mfgsolve.support import validation as check
 
@@ -21,15 +32,17 @@ DATES = 80
 
 
 def _groups(source: Equilibrium | Path, table: pd.DataFrame) -> list[tuple[str, str, pd.DataFrame]]:
-    """Return the colour, the name and the rows of each discrete state."""
+    """Return the colour, the name and the rows of each discrete state in which agents stop, or of some of many."""
     rows = [table[[each == label for each in table["state"]]] for label in source.labels]
-    return [(f"C{j}", state_name(source, source.labels, j), part) for j, part in enumerate(rows) if len(part)]
+    stopping = [j for j, part in enumerate(rows) if len(part)]
+    shown = [stopping[i] for i in named(len(stopping))]
+    return [(state_colour(j, len(rows)), state_name(source, source.labels, j), rows[j]) for j in shown]
 
 
 def _at_rest(rest: Equilibrium, ax: Axes | None) -> Axes:
     ax, table = distribution(rest, ax=ax), rest.thresholds()
     for line, label in zip(ax.lines[-len(rest.labels) :], rest.labels):
-        if len(table) and label not in list(table["state"]):
+        if len(table) and len(rest.labels) <= FEW and label not in list(table["state"]):
             line.remove()
     ax.relim()
     ax.autoscale(axis="y")

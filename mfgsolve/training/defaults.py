@@ -65,7 +65,7 @@ def sampler_from(choice: Sampler | str | None) -> Sampler:
     return choice if isinstance(choice, Sampler) else check.choose("sampler", choice or "mixed", SAMPLERS)()
 
 
-def for_rounds(sampler: Sampler, representation: Representation, form: str | None) -> Sampler:
+def for_rounds(sampler: Sampler, representation: Representation, form: str | None = None) -> Sampler:
     """Return the sampler of all the rounds. The default one gains simulated states where those are cheap.
 
     Where conditions set prices and nobody stops, its draws follow paths already.

@@ -62,7 +62,7 @@ def _largest_share(foreseen: Callable[[np.ndarray], Foreseen], jump: np.ndarray)
     for step in 0.5 ** np.arange(1, 1 + BISECTIONS):
         with contextlib.suppress(ConvergenceError):
             foreseen((share + step) * jump)
-            share += step
+            share += float(step)
     return share
 
 

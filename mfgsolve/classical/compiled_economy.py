@@ -17,7 +17,6 @@ from mfgsolve.equations.primitives import Members, Primitives
 from mfgsolve.equations.records import AgentState, Events, Flow, control_names
 from mfgsolve.equations.stops import Offer
 from mfgsolve.equations.structure import find_structure, probe_agents
-from mfgsolve.equations.transcripts import undifferentiated
 from mfgsolve.grids.behaviour import Conduct
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
@@ -194,13 +193,11 @@ class CompiledEconomy:
         x, indicator, exogenous, prices, mass, control = arrays
         return self.primitives.results(exogenous, prices, (x, indicator, mass), control)
 
-    @undifferentiated()
     def _respond_graph(self, *arrays: tf.Tensor) -> tuple[tf.Tensor, Flow]:
         agent = AgentState(*arrays[:4])
         control = optimal_control(self.primitives, arrays[4], arrays[5], agent)
         return control, self.primitives.flow(control, agent)
 
-    @undifferentiated()
     def _flow_graph(self, *arrays: tf.Tensor) -> Flow:
         return self.primitives.flow(arrays[4], AgentState(*arrays[:4]))
 

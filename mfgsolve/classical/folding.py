@@ -48,4 +48,4 @@ def folded(function: Callable[..., Any], agent: AgentState, *arrays: np.ndarray)
         return array.reshape(batch, points, *array.shape[2:])
 
     x, exogenous, prices, *others = map(fold, (agent.x, agent.exogenous, agent.prices, *arrays))
-    return tf.nest.map_structure(unfold, function(x, np.eye(states)[None], exogenous, prices, *others))
+    return tf.nest.map_structure(unfold, function(x, indicator[:, :states], exogenous, prices, *others))

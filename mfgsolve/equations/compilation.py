@@ -23,6 +23,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.economies.base import Economy
+from mfgsolve.equations.array_graphs import ArrayGraph
 from mfgsolve.equations.transcripts import OpaqueError, Program
 from mfgsolve.support.runtime import uncollected
 
@@ -269,10 +270,16 @@ class Graph:
 
 def on_arrays(method: Callable[..., Any]) -> Callable[..., Any]:
     """Return a method of rank-3 tensors as a function of float64 arrays, for any lengths of their first two axes."""
-    graph = Graph(method, any_length=True)
+    graph, in_numpy = Graph(method, any_length=True), dict[tuple[int, ...], ArrayGraph | None]()
 
-    def run(*arrays: np.ndarray) -> Any:
-        results = graph(*(np.asarray(array, np.float64) for array in arrays))
-        return tf.nest.map_structure(lambda tensor: tensor.numpy(), results)
+    def run(*given: np.ndarray) -> Any:
+        arrays = [np.asarray(array, np.float64) for array in given]
+        widths = tuple(array.shape[-1] for array in arrays)
+        if widths not in in_numpy:
+            function, numbers, variables = graph.trace(*arrays)
+            in_numpy[widths] = None if variables else ArrayGraph.of(function.graph, numbers.numpy())
+        if quick := in_numpy[widths]:
+            return quick(*arrays)
+        return tf.nest.map_structure(lambda tensor: tensor.numpy(), graph(*arrays))
 
     return run

@@ -170,9 +170,11 @@ class Generator:
         They are NaN if the iteration does not settle. A set of nodes that nobody leaves keeps its mass at the `start`.
         """
         member = np.eye(len(shares))[types[self.grid.state]]
-        resolvent, mass = Resolvent(self, 1e-13 * self.outflow.max() + 1e-300), start * np.ones_like(self.outflow)
+        shift = 1e-13 * self.outflow.max() + 1e-300
+        resolvent, mass = Resolvent(self, shift), start * np.ones_like(self.outflow)
         for _ in range(50):
-            before, mass = mass, np.abs(resolvent.solve(mass.ravel(), forward=True)).reshape(mass.shape)
+            later = resolvent.solve_near(mass.ravel(), shift * mass.ravel(), forward=True)
+            before, mass = mass, np.abs(later).reshape(mass.shape)
             mass *= (shares / (mass @ member)) @ member.T
             if np.abs(mass - before).sum() < 1e-6:
                 return mass

@@ -1,21 +1,27 @@
-"""Solves linear systems in a generator, each by the quickest factorisation that its pattern allows."""
+"""Solves linear systems in a generator, each by the quickest method that its pattern allows."""
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, gmres, spilu, splu
 
 if TYPE_CHECKING:
     from mfgsolve.grids.generator import Generator
 
-#: Beyond this distance between linked nodes, a sparse factorisation is faster than a banded one.
-WIDEST_BAND = 100
-#: So it is if agents jump to more than so many nodes, or jump at all where the band is wider than that.
-FEW_TARGETS = 24
+#: A banded factorisation is the faster up to this distance between linked nodes, or while this share of the band is
+#: filled.
+WIDEST_BAND, FILLED = 32, 0.25
+#: It stays so if agents jump to no more than so many nodes for each discrete state, of at least so many states.
+FEW_TARGETS, FEW_STATES = 4, 6
+#: With two continuous states, factors fill in with the square of the discrete ones. Beyond so many, iteration is faster.
+MOST_FACTORISED = 8
+#: It stops at the first share of the solution, or the second of the error in a guess.
+SOLVED, IMPROVED = 1e-10, 1e-5
 
 
 class Resolvent:
@@ -33,14 +39,22 @@ class Resolvent:
         blocks = slice(0, self.batch) if block is None else slice(block, block + 1)
         return self.factors.solve(right, forward, blocks)
 
+    def solve_near(self, guess: np.ndarray, right: np.ndarray, *, forward: bool = False) -> np.ndarray:
+        """Solve for a flat right-hand side, as a step of an outer iteration that has a guess at the answer."""
+        if not isinstance(self.factors, _Sparse):
+            return self.solve(right, forward=forward)
+        parts = zip(self.factors.blocks, np.split(right, self.batch), np.split(guess, self.batch))
+        return np.concatenate([each.solve(part, forward, start) for each, part, start in parts])
+
 
 def _factors(generator: Generator, shift: np.ndarray | complex) -> _Banded | _Bordered | _Sparse:
-    diagonal, width, jumps = np.ravel(shift + generator.outflow), max(generator.diagonals), generator.jumps
-    if jumps is None and (width <= WIDEST_BAND or not generator.grid.axes):
-        return _Banded(generator, diagonal)
-    if jumps is not None and width <= FEW_TARGETS:
+    grid, jumps = generator.grid, generator.jumps
+    diagonal, width = np.ravel(shift + generator.outflow), max(generator.diagonals)
+    if width <= WIDEST_BAND or len(generator.diagonals) > 2 * FILLED * width or not grid.axes:
+        if jumps is None:
+            return _Banded(generator, diagonal)
         reached = np.bincount(jumps.indices, minlength=len(diagonal)).reshape(generator.batch, -1) > 0
-        if reached.sum(-1).max() <= FEW_TARGETS:
+        if reached.sum(-1).max() <= FEW_TARGETS * max(grid.states, FEW_STATES):
             return _Bordered(_Banded(generator, diagonal), jumps, reached)
     return _Sparse(generator, diagonal)
 
@@ -92,26 +106,87 @@ class _Bordered:
 
 
 class _Sparse:
-    """Has the factors of each aggregate state apart."""
+    """Has a solver for each aggregate state."""
 
     def __init__(self, generator: Generator, diagonal: np.ndarray) -> None:
-        size = generator.grid.size
-        system = (sparse.diags_array(diagonal - generator.outflow.ravel()) - generator.matrix()).T.tocsc()
-        self.blocks = [
-            _factorised(system if generator.batch == 1 else system[k : k + size, k : k + size])
-            for k in range(0, diagonal.size, size)
-        ]
+        grid, size = generator.grid, generator.grid.size
+        systems = sparse.diags_array(diagonal - generator.outflow.ravel()) - generator.matrix()
+        iterated = len(grid.axes) > 1 and grid.states > MOST_FACTORISED
+        self.blocks: list[_Factorised | _Iterated] = []
+        for start in range(0, diagonal.size, size):
+            own = slice(start, start + size)
+            system = systems[own, own] if generator.batch > 1 else systems
+            targets = generator.jumps[own].indices - start if generator.jumps is not None else np.zeros(0, int)
+            if iterated:
+                self.blocks.append(_Iterated(system, grid.shape, targets))
+            else:
+                order = _elimination_order(grid.shape, tuple(k for k in generator.diagonals if abs(k) < grid.states))
+                self.blocks.append(_Factorised(system, order, targets))
 
     def solve(self, right: np.ndarray, forward: bool, blocks: slice) -> np.ndarray:
         parts = zip(self.blocks[blocks], np.split(right, blocks.stop - blocks.start))
-        return np.concatenate(
-            [each.solve(part, "N" if forward else "T") if each else part * np.nan for each, part in parts]
+        return np.concatenate([each.solve(part, forward) for each, part in parts])
+
+
+@functools.lru_cache(32)
+def _elimination_order(shape: tuple[int, ...], switches: tuple[int, ...]) -> np.ndarray:
+    """Return the nodes in an order that keeps factors sparse. Finding it takes longer than factorising does.
+
+    It is by minimum degree, for links along each axis and between discrete states that are `switches` apart.
+    """
+    links = sparse.eye_array(1)
+    for axis, count in enumerate(shape):
+        offsets = sorted({0, *switches}) if axis == len(shape) - 1 else [-1, 0, 1]
+        links = sparse.kronsum(sparse.dia_array((np.ones((len(offsets), count)), offsets), (count, count)), links)
+    dominant = (links + links.sum(0).max() * sparse.eye_array(links.shape[0])).tocsc()
+    options = {"SymmetricMode": True}
+    return np.argsort(spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options=options).perm_c)
+
+
+class _Factorised:
+    """Eliminates the nodes in an `order`, and the `targets` of jumps last. A singular system gives NaN."""
+
+    def __init__(self, system: sparse.csr_array, order: np.ndarray, targets: np.ndarray) -> None:
+        last = np.bincount(targets, minlength=len(order)) > 0
+        self.order = order[np.argsort(last[order], kind="stable")]
+        self.rank = np.empty_like(self.order)
+        self.rank[self.order] = np.arange(len(order))
+        rows = system[self.order]
+        transpose = sparse.csc_array((rows.data, self.rank[rows.indices], rows.indptr), system.shape)
+        self.factors: SuperLU | None
+        try:
+            self.factors = splu(transpose, "NATURAL", 0.0, relax=1, panel_size=1, options={"SymmetricMode": True})
+        except RuntimeError:
+            self.factors = None
+
+    def solve(self, right: np.ndarray, forward: bool, guess: np.ndarray | None = None) -> np.ndarray:
+        if self.factors is None:
+            return right * np.nan
+        return self.factors.solve(right[self.order], "N" if forward else "T")[self.rank]
+
+
+class _Iterated:
+    """GMRES, with the exact solution for agents who keep their discrete state. It gives NaN if it does not settle."""
+
+    def __init__(self, system: sparse.csr_array, shape: tuple[int, ...], targets: np.ndarray) -> None:
+        states, entries = shape[-1], system.tocoo()
+        stays = entries.row % states == entries.col % states
+        within = sparse.csr_array((entries.data[stays], (entries.row[stays], entries.col[stays])), system.shape)
+        order = _elimination_order((*shape[:-1], 1), ()) * states + np.arange(states)[:, None]
+        self.staying = _Factorised(within, order.ravel(), targets)
+        self.switching = within - system
+
+    def solve(self, right: np.ndarray, forward: bool, guess: np.ndarray | None = None) -> np.ndarray:
+        if right.ndim > 1:
+            return np.column_stack([self.solve(column, forward) for column in right.T])
+        switching, start = self.switching.T if forward else self.switching, 0 * right if guess is None else guess
+        gap = self.staying.solve(right + switching @ start, forward) - start
+        if not np.isfinite(gap).all():
+            return gap * np.nan
+        operator = LinearOperator(
+            switching.shape, lambda x: x - self.staying.solve(switching @ x, forward), dtype=gap.dtype
         )
-
-
-def _factorised(system: sparse.csc_array) -> SuperLU | None:
-    """Return the factors of a matrix, or None if it is singular or not finite."""
-    try:
-        return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
+        tolerance = SOLVED if guess is None else IMPROVED
+        rounding = 1e-3 * SOLVED * np.linalg.norm(start)
+        change, failed = gmres(operator, gap, rtol=tolerance, atol=rounding, restart=40, maxiter=20)
+        return gap * np.nan if failed else start + change

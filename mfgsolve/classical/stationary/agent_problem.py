@@ -14,6 +14,7 @@ from mfgsolve.classical.stationary.upwind import Problem
 from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
+from mfgsolve.grids.resolvent import Resolvent
 
 #: Policy iteration has converged when no choice moves by more than this share. It converges quadratically, so the
 #: next move would be far smaller.
@@ -151,10 +152,12 @@ class Bellman:
         keep = convex & ~(score(new) >= score(old))
         return Dynamics._make([*(np.where(keep, *parts) for parts in zip(old[:4], new[:4])), *new[4:]])
 
-    def evaluate(self, dynamics: Dynamics, source: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the value of behaving in one way forever."""
-        generator = Generator(self.grid, dynamics, births=False)
-        return generator.solve(dynamics.discount[..., 0], dynamics.payoff[..., 0] + source)
+    def evaluate(self, dynamics: Dynamics, source: np.ndarray | float = 0.0, near: np.ndarray | None = None) -> np.ndarray:
+        """Return the value of behaving in one way forever. It may be known to be `near` another."""
+        resolvent = Resolvent(Generator(self.grid, dynamics, births=False), dynamics.discount[..., 0])
+        flow = dynamics.payoff[..., 0] + source
+        value = resolvent.solve(flow.ravel()) if near is None else resolvent.solve_near(near.ravel(), flow.ravel())
+        return value.reshape(flow.shape)
 
     def solve(self, agent: AgentState, plan: Plan, source: np.ndarray | float = 0.0) -> tuple[Plan, Dynamics] | None:
         """Return the stationary plan and its dynamics, with `source` added to the payoff.
@@ -167,7 +170,7 @@ class Bellman:
         if kept and not policy_change(dynamics._replace(control=plan.control), dynamics) < 0.3:
             rate = 2 * usual
         for _ in range(MOST_ITERATIONS // (4 if kept else 1)):
-            value = self.evaluate(dynamics._replace(discount=dynamics.discount + rate), source + rate * value)
+            value = self.evaluate(dynamics._replace(discount=dynamics.discount + rate), source + rate * value, value)
             if not np.isfinite(value).all():
                 return None
             before, (dynamics, slope) = dynamics, self.improve(agent, Plan(value, dynamics.control, slope), kept)
@@ -179,5 +182,5 @@ class Bellman:
                 else rate * np.clip(10 * changes[-1], 0.2, 0.75)
             )
             if calm and (changes[-1] < CONVERGED or min(changes[:-4], default=np.inf) <= changes[-1] < ROUNDING):
-                return Plan(self.evaluate(dynamics, source), dynamics.control, slope), dynamics
+                return Plan(self.evaluate(dynamics, source, value), dynamics.control, slope), dynamics
         return None

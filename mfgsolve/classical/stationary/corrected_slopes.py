@@ -75,7 +75,7 @@ def corrected_plan(compiled: CompiledEconomy, at: GridEquilibrium, agent: AgentS
         held = bellman.ceiling & (dynamics.drift[0] == 0)
         free &= ~bellman.ceiling[:, held.any(0)].any(-1)
         stepped = dynamics._replace(discount=dynamics.discount + rate)
-        plan = Plan(bellman.evaluate(stepped, at.source + rate * plan.value), dynamics.control, slope)
+        plan = Plan(bellman.evaluate(stepped, at.source + rate * plan.value, plan.value), dynamics.control, slope)
         before, slopes = slopes, grid.slopes(plan.value[0])
         change = np.max((np.abs(slopes - before) / (np.abs(slopes) + 0.1 * np.median(np.abs(slopes), 0)))[inside])
         if not SETTLED < change < 1:

@@ -27,6 +27,8 @@ NEGLIGIBLE_MASS = 2e-5
 LONG_TAIL = 8.0
 #: Nodes of the pilot grid: on a single axis, and on the main and the other one of two.
 PILOT_NODES = (200, 60, 15)
+#: Up to so many discrete states, grids have all their nodes from the start.
+FEW_STATES = 7
 #: The numbers in memory for each node of a grid with one axis, its factorised generator included.
 NODE_NUMBERS = 150
 #: Above a limit, nodes are even in log(distance + offset). This is the offset, as a share of the mean distance.
@@ -63,6 +65,14 @@ def node_counts(compiled: CompiledEconomy, one: int, main: int, other: int) -> l
     return [one if axes == 1 else round((main * other) ** 0.5)] * axes
 
 
+def node_share(compiled: CompiledEconomy) -> float:
+    """Return the share of the usual nodes on each axis with which to begin.
+
+    More discrete states make each node dearer and the distribution smoother. The measured error adds any that lack.
+    """
+    return min(1.0, FEW_STATES / compiled.primitives.size) ** 0.5
+
+
 def require_room(compiled: CompiledEconomy, counts: Sequence[int], fix: str) -> None:
     """Refuse a grid with so many nodes on each axis, unless its equations fit in memory."""
     states, shape = compiled.primitives.size, " by ".join(f"{count:,}" for count in counts)
@@ -77,8 +87,8 @@ def make_grid(compiled: CompiledEconomy, axes: Sequence[np.ndarray], edges: Sequ
 
 
 def _pilot_grid(compiled: CompiledEconomy, ends: np.ndarray) -> Grid:
-    axes = []
-    for state, (low, high), count in zip(compiled.primitives.states, ends, node_counts(compiled, *PILOT_NODES)):
+    axes, counts = [], node_counts(compiled, *(round(each * node_share(compiled) ** 0.5) for each in PILOT_NODES))
+    for state, (low, high), count in zip(compiled.primitives.states, ends, counts):
         offset = 0.02 * (state.high - state.low) if state.lower == "limit" else 1e3 * (high - low)
         axes.append(low + offset * np.expm1(np.linspace(0, np.log1p((high - low) / offset), count)))
     return make_grid(compiled, axes)

@@ -24,6 +24,8 @@ CLEARED, EXACT = 1e-6, 1e-9
 UNDEFINED = 1e3
 #: The step of the markets' derivatives, and the relative size below which one counts as none.
 NUDGE, SINGULAR = 1e-5, 1e-10
+#: A step takes a moment such as capital at most this share of the way to zero, where prices are seldom defined.
+TOWARDS_ZERO = 0.7
 #: How far a search for a change of sign moves each unknown, in units of its scale.
 REACHES = (0.25, 0.5, 0.75, 0.9, 1.5)
 
@@ -224,6 +226,12 @@ class Search:
     def _jacobian(self, position: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         return np.column_stack([(self.gaps(position + NUDGE * unit) - gaps) / NUDGE for unit in np.eye(len(position))])
 
+    def _towards_zero(self, position: np.ndarray, step: np.ndarray) -> float:
+        """Return the largest share of the way to zero that a step takes a moment whose terms all have one sign."""
+        origin, scale = self.origin[self.free], self.start.scale[self.free]
+        signed = (np.flatnonzero(self.free) < self.compiled.moment_count) & np.isclose(np.abs(origin), scale)
+        return float(np.max((-step * scale / (origin + (position - 1) * scale))[signed], initial=0))
+
     def broyden(self) -> np.ndarray | None:
         """Take quasi-Newton steps, shortened until they help, and return the last Jacobian."""
         position, jacobian = np.ones(self.free.sum()), self.start.jacobian
@@ -238,12 +246,14 @@ class Search:
                 break
             # Two controlled states are slow to solve far from the last trial, so their steps are shorter.
             step /= max(1, 2 * max(len(self.compiled.structure.controlled), 1) ** 1.5 * np.abs(step).max())
-            for _ in range(8 if fresh and not self.best.cleared else 1):
+            step /= max(1, self._towards_zero(position, step) / TOWARDS_ZERO)
+            for _ in range(1 if self.best.cleared else 8):
                 after = self.gaps(position + step)
-                if after @ after < gaps @ gaps:
+                # An old Jacobian is worth a shorter step only if the gaps have turned round.
+                if after @ after < gaps @ gaps or not (fresh or after @ gaps < 0):
                     break
                 step /= 3
-            else:
+            if not after @ after < gaps @ gaps:
                 if fresh or self.best.cleared:
                     break
                 jacobian = None

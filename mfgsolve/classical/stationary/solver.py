@@ -16,6 +16,7 @@ from mfgsolve.classical.stationary.grid_choice import (
     around_thresholds,
     make_grid,
     node_counts,
+    node_share,
     pilot_solution,
     require_room,
     sharpened,
@@ -77,7 +78,8 @@ class StationarySolver:
             return self.pilot.grid
         # Values bend most at a reflecting edge, and extrapolation leaves the diffusion's second-order error.
         other = NODES[2] * (2 if np.any(self.pilot.grid.reflecting) else 1)
-        wanted = (NODES[0] * resolution, NODES[1] * resolution**0.5, other * resolution**0.5)
+        wanted = np.array([NODES[0] * resolution, NODES[1] * resolution**0.5, other * resolution**0.5])
+        wanted *= node_share(self.compiled)
         counts = [count | 1 for count in node_counts(self.compiled, *map(round, wanted))]
         require_room(self.compiled, [2 * count for count in counts], "Lower resolution.")
         return adapted_grid(self.compiled, self.pilot, self.pilot.mass, counts, rooted)

@@ -22,6 +22,7 @@ from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.welfare import Welfare, on_grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.simulator import CHUNK
+from mfgsolve.support import progress
 from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ConvergenceError
 
@@ -90,6 +91,7 @@ def cost_of_risk(
         states = simulator.history(start.population[0], ShockPath(halves[::2], halves[1::2], steps, noise), longest)
         gap = later = None
         for k in reversed(range(len(steps) + 1)):
+            progress.report(f"values at date {k} of {len(steps)}")
             dynamics = simulator.flows(AggregateState(states.exogenous[k], states.population[k])).dynamics
             generator, flow = Generator(grid, dynamics, births=False), advantage(dynamics) - usual
             if gap is None:

@@ -88,7 +88,9 @@ class CompiledEconomy:
         """Return the states of the agents at the nodes of a grid."""
         return AgentState(grid.x[None], grid.indicator[None], exogenous[:, None], prices[:, None])
 
-    site = agents
+    def nodes(self, grid: Grid) -> Grid:
+        """Return where the nodes of a grid are. They move only with a limit."""
+        return grid
 
     def prices(self, exogenous: np.ndarray, assumed: np.ndarray) -> np.ndarray:
         """Return the vector of prices."""

@@ -37,6 +37,10 @@ ECONOMIES: dict[str, type[api.Economy]] = {
     "sequence_krusell_smith": api.published.SequenceKrusellSmith,
     "sequence_hank": api.published.SequenceHank,
     "den_haan_judd_juillard": api.published.DenHaanJuddJuillard,
+    "guerrieri_lorenzoni": api.published.GuerrieriLorenzoni,
+    "golosov_lucas": api.published.GolosovLucas,
+    "khan_thomas": api.published.KhanThomas,
+    "kaplan_moll_violante": api.published.KaplanMollViolante,
 }
 
 

@@ -16,6 +16,7 @@ from mfgsolve.estimation.posterior import chains as mcmc
 from mfgsolve.estimation.posterior import importance
 from mfgsolve.estimation.posterior.hills import Hills
 from mfgsolve.estimation.posterior.mode import Peak, Posterior, climbed, covariance_at, summit, with_another
+from mfgsolve.support import progress
 from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ConvergenceError, ParameterError
 from mfgsolve.training.checkpoint import Checkpoint
@@ -108,7 +109,8 @@ class Run:
 
         def climb(starts: np.ndarray, done: int) -> None:
             for start in tqdm(starts[done:], "Finding the mode", unit="start", disable=not self.verbose):
-                found[:] = with_another(self.posterior, found, start)
+                with progress.hidden():
+                    found[:] = with_another(self.posterior, found, start)
                 self._keep(peaks=np.array([np.hstack(each) for each in found]))
 
         best = self.starts()[:count]
@@ -139,7 +141,7 @@ class Run:
             self._keep(**mcmc.started(self.posterior, hills.centres, self.arrays["shapes"], self.seed)._asdict())
         saved = mcmc.Chains(self.arrays["positions"], self.arrays["densities"])
         chains = mcmc.Chains(*(part[:1] for part in saved))
-        with tqdm(None, "Drawing", unit="draw", disable=not self.verbose) as bar:
+        with progress.hidden(), tqdm(None, "Drawing", unit="draw", disable=not self.verbose) as bar:
             while not mcmc.enough(chains, steps):
                 if chains.blocks == saved.blocks:
                     saved = mcmc.advanced(self.posterior, saved, self.seed)

@@ -50,13 +50,14 @@ class Generator:
     def __init__(self, grid: Grid, dynamics: Dynamics, mass: np.ndarray | None = None, *, births: bool = True) -> None:
         self.grid, self.batch = grid, len(dynamics.rates)
         self.diagonals: dict[int, np.ndarray] = {}
+        above, below = (grid.above, grid.below) if births else grid.value_cells
         for d, stride in enumerate(grid.strides):
             drift, variance = dynamics.drift[..., d], dynamics.variance[..., d]
             up, down = np.maximum(drift, 0), np.maximum(-drift, 0)
             if mass is not None:
                 up, down = up * _centring(grid, d, up * mass, True), down * _centring(grid, d, down * mass, False)
-            self._add(stride, up / grid.above[:, d] + variance * grid.diffusion[0][:, d])
-            self._add(-stride, down / grid.below[:, d] + variance * grid.diffusion[1][:, d])
+            self._add(stride, up / above[:, d] + variance * grid.diffusion[0][:, d])
+            self._add(-stride, down / below[:, d] + variance * grid.diffusion[1][:, d])
         self._motion = sum(self.diagonals.values())
         table = distinct(dynamics.rates).reshape(-1, grid.size // grid.states, grid.states, grid.states)
         linked = np.asarray(table.any((0, 1)))
@@ -71,27 +72,30 @@ class Generator:
         if dynamics.jump_rates.shape[-1]:
             self._add_jumps(dynamics.jump_rates, dynamics.jump_targets, grid.state[:, None])
         if births and dynamics.births.shape[-1]:
-            places = np.repeat(dynamics.birthplace[:, :, None], grid.states, 2)
-            self._add_jumps(dynamics.births, places, np.arange(grid.states))
+            self._add_jumps(dynamics.births, dynamics.birthplace[:, :, None], np.arange(grid.states))
 
     def _add_jumps(self, rates: np.ndarray, targets: np.ndarray, states: np.ndarray) -> None:
-        nodes, weights = self.grid.corners(targets, states)
-        nodes = nodes + self.grid.size * np.arange(self.batch)[:, None, None, None]
-        total = self.batch * self.grid.size
-        starts = np.arange(total + 1) * (nodes.size // total)
-        jumps = sparse.csr_array(((weights * rates[..., None]).ravel(), nodes.ravel(), starts), shape=(total, total))
+        """Add rates [aggregate state, node, jump] to places [..., axis] and discrete states, which are broadcast."""
+        size, taken = self.grid.size, np.nonzero(rates)
+        places = np.broadcast_to(targets, (*rates.shape, targets.shape[-1]))[taken]
+        nodes, weights = self.grid.corners(places, np.broadcast_to(states, rates.shape)[taken])
+        starts = np.append(0, np.cumsum(np.count_nonzero(rates, -1))) * nodes.shape[-1]
+        entries = (weights * rates[taken][:, None]).ravel(), (nodes + size * taken[0][:, None]).ravel(), starts
+        jumps = sparse.csr_array(entries, shape=(self.batch * size, self.batch * size))
         jumps.eliminate_zeros()
-        self.jumps, self.outflow = jumps if self.jumps is None else self.jumps + jumps, self.outflow + rates.sum(-1)
+        self.jumps = jumps if self.jumps is None else self.jumps + jumps
+        self.outflow = self.outflow + rates.sum(-1)
 
     def _add(self, offset: int, rates: np.ndarray) -> None:
         self.diagonals[offset] = self.diagonals[offset] + rates if offset in self.diagonals else rates
 
-    def matrix(self) -> sparse.csr_array:
-        """Return the generator [from, to], with a block for each aggregate state."""
-        bands = {0: -self.outflow, **self.diagonals}
+    def matrix(self, diagonal: np.ndarray | None = None) -> sparse.csr_array:
+        """Return the generator [from, to], with a block for each aggregate state, or the same with another diagonal."""
+        bands = {0: -self.outflow if diagonal is None else diagonal, **self.diagonals}
         total = self.batch * self.grid.size
-        result = sparse.dia_array(([band.ravel() for band in bands.values()], [-k for k in bands]), (total, total)).T
-        return result.tocsr() if self.jumps is None else result.tocsr() + self.jumps
+        columns = [np.roll(band.ravel(), offset) for offset, band in bands.items()]
+        result = sparse.dia_array((columns, list(bands)), (total, total)).tocsr()
+        return result if self.jumps is None else result + self.jumps
 
     def forward(self, mass: np.ndarray) -> np.ndarray:
         """Return the rate of change of masses [aggregate state, node]: inflow minus outflow."""

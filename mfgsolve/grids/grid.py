@@ -42,11 +42,30 @@ class Edge(NamedTuple):
     speed: np.ndarray
 
 
+class Bends(NamedTuple):
+    """A value's curvature -V''/V' at the nodes of some grid, times their `distances`: [node, axis].
+
+    Like relative risk aversion, that product changes slowly, so it is taken to hold beyond the grid.
+    """
+
+    grid: Grid
+    relative: np.ndarray
+
+    @staticmethod
+    def distances(source: Grid, target: Grid) -> np.ndarray:
+        """Return how far the nodes of a grid are from a point one cell below another."""
+        return np.maximum(target.x - source.ends[0], 0) + source.above[0]
+
+    def on(self, grid: Grid) -> np.ndarray:
+        """Return the curvature at the nodes of another grid."""
+        return self.grid.sample(self.relative, grid) / self.distances(self.grid, grid)
+
+
 class Grid:
     """The product of an axis for each continuous state and the discrete states.
 
     Arrays on a grid are flat, in the order of `shape`: the discrete state varies fastest. `edges` has one
-    entry for each stop.
+    entry for each stop. `bends` says how values curve, if differences are to allow for that.
     """
 
     TRACED = (
@@ -72,9 +91,10 @@ class Grid:
         states: int,
         reflecting: Sequence[Sequence[bool]] = (),
         edges: Sequence[Edge] = (),
+        bends: Bends | None = None,
     ) -> None:
         self.axes = [np.asarray(axis, dtype=np.float64) for axis in axes]
-        self.states, self.edges = states, edges
+        self.states, self.edges, self.bends = states, edges, bends
         self.reflecting = [tuple(sides) for sides in reflecting] or [(False, False)] * len(self.axes)
         self.shape = (*(len(axis) for axis in self.axes), states)
         self.size = int(np.prod(self.shape))
@@ -121,6 +141,18 @@ class Grid:
         return self._spread([np.append(np.inf, np.diff(axis)) for axis in self.axes])
 
     @cached_property
+    def value_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distances up and down by which a value's differences are divided.
+
+        Without `bends` they are the cells. With them, both slopes are exact for a logarithm that bends so.
+        """
+        if self.bends is None:
+            return self.above, self.below
+        curvature = self.bends.on(self) + 1e-300
+        up, down = (np.clip(cell * curvature, 1e-9, 1) for cell in (self.above, self.below))
+        return self.above * np.log1p(up) / up, self.below * np.expm1(down) / down
+
+    @cached_property
     def diffusion(self) -> tuple[np.ndarray, np.ndarray]:
         """The rates of stepping up and down for a unit of variance. Diffusion stops at edges that do not reflect."""
         span = self.above + self.below
@@ -158,7 +190,8 @@ class Grid:
         for d in range(len(self.axes)):
             up, down = self.neighbours(values, d)
             rise[..., d], fall[..., d] = up - values, down - values
-        return rise / self.above, -fall / self.below, 2 * (rise * self.diffusion[0] + fall * self.diffusion[1])
+        above, below = self.value_cells
+        return rise / above, -fall / below, 2 * (rise * self.diffusion[0] + fall * self.diffusion[1])
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """Return second-order first derivatives, [..., node, axis]. They are zero at reflecting edges."""
@@ -223,11 +256,15 @@ class Grid:
         axes = [curve(np.linspace(0, 1, count)) for curve, count in zip(curves, counts)]
         for new, old in zip(axes, self.axes):
             new[-1] = old[-1]
-        return Grid(axes, self.states, self.reflecting, self.edges)
+        return self.with_axes(axes)
 
-    def shifted(self, offset: np.ndarray) -> Grid:
-        """Return the grid with each axis moved."""
-        return Grid([axis + each for axis, each in zip(self.axes, offset)], self.states, self.reflecting, self.edges)
+    def with_axes(self, axes: Sequence[np.ndarray]) -> Grid:
+        """Return the grid with its nodes elsewhere."""
+        return Grid(axes, self.states, self.reflecting, self.edges, self.bends)
+
+    def bent(self, bends: Bends | None) -> Grid:
+        """Return the grid with differences that allow for these bends."""
+        return Grid(self.axes, self.states, self.reflecting, self.edges, bends)
 
     def coarsened(self) -> Grid:
         """Return the grid with every other node."""

@@ -248,7 +248,7 @@ class Response(Path):
         exogenous: np.ndarray,
         results: Mapping[str, np.ndarray],
         grid: Grid,
-        policy: np.ndarray,
+        policy: Callable[[int], np.ndarray],
         error: float,
         behaviour: Behaviour,
     ) -> None:
@@ -264,5 +264,5 @@ class Response(Path):
     def policy(self, x: Table = None, state: Labels = None, t: float | None = None, path: int = 0) -> np.ndarray:
         """Return the derivative of the control at time `t`, or else with time on the first axis."""
         if t is None:
-            return np.array([self._read(table, x, state) for table in self._policy])
-        return self._at(lambda date, _: (self._grid, self._policy[date]), x, state, t, path)
+            return np.array([self._read(self._policy(date), x, state) for date in range(len(self.t))])
+        return self._at(lambda date, _: (self._grid, self._policy(date)), x, state, t, path)

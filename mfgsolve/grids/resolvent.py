@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 WIDEST_BAND, FILLED = 32, 0.25
 #: It stays so if agents jump to no more than so many nodes for each discrete state, of at least so many states.
 FEW_TARGETS, FEW_STATES = 4, 6
-#: With two continuous states, factors fill in with the square of the discrete ones. Beyond so many, iteration is faster.
+#: With two continuous states, factors fill in with the square of the discrete ones. Beyond so many, GMRES is faster.
 MOST_FACTORISED = 8
 #: It stops at the first share of the solution, or the second of the error in a guess.
-SOLVED, IMPROVED = 1e-10, 1e-5
+SOLVED, IMPROVED = 1e-8, 1e-5
 
 
 class Resolvent:
@@ -110,7 +110,7 @@ class _Sparse:
 
     def __init__(self, generator: Generator, diagonal: np.ndarray) -> None:
         grid, size = generator.grid, generator.grid.size
-        systems = sparse.diags_array(diagonal - generator.outflow.ravel()) - generator.matrix()
+        systems = -generator.matrix(-diagonal)
         iterated = len(grid.axes) > 1 and grid.states > MOST_FACTORISED
         self.blocks: list[_Factorised | _Iterated] = []
         for start in range(0, diagonal.size, size):
@@ -187,6 +187,6 @@ class _Iterated:
             switching.shape, lambda x: x - self.staying.solve(switching @ x, forward), dtype=gap.dtype
         )
         tolerance = SOLVED if guess is None else IMPROVED
-        rounding = 1e-3 * SOLVED * np.linalg.norm(start)
+        rounding = 1e-5 * SOLVED * np.linalg.norm(start)
         change, failed = gmres(operator, gap, rtol=tolerance, atol=rounding, restart=40, maxiter=20)
         return gap * np.nan if failed else start + change

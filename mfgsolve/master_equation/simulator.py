@@ -17,6 +17,7 @@ from mfgsolve.grids.sweep import Sweep, paths_last
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
 from mfgsolve.master_equation.stopping_steps import StoppingSteps
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium, moment_vector
+from mfgsolve.support import progress
 
 #: Aggregate states evaluated at once.
 CHUNK = 64
@@ -279,6 +280,7 @@ class Simulator:
 
         yield AggregateState(path.dates[0], masses)
         for k, (during, length) in enumerate(zip(path.during, path.steps)):
+            progress.report(f"simulating date {k + 1} of {len(path.steps)}")
             pieces = int(np.ceil(length / longest - 1e-9))
             dt = length / pieces
             for piece in range(pieces):

@@ -18,6 +18,7 @@ from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
+from mfgsolve.support import progress
 
 #: A path may begin with a lump, so its first piece is cut into these shares. Later ones are at most the second share of
 #: the time since it began.
@@ -109,6 +110,7 @@ class StoppingSteps:
         flows, stocks = flows_at(state), path.dates[0][:, self.stocks]
         stopped = masses[..., None] * flows.dynamics.control[..., self.hazards]
         for k, (during, length) in enumerate(zip(path.during, path.steps)):
+            progress.report(f"simulating date {k + 1} of {len(path.steps)}")
             count = int(np.ceil(length / min(longest, GROWTH * path.steps[:k].sum() or np.inf) - 1e-9))
             shares = np.append(OPENING if k == 0 else 1.0, np.ones(count - 1)) / count
             stopped = np.zeros_like(stopped)

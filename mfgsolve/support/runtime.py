@@ -12,6 +12,8 @@ from typing import ParamSpec, TypeVar
 import tensorflow as tf
 from threadpoolctl import ThreadpoolController
 
+from mfgsolve.support import progress
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -47,14 +49,14 @@ _SETTINGS = _Settings()
 
 
 def solver_settings(function: Callable[P, R]) -> Callable[P, R]:
-    """Run a function with one BLAS thread, and without TensorFlow's fusion of operations for oneDNN.
+    """Run a function with its progress shown, one BLAS thread, and no fusion of operations for oneDNN.
 
     Idle BLAS threads spin, and take cores from the compiled steps. The fusion skips float64, with a warning each time.
     """
 
     @functools.wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> R:
-        with _SETTINGS:
+        with _SETTINGS, progress.shown(function.__name__.strip("_"), bool(kwargs.get("verbose", True))):
             return function(*args, **kwargs)
 
     return limited

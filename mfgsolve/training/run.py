@@ -13,6 +13,7 @@ from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.modes.basis import Basis
 from mfgsolve.samplers.base import Sampler
+from mfgsolve.support import progress
 from mfgsolve.support import validation as check
 from mfgsolve.training import defaults
 from mfgsolve.training.checkpoint import Checkpoint
@@ -179,7 +180,8 @@ class Run:
         if self.twin is self.equilibrium and isinstance(self.model.optimizer, GaussNewton):
             *batch, guess = map(tf.constant, self.model.schedule.arrays(self.model.schedule.steps, 0))
             self.model.graphs.compile_ahead(Batch(*batch), guess)
-        train(self.model, self.supervisor, callbacks, again)
+        with progress.hidden():
+            train(self.model, self.supervisor, callbacks, again)
         self.equilibrium.adopt(self.twin.weights())
         return {
             "loss": np.array(self.supervisor.losses),

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.stationary.stop_checks import refuse_stops
-from mfgsolve.classical.stationary.stopping import Stopped, Stopping, read_at
+from mfgsolve.classical.stationary.stopping import Stopped, Stopping, reader_at
 from mfgsolve.classical.stationary.thresholds import taken
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.trial.free_boundary import POWER, AtLimit, Chance, Obstacle, Sides, lift
@@ -59,7 +59,7 @@ def obstacles(baseline: Baseline) -> tuple[Obstacle, ...]:
         for other_kind, other in zip(columns.kinds, stopped):
             if not (kind.limited or other_kind.leaves):
                 weights = members * (other.rate * other.share)[0, :, None] + 1e-300
-                there = read_at(grid, -each.gain, other.target)[0] @ weights / weights.sum(0)
+                there = reader_at(grid, other.target)(-each.gain)[0] @ weights / weights.sum(0)
                 depth = np.clip(there, 1e-2 * depth, depth)
         inside = taken(each, False)[0] <= 0
         steepness = _continued(baseline, _margin(-each.gain[0] / depth[grid.state]), inside)[1]

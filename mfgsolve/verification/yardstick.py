@@ -19,6 +19,8 @@ from mfgsolve.verification.responses import large_shocks
 
 #: The growth of the steps in time along the paths that give the effect of risk. That leaves a few percent of error.
 GROWTH = 1.2
+#: The check of risk allows gaps of a thousandth of a level, so it needs no precise figure for effects far below that.
+NEGLIGIBLE = 3e-4
 #: The factor on the nodes of a stationary equilibrium that gives a second opinion.
 FINER = 8
 
@@ -91,4 +93,4 @@ class Yardstick:
                     return erratic
         except ConvergenceError:
             return "no perfect-foresight path was found after a typical shock"
-        return risk.doubt() or risk.extrapolated()
+        return risk.doubt(NEGLIGIBLE) or risk.extrapolated()

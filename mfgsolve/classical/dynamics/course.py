@@ -48,7 +48,8 @@ class Origin(NamedTuple):
 class Course:
     """Agents on one grid. They face the exogenous vector and then the prices [step, entry] `during` each step.
 
-    `dated` has the same as each step begins, and `masses` has one date more.
+    `dated` has the same as each step begins, and `masses` has one date more. In an equilibrium, `moves` [step, unknown]
+    has how far the unknowns are from where they end.
     """
 
     stages: Stages
@@ -58,6 +59,7 @@ class Course:
     dated: np.ndarray
     plan: Plan
     masses: np.ndarray
+    moves: np.ndarray | float = 0.0
 
     @classmethod
     def at_prices(
@@ -96,14 +98,14 @@ class Course:
         stage, now, grid = self.stages[k], slice(k, k + 1), self.end.grid
         agents, value = stage.agents(grid, *self.split(self.during[now])), self.plan.value[now]
         dynamics = stage.dynamics(agents, self.plan.control[now], grid.by_state(value))
-        return thresholds(Stopping(stage, grid.shifted(agents.x[0, 0] - grid.x[0])), agents, value, dynamics)
+        return thresholds(Stopping(stage, stage.nodes(grid)), agents, value, dynamics)
 
     def control(self, k: int) -> np.ndarray:
         """Return the control [node, control] in one step, from central differences."""
         stage, now = self.stages[k], slice(k, k + 1)
         agents = stage.agents(self.end.grid, *self.split(self.during[now]))
         with np.errstate(all="ignore"):
-            return stage.centred(self.end.grid, agents, self.plan.value[now], self.plan.control[now])[0]
+            return stage.centred(stage.nodes(self.end.grid), agents, self.plan.value[now], self.plan.control[now])[0]
 
     def worth(self) -> np.ndarray | None:
         """Return `Behaviour.worth`."""
@@ -117,7 +119,7 @@ class Course:
             agents, control = stage.agents(grid, *self.split(self.during[now])), self.plan.control[now]
             dynamics = stage.dynamics(agents, control, grid.by_state(self.plan.value[now]))
             generator, flows = (
-                Generator(grid, dynamics, births=False),
+                Generator(stage.nodes(grid), dynamics, births=False),
                 worth_flows(stage, agents, control, consumption.place),
             )
             worth = np.array(

@@ -69,10 +69,15 @@ def require_unique(linear: Linearisation, speed: float) -> None:
         lambda angle: np.linalg.slogdet(_symbol(linear, step, angle))[0], LOWEST * primitives.rho * step
     )
     if turns > 0:
-        looking = [each.name for each in primitives.solved if isinstance(each, Forward)]
         fix = "Weaken the force that draws agents together."
-        if looking:
-            fix = f"Policy must answer {looking[0]} more strongly: a Taylor rule needs a coefficient above one."
+        if any(isinstance(each, Forward) for each in primitives.solved):
+            fix = "Policy must answer more strongly: a Taylor rule needs a coefficient above one."
+        if turns == 2:
+            fix = (
+                "The others are self-fulfilling cycles, which a stronger rule only makes quicker. They can die out "
+                "here though they explode in a twin with long periods. Weaken what makes demand feed on itself, such "
+                "as the revaluation of long debt."
+            )
         problem = "the equilibrium is not unique: more than one bounded path meets the conditions (indeterminacy)."
         raise fault(primitives.economy, method, f"{problem} {fix}")
     if turns < 0:

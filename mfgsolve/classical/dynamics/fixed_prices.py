@@ -160,7 +160,7 @@ class RestingAgents(AgentsAtRest):
             moves[:count, places] = path.reshape(count, -1) - rest[places]
         levels = [first, self.nested[-1]]
 
-        def foreseen(pieces: int) -> Foreseen:
+        def foreseen(pieces: int, _: Course | None) -> Foreseen:
             courses = []
             for at, parts in zip(levels, (pieces, 2 * pieces)):
                 read = np.repeat(np.append(at.exogenous, at.prices) + moves, parts, 0)

@@ -10,6 +10,7 @@ from mfgsolve.classical.stationary.agent_problem import Bellman, Plan, policy_ch
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.resolvent import Resolvent
+from mfgsolve.support import progress
 
 #: Dates are solved together, as many as have this number of nodes in all, so that the arrays stay in the cache.
 NODES_AT_ONCE = 40_000
@@ -49,10 +50,12 @@ class Foresight:
 
         It converges quadratically, so what is left is far below the `tolerance` on the policy's last move.
         """
-        grid, plan, responses = self.end.grid, self.plan, []
+        plan, responses = self.plan, []
         later, surprise = self.end.plan.value[0], 0.0
         for span in reversed(self.spans):
             stage = self.stages[span.start]
+            grid = stage.nodes(self.end.grid)
+            progress.report(f"a path on {grid.size:,} nodes, step {span.stop} of {len(self.steps)}")
             bellman = self.bellman if stage is self.bellman.compiled else Bellman(stage, grid)
             agents, rates = stage.agents(grid, exogenous[span], prices[span]), 1 / self.steps[span]
             value = plan.value[span] + surprise
@@ -76,8 +79,8 @@ class Foresight:
         """Return the masses [date, node], from those at the start."""
         masses = [start]
         for span, dynamics in zip(self.spans, responses):
-            rates = 1 / self.steps[span]
-            resolvent = Resolvent(Generator(self.end.grid, dynamics), rates[:, None])
+            rates, grid = 1 / self.steps[span], self.stages[span.start].nodes(self.end.grid)
+            resolvent = Resolvent(Generator(grid, dynamics), rates[:, None])
             for k, rate in enumerate(rates):
                 masses.append(resolvent.solve(rate * masses[-1], forward=True, block=k))
         return np.array(masses)

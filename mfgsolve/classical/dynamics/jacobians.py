@@ -10,7 +10,6 @@ implicit steps of length h,
 
 from __future__ import annotations
 
-import itertools
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,6 +29,8 @@ from mfgsolve.grids.resolvent import Resolvent
 
 #: The relative size of the central differences.
 NUDGE = 1e-5
+#: Sets of values are nudged together, as many as have this number of nodes in all.
+NODES_AT_ONCE = 100_000
 
 
 class Loadings(NamedTuple):
@@ -66,6 +67,23 @@ class Unknowns:
         return (self.stock * changes[:-1] + self.forward * changes[1:]) / steps[:, None]
 
 
+def _half_change(array: np.ndarray) -> np.ndarray:
+    """Return half the change from the second half of an array to the first."""
+    return np.subtract(*np.split(array, 2)) / 2
+
+
+def _derivative(slopes: np.ndarray, felt: np.ndarray, blind: bool) -> sparse.csr_array:
+    """Return the matrix [node x entry, node] of slopes [set, node, entry] in the values that are `felt` [set, node].
+
+    If it is `blind`, each row sums to zero.
+    """
+    _, size, width = slopes.shape
+    sets, nodes, entries = np.nonzero(slopes)
+    found, rows, shape = slopes[sets, nodes, entries], nodes * width + entries, (size * width, size)
+    matrix = sparse.csr_array((found, (rows, felt[sets, nodes])), shape)
+    return matrix - sparse.csr_array((found, (rows, nodes)), shape) if blind else matrix
+
+
 class Linearisation:
     """Holds the matrices above: B is `flow`, C and D move masses, and E, F and G read the gaps that must close."""
 
@@ -89,30 +107,10 @@ class Linearisation:
         self.gaps_by_input = self.direct + by_control @ self.control_by_input
         self._resolvents: dict[float, tuple[Resolvent, Resolvent]] = {}
 
-    def _changes(
-        self, exogenous: np.ndarray, prices: np.ndarray, values: np.ndarray
-    ) -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
-        """Return half the change in the Hamiltonian, the flows and the control, from the second half of some aggregate
-        states to the first, and that in the generator's diagonals. The values move by plus `values` in the first half,
-        and by minus in the second.
-        """
-        at = self.at
-        value = at.plan.value + np.vstack([values, -values])
-        agents = self.compiled.agents(at.grid, exogenous, prices)
-        dynamics = self.bellman.improve(agents, Plan(value, at.plan.control, at.plan.slope), held=True)[0]
-        generator = Generator(at.grid, dynamics, births=False)
-        flow = dynamics.payoff[..., 0] - dynamics.discount[..., 0] * value + generator.backward(value)
-        masses, control = self._motion(agents, value, dynamics)
-
-        def half(part: np.ndarray) -> np.ndarray:
-            return np.subtract(*np.split(part, 2)) / 2
-
-        rates = {offset: half(part) for offset, part in generator.diagonals.items()}
-        return [half(part) for part in (flow, masses, control.reshape(len(value), -1))], rates
-
-    def _motion(self, agents: AgentState, value: np.ndarray, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
-        """Return the drift of the stationary masses, and the control."""
-        return Generator(self.grid, dynamics).forward(self.at.mass[None]), dynamics.control
+    def _respond(self, agents: AgentState, value: np.ndarray) -> tuple[Generator, Dynamics]:
+        """Return the best response to values [aggregate state, node] near rest, and its generator. Stops are held."""
+        dynamics = self.bellman.improve(agents, Plan(value, self.at.plan.control, self.at.plan.slope), held=True)[0]
+        return Generator(self.grid, dynamics), dynamics
 
     def _exogenous_scale(self) -> np.ndarray:
         primitives = self.compiled.primitives
@@ -120,9 +118,16 @@ class Linearisation:
         return np.append(np.ptp(primitives.bounds(), axis=0), fixed)
 
     def _loadings(self, exogenous: np.ndarray, prices: np.ndarray, steps: np.ndarray) -> Loadings:
-        changes = self._changes(exogenous, prices, np.zeros((len(steps), self.grid.size)))[0]
+        """Return central differences, from the second half of some aggregate states to the first."""
+        grid, agents = self.grid, self.compiled.agents(self.grid, exogenous, prices)
+        value = np.repeat(self.at.plan.value, len(prices), 0)
+        generator, dynamics = self._respond(agents, value)
+        expected = Generator(grid, dynamics, births=False).backward(value)
+        flow = dynamics.payoff[..., 0] - dynamics.discount[..., 0] * value + expected
+        masses, control = generator.forward(self.at.mass[None]), dynamics.control.reshape(len(value), -1)
+        changes = [_half_change(part) for part in (flow, masses, control)]
         if self.stops:
-            flow, control = self.stops.by_input(self.compiled.agents(self.grid, exogenous, prices))
+            flow, control = self.stops.by_input(agents)
             changes = [old + new for old, new in zip(changes, (flow, (self.stops.masses @ control.T).T, control))]
         return Loadings(*(part.T / steps for part in changes))
 
@@ -140,61 +145,56 @@ class Linearisation:
         moved = np.append(at.exogenous, at.prices) + np.vstack([moves, -moves])
         return self._loadings(moved[:, : len(at.exogenous)], moved[:, len(at.exogenous) :], moves.sum(1))
 
-    def _by_value(self) -> list[sparse.csr_array]:
-        """Differentiate in many values at once. A node's flows depend only on values at most two nodes away."""
-        grid, value, period = self.grid, self.at.plan.value[0], 5
-        index = np.indices(grid.shape).reshape(len(grid.shape), -1)
+    def _value_nudges(self) -> np.ndarray:
+        """Return a change in each node's value that is small beside the differences which it disturbs."""
+        grid, structure, value = self.grid, self.compiled.structure, self.at.plan.value[0]
         forward, backward, second = grid.differences(value)
-        # Each nudge is small beside the differences that it disturbs.
         cells = np.minimum(grid.above, grid.below)
         steps = np.maximum(np.abs(forward), np.abs(backward)) * cells
-        if self.compiled.structure.curvature:
+        if structure.curvature:
             steps = np.where(second != 0, np.minimum(steps, np.abs(second) * cells**2), steps)
-        steps = steps[:, list(self.compiled.structure.controlled)].min(-1, initial=np.ptp(value) or 1.0)
-        sizes = np.maximum(NUDGE * steps, 1e-11 * np.abs(value)) + 1e-300
-        # Unless switches read them, those of other discrete states do not count either.
-        states = [grid.state]
-        if self.compiled.structure.reads_values:
-            states = [np.full(grid.size, state) for state in range(grid.states)]
-        colours = list(itertools.product(np.ndindex(*[period] * len(grid.axes)), states))
-        sources, moves = [], np.zeros((len(colours), grid.size))
-        for move, (offsets, state) in zip(moves, colours):
-            nearest = [i + (offset - i + 2) % period - 2 for i, offset in zip(index, offsets)]
-            sources.append(np.ravel_multi_index([*nearest, state], grid.shape, mode="clip"))
-            chosen = np.all([grid.state == state, *(i == near for i, near in zip(index, nearest))], 0)
-            move[chosen] = sizes[chosen]
-        matrices = []
-        exogenous, prices = (np.tile(part, (2 * len(moves), 1)) for part in (self.at.exogenous, self.at.prices))
-        changes, rates = self._changes(exogenous, prices, moves)
-        for change in changes[1:]:
-            columns = np.repeat(sources, change.shape[1] // grid.size, 1)
-            rows = np.broadcast_to(np.arange(change.shape[1]), change.shape)
-            entries = ((change / sizes[columns]).ravel(), (rows.ravel(), columns.ravel()))
-            matrices.append(sparse.csr_array(entries, shape=(change.shape[1], grid.size)))
-        if self.stops:
-            control = self.stops.by_value()
-            matrices = [matrices[0] + self.stops.masses @ control, matrices[1] + control]
-        elif VALUE not in self.compiled.structure.unknowns:
-            errors = {offset: np.sum(part / sizes[sources], 0) for offset, part in rates.items()}
-            matrices = self._blind_to_levels(matrices, errors)
-        # Rounding would let a little mass appear, which a lasting change piles up without bound.
-        matrices[0] -= sparse.diags_array(matrices[0].sum(0))
-        return matrices
+        steps = steps[:, list(structure.controlled)].min(-1, initial=np.ptp(value) or 1.0)
+        return np.maximum(NUDGE * steps, 1e-11 * np.abs(value)) + 1e-300
 
-    def _blind_to_levels(
-        self, matrices: list[sparse.csr_array], rates: dict[int, np.ndarray]
-    ) -> list[sparse.csr_array]:
-        """Return the derivatives less their reply to a rise in all values alike, which is `rates` on the diagonals.
+    def _sources(self) -> np.ndarray:
+        """Return sets of values that can be nudged at once, as the one that each node feels: [set, node].
 
-        It moves nothing, but a nudge may cross a node's change of direction. A shock to discounting raises values by
-        thousands of times their differences, and would magnify that error as much.
+        A choice reads the node's own value and its neighbours', and where switches are chosen, other discrete states'.
         """
-        (masses, control), size = matrices, self.grid.size
-        flows = np.array(list(rates.values())) * self.at.mass
-        moved = sparse.dia_array(([-flows.sum(0), *flows], [0, *(-offset for offset in rates)]), (size, size))
-        rows = np.arange(control.shape[0])
-        own = sparse.csr_array((control.sum(1), (rows, rows * size // len(rows))), control.shape)
-        return [(masses - moved).tocsr(), control - own]
+        grid, nodes = self.grid, np.arange(self.grid.size)
+        offsets = np.array([0, *grid.strides, *(-stride for stride in reversed(grid.strides))])
+        colour = np.arange(1, len(grid.axes) + 1) @ np.array(np.unravel_index(nodes, grid.shape))[:-1]
+        sources = nodes + offsets[(np.arange(len(offsets))[:, None] - colour) % len(offsets)]
+        if self.compiled.structure.reads_values:
+            sources = np.vstack([sources - grid.state + state for state in range(grid.states)])
+        return sources
+
+    def _by_value(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Return the derivatives of the masses' drift and of the control in the values."""
+        at, size, nodes = self.at, self.grid.size, np.arange(self.grid.size)
+        nudges, sources = self._value_nudges(), self._sources()
+        # A rise in all values alike moves nothing, but a nudge may cross a node's change of direction. A shock to
+        # discounting raises values by thousands of times their differences, and would magnify that error as much.
+        blind = not self.stops and VALUE not in self.compiled.structure.unknowns
+        masses, control = sparse.csr_array((size, size)), sparse.csr_array((at.dynamics.control.size, size))
+        for felt in np.array_split(sources, min(-(-sources.size // NODES_AT_ONCE), len(sources))):
+            moves = nudges * (felt == nodes)
+            agents = self.compiled.agents(at.grid, *(np.tile(p, (2 * len(felt), 1)) for p in (at.exogenous, at.prices)))
+            generator, dynamics = self._respond(agents, at.plan.value + np.vstack([moves, -moves]))
+            felt = felt.clip(0, size - 1)
+            rates = np.stack([_half_change(each) for each in generator.diagonals.values()], -1)
+            # A rate takes mass from its node to the one at its offset.
+            origins = np.repeat(nodes, rates.shape[-1])
+            targets = (origins + np.tile(list(generator.diagonals), size)).clip(0, size - 1)
+            moved = sparse.eye_array(size, format="csc")
+            flows = _derivative(rates * (at.mass / nudges[felt])[..., None], felt, blind)
+            masses += (moved[:, targets] - moved[:, origins]) @ flows
+            control += _derivative(_half_change(dynamics.control) / nudges[felt][..., None], felt, blind)
+        if self.stops:
+            by_stops = self.stops.by_value()
+            masses, control = masses + self.stops.masses @ by_stops, control + by_stops
+        # Rounding would let a little mass appear, which a lasting change piles up without bound.
+        return masses - sparse.diags_array(masses.sum(0)), control
 
     def resolvents(self, step: float) -> tuple[Resolvent, Resolvent]:
         """Return the solvers of one step of values and one of masses."""
@@ -284,17 +284,15 @@ class SmoothLinearisation(Linearisation):
         still, d = at.dynamics.drift[0, :, controlled[0]] == 0, controlled[0]
         return np.flatnonzero(still & np.isfinite(grid.above + grid.below)[:, d])
 
-    def _motion(self, agents: AgentState, value: np.ndarray, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
-        (masses, control), grid, stuck = super()._motion(agents, value, dynamics), self.grid, self._stuck
+    def _respond(self, agents: AgentState, value: np.ndarray) -> tuple[Generator, Dynamics]:
+        (generator, dynamics), grid, stuck = super()._respond(agents, value), self.grid, self._stuck
         if stuck.size:
-            (d,), some = (
-                self.compiled.structure.controlled,
-                agents._replace(x=agents.x[:, stuck], indicator=agents.indicator[:, stuck]),
-            )
-            control[:, stuck, : self.compiled.structure.controls], flow = self.compiled.respond(
-                some, grid.slopes(value)[:, stuck], grid.differences(value)[2][:, stuck]
-            )
-            flux = self.at.mass[stuck] * flow.drift[..., d] / (grid.above + grid.below)[stuck, d]
-            masses[:, stuck + grid.strides[d]] += flux
-            masses[:, stuck - grid.strides[d]] -= flux
-        return masses, control
+            (axis,) = self.compiled.structure.controlled
+            some = agents._replace(x=agents.x[:, stuck], indicator=agents.indicator[:, stuck])
+            slopes, curvatures = grid.slopes(value)[:, stuck], grid.differences(value)[2][:, stuck]
+            control, flow = self.compiled.respond(some, slopes, curvatures)
+            dynamics.control[:, stuck, : control.shape[-1]] = control
+            rate = flow.drift[..., axis] / (grid.above + grid.below)[stuck, axis]
+            generator.diagonals[grid.strides[axis]][:, stuck] += rate
+            generator.diagonals[-grid.strides[axis]][:, stuck] -= rate
+        return generator, dynamics

@@ -16,14 +16,14 @@ import numpy as np
 from mfgsolve.classical.dynamics.basis import Basis
 from mfgsolve.classical.dynamics.jacobians import Linearisation, Loadings
 from mfgsolve.grids.resolvent import Resolvent
+from mfgsolve.support import progress
 
 
 class Reaction(NamedTuple):
-    """The coefficients of the changes in the values, the masses and the control, each [function, node or entry]."""
+    """The coefficients of the changes in the values and in the masses, each [function, node]."""
 
     values: np.ndarray
     masses: np.ndarray
-    control: np.ndarray
 
 
 class LinearAgents:
@@ -34,6 +34,7 @@ class LinearAgents:
         self._values, self._masses = dict[float, Resolvent](), dict[float, Resolvent]()
 
     def _value(self, rate: float, right: np.ndarray) -> np.ndarray:
+        progress.report(f"the linear equations on {self.linear.grid.size:,} nodes")
         if rate not in self._values:
             self._values[rate] = Resolvent(self.linear.agent, self.linear.discount + rate)
         return self._values[rate].solve(right)
@@ -49,7 +50,7 @@ class LinearAgents:
         values = basis.backward(self._value, inputs @ loadings.flow.T)
         sources = (linear.masses_by_value @ values.T).T + inputs @ loadings.masses.T
         masses = basis.onward(lambda rate, right: self._mean(rate, right, True), 0 * sources[0], sources)
-        return Reaction(values, masses, (linear.control_by_value @ values.T).T + inputs @ loadings.control.T)
+        return Reaction(values, masses)
 
     def jacobian(self, basis: Basis, loadings: Loadings, by_mass: np.ndarray, by_control: np.ndarray) -> np.ndarray:
         """Return the derivative [function, mean, function, input] of some means, given theirs in masses and control.

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -13,11 +13,11 @@ from mfgsolve.classical.dynamics.basis import CYCLES, Basis, spanning_rates
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.jacobians import SmoothLinearisation
 from mfgsolve.classical.dynamics.linear_agents import LinearAgents, Reaction
-from mfgsolve.classical.dynamics.linear_results import Decomposition, changes_in
+from mfgsolve.classical.dynamics.linear_results import Expansion, LinearBehaviour, Moved, Named, Reader
 from mfgsolve.classical.dynamics.stop_slopes import counting_stops
-from mfgsolve.classical.dynamics.transition import dated_results
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
+from mfgsolve.classical.stationary.grid_choice import can_refine, is_cheap
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
@@ -41,9 +41,13 @@ RESOLUTION = (0.3, 0.9)
 MOST_ROWS, SOLVED = 2500, 1e-9
 #: The estimated error, as a share of a result's peak, above which a response is refused.
 LARGEST_ERROR = 0.05
-#: With one continuous state, the grids are doubled while their error is above this share. Beyond so many nodes,
-#: rounding spoils the derivatives.
-WANTED_ERROR, MOST_NODES = 4e-3, 4000
+#: The grids are doubled while their error is above this share, if the next has at most so many nodes. Any that can be
+#: afforded is tried before a response is refused.
+WANTED_ERROR, CHEAP_NODES = 4e-3, 16_000
+#: Beyond so many nodes on an axis, rounding spoils the derivatives.
+MOST_NODES = 4000
+#: The numbers in memory for each node: its factors at each rate, and its coefficients.
+NUMBERS = 2000
 #: With two controlled states, more grids are tried above this share.
 WANTED_OF_TWO = 0.02
 #: Below this error, finer grids that disagree more do so by rounding, and are not used.
@@ -53,14 +57,11 @@ WANTED_IN_TIME = 3e-4
 #: A result that counts stops is judged against at least this share of its level, times the mass that moves.
 GROSS = 0.25
 
-#: The path of each result's response, and under "" that of the policy.
-Run = dict[str, np.ndarray]
 
-
-def _limit(expansions: Sequence[Expansion]) -> Run:
-    """Return the limit of runs on finer and finer grids, for all that each of them holds."""
+def _limit(expansions: Sequence[Expansion]) -> Named:
+    """Return the limit of the results on finer and finer grids."""
     cells = [each.at.grid.shape[0] - 1 for each in expansions]
-    return {name: richardson([each.run[name] for each in expansions], cells) for name in expansions[0].run}
+    return {name: richardson([each.paths[name] for each in expansions], cells) for name in expansions[0].paths}
 
 
 def _hazards(at: GridEquilibrium) -> np.ndarray:
@@ -79,28 +80,20 @@ def response_rates(at: GridEquilibrium, shocks: ShockProcess, slowest: float) ->
     return spanning_rates(slowest, _hazards(at).max(initial=fastest_rate(at, shocks)))
 
 
-class Expansion(NamedTuple):
-    """A response on one grid: its `run`, its error in time, and the coefficients of its inputs [function, entry]."""
-
-    run: Run
-    error: float
-    at: GridEquilibrium
-    basis: Basis
-    inputs: np.ndarray
-
-
 def _equilibrium(agents: LinearAgents, basis: Basis, inputs: np.ndarray, first: np.ndarray) -> Reaction:
     """Fill in the unknowns among the inputs, given their `first` levels if they are stocks, and return the reaction."""
     linear, unknowns = agents.linear, agents.linear.unknowns
     columns, size = unknowns.columns, basis.size * len(unknowns.rows)
+    if not size:
+        return agents.react(basis, linear.loadings, inputs)
 
     def gaps(path: np.ndarray) -> np.ndarray:
         reaction = agents.react(basis, linear.loadings, path)
-        own = reaction.masses @ linear.gaps_by_mass.T + reaction.control @ linear.gaps_by_control.T
+        own = reaction.masses @ linear.gaps_by_mass.T + reaction.values @ linear.gaps_by_value.T
         moved = path[:, columns]
         drifts = unknowns.forward * (basis.motion.T @ moved) - unknowns.stock * (basis.motion @ moved)
         drifts += (unknowns.forward | unknowns.stock) * basis.growth * moved
-        return (own + path @ linear.direct.T - drifts) / unknowns.gap_scale
+        return (own + path @ linear.gaps_by_input.T - drifts) / unknowns.gap_scale
 
     def effect(scaled: np.ndarray) -> np.ndarray:
         path = np.zeros_like(inputs)
@@ -141,9 +134,9 @@ class Responder:
         self.rates = response_rates(self.levels[0], process, min(process.lingering, 1 / t[-1]))
         self.flows, self.least = counting_stops(self.compiled, self.levels[0]), dict[str, float]()
 
-    def _largest_gap(self, run: Run, other: Run) -> float:
+    def _largest_gap(self, run: Named, other: Named) -> float:
         """Return the largest gap in any result, as a share of its peak."""
-        peaks = {name: max(np.abs(each).max(), self.least.get(name, 0)) for name, each in run.items() if name}
+        peaks = {name: max(np.abs(each).max(), self.least.get(name, 0)) for name, each in run.items()}
         gaps = [np.abs(run[name] - other[name]).max() / peak for name, peak in peaks.items() if peak]
         return float(np.max(gaps, initial=0))
 
@@ -155,27 +148,11 @@ class Responder:
         levels = self.compiled.results(at.agents, at.mass[None], at.dynamics.control)
         return {name: GROSS * moved * np.abs(levels[name]).max() for name in self.flows}
 
-    def _read(self, level: int, at: GridEquilibrium, basis: Basis, inputs: np.ndarray, reaction: Reaction) -> Run:
-        """Return the coefficients of each result, and under "" those of the policy on the first grid."""
-        compiled, size = self.compiled, len(at.assumed)
-        stocks = compiled.primitives.stock_slice
-
-        def levels(move: np.ndarray) -> Run:
-            upwind = at.dynamics.control + (move * reaction.control).reshape(basis.size, at.grid.size, -1)
-            exogenous = at.exogenous + move * inputs[:, size:]
-            moved = (at.assumed + move * inputs[:, :size], at.mass + move * reaction.masses)
-            results, agents = dated_results(compiled, at.grid, exogenous, *moved, upwind)
-            results = {s.name: exogenous[:, stocks][:, [i]] for i, s in enumerate(compiled.primitives.stocks)} | results
-            value = at.plan.value + move * reaction.values
-            if level < 0:
-                return results
-            if at.grid.axes:
-                policy = compiled.primitives.stops.own(compiled.centred(at.grid, agents, value, upwind))
-                policy = policy.reshape(basis.size, *at.grid.shape, -1)
-                return {**results, "": policy[:, *[slice(None, None, 2**level)] * len(at.grid.axes)]}
-            return {**results, "": compiled.events(agents, at.grid.by_state(value)).rates}
-
-        return changes_in(levels, compiled, at, basis, self.direction)
+    def _results(self, moved: Moved) -> Named:
+        primitives = self.compiled.primitives
+        levels = moved.agents.exogenous[:, 0, primitives.stock_slice]
+        stocks = {stock.name: levels[:, [i]] for i, stock in enumerate(primitives.stocks)}
+        return stocks | self.compiled.results(moved.agents, moved.mass, moved.control)
 
     def _on(self, level: int) -> Expansion:
         """Return the response on one grid, in a basis that is large enough."""
@@ -195,26 +172,27 @@ class Responder:
                 basis.decaying(shocks.motion, shocks.starts @ self.direction[:count]) @ shocks.reads.T
             )
             reaction = _equilibrium(agents, basis, inputs, jump[linear.unknowns.columns])
-            coefficients = self._read(level, at, basis, inputs, reaction)
+            reader = Reader(linear, basis, self.direction)
+            coefficients = reader.read(self._results, reader.seen(inputs), reaction, linear.loadings, inputs)
             if self.flows and not level:
                 self.least = self._gross(at, basis, reaction)
-            run = basis.dated(coefficients, self.t, self.flows)
+            paths = basis.dated(coefficients, self.t, self.flows)
             kept = np.arange(basis.size)[:, None] < basis.tail.start
-            shorter = basis.dated(
-                {name: kept * each for name, each in coefficients.items() if name}, self.t, self.flows
-            )
-            if (error := self._largest_gap(run, shorter)) < WANTED_IN_TIME:
+            shorter = basis.dated({name: kept * each for name, each in coefficients.items()}, self.t, self.flows)
+            if (error := self._largest_gap(paths, shorter)) < WANTED_IN_TIME:
                 break
-        return Expansion(run, error, at, basis, inputs)
+        return Expansion(at, basis, inputs, paths, error)
 
     def _with_one_control(self, pair: list[Expansion]) -> tuple[list[Expansion], float]:
         """Return the two grids whose limit is best, and its error.
 
         Where mass stands still, a grid's error is erratic. Only the gap between two extrapolations shows that.
         """
-        grid, error = pair[0].at.grid, self._largest_gap(_limit(pair), _limit([self._on(-1), pair[0]]))
-        for level in range(2, 1 + int(np.log2(MOST_NODES / grid.shape[0])) if len(grid.axes) == 1 else 0):
-            if error < WANTED_ERROR:
+        error = self._largest_gap(_limit(pair), _limit([self._on(-1), pair[0]]))
+        for level in itertools.count(2):
+            grid = pair[1].at.grid
+            wanted = WANTED_ERROR if is_cheap(grid, CHEAP_NODES) else LARGEST_ERROR
+            if error < wanted or 2 * grid.shape[0] > MOST_NODES or not can_refine(grid, NUMBERS):
                 break
             closer = [pair[1], self._on(level)]
             if (gap := self._largest_gap(_limit(closer), _limit(pair))) > error and error < NOISY:
@@ -228,7 +206,7 @@ class Responder:
         A price of one account has a large error that falls smoothly, and two coarser grids remove more of its terms.
         Agents who stand still spoil that order, which the gap between the limits of three grids shows.
         """
-        gap = self._largest_gap(_limit(pair), pair[0].run)
+        gap = self._largest_gap(_limit(pair), pair[0].paths)
         if (error := max(gap / 4, 2 * gap**2)) > WANTED_OF_TWO:
             with contextlib.suppress(ConvergenceError):
                 four = [self._on(-1), *pair]
@@ -238,18 +216,23 @@ class Responder:
                     return four, gap
         return pair, error
 
+    def advice(self, dt: float) -> str:
+        """Return what may make a response converge."""
+        if self.flows:
+            return f"Stops come in a burst after a shock, and are counted over each step. Try dt={5 * dt:g}."
+        return "Bring the states' ranges closer to where agents are."
+
     def response(self) -> Response:
         """Return the response, extrapolated in the states."""
-        used, error, grid = [self._on(0)], 0.0, self.levels[0].grid
+        used, error = [self._on(0)], 0.0
         if 1 in self.levels:
             two = len(self.compiled.structure.controlled) > 1
             used, error = (self._with_two_controls if two else self._with_one_control)([*used, self._on(1)])
-        results, last = _limit(used[-2:]) | _limit(used), used[-1]
-        policy = results.pop("").reshape(len(self.t), grid.size, -1)
+        last, agents = used[-1], LinearBehaviour(self.compiled, used, self.direction, self.t)
         exogenous = last.basis.at(self.t[1], len(self.t)) @ last.inputs[:, len(last.at.assumed) :]
-        parts = Decomposition(self.compiled, [each[2:] for each in used], self.direction, self.t)
         error += max(each.error for each in used)
-        return Response(self.compiled.primitives, self.t, exogenous, results, grid, policy, error, parts)
+        primitives = self.compiled.primitives
+        return Response(primitives, self.t, exogenous, _limit(used), agents.grid, agents.policy, error, agents)
 
 
 @solver_settings
@@ -306,13 +289,14 @@ def linear_response(
     check.require(direction.any(), "shock", shock, "give a size that is not zero")
     check.require(check.positive("resolution", resolution) >= 0.25, "resolution", resolution, "give at least 0.25")
     solver = StationarySolver(compiled, primitives.centre)
-    stationary = solver.verified(RESOLUTION[len(compiled.structure.controlled) > 1] * resolution)
-    require_memory({f"horizon={horizon} with dt={dt}": 10.0 * dates * stationary.grid.size}, "Raise dt.")
-    response = Responder(solver, stationary, direction, dt * np.arange(max(dates, 2))).response()
+    stationary = solver.verified(RESOLUTION[len(compiled.structure.controlled) > 1] * resolution, cheap_nodes=0)
+    require_memory({f"horizon={horizon} with dt={dt}": 4.0 * dates * NUMBERS}, "Raise dt.")
+    responder = Responder(solver, stationary, direction, dt * np.arange(max(dates, 2)))
+    response = responder.response()
     if not response.error < LARGEST_ERROR:
         message = (
-            f"The linear response did not converge: its estimated error is {response.error:.1%} of the peak. Raise "
-            f"resolution={resolution:g}, or bring the states' ranges closer to where agents are."
+            f"The linear response did not converge: its estimated error is {response.error:.1%} of the peak, on the "
+            f"finest grids that can be afforded. {responder.advice(dt)}"
         )
         doubt(ConvergenceError(message))
     return response

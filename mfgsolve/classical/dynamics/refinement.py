@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.dynamics.course import Foreseen, Named
+from mfgsolve.classical.dynamics.course import Course, Foreseen, Named
 from mfgsolve.classical.dynamics.stop_slopes import counting_stops
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.grids.grid import richardson
@@ -25,7 +25,9 @@ WANTED, FALLS = 0.05, (0.25, 0.7)
 #: A result may change by this share of its level in any case.
 NEGLIGIBLE = 1e-5
 #: The pieces in a step that are then tried. A move that grows by the factor from one try to the next has no limit.
-PIECES, GROWING = (2, 4), 1.4
+PIECES, GROWING = (2, 4, 8), 1.4
+#: More than so many are tried only if the path then has at most so many nodes over all its steps.
+SURE_PIECES, MOST_VALUES = 4, 8e6
 
 
 class Gap(NamedTuple):
@@ -81,14 +83,20 @@ def _largest_gap(found: Foreseen, gaps: Named, limit: Named, allowed: float) -> 
     return worst
 
 
-def settled(solve: Callable[[int], Foreseen], dt: float) -> Foreseen:
-    """Return the path that `solve` gives with enough pieces in each step `dt`, or refuse it."""
-    found = solve(1)
+def settled(solve: Callable[[int, Course | None], Foreseen], dt: float) -> Foreseen:
+    """Return the path that `solve` gives with enough pieces in each step `dt`, or refuse it.
+
+    It is given those pieces, and a course to start from.
+    """
+    found = solve(1, None)
     finer = _moves(found)
     if _largest_gap(found, _first_order(finer), finer[-1], FIRST_ORDER).share < FIRST_ORDER:
         return found
     for pieces in PIECES:
-        found = solve(pieces)
+        finest = found.courses[-1]
+        if pieces > SURE_PIECES and 2 * finest.masses.size > MOST_VALUES:
+            break
+        found = solve(pieces, finest)
         coarser, finer = finer, _moves(found)
         gap = _largest_gap(found, _errors(coarser, finer), _limit(finer), WANTED)
         if gap.share < WANTED:
@@ -96,9 +104,9 @@ def settled(solve: Callable[[int], Foreseen], dt: float) -> Foreseen:
         if np.abs(finer[-1][gap.name]).max() > GROWING * np.abs(coarser[-1][gap.name]).max():
             break
     message = (
-        f"The path depends on dt={dt:g}: even with {pieces} steps in each, {gap.name} at t={dt * gap.date:g} may be "
-        f"off by {gap.share:.0%} of its move. Lower dt, or spread the change over more time. A price that clears a "
-        "market has no finite answer to a jump that is foreseen."
+        f"The path depends on dt={dt:g}: even with {found.pieces[0]} steps in each, {gap.name} at "
+        f"t={dt * gap.date:g} may be off by {gap.share:.0%} of its move. Lower dt, or spread the change over more "
+        "time. A price that clears a market has no finite answer to a jump that is foreseen."
     )
     doubt(ConvergenceError(message))
     return found

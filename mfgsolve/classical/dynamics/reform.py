@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ from mfgsolve.classical.dynamics.course import Course, Foreseen, Origin, with_ta
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.refinement import settled
-from mfgsolve.classical.dynamics.stages import MovingLimit
+from mfgsolve.classical.dynamics.stages import MovingLimit, Slide
 from mfgsolve.classical.dynamics.starts import Balances
 from mfgsolve.classical.dynamics.transition import Transition, refined_rest
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
@@ -22,7 +23,10 @@ from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
+from mfgsolve.equations.compilation import Split
 from mfgsolve.equations.queries import by_name
+from mfgsolve.equations.transcripts import OpaqueError
+from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.paths import Path
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ParameterError
@@ -69,8 +73,16 @@ class Schedule:
         fix = "a limit cannot jump past what agents hold, or at a later date; give the time over which it moves"
         check.require(not sudden, "phase_in", 0, fix)
 
+    @functools.cached_property
+    def _only_ranges(self) -> bool:
+        """Whether the reform leaves every equation as it is, as one that only moves a limit does."""
+        with contextlib.suppress(OpaqueError):
+            old, new = (Split([each.primitives.rho, each.primitives.transcripts]) for each in (self.old, self.new))
+            return old.structure == new.structure and all(map(np.array_equal, old.numbers, new.numbers))
+        return False
+
     def _between(self, share: float) -> CompiledEconomy:
-        if share in (0, 1):
+        if share in (0, 1) or self._only_ranges:
             return self.new if share else self.old
         old, new, values = self.old.primitives.economy, self.new.primitives.economy, {}
         for name in self.changes:
@@ -93,17 +105,15 @@ class Schedule:
             return during**2 * (3 - 2 * during), dated**2 * (3 - 2 * dated)
         return during, dated
 
-    def stages(self, steps: np.ndarray, pieces: int) -> list[CompiledEconomy]:
-        """Return the stage of each piece of each step."""
+    def stages(self, steps: np.ndarray, pieces: int, last: Grid) -> list[CompiledEconomy]:
+        """Return the stage of each piece of each step, on the way to the `last` grid."""
         found, (during, dated) = [], self.shares(len(steps), pieces)
         for share, earlier, later, step in zip(
             during, 1 - dated[:-1], 1 - dated[1:], np.repeat(steps / pieces, pieces)
         ):
             stage = self.between(float(share))
             if earlier and self.offset.any():
-                stage = MovingLimit(
-                    stage, earlier * self.offset, later * self.offset, (later - earlier) * self.offset / step
-                )
+                stage = MovingLimit(stage, Slide(self.offset), last, earlier, later, (later - earlier) / step)
             found.append(stage)
         return found
 
@@ -169,42 +179,45 @@ def reform(
     before, after = (StationarySolver(each, each.primitives.centre) for each in (schedule.old, schedule.new))
     stationary = refined_rest(after, resolution)
 
-    def foreseen(pieces: int) -> Foreseen:
+    def foreseen(pieces: int, earlier: Course | None) -> Foreseen:
         last = stationary(pieces)
         # Both equilibria have the same grid, but for the limit, so that the errors of the two cancel.
-        first = before.converged(last.grid.shifted(schedule.offset))
+        first = before.converged(Slide(schedule.offset).grid(last.grid, 1.0))
         schedule.require_payable(first.nested[0], dt)
         origins = [Origin(schedule.old, first.nested[i]) for i in (0, -1)]
-        return Foreseen(_courses(schedule, first, last, steps, pieces), origins, dates + 1, pieces)
+        return Foreseen(_courses(schedule, first, last, steps, pieces, earlier), origins, dates + 1, pieces)
 
     return settled(foreseen, dt).path(dt)
 
 
 def _courses(
-    schedule: Schedule, first: Extrapolation, last: Extrapolation, steps: np.ndarray, pieces: int
+    schedule: Schedule,
+    first: Extrapolation,
+    last: Extrapolation,
+    steps: np.ndarray,
+    pieces: int,
+    earlier: Course | None,
 ) -> list[Course]:
     """Return the path between two equilibria on each of their grids, with the steps in pieces and then in halves."""
     new, offset = schedule.new, schedule.offset * (schedule.phased > 0)
-    linear, courses = Linearisation(new, last.nested[0]), []
+    linear, courses = Linearisation(new, last.nested[0]), list[Course]()
     if new.primitives.defined:
         require_unique(linear, 1 / steps[0])
-    coarser: Transition | None = None
     for parts, level in ((pieces, 0), (2 * pieces, -1)):
         before, end = first.nested[level], last.nested[level]
-        mass = end.grid.shifted(offset).gather(before.mass, before.grid)
+        mass = Slide(offset).grid(end.grid, 1.0).gather(before.mass, before.grid)
         _require_supply_kept(new, end, before, schedule.changes)
-        if coarser is None:
+        if not courses:
             Balances(new, end.snapshot).require_incomes(mass[None], "The reform's start")
         shares = schedule.shares(len(steps), parts)[0][:, None]
         ends = [np.append(each.assumed, each.exogenous) for each in (before, end)]
-        stages = schedule.stages(steps, parts)
+        stages = schedule.stages(steps, parts, end.grid)
         path = Transition(new, end, np.zeros((len(shares), 0)), np.repeat(steps / parts, parts), stages)
         path.inputs[:] = (1 - shares) * ends[0] + shares * ends[1]
         stocks = before.exogenous[new.primitives.stock_slice]
-        path.solve(linear, mass, stocks, coarser)
-        if coarser is None:
+        path.solve(linear, mass, stocks, courses[-1] if courses else earlier)
+        if not courses:
             Balances(new, end.snapshot).require_incomes(path.masses, "The reform's path")
-        coarser = path
         courses.append(path.course(stocks))
     return courses
 

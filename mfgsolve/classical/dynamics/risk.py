@@ -21,6 +21,7 @@ from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.linear_response import fastest_rate
 from mfgsolve.classical.dynamics.transition import Transition
 from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.stationary.grid_choice import can_refine
 from mfgsolve.classical.stationary.market_clearing import stock_volatility
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
@@ -52,8 +53,10 @@ FAR = 3.4
 PRECISION = 0.01
 #: The estimated relative error up to which the expansion is reliable, and the relative shift that counts as none.
 RELIABLE, NO_SHIFT = 0.05, 1e-5
-#: The effects on two grids may differ by this share.
-ERRATIC = 0.25
+#: The effects on two grids may differ by this share. With one continuous state, they are doubled so often to get there.
+ERRATIC, REFINEMENTS = 0.25, 2
+#: The numbers that a path holds for each node and each step of a grid half as fine.
+NUMBERS = 30
 #: A jump is too large for an expansion once it changes marginal values by this share.
 LARGE = 0.1
 
@@ -84,7 +87,7 @@ class Risk:
 
     def __init__(self, linear: Linearisation, pieces: int = 1, growth: float = GROWTH) -> None:
         self.linear, self.at, self.primitives = linear, linear.at, linear.compiled.primitives
-        self.shocks, self.growth = ShockProcess(self.primitives), growth
+        self.shocks, self.pieces, self.growth = ShockProcess(self.primitives), pieces, growth
         self.permanent = DisturbedPath.permanent(linear)
         horizon = HORIZONS / self.shocks.lingering
         steps = growing_steps(FIRST_STEP / fastest_rate(self.at, self.shocks), np.inf, horizon, growth)
@@ -201,9 +204,12 @@ class Risk:
         gap = np.abs(ours - theirs).max() / (np.abs(ours).max() + NO_SHIFT)
         return "" if gap < ERRATIC else f"two grids give effects that differ by {gap:.0%}"
 
-    def doubt(self) -> str:
-        """Return why the expansion is unreliable, or nothing if jumps of a realistic size confirm it."""
-        size = np.abs(self._relative(self._total())).max() + NO_SHIFT
+    def doubt(self, negligible: float = NO_SHIFT) -> str:
+        """Return why the expansion is unreliable, or nothing if jumps of a realistic size confirm it.
+
+        An effect need not be known more closely than one whose relative size is `negligible`.
+        """
+        size = np.abs(self._relative(self._total())).max() + negligible
         for source, shift in zip(self.sources, self._shifts):
             if not source.tests:
                 continue
@@ -248,15 +254,21 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     primitives = compiled.primitives
     check.require(check.positive("resolution", resolution) >= 0.25, "resolution", resolution, "give at least 0.25")
     share = RESOLUTION[len(compiled.structure.controlled) > 1]
-    stationary = StationarySolver(compiled, primitives.centre).verified(share * resolution)
+    solver = StationarySolver(compiled, primitives.centre)
+    stationary = solver.verified(share * resolution)
     linear = Linearisation(compiled, stationary.nested[0])
     require_unique(linear, fastest_rate(linear.at, ShockProcess(primitives)))
-    coarse = Risk(linear)
     # Halving the steps in time and state together halves the error.
-    finer = Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2)
-    rough, fine = coarse.results(), finer.results()
-    if cause := coarse.doubt() or finer.unlike(coarse):
+    coarse, finer = Risk(linear), Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2)
+    cause = coarse.doubt()
+    for _ in range(REFINEMENTS if len(stationary.grid.axes) == 1 else 0):
+        if cause or not finer.unlike(coarse) or not can_refine(finer.at.grid, NUMBERS * len(finer.steps)):
+            break
+        rest = solver.on(finer.at.grid.refined(), finer.at)
+        coarse, finer = finer, Risk(Linearisation(compiled, rest), 2 * finer.pieces)
+    if cause := cause or finer.unlike(coarse):
         advice = "Trust it for smaller shocks only" if primitives.stops else "Use solve for this economy"
         doubt(ConvergenceError(f"The first-order effect of risk is unreliable, as {cause}. {advice}."))
-    results = {name: 2 * fine[name] - rough[name] for name in fine}
+    rough, fine = coarse.results(), finer.results()
+    results = {name: richardson([rough[name], fine[name]]) for name in fine}
     return Shift(primitives, results, stationary.grid, reliable=not cause)

@@ -18,7 +18,7 @@ MOST_UNKNOWNS = 8
 #: The most steps of a Jacobian that only has to resolve the long steps at the end of a path.
 COARSE_STEPS = 400
 #: The most values, over all dates and all changes in the unknowns, that an exact Jacobian for uneven steps may hold.
-FOLLOWED = 3e7
+FOLLOWED = 3e6
 #: The relative error to which Newton's steps are solved, and that to which two dates are the same.
 SOLVED, SAME_DATE = 1e-7, 1e-9
 

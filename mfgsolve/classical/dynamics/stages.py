@@ -4,27 +4,49 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.equations.records import AgentState, Events, Flow
+from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.grids.grid import Grid
 
 Stages = Sequence[CompiledEconomy]
+#: The move of a limit fades out over so many times its length. Nodes that move make their agents seem to drift, which
+#: adds to the error of the scheme.
+FADING = 2.0
+
+
+class Slide(NamedTuple):
+    """How far each state's lower limit starts from where it ends. The nodes just above move with it."""
+
+    offset: np.ndarray
+
+    def moves(self, grid: Grid) -> list[np.ndarray]:
+        """Return how far the nodes of each axis start from where they end."""
+        reaches = FADING * np.abs(self.offset) + 1e-300
+        return [start * np.exp((axis[0] - axis) / reach) for axis, start, reach in zip(grid.axes, self.offset, reaches)]
+
+    def grid(self, last: Grid, left: float) -> Grid:
+        """Return the grid when the share `left` of the way remains to the `last` one."""
+        return last.with_axes([axis + left * move for axis, move in zip(last.axes, self.moves(last))])
 
 
 class MovingLimit(CompiledEconomy):
     """An economy whose grid slides with a limit, so that agents on its edge must move as fast as the limit does.
 
-    A node stands for the state that is `offset` beyond it. That was `earlier` as the step began, and changes at
-    `speed`.
+    It is given the `last` grid. The share of the way that is left was `earlier` as the step began, is `later` at its
+    end, and changes at `speed`.
     """
 
-    def __init__(self, inner: CompiledEconomy, earlier: np.ndarray, offset: np.ndarray, speed: np.ndarray) -> None:
-        self.inner, self.earlier, self.offset, self.speed = inner, earlier, offset, speed
+    def __init__(
+        self, inner: CompiledEconomy, slide: Slide, last: Grid, earlier: float, later: float, speed: float
+    ) -> None:
+        self.inner, self.slide, self.last = inner, slide, last
+        self.earlier, self.later, self.speed = earlier, later, speed
+        self.moved, self.moves = slide.grid(last, later), slide.moves(last)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self)
@@ -34,36 +56,38 @@ class MovingLimit(CompiledEconomy):
             raise AttributeError(name)
         return getattr(self.inner, name)
 
+    def nodes(self, grid: Grid) -> Grid:
+        return self.moved
+
     def agents(self, grid: Grid, exogenous: np.ndarray, prices: np.ndarray) -> AgentState:  # type: ignore[override]
-        return self.inner.agents(grid.shifted(self.offset), exogenous, prices)
+        return self.inner.agents(self.moved, exogenous, prices)
 
     def gaps(self, grid: Grid, *arrays: np.ndarray) -> np.ndarray:  # type: ignore[override]
-        return self.inner.gaps(grid.shifted(self.offset), *arrays)
+        return self.inner.gaps(self.moved, *arrays)
+
+    def _relative(self, flow: Flow, agent: AgentState) -> Flow:
+        """Return a flow with the drifts less those of the nodes."""
+        columns = [np.interp(agent.x[..., d], *each) for d, each in enumerate(zip(self.moved.axes, self.moves))]
+        return flow._replace(drift=flow.drift - self.speed * np.stack(columns, -1))
 
     def respond(self, agent: AgentState, slope: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, Flow]:
         control, flow = self.inner.respond(agent, slope, curvature)
-        return control, flow._replace(drift=flow.drift - self.speed)
+        return control, self._relative(flow, agent)
 
     def flow(self, agent: AgentState, control: np.ndarray) -> Flow:
-        flow = self.inner.flow(agent, control)
-        return flow._replace(drift=flow.drift - self.speed)
-
-    def events(self, agent: AgentState, values: np.ndarray, control: np.ndarray | None = None) -> Events:
-        events = self.inner.events(agent, values, control)
-        born = events.birthplace - self.offset if events.birthplace.size else events.birthplace
-        return events._replace(jump_targets=events.jump_targets - self.offset, birthplace=born)
+        return self._relative(self.inner.flow(agent, control), agent)
 
 
 def opening(stage: CompiledEconomy) -> CompiledEconomy:
     """Return a stage with its grid where it is as the step begins."""
     if isinstance(stage, MovingLimit):
-        return MovingLimit(stage.inner, stage.earlier, stage.earlier, stage.speed)
+        return MovingLimit(stage.inner, stage.slide, stage.last, stage.earlier, stage.earlier, stage.speed)
     return stage
 
 
 def placed(stage: CompiledEconomy, grid: Grid) -> tuple[CompiledEconomy, Grid]:
     """Return a stage's own economy, and the states that the nodes of a grid stand for as its step begins."""
-    return (stage.inner, grid.shifted(stage.earlier)) if isinstance(stage, MovingLimit) else (stage, grid)
+    return (stage.inner, stage.slide.grid(grid, stage.earlier)) if isinstance(stage, MovingLimit) else (stage, grid)
 
 
 def spells(stages: Stages) -> list[slice]:

@@ -100,10 +100,10 @@ class Transition:
         linear: Linearisation,
         mass: np.ndarray,
         stocks: np.ndarray,
-        coarser: Transition | None = None,
+        coarser: Course | None = None,
         precision: float = 1.0,
     ) -> None:
-        """Find the path, from that on a coarser grid if there is one. `linear` may be on either grid."""
+        """Find the path, from any `coarser` one in time or state. `linear` may be on either grid."""
         unknowns, path = self.unknowns, self.inputs[:, self.unknowns.columns]
         if not len(self.last):
             # Nothing answers the agents, so one pass is the answer.
@@ -115,8 +115,8 @@ class Transition:
         newton = newton_matrix(linear, self.steps)
         if coarser is not None:
             pieces = len(self.steps) // len(coarser.steps)
-            path = self.last + np.repeat(coarser.inputs[:, unknowns.columns] - coarser.last, pieces, 0)
-            moves = coarser.end.grid.sample((coarser.foresight.plan.value - coarser.end.plan.value).T, self.end.grid)
+            path = self.last + np.repeat(coarser.moves, pieces, 0)
+            moves = coarser.end.grid.sample((coarser.plan.value - coarser.end.plan.value).T, self.end.grid)
             self.foresight.plan.value += np.repeat(moves.T, pieces, 0)
         size = [np.abs((path - self.last) / unknowns.scale).max(initial=0)]
 
@@ -127,7 +127,7 @@ class Transition:
             return moved
 
         def tolerance() -> float:
-            return precision * float(np.clip(PRECISION * np.nan_to_num(size[-1]), 1e-8, 1e-5)) * (len(size) > 2)
+            return precision * float(np.clip(PRECISION * np.nan_to_num(size[-1]), 1e-8, 1e-4)) * (len(size) > 2)
 
         with np.errstate(all="ignore"):
             _, gap = fixed_point(
@@ -154,7 +154,8 @@ class Transition:
 
         dated = staged(self.foresight.stages, prices, exogenous, self.assumed, self.masses[:-1], plan.control)
         read = np.hstack([self.exogenous, self._prices()]), np.hstack([exogenous, dated])
-        return Course(self.foresight.stages, self.steps, self.end, *read, plan, self.masses)
+        moves = self.inputs[:, self.unknowns.columns] - self.last
+        return Course(self.foresight.stages, self.steps, self.end, *read, plan, self.masses, moves)
 
 
 def _halved(shocks: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -190,18 +191,20 @@ def perfect_foresight(
     growth: float = GROWTH,
     pieces: int = 1,
     linear: Linearisation | None = None,
+    earlier: Course | None = None,
 ) -> Foreseen:
     """Return the path at the start of each step and at the end of the last.
 
     The path is solved twice, the second time with half the steps in time and state, and extrapolated to the limit.
     `shocks` holds during the steps, and `halves` during the half steps if that is known; afterwards they are those of
     `last`, and the steps have this `growth`. `precision` multiplies the tolerance. Each step is first cut in so many
-    `pieces`, a power of two. `linear` is that of `last`, if its paths are known to be unique.
+    `pieces`, a power of two. `linear` is that of `last`, if its paths are known to be unique. The search starts
+    from any `earlier` course of the same path.
     """
     compiled, count = first.compiled, len(steps) + 1
     steps = with_tail(steps, compiled.primitives.rho, growth)
     shocks = np.vstack([shocks, np.tile(last.exogenous[: shocks.shape[1]], (len(steps) - len(shocks), 1))])
-    courses, path = list[Course](), None
+    courses = list[Course]()
     if linear is None:
         linear = Linearisation(compiled, last.nested[0])
         if compiled.primitives.defined:
@@ -218,9 +221,8 @@ def perfect_foresight(
         mass, exogenous = starting_state(compiled.primitives, end.grid, start, before.mass, before.exogenous)
         mass = Balances(compiled, before.snapshot).required(exogenous, mass, "start")
         stocks = exogenous[compiled.primitives.stock_slice]
-        coarser = path
         path = Transition(compiled, end, shocks if parts == 1 else halves, np.repeat(steps / parts, parts))
-        path.solve(linear, mass, stocks, coarser, precision)
+        path.solve(linear, mass, stocks, courses[-1] if courses else earlier, precision)
         courses.append(path.course(stocks))
     return Foreseen(courses, [Origin(compiled, first.nested[i]) for i in (0, -1)], count, pieces)
 
@@ -262,7 +264,7 @@ def finite_difference_transition(
     solver = StationarySolver(compiled, primitives.centre)
     stationary = refined_rest(solver, check.positive("resolution", resolution))
 
-    def foreseen(pieces: int) -> Foreseen:
+    def foreseen(pieces: int, earlier: Course | None) -> Foreseen:
         first = stationary(pieces)
         last = solver.shifted(first, np.append(given[-1, 0], first.exogenous[len(primitives.shocks) :]))
         if last is None:
@@ -270,6 +272,8 @@ def finite_difference_transition(
                 f"z_values ends at {given[-1, 0].tolist()}, which then holds forever, and no stationary equilibrium "
                 "was found there. End the path nearer to the shocks' means."
             )
-        return perfect_foresight(first, last, given[:, 0], np.full(len(given), dt), start, pieces=pieces)
+        return perfect_foresight(
+            first, last, given[:, 0], np.full(len(given), dt), start, pieces=pieces, earlier=earlier
+        )
 
     return settled(foreseen, dt).path(dt, np.vstack([given[:, 0], given[-1]]))

@@ -17,6 +17,7 @@ from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.economies.spaces import Regime
 from mfgsolve.equations.shocks import neighbours
 from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.support import progress
 from mfgsolve.support.anderson import fixed_point
 from mfgsolve.support.errors import ConvergenceError
 
@@ -142,6 +143,7 @@ class ForecastingAgents:
         smoother = np.linalg.inv(np.eye(len(self.nodes)) - step * aggregate)
 
         def update(scaled: np.ndarray) -> np.ndarray:
+            progress.report(f"the agent's problem on {scaled.size:,} nodes")
             value = scaled * scale
             self.dynamics, slope = self.bellman.improve(self.agent, Plan(value, self.dynamics.control, self.plan.slope))
             self.plan, dynamics = Plan(value, self.dynamics.control, slope), self.dynamics

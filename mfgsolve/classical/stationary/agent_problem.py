@@ -15,12 +15,14 @@ from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.grids.resolvent import Resolvent
+from mfgsolve.support import progress
 
 #: Policy iteration has converged when no choice moves by more than this share. It converges quadratically, so the
 #: next move would be far smaller.
 CONVERGED = 1e-6
-#: Below this, moves that have stopped shrinking are rounding error.
-ROUNDING = 1e-4
+#: Below the first, moves that have stopped shrinking are rounding error. With two controlled states, those below the
+#: second are agents who are all but indifferent to the direction of a slow drift.
+ROUNDING, TIED = 1e-4, 5e-3
 #: A region in which agents change direction may grow by only one node in an iteration.
 MOST_ITERATIONS = 300
 #: Where a trial value slopes the wrong way, agents would run down their state at once. They do so at this many paces.
@@ -127,13 +129,12 @@ class Bellman:
                     ]
         choice = self.upwind.best(problem, (problem.forward + problem.backward) / 2, self.controlled)
         values = self.grid.by_state(plan.value)
-        own, kept_stops = (
-            self.compiled.primitives.stops.own(plan.control),
-            plan.control[..., choice.control.shape[-1] :],
-        )
-        control = self.stopping.control(agent, plan.value, choice.control)
-        if held:
-            control[..., own.shape[-1] + 1 :] = kept_stops[..., 1:]
+        own = self.compiled.primitives.stops.own(plan.control)
+        if held and self.stopping.columns:
+            stops = plan.control[..., own.shape[-1] + 1 :] + 0 * choice.payoff
+            control = np.concatenate([choice.control, plan.value[..., None], stops], -1)
+        else:
+            control = self.stopping.control(agent, plan.value, choice.control)
         dynamics = joined(control, Flow(*choice[1:4]), self.compiled.events(agent, values, control))
         if self.compiled.structure.curvature and own.shape == choice.control.shape:
             earlier = np.concatenate([own, control[..., own.shape[-1] :]], -1)
@@ -152,7 +153,9 @@ class Bellman:
         keep = convex & ~(score(new) >= score(old))
         return Dynamics._make([*(np.where(keep, *parts) for parts in zip(old[:4], new[:4])), *new[4:]])
 
-    def evaluate(self, dynamics: Dynamics, source: np.ndarray | float = 0.0, near: np.ndarray | None = None) -> np.ndarray:
+    def evaluate(
+        self, dynamics: Dynamics, source: np.ndarray | float = 0.0, near: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return the value of behaving in one way forever. It may be known to be `near` another."""
         resolvent = Resolvent(Generator(self.grid, dynamics, births=False), dynamics.discount[..., 0])
         flow = dynamics.payoff[..., 0] + source
@@ -169,7 +172,8 @@ class Bellman:
         value, rate, usual = plan.value, 0.0, CAUTION * self.compiled.primitives.rho
         if kept and not policy_change(dynamics._replace(control=plan.control), dynamics) < 0.3:
             rate = 2 * usual
-        for _ in range(MOST_ITERATIONS // (4 if kept else 1)):
+        for step in range(MOST_ITERATIONS // (4 if kept else 1)):
+            progress.report(f"the agent's problem on {self.grid.size:,} nodes, step {step + 1}")
             value = self.evaluate(dynamics._replace(discount=dynamics.discount + rate), source + rate * value, value)
             if not np.isfinite(value).all():
                 return None
@@ -181,6 +185,7 @@ class Bellman:
                 if kept and changes[-1] > 0.5
                 else rate * np.clip(10 * changes[-1], 0.2, 0.75)
             )
-            if calm and (changes[-1] < CONVERGED or min(changes[:-4], default=np.inf) <= changes[-1] < ROUNDING):
+            stalled = min(changes[:-4], default=np.inf) <= changes[-1] < (TIED if kept else ROUNDING)
+            if calm and (changes[-1] < CONVERGED or stalled):
                 return Plan(self.evaluate(dynamics, source, value), dynamics.control, slope), dynamics
         return None

@@ -6,12 +6,14 @@ import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.agent_problem import Bellman
+from mfgsolve.classical.stationary.bends import measured_bends
 from mfgsolve.classical.stationary.diagnosis import accepted
-from mfgsolve.classical.stationary.kinks import find_kinks
+from mfgsolve.classical.stationary.kinks import drift_kink, find_kinks
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, solve_cold, solve_near
 from mfgsolve.classical.stationary.stop_checks import check_regions
 from mfgsolve.classical.stationary.stopping import Stopping, guessed_edges
@@ -19,7 +21,7 @@ from mfgsolve.classical.stationary.thresholds import thresholds
 from mfgsolve.economies.spaces import State
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.grids.grid import Edge, Grid
-from mfgsolve.support.memory import require_memory
+from mfgsolve.support.memory import available, require_memory
 
 #: An edge that has been moved out stays there once less than this mass lies in the last tenth of the range.
 NEGLIGIBLE_MASS = 2e-5
@@ -27,10 +29,15 @@ NEGLIGIBLE_MASS = 2e-5
 LONG_TAIL = 8.0
 #: Nodes of the pilot grid: on a single axis, and on the main and the other one of two.
 PILOT_NODES = (200, 60, 15)
+#: Above a limit, the pilot's nodes are even in log(distance + offset). The offset is the first share of the range, or
+#: the second if agents turn out to live, on average, within so many of its first cells.
+PILOT_OFFSETS, UNRESOLVED = (0.02, 3e-4), 2.0
 #: Up to so many discrete states, grids have all their nodes from the start.
 FEW_STATES = 7
 #: The numbers in memory for each node of a grid with one axis, its factorised generator included.
 NODE_NUMBERS = 150
+#: No grid is refined beyond so many nodes, which take a minute or two.
+MOST_NODES = 600_000
 #: Above a limit, nodes are even in log(distance + offset). This is the offset, as a share of the mean distance.
 OFFSET_SHARE = 0.05
 #: The weights of an even spacing and of the root of the density, which minimises the mean error of a first-order
@@ -70,14 +77,29 @@ def node_share(compiled: CompiledEconomy) -> float:
 
     More discrete states make each node dearer and the distribution smoother. The measured error adds any that lack.
     """
-    return min(1.0, FEW_STATES / compiled.primitives.size) ** 0.5
+    return min(1.0, FEW_STATES / compiled.primitives.size) ** (1 / 3)
+
+
+def _node_numbers(axes: int, states: int) -> int:
+    return NODE_NUMBERS * axes**2 + 6 * states
 
 
 def require_room(compiled: CompiledEconomy, counts: Sequence[int], fix: str) -> None:
     """Refuse a grid with so many nodes on each axis, unless its equations fit in memory."""
     states, shape = compiled.primitives.size, " by ".join(f"{count:,}" for count in counts)
-    needs = np.prod(counts, dtype=float) * states * (NODE_NUMBERS * len(counts) ** 2 + 6 * states)
+    needs = np.prod(counts, dtype=float) * states * _node_numbers(len(counts), states)
     require_memory({f"A grid of {shape} nodes in {states} discrete states": float(needs)}, fix)
+
+
+def is_cheap(grid: Grid, nodes: int) -> bool:
+    """Whether a grid has at most so many nodes once it is refined."""
+    return grid.size * 2 ** len(grid.axes) <= nodes
+
+
+def can_refine(grid: Grid, numbers: float = 0.0) -> bool:
+    """Whether there is time for a refined grid, and memory if each node holds so many more `numbers`."""
+    needs = 8 * grid.size * 2 ** len(grid.axes) * (_node_numbers(len(grid.axes), grid.states) + numbers)
+    return is_cheap(grid, MOST_NODES) and needs < available()
 
 
 def make_grid(compiled: CompiledEconomy, axes: Sequence[np.ndarray], edges: Sequence[Edge] = ()) -> Grid:
@@ -86,10 +108,10 @@ def make_grid(compiled: CompiledEconomy, axes: Sequence[np.ndarray], edges: Sequ
     return Grid(axes, compiled.primitives.size, reflecting, edges or guessed_edges(compiled))
 
 
-def _pilot_grid(compiled: CompiledEconomy, ends: np.ndarray) -> Grid:
-    axes, counts = [], node_counts(compiled, *(round(each * node_share(compiled) ** 0.5) for each in PILOT_NODES))
-    for state, (low, high), count in zip(compiled.primitives.states, ends, counts):
-        offset = 0.02 * (state.high - state.low) if state.lower == "limit" else 1e3 * (high - low)
+def _pilot_grid(compiled: CompiledEconomy, ends: np.ndarray, shares: np.ndarray) -> Grid:
+    axes, counts = [], node_counts(compiled, *(round(each * node_share(compiled)) for each in PILOT_NODES))
+    for state, (low, high), count, share in zip(compiled.primitives.states, ends, counts, shares):
+        offset = share * (state.high - state.low) if state.lower == "limit" else 1e3 * (high - low)
         axes.append(low + offset * np.expm1(np.linspace(0, np.log1p((high - low) / offset), count)))
     return make_grid(compiled, axes)
 
@@ -134,12 +156,35 @@ def _replanned(compiled: CompiledEconomy, pilot: GridEquilibrium, grid: Grid) ->
     return dataclasses.replace(pilot, grid=grid, plan=plan)
 
 
+def _first_pilot(
+    compiled: CompiledEconomy, ends: np.ndarray, exogenous: np.ndarray
+) -> tuple[GridEquilibrium | None, np.ndarray]:
+    """Return a solution between some ends, and the offset of each axis as a share of its range."""
+    shares = np.full(len(ends), PILOT_OFFSETS[0])
+    pilot = solve_cold(compiled, _pilot_grid(compiled, ends, shares), exogenous)
+    if pilot is None or not pilot.cleared:
+        return pilot, shares
+    cells = np.array([axis[1] - axis[0] for axis in pilot.grid.axes])
+    limited = np.array([state.lower == "limit" for state in compiled.primitives.states], bool)
+    crowded = limited & (pilot.mass @ pilot.grid.x - ends[:, 0] < UNRESOLVED * cells)
+    if crowded.any():
+        closer = np.where(crowded, PILOT_OFFSETS[1], shares)
+        found = solve_near(compiled, _pilot_grid(compiled, ends, closer), pilot.exogenous, pilot)
+        if found and found.cleared:
+            pilot, shares = found, closer
+    if bends := measured_bends(compiled, pilot):
+        found = solve_near(compiled, pilot.grid.bent(bends), pilot.exogenous, pilot)
+        if found and found.cleared:
+            pilot = found
+    return pilot, shares
+
+
 def pilot_solution(compiled: CompiledEconomy, exogenous: np.ndarray) -> GridEquilibrium:
     """Solve on a coarse grid, moving open edges outwards until nobody reaches them."""
     states = compiled.primitives.states
-    declared = np.array([[state.low, state.high] for state in states])
+    declared = compiled.primitives.ranges.T
     ends = declared.copy()
-    pilot = solve_cold(compiled, _pilot_grid(compiled, ends), exogenous)
+    pilot, shares = _first_pilot(compiled, ends, exogenous)
     for _ in range(5):
         if pilot is None:
             break
@@ -153,11 +198,11 @@ def pilot_solution(compiled: CompiledEconomy, exogenous: np.ndarray) -> GridEqui
                     move = (2 * side - 1) * np.ptp(before[d]) * growth
                     for share in (1, 0.5, 0.25, 0.1, 0):
                         ends[d, side] = before[d, side] + share * move
-                        if is_defined(compiled, pilot, _pilot_grid(compiled, ends)):
+                        if is_defined(compiled, pilot, _pilot_grid(compiled, ends, shares)):
                             break
         if np.array_equal(before, ends):
             break
-        grid = _pilot_grid(compiled, ends)
+        grid = _pilot_grid(compiled, ends, shares).bent(pilot.grid.bends)
         wider = None
         if pilot.cleared:
             wider = solve_near(compiled, grid, pilot.exogenous, _replanned(compiled, pilot, grid))
@@ -261,6 +306,24 @@ def adapted_grid(
     return make_grid(compiled, axes, source.edges)
 
 
+def through_kinks(compiled: CompiledEconomy, pilot: GridEquilibrium, grid: Grid) -> Grid:
+    """Return a grid that is stretched to have an even node on a kink in the drift of each controlled state.
+
+    Many agents stand there, as at zero under a wedge on borrowing. Between two nodes, its error would be erratic.
+    """
+    axes = list(grid.axes)
+    for d in compiled.structure.controlled:
+        if (place := drift_kink(compiled, pilot.agents, pilot.mass, pilot.dynamics.control[0], d)) is None:
+            continue
+        ranks = np.arange(len(axes[d]))
+        rank = np.interp(place, axes[d], ranks)
+        if 0 < (node := 2 * round(rank / 2)) < ranks[-1]:
+            stretched = np.interp(ranks, [0, node, ranks[-1]], [0, rank, ranks[-1]])
+            axes[d] = np.append(PchipInterpolator(ranks, axes[d])(stretched)[:-1], axes[d][-1])
+            axes[d][node] = place
+    return make_grid(compiled, axes, grid.edges)
+
+
 def _shared_by_stops(grid: Grid, mass: np.ndarray, counts: Sequence[int]) -> list[int]:
     """Return as many nodes on two axes, with more on the one along which the gains from stopping change more."""
     slopes = sum(edge.slope / edge.slope.dot(grid.spans) for edge in grid.edges)
@@ -303,7 +366,10 @@ def _drawn_to_thresholds(
     ]
     weights = np.sqrt([each.sum() for each in crossing]) + 1e-100
     weights = np.maximum(weights, SELDOM_CROSSED * weights.max())
-    more = np.union1d(points, np.clip(places + widths * np.sinh(np.linspace(-8, 8, 801))[:, None], *points[[0, -1]]))
+    samples = np.clip(4000 // len(places), 50, 801)
+    more = np.union1d(
+        points, np.clip(places + widths * np.sinh(np.linspace(-8, 8, samples))[:, None], *points[[0, -1]])
+    )
     drawn = np.arcsinh((more[:, None] - places) / widths) @ weights
     return more, (1 - BORDER_SHARE) * np.interp(more, points, position) + BORDER_SHARE * (drawn - drawn[0]) / np.ptp(
         drawn

@@ -12,6 +12,8 @@ from mfgsolve.grids.grid import Grid
 
 #: The points of the line, and how many times its neighbours a third difference must be to mark a kink.
 POINTS, SPIKE = 4001, 50
+#: A kink is sought on so many ever shorter lines.
+ZOOMS = 3
 
 
 class Kinks(NamedTuple):
@@ -49,3 +51,20 @@ def find_kinks(
             if _kink(drift, line[:, 0]) is not None:
                 bends.setdefault((np.round(np.diff(drift, 2) / np.ptp(drift), 9) + 0.0).tobytes(), (state, d))
     return Kinks(payoffs, list(bends.values()))
+
+
+def drift_kink(
+    compiled: CompiledEconomy, agents: AgentState, mass: np.ndarray, control: np.ndarray, axis: int
+) -> float | None:
+    """Return where one state's drift has its sharpest kink, for the mean of some agents, to within rounding."""
+    mean = np.tile(mass @ agents.x[0], (1, POINTS, 1))
+    commonest = agents.indicator[:, [mass.argmax()]]
+    low, high, place = agents.x[..., axis].min(), agents.x[..., axis].max(), None
+    for _ in range(ZOOMS):
+        mean[0, :, axis] = line = np.linspace(low, high, POINTS)
+        flow = compiled.flow(agents._replace(x=mean, indicator=commonest), (mass @ control)[None, None])
+        if (closer := _kink(flow.drift[0, :, axis], line)) is None:
+            break
+        place, cell = closer, line[1] - line[0]
+        low, high = place - 2 * cell, place + 2 * cell
+    return place

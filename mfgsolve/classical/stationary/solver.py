@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,20 +10,25 @@ from numpy.typing import ArrayLike
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.stationary.bends import measured_bends
 from mfgsolve.classical.stationary.diagnosis import accepted
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.grid_choice import (
     adapted_grid,
     around_thresholds,
+    can_refine,
+    is_cheap,
     make_grid,
     node_counts,
     node_share,
     pilot_solution,
     require_room,
     sharpened,
+    through_kinks,
 )
 from mfgsolve.classical.stationary.locations import Locations
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, free_entries, respond, solve_cold, solve_near
+from mfgsolve.classical.stationary.stopping import thinner
 from mfgsolve.classical.stationary.tails import with_tails
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.queries import Levels, exogenous_values, named_in
@@ -30,7 +36,7 @@ from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.grid import Grid
 from mfgsolve.support import validation as check
 from mfgsolve.support.doubts import doubt
-from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, ParameterError
+from mfgsolve.support.errors import ConvergenceError, EconomyError, ExtrapolationWarning, ParameterError
 from mfgsolve.support.runtime import solver_settings
 
 #: Nodes of the coarser grid of a converged answer: on a single axis, and on the main and the other one of two.
@@ -38,8 +44,10 @@ NODES = (800, 150, 31)
 #: With one and with two continuous states: the estimated error above which the grids are refined, and the one above
 #: which the answer is refused. Both hold at a resolution of one.
 WANTED_ERROR, LARGEST_ERROR = (1e-4, 5e-3), (1e-3, 2e-2)
-#: How often the grids may be doubled.
-REFINEMENTS = (3, 0)
+#: Grids of up to so many nodes are tried for the first. Any that can be afforded is tried before an answer is refused.
+CHEAP_NODES = 40_000
+#: The grids are doubled at most so often.
+MOST_REFINEMENTS = 4
 #: At given prices, a longer range is tried if this much mass is on the last node.
 AT_THE_END = 1e-4
 
@@ -82,7 +90,11 @@ class StationarySolver:
         wanted *= node_share(self.compiled)
         counts = [count | 1 for count in node_counts(self.compiled, *map(round, wanted))]
         require_room(self.compiled, [2 * count for count in counts], "Lower resolution.")
-        return adapted_grid(self.compiled, self.pilot, self.pilot.mass, counts, rooted)
+        grid = adapted_grid(self.compiled, self.pilot, self.pilot.mass, counts, rooted)
+        grid = through_kinks(self.compiled, self.pilot, grid)
+        if len(grid.axes) > 1:
+            grid = make_grid(self.compiled, grid.axes, [thinner(edge) for edge in grid.edges])
+        return grid.bent(self.pilot.grid.bends and measured_bends(self.compiled, self.pilot))
 
     def on(
         self, grid: Grid, start: GridEquilibrium | None = None, exogenous: np.ndarray | None = None
@@ -123,31 +135,40 @@ class StationarySolver:
             reached = reached and self.near(start.grid, between, reached, share * source, free)
         return reached
 
-    def verified(self, resolution: float = 1.0, rooted: float = 0.0) -> Extrapolation:
+    def verified(self, resolution: float = 1.0, rooted: float = 0.0, cheap_nodes: int = CHEAP_NODES) -> Extrapolation:
         """Return the extrapolated equilibrium with its estimated error, on grids that are refined until that is small.
 
         Each grid's own solution has met the Bellman equation and cleared markets. The error that is left falls with the
-        square of the spacing, so it is a third of the gap to the extrapolation from grids half as fine.
+        square of the spacing, so it is a third of the gap to the extrapolation from grids half as fine. Grids
+        of more than `cheap_nodes` are tried only to avoid a refusal.
         """
         grid = self.grid(resolution, rooted)
         if not grid.axes:
             return Extrapolation(self.compiled, [self.pilot], self.pilot.gap)
+        if grid.bends:
+            # A value that bends less than the pilot's seems convex, and policy iteration may then not settle.
+            with contextlib.suppress(EconomyError):
+                return self._refined(grid, resolution, cheap_nodes)
+        return self._refined(grid.bent(None), resolution, cheap_nodes)
+
+    def _refined(self, grid: Grid, resolution: float, cheap_nodes: int) -> Extrapolation:
         nested = [self.on(grid.coarsened())]
         kind = len(grid.axes) - 1
         nested.append(self.on(grid, nested[0]))
         slack = max(1, resolution ** (kind - 2))
-        for _ in range(1 + REFINEMENTS[kind]):
+        for _ in range(MOST_REFINEMENTS):
             nested.append(self.on(nested[-1].grid.refined(), nested[-1]))
             coarser = Extrapolation(self.compiled, nested[-3:-1])
             answer = Extrapolation(self.compiled, nested[-2:], coarser=coarser)
             answer.error = answer.distance(coarser) / 3
-            if answer.error < slack * WANTED_ERROR[kind]:
+            wanted = WANTED_ERROR if is_cheap(nested[-1].grid, cheap_nodes) else LARGEST_ERROR
+            if answer.error < slack * wanted[kind] or not can_refine(nested[-1].grid):
                 break
         if not answer.error < slack * LARGEST_ERROR[kind]:  # type: ignore[operator]
             raise ConvergenceError(
                 f"Finite differences did not converge for {type(self.compiled.primitives.economy).__name__}: the "
-                f"stationary equilibrium's estimated error is {answer.error:.2%} on {answer.grid.size:,} nodes. Raise "
-                f"resolution={resolution:g}, or bring the states' ranges closer to where agents are."
+                f"stationary equilibrium's estimated error is {answer.error:.2%} on {nested[-1].grid.size:,} nodes, "
+                "the most that can be afforded. Bring the states' ranges closer to where agents are."
             )
         answer.error = max(answer.error or 0.0, self.tail_error)
         return answer

@@ -7,6 +7,7 @@ smoothly as that passes the nodes. The error falls with the spacing, like the up
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ class Stopped(NamedTuple):
 def best_along(grid: Grid, table: np.ndarray, axis: int) -> Best:
     """Return the best of a table [aggregate state, node] along one axis."""
     nodes, lines = grid.axes[axis], table.reshape(len(table), *grid.shape)
-    index = np.clip(lines.argmax(1 + axis, keepdims=True), 1, len(nodes) - 2) + np.zeros_like(lines, int)
+    index = np.clip(lines.argmax(1 + axis, keepdims=True), 1, len(nodes) - 2)
     (left, middle, right), (low, mid, high) = zip(
         *((nodes[index + k], np.take_along_axis(lines, index + k, 1 + axis)) for k in (-1, 0, 1))
     )
@@ -85,17 +86,29 @@ def best_along(grid: Grid, table: np.ndarray, axis: int) -> Best:
         place = np.clip(top, left, right)
         by_before, by_after = np.where(place == top, [-after, before] / (2 * bend**2 * (right - left)), 0)
     height = low + (place - left) * (before + (after - before) / (right - left) * (place - middle))
+    # Where two nodes tie, their parabolas differ in height. Unless those are blended, iterations may cycle for ever.
+    side = np.where(place > middle, 1, -1)
+    beyond = np.clip(index + 2 * side, 0, len(nodes) - 1)
+    near, far = nodes[index + side], nodes[beyond]
+    slope = np.where(side > 0, after, before)
+    with np.errstate(all="ignore"):
+        onward = (np.take_along_axis(lines, beyond, 1 + axis) - np.where(side > 0, high, low)) / (far - near)
+        other = np.where(far == near, bend, np.minimum((onward - slope) / (far - middle), 0))
+    height += (other - bend) * (place - middle) ** 2 * (place - near) / (near - middle)
     by_before, by_after = by_before / (middle - left), by_after / (right - middle)
     own = np.indices(grid.shape)[axis]
     first = np.arange(grid.size).reshape(grid.shape) + (index - 1 - own) * grid.strides[axis]
-    pulls = np.stack([-by_before, by_before - by_after, by_after], -1).reshape(*table.shape, 3)
-    return Best(place.reshape(table.shape), height.reshape(table.shape), first.reshape(table.shape), pulls)
+    pulls = np.stack([-by_before, by_before - by_after, by_after], -1)
+    place, height = (np.broadcast_to(each, lines.shape).reshape(table.shape) for each in (place, height))
+    pulls = np.broadcast_to(pulls, (*lines.shape, 3)).reshape(*table.shape, 3)
+    return Best(place, height, first.reshape(table.shape), pulls)
 
 
-def read_at(grid: Grid, table: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return a table [aggregate state, node] at each node's point [aggregate state, node, axis]."""
+def reader_at(grid: Grid, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return what reads a table [aggregate state, node] at each node's point [aggregate state, node, axis]."""
     nodes, weights = grid.corners(points, grid.state)
-    return np.sum(weights * table[np.arange(len(table))[:, None, None], nodes], -1)
+    nodes = nodes + grid.size * np.arange(len(points))[:, None, None]
+    return lambda table: np.einsum("...k,...k->...", weights, table.take(nodes))
 
 
 def guessed_edges(compiled: CompiledEconomy) -> list[Edge]:
@@ -122,6 +135,14 @@ def guessed_edges(compiled: CompiledEconomy) -> list[Edge]:
     return found
 
 
+def thinner(edge: Edge) -> Edge:
+    """Return an edge at which agents stop within half as many cells.
+
+    That suits two states. There the errors from where a threshold lies among the nodes cancel along it.
+    """
+    return edge._replace(variance=4 * edge.variance, speed=2 * edge.speed)
+
+
 class Stopping:
     """The stops of an economy on one grid. `scales` has each one's factor on its own rate, and w, by node."""
 
@@ -145,22 +166,21 @@ class Stopping:
     def each(self, agent: AgentState, value: np.ndarray) -> list[Stopped]:
         """Return what agents with some values [aggregate state, node] make of each stop."""
         grid, found, offers = self.grid, [], self.compiled.offers(agent, agent.x)
-        if (offset := agent.x[0, 0] - grid.x[0]).any():
-            grid = grid.shifted(offset)
         value = np.broadcast_to(value, (max(len(value), len(offers[0].payoff)), grid.size))
         for i, (kind, (payoff, rate, target), (factor, width)) in enumerate(
             zip(self.columns.kinds, offers, self.scales)
         ):
             target, best = target + 0 * value[..., None], None
-            gain = lump = payoff[..., 0] - value + (0 if kind.leaves else read_at(grid, value, target))
+            read = reader_at(grid, target)
+            gain = lump = payoff[..., 0] - value + (0 if kind.leaves else read(value))
             if kind.best >= 0:
                 # A payoff is a part of the old states plus one of the new, so one old state serves to compare the new.
                 x = np.where(np.arange(len(grid.axes)) == kind.best, grid.ends.mean(0), agent.x)
                 arriving = self.compiled.offers(agent._replace(x=x), agent.x)[i].payoff[..., 0]
                 best = best_along(grid, value + arriving, kind.best)
-                gain = payoff[..., 0] - arriving - value + read_at(grid, best.height, target)
-                target[..., kind.best] = read_at(grid, best.place, target)
-                lump = self.compiled.offers(agent, target)[i].payoff[..., 0] - value + read_at(grid, value, target)
+                gain = payoff[..., 0] - arriving - value + read(best.height)
+                target[..., kind.best] = read(best.place)
+                lump = self.compiled.offers(agent, target)[i].payoff[..., 0] - value + reader_at(grid, target)(value)
                 if not kind.limited:
                     # The top of a parabola is above all nodes. If that paid the cost, agents would stop on the spot.
                     gain = np.minimum(gain, lump + np.abs(payoff[..., 0]) / 2)

@@ -24,7 +24,7 @@ INHABITED = 1e-7
 LONGER, NODES = 4.0, 24
 #: With one and with two continuous states: how often an axis may be lengthened, the relative change in a result above
 #: which it is, and the one above which the answer is refused.
-LENGTHENINGS, WANTED, LARGEST = (7, 0), (5e-4, 5e-3), (2e-3, 2e-2)
+LENGTHENINGS, WANTED, LARGEST = (7, 2), (5e-4, 5e-3), (2e-3, 2e-2)
 
 
 def _longer(grid: Grid, axis: int, side: int) -> list[np.ndarray]:
@@ -50,7 +50,7 @@ def _lengthened(
     """Return the equilibrium on a grid that is long enough at one end, and the error that is left."""
     kind, state, earlier = len(pilot.grid.axes) - 1, compiled.primitives.states[axis], np.inf
     for left in reversed(range(LENGTHENINGS[kind] + 1)):
-        grid = make_grid(compiled, _longer(pilot.grid, axis, side), pilot.grid.edges)
+        grid = make_grid(compiled, _longer(pilot.grid, axis, side), pilot.grid.edges).bent(pilot.grid.bends)
         # Stops are smoothed by the span of a grid, and only the tail may differ in the test.
         alike = copy.copy(grid)
         alike.spans = pilot.grid.spans

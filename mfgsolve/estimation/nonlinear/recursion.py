@@ -17,6 +17,7 @@ from mfgsolve.estimation.nonlinear.mixtures import Thinning
 from mfgsolve.estimation.nonlinear.reduction import SMALL, Reduction
 from mfgsolve.estimation.nonlinear.series import Series
 from mfgsolve.estimation.nonlinear.update import Belief, Setting, Update, rows_of
+from mfgsolve.support import progress
 
 #: The log weight of a branch that cannot happen.
 IMPOSSIBLE = -1e30
@@ -131,6 +132,7 @@ class Recursion:
         regimes, weights = np.tile(np.arange(count), (len(groups), 1)), np.tile(np.log(self.shares), (len(groups), 1))
         belief, at = self.start(np.repeat(groups, count), regimes.ravel()), self.setting
         for date, seen in enumerate(self.data):
+            progress.report(f"filtering date {date + 1} of {len(self.data)}")
             if date < 2:
                 at = rows_of(self.setting, np.repeat(groups, regimes.shape[1] * count))
             branches = rows_of(belief, np.repeat(np.arange(regimes.size), count)) if count > 1 else belief

@@ -165,7 +165,7 @@ def test_no_distribution_above_the_discount_rate():
 
 def test_an_unconverged_answer_is_never_returned(monkeypatch):
     monkeypatch.setattr("mfgsolve.classical.stationary.solver.NODES", (12, 150, 31))
-    monkeypatch.setattr("mfgsolve.classical.stationary.solver.REFINEMENTS", (0, 0))
+    monkeypatch.setattr("mfgsolve.classical.stationary.solver.MOST_REFINEMENTS", 1)
     with pytest.raises(mfg.ConvergenceError, match=r"yardstick failed.*estimated error"):
         mfg.solve(KrusellSmith())
     monkeypatch.setattr("mfgsolve.classical.stationary.agent_problem.MOST_ITERATIONS", 1)

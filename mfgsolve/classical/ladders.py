@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -92,15 +93,23 @@ def _moved(first: GridEquilibrium, other: GridEquilibrium) -> bool:
     return bool(np.abs(gaps).max() > UNMOVED or policy_change(first.dynamics, other.dynamics) > UNMOVED)
 
 
-def widenings(linear: LinearEquilibrium) -> np.ndarray:
-    """Return the half ranges to add on each side of each shock. A width that the user gave is kept."""
+def widenings(linear: LinearEquilibrium, narrows: bool) -> np.ndarray:
+    """Return the half ranges to add on each side of each shock. A width that the user gave is kept.
+
+    The default least width may be vast in an economy's units. If it `narrows`, that gives way to what is visible.
+    """
     at, primitives = linear.at, linear.compiled.primitives
     signed = np.flatnonzero(linear.compiled.structure.signs)
     more = np.zeros(len(primitives.shocks))
     for i, shock in enumerate(primitives.shocks):
-        if isinstance(shock, Shock) and shock.width is None and signed.size:
-            path = linear.path(shock.half_range() * np.eye(len(at.exogenous))[i], 0 * at.mass)
-            change, level = (at.grid.slopes(each[0])[:, signed] for each in (path.values, at.plan.value))
-            effect = np.sqrt(at.mass @ (change / level) ** 2).max()
-            more[i] = min(VISIBLE / effect, MOST_WIDENED) - 1 if 0 < effect < FAINT else 0
+        if not isinstance(shock, Shock) or shock.width is not None or not signed.size:
+            continue
+        path = linear.path(shock.half_range() * np.eye(len(at.exogenous))[i], 0 * at.mass)
+        change, level = (at.grid.slopes(each[0])[:, signed] for each in (path.values, at.plan.value))
+        effect = np.sqrt(at.mass @ (change / level) ** 2).max()
+        if 0 < effect < FAINT:
+            more[i] = min(VISIBLE / effect, MOST_WIDENED) - 1
+        elif effect > VISIBLE and narrows and shock.min_width == Shock.min_width:
+            deviations = dataclasses.replace(shock, min_width=0.0).half_range()
+            more[i] = max(VISIBLE / effect, deviations / shock.half_range()) - 1
     return more

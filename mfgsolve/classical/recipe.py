@@ -43,6 +43,8 @@ class Recipe(NamedTuple):
     widens: bool = True
     #: Whether the masses of two controlled states settle on the simulation's grid.
     settles: bool = True
+    #: Whether the range is narrower for shocks whose default least width moves agents a lot.
+    narrows: bool = True
 
 
 DECLARED_RANGES = Recipe(widens=False)
@@ -72,6 +74,14 @@ def _widest(primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.n
     return np.array([np.min(found, 0)[0], np.max(found, 0)[1]])
 
 
+def _reach(primitives: Declarations, centre: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return the permanent moves [down or up, exogenous variable] whose distributions are trained on."""
+    reach = np.array([centre - low, high - centre])
+    for i, shock in enumerate(primitives.shocks):
+        reach[:, i] = np.maximum(reach[:, i], shock.reach if isinstance(shock, Shock) else 0)
+    return reach
+
+
 def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation:
     """Return the stationary equilibrium from which a baseline is made, and against which a network is checked."""
     on_two_axes = AROUND_THRESHOLDS[0] if solver.compiled.primitives.stops else 1
@@ -94,9 +104,7 @@ def build_baseline(
     low, high = np.hstack(
         [_widest(primitives, ranges) if recipe.widens else primitives.bounds(), np.reshape(ranges, (-1, 2)).T]
     )
-    reach = np.array([rest.exogenous - low, high - rest.exogenous])
-    for i, shock in enumerate(primitives.shocks):
-        reach[:, i] = np.maximum(reach[:, i], shock.reach if isinstance(shock, Shock) else 0)
+    reach = _reach(primitives, rest.exogenous, low, high)
     if grid.axes:
         finer = _finer(primitives)
         one, main, other = (round(n * resolution * finer) for n in NODES)
@@ -108,9 +116,13 @@ def build_baseline(
     ladders = stationary_ladders(solver, upwind, reach, [1, 2])
     if linear is not None and primitives.jumping:
         if recipe.widens:
-            more = np.pad(widenings(linear), (0, len(low) - len(primitives.shocks))) * (high - low) / 2
+            more = (
+                np.pad(widenings(linear, recipe.narrows and not ranges), (0, len(low) - len(primitives.shocks)))
+                * (high - low)
+                / 2
+            )
             low, high = low - more, high + more
-            reach = np.maximum(reach, [rest.exogenous - low, high - rest.exogenous])
+            reach = _reach(primitives, rest.exogenous, low, high)
         ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
     # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
     settles = recipe.settles and len(compiled.structure.controlled) > 1 and not primitives.stops

@@ -61,6 +61,7 @@ class ThirdLayout(Layout):
     """That of format 3."""
 
     number, has_modes = 3, False
+    recipe = Recipe(narrows=False)
 
 
 class SecondLayout(ThirdLayout):

@@ -93,11 +93,12 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
             found = foreseen(jump)
         except ConvergenceError as error:
             shock, centre = primitives.shocks[i % shocks.count], baseline.centre[i % shocks.count]
+            trained = np.round([baseline.low[i % shocks.count], baseline.high[i % shocks.count]], 4).tolist()
             share = _largest_share(foreseen, jump)
             largest = f"The largest jump that has one is to about {centre + share * jump.sum():.2g}. " * (share > 0)
             raise ParameterError(
                 f"No equilibrium was found after {shock.name} jumps to {centre + jump.sum():.3g}, which is within its "
-                f"trained range {np.round(shock.bounds(), 4).tolist()}. Shocks so large may leave none, as in a "
+                f"trained range {trained}. Shocks so large may leave none, as in a "
                 f"deflationary spiral. {largest}Lower the shock's volatility, its persistence or its width."
             ) from error
         results = found.results()

@@ -44,8 +44,8 @@ LARGEST_ERROR = 0.05
 #: The grids are doubled while their error is above this share, if the next has at most so many nodes. Any that can be
 #: afforded is tried before a response is refused.
 WANTED_ERROR, CHEAP_NODES = 4e-3, 16_000
-#: Beyond so many nodes on an axis, rounding spoils the derivatives.
-MOST_NODES = 4000
+#: Beyond so many nodes on an axis, rounding spoils the derivatives. Beyond so many in all, a grid takes minutes.
+LONGEST_AXIS, MOST_NODES = 4000, 200_000
 #: The numbers in memory for each node: its factors at each rate, and its coefficients.
 NUMBERS = 2000
 #: With two controlled states, more grids are tried above this share.
@@ -192,7 +192,8 @@ class Responder:
         for level in itertools.count(2):
             grid = pair[1].at.grid
             wanted = WANTED_ERROR if is_cheap(grid, CHEAP_NODES) else LARGEST_ERROR
-            if error < wanted or 2 * grid.shape[0] > MOST_NODES or not can_refine(grid, NUMBERS):
+            affordable = 2 * grid.shape[0] <= LONGEST_AXIS and is_cheap(grid, MOST_NODES) and can_refine(grid, NUMBERS)
+            if error < wanted or not affordable:
                 break
             closer = [pair[1], self._on(level)]
             if (gap := self._largest_gap(_limit(closer), _limit(pair))) > error and error < NOISY:

@@ -103,3 +103,11 @@ class SpreadHuggett(mfg.Economy):
 
     def aggregates(self, z, q, population):
         return {"loans": population.mean(lambda x: tf.nn.relu(-x.a))}
+
+
+#: The rates at which the free cycle of `LongNominalDebt` grows as periods vanish, by the rule's coefficient.
+CYCLE_GROWTH = {1.5: -0.0093, 3.0: -0.0037}
+#: The change in loans two years after a shock to the spread, over its size, by that size. It is good to about 1.5e-4.
+LOANS = {0.2: 1.0e-4, 0.02: -4.7e-4, -0.02: -4.4e-4}
+#: The rate and the debt of `GuerrieriLorenzoni`, in that limit. With a quarter the debt is 0.301, as in the source.
+CREDIT = {"r": 0.006204, "debt": 0.2827}

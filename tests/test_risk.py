@@ -116,4 +116,4 @@ def test_the_verdict_takes_the_effect_of_a_quick_shock_in_the_limit_of_short_ste
     yardstick = Yardstick(*stationary(economy))
     rough = Risk(yardstick.linear, growth=GROWTH).results()["K"]
     right = Risk(yardstick.linear, pieces=8, growth=GROWTH).results()["K"]
-    assert yardstick.risk.results()["K"] == pytest.approx(right, rel=0.03) and rough > 1.1 * right
+    assert yardstick.risk["K"] == pytest.approx(right, rel=0.03) and rough > 1.1 * right

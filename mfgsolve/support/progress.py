@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 from tqdm import tqdm
 
-#: The seconds after which the line appears.
-PATIENCE = 3.0
+#: The seconds after which the line appears, and between its changes.
+PATIENCE, INTERVAL = 3.0, 0.5
 
 _LINE: contextvars.ContextVar[tqdm | None] = contextvars.ContextVar("progress", default=None)
 
@@ -30,7 +30,7 @@ def shown(call: str, verbose: bool = True) -> contextlib.AbstractContextManager[
         return contextlib.nullcontext()
     layout = f"{call} [{{elapsed}}]: {{desc}}"
     options = {} if verbose else {"disable": True}
-    return _using(tqdm(bar_format=layout, delay=PATIENCE, mininterval=0.5, miniters=0, leave=False, **options))
+    return _using(tqdm(bar_format=layout, delay=PATIENCE, mininterval=INTERVAL, miniters=0, leave=False, **options))
 
 
 def hidden() -> contextlib.AbstractContextManager[None]:

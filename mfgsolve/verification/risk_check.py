@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mfgsolve.classical.dynamics.risk import Risk
+from mfgsolve.classical.dynamics.disturbances import DisturbedPath
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.path_checks import PathChecks, worst_of
@@ -24,7 +24,7 @@ NO_LEVEL = 1e-3
 COVERED = "The forced paths cover it"
 
 
-def risk_check(risk: Risk | str, paths: PathChecks) -> Check:
+def risk_check(risk: dict[str, np.ndarray] | str, paths: PathChecks) -> Check:
     """Return the largest gap in any result. `risk` is the independent effect, or the reason why there is none.
 
     The network's effect is how far it rests from where the equations without risk would put it. Nothing here takes a
@@ -33,9 +33,10 @@ def risk_check(risk: Risk | str, paths: PathChecks) -> Check:
     if isinstance(risk, str):
         return Check.not_applicable(NAME, LABEL, f"{risk}. {COVERED}")
     probe, at = paths.probe, AggregateState(*(part[None] for part in paths.forced.rest))
-    calm = risk.permanent.solve(probe.disturbance(probe.misses(at, risk=False), at.population))
-    ours, theirs, found = risk.permanent.results(calm), risk.results(), []
-    for name, effect in theirs.items():
+    permanent = DisturbedPath.permanent(probe.linear)
+    calm = permanent.solve(probe.disturbance(probe.misses(at, risk=False), at.population))
+    ours, found = permanent.results(calm), []
+    for name, effect in risk.items():
         level = paths.rest.results[name][0]
         move = max(np.abs(each.results[name] - level).max() for each in paths.others)
         negligible = np.maximum((OF_LEVEL + paths.room) * np.abs(level), OF_MOVE * move) + paths.rounding(name)
@@ -56,7 +57,7 @@ def blur(yardstick: Yardstick, equilibrium: RecursiveEquilibrium, accuracy: Accu
     risk, variables = yardstick.risk, equilibrium.temporary.variables
     if isinstance(risk, str) or equilibrium.primitives.stops:
         return 0.0
-    results, levels = risk.results(), yardstick.rest.results()
+    results, levels = risk, yardstick.rest.results()
     sizes = dict(zip(equilibrium.primitives.defined, variables.spreads)) or {
         name: np.abs(levels[name]).max() for name in results if np.abs(levels.get(name, 0)).max() > NO_LEVEL
     }

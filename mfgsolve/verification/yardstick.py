@@ -6,6 +6,8 @@ import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from mfgsolve.classical.baseline import Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.jacobians import Linearisation
@@ -83,14 +85,14 @@ class Yardstick:
         return known.linear if known else Linearisation(self.baseline.compiled, self.baseline.upwind)
 
     @cached_property
-    def risk(self) -> Risk | str:
-        """The effect of risk to first order, or the reason why that is no yardstick here."""
+    def risk(self) -> dict[str, np.ndarray] | str:
+        """The effect of risk on each result to first order, or the reason why that is no yardstick here."""
+        compiled, coarser = self.baseline.compiled, None
         try:
-            risk, compiled = Risk(self.linear, growth=GROWTH), self.baseline.compiled
+            risk = Risk(self.linear, growth=GROWTH)
             if len(compiled.structure.controlled) > 1:
-                coarse = self.solver.on(self.baseline.grid.coarsened(), self.baseline.upwind)
-                if erratic := risk.unlike(Risk(Linearisation(compiled, coarse), growth=GROWTH)):
-                    return erratic
+                rest = self.solver.on(self.baseline.grid.coarsened(), self.baseline.upwind)
+                coarser = Risk(Linearisation(compiled, rest), growth=GROWTH, like=risk)
+            return (coarser and risk.unlike(coarser)) or risk.doubt(NEGLIGIBLE) or risk.extrapolated(coarser)
         except ConvergenceError:
             return "no perfect-foresight path was found after a typical shock"
-        return risk.doubt(NEGLIGIBLE) or risk.extrapolated()

@@ -21,6 +21,7 @@ from scripts.studies.published import published
 from scripts.studies.race import linear, race
 from scripts.studies.risk import cycles, risk, traps
 from scripts.studies.scaling import breadth, fan, growth
+from scripts.studies.sizes import sizes, uses
 from scripts.studies.speed import PROGRAMS, speed
 from scripts.studies.stopping import stopping
 from scripts.studies.store import Store
@@ -37,12 +38,19 @@ def solves(store: Store, options: Any) -> None:
     store.table("solves", table.rename(columns={"seed": "seeds"}))
 
 
+def twins(store: Store, options: Any) -> None:
+    """Tabulate the twins in discrete time, which need sequence-jacobian."""
+    from scripts.studies.twins import tabulate
+
+    tabulate(store)
+
+
 def main() -> None:
     parts = {
         part.__name__: part
         for part in (
             *(published, gallery, risk, traps, cycles, solves, stationary, calibrations, frictions, two_asset_hank),
-            *(speed, race, linear, dynamics, growth, fan, breadth),
+            *(sizes, uses, twins, speed, race, linear, dynamics, growth, fan, breadth),
             *(experiments, likelihood, coverage, filtering, global_posterior, stopping),
         )
     }

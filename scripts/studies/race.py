@@ -20,6 +20,7 @@ from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.training.presets import PAPER_STEPS, PRESETS
 from scripts.studies.store import Store, attempt
 from tests.gallery import ANSWERS, at
+from tests.published import QUARTERS
 from tests.references import KS, gap_to_peak
 
 ECONOMY, SIZE, DT, TIMES = mfg.KrusellSmith(), -0.04, 0.125, np.array([1.0, 2, 4, 8, 16])
@@ -119,11 +120,12 @@ def transition_run(wanted: np.ndarray) -> dict[str, Any]:
 
 
 def _extrapolated(wanted: np.ndarray, name: str, periods: tuple[float, ...], *arguments: object) -> dict[str, Any]:
-    """Run a function of `discrete_time`, extrapolated from each length of a period and half of it."""
-    from scripts.studies import discrete_time
+    """Run a function in discrete time, extrapolated from each length of a period and half of it."""
+    from scripts.studies import discrete_time, twins
 
     def work(dt: float) -> np.ndarray:
-        coarse, fine = (getattr(discrete_time, name)(each, *arguments) for each in (dt, dt / 2))
+        function = getattr(discrete_time, name, None) or getattr(twins, name)
+        coarse, fine = (function(each, *arguments) for each in (dt, dt / 2))
         return 2 * fine - coarse
 
     return _timed(wanted, [functools.partial(work, dt) for dt in periods])
@@ -131,6 +133,20 @@ def _extrapolated(wanted: np.ndarray, name: str, periods: tuple[float, ...], *ar
 
 def _linear_run(wanted: np.ndarray, economy: mfg.Economy, shock: str, result: str, times: np.ndarray) -> dict[str, Any]:
     return _timed(wanted, [lambda: at(mfg.linear_response(economy, shock, max(times)), result, times)])
+
+
+def _seven_incomes(size: float | None, dt: float = 1.0, resolution: float = 1.0) -> np.ndarray:
+    """Return the change in `SequenceKrusellSmith`'s K after TFP jumps by `size`, or else its derivative."""
+    economy, dates = mfg.published.SequenceKrusellSmith(), np.round(np.array(QUARTERS) / dt).astype(int)
+    if size is None:
+        return mfg.linear_response(economy, horizon=max(QUARTERS), dt=dt, resolution=resolution)["K"][dates]
+    means = np.diff(economy.persistence ** np.arange(0, 40, dt)) / (dt * np.log(economy.persistence))
+    capital = mfg.finite_difference_transition(economy, size * means, dt=dt, resolution=resolution)["K"]
+    return capital[dates] - capital[0]
+
+
+def _seven_run(wanted: np.ndarray, size: float | None) -> dict[str, Any]:
+    return _timed(wanted, [functools.partial(_seven_incomes, size, dt) for dt in ((1, 0.5) if size else (1,))])
 
 
 def linear(store: Store, options: Namespace) -> None:
@@ -147,6 +163,12 @@ def linear(store: Store, options: Namespace) -> None:
             runs[label, "sequence-jacobian"] = store.run(
                 f"linear-{name}-discrete", _extrapolated, wanted, name, (0.5, 0.25, 0.125), times
             )
+    for size in (None, SIZE):
+        label, wanted = f"Seven incomes, shock of {size or 'any size'}", _seven_incomes(size, 0.125, 2.0)
+        runs[label, "ours"] = store.run(f"seven-{size}", _seven_run, wanted, size)
+        if importlib.util.find_spec("sequence_jacobian"):
+            arguments = (wanted, "seven_incomes", (1, 0.5, 0.25), np.array(QUARTERS), size)
+            runs[label, "sequence-jacobian"] = store.run(f"seven-{size}-discrete", _extrapolated, *arguments)
     rows = [
         (*names, seconds, seconds - run["compilation"], 100 * error)
         for names, run in runs.items()

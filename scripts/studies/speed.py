@@ -62,6 +62,7 @@ timed("s, 600-step transition", lambda: mfg.finite_difference_transition(mfg.Kru
     "huggett": 'once("Huggett", mfg.Huggett())',
     "hank_floor": 'once("Hank at the floor", mfg.Hank(floor=0.0))',
     "two_assets": 'once("two assets", mfg.TwoAssets())',
+    "two_asset_hank": 'once("two-asset HANK", mfg.TwoAssetHank())',
     "two_assets_kinked": 'once("two assets, kinked", mfg.TwoAssets(kink=0.03))',
     "two_assets_bonds": f"""
 from dataclasses import dataclass

@@ -1,16 +1,18 @@
-"""Three puzzles, each settled by a twin in discrete time whose period shrinks. It needs the extra "benchmarks"."""
+"""Twins in discrete time, whose period shrinks, by the sequence-jacobian package (the extra "benchmarks")."""
 
 from __future__ import annotations
 
-from argparse import Namespace
+import functools
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import sequence_jacobian as sj
 from scipy import linalg, optimize
+from scipy.interpolate import CubicSpline
 
 from mfgsolve import rouwenhorst
+from mfgsolve.published import SequenceKrusellSmith
 from mfgsolve.published.bins import landing_odds
 from mfgsolve.published.guerrieri_lorenzoni import INNOVATION, LOGS, PERSISTENCE, GuerrieriLorenzoni
 from scripts.studies.store import Store
@@ -28,7 +30,15 @@ def _first_guess(a_grid: np.ndarray, e: np.ndarray, gamma: float) -> np.ndarray:
 
 @sj.het(exogenous="Pi", policy="a", backward="Va", backward_init=_first_guess)
 def savers(
-    Va_p: np.ndarray, a_grid: np.ndarray, e: np.ndarray, r: float, y: float, wedge: float, rho: float, gamma: float, dt: float
+    Va_p: np.ndarray,
+    a_grid: np.ndarray,
+    e: np.ndarray,
+    r: float,
+    y: float,
+    wedge: float,
+    rho: float,
+    gamma: float,
+    dt: float,
 ) -> tuple:
     gross = 1 + dt * (r + wedge * (a_grid < 0))
     cash = gross * a_grid + dt * y * e[:, None]
@@ -46,6 +56,32 @@ def _clearing(given: dict[str, Any], supply: Any, rates: tuple[float, float]) ->
         return savers.steady_state(given | {"r": r, "y": supply(r)[1]}, backward_maxit=10**5, forward_maxit=10**6)
 
     return at(optimize.brentq(lambda r: at(r)["A"] - supply(r)[0], *rates, xtol=1e-10))
+
+
+@sj.simple
+def market(A: float, K: float) -> float:
+    excess = A - K
+    return excess
+
+
+@sj.simple
+def factor_prices(K: float, z: float, alpha: float, delta: float) -> tuple:
+    y = (1 - alpha) * ((0.01 + delta) / alpha) ** alpha * z.apply(np.exp) * K(-1) ** alpha
+    r = alpha / (1 - alpha) * y / K(-1) - delta
+    return r, y
+
+
+def seven_incomes(dt: float, times: np.ndarray, size: float | None = None) -> np.ndarray:
+    """Return the change in `SequenceKrusellSmith`'s K after TFP jumps by `size`, or else its derivative."""
+    e, model = SequenceKrusellSmith(), sj.create_model([savers, factor_prices, market])
+    given = {"a_grid": sj.grids.asset_grid(0, e.a_max, 500), "e": LongNominalDebt().skills, "wedge": 0.0, "z": 0.0}
+    given |= {name: getattr(e, name) for name in ("rho", "gamma", "alpha", "delta")}
+    given |= {"Pi": _odds(rouwenhorst(0.966, 0.5, 7)[1], dt), "dt": dt}
+    rest = model.solve_steady_state(given, {"K": (3.0, 3.3)}, ["excess"], solver="brentq")
+    dates = dt * np.arange(round(150 / dt))
+    shock = {"z": (size or 1.0) * e.persistence ** (dates + dt / 2)}
+    solve = functools.partial(model.solve_impulse_nonlinear, verbose=False) if size else model.solve_impulse_linear
+    return CubicSpline(dates + dt, solve(rest, ["K"], ["excess"], shock)["K"])(times)
 
 
 def nominal_debt(dt: float) -> dict[str, float]:
@@ -68,7 +104,9 @@ def nominal_debt(dt: float) -> dict[str, float]:
         return by_r * real + by_y * (output - tax) - e.issued * bond
 
     roots = {phi: optimize.newton(excess, 0.17j * (phi - 1) ** 0.5, args=(phi,), x1=0.2j) for phi in (1.5, 3.0)}
-    return {"r": r} | {f"{part} at {phi}": getattr(root, part) for phi, root in roots.items() for part in ("real", "imag")}
+    return {"r": r} | {
+        f"{part} at {phi}": getattr(root, part) for phi, root in roots.items() for part in ("real", "imag")
+    }
 
 
 def spread(dt: float) -> dict[str, float]:
@@ -114,11 +152,13 @@ def workers(Vb_p: np.ndarray, b_grid: np.ndarray, skill: np.ndarray, r: float, d
 
 
 def credit(dt: float) -> dict[str, float]:
-    """Return the rate and the debt of Guerrieri and Lorenzoni's households. With a period of one they are the source's."""
+    """Return the rate and the debt in `GuerrieriLorenzoni`. With a period of one they are the source's."""
     e = GuerrieriLorenzoni()
     at_work = np.array([landing_odds(LOGS, PERSISTENCE * level, INNOVATION) for level in LOGS])
     hired = np.linalg.matrix_power(at_work, 5000)[0]
-    quarter = np.block([[1 - e.finding, e.finding * hired], [np.full((12, 1), e.separation), (1 - e.separation) * at_work]])
+    quarter = np.block(
+        [[1 - e.finding, e.finding * hired], [np.full((12, 1), e.separation), (1 - e.separation) * at_work]]
+    )
     given = {"b_grid": sj.grids.asset_grid(0, 60, 600) - e.limit, "skill": np.append(0, np.exp(LOGS)), "dt": dt}
     given["Pi"] = np.eye(13) + dt * (quarter - np.eye(13))
 
@@ -129,9 +169,9 @@ def credit(dt: float) -> dict[str, float]:
     return {"r": rest["r"], "debt": rest["DEBT"]}
 
 
-def twins(store: Store, options: Namespace) -> None:
+def tabulate(store: Store) -> None:
     """Tabulate each twin by its period, and the limit that its last two periods point to."""
-    for twin, periods in ((nominal_debt, (1, 0.5, 0.25)), (spread, (0.1, 0.05)), (credit, (1, 0.5, 0.25))):
+    for twin, periods in ((nominal_debt, (1, 0.5, 0.25)), (spread, (0.025, 0.0125)), (credit, (1, 0.5, 0.25))):
         table = pd.DataFrame([store.run(f"twin-{twin.__name__}-{dt}", twin, dt) for dt in periods], periods)
         table.loc[0] = 2 * table.iloc[-1] - table.iloc[-2]
         store.table(twin.__name__, table.drop(columns=["seconds", "GB"], errors="ignore"))

@@ -82,16 +82,31 @@ class Source(NamedTuple):
     outlook: np.ndarray | None = None
 
 
-class Risk:
-    """The effect of risk on one grid. `pieces` divides the steps in time, and `growth` makes them grow."""
+class Impact(NamedTuple):
+    """The first step of a path: the changes in the values and in the unknowns, and the marginal values."""
 
-    def __init__(self, linear: Linearisation, pieces: int = 1, growth: float = GROWTH) -> None:
+    values: np.ndarray
+    unknowns: np.ndarray
+    slopes: np.ndarray
+
+
+class Risk:
+    """The effect of risk on one grid. `pieces` divides the steps in time, and `growth` makes them grow.
+
+    The jumps are as large as those of any other effect that it is `like`.
+    """
+
+    def __init__(
+        self, linear: Linearisation, pieces: int = 1, growth: float = GROWTH, like: Risk | None = None
+    ) -> None:
         self.linear, self.at, self.primitives = linear, linear.at, linear.compiled.primitives
         self.shocks, self.pieces, self.growth = ShockProcess(self.primitives), pieces, growth
         self.permanent = DisturbedPath.permanent(linear)
         horizon = HORIZONS / self.shocks.lingering
         steps = growing_steps(FIRST_STEP / fastest_rate(self.at, self.shocks), np.inf, horizon, growth)
         self.steps = np.repeat(steps / pieces, pieces)
+        self._impacts: dict[bytes, Impact] = {}
+        self._sizes: dict[str, float] = like._sizes if like else {}
         self.sources = self._sources()
         self._shifts = [self._shift(each, each.moves) for each in self.sources]
 
@@ -113,8 +128,9 @@ class Risk:
             elif sigma:
                 reverts = i < len(reversion) and reversion[i] > 0
                 spread = abs(sigma) / np.sqrt(2 * reversion[i]) if reverts else USUAL_JUMP * half
-                near = self._visible(unit, min(spread, LARGEST_JUMP * half), USUAL_JUMP * half)
-                near *= WITH_STOPS if self.primitives.stops else 1
+                if name not in self._sizes:
+                    self._sizes[name] = self._visible(unit, min(spread, LARGEST_JUMP * half), USUAL_JUMP * half)
+                near = self._sizes[name] * (WITH_STOPS if self.primitives.stops else 1)
                 far = min(FAR * spread, half)
                 moves, tests = (
                     [Move(side * size * unit, 1.0, sigma**2 / (2 * size**2)) for side in (1, -1)]
@@ -128,7 +144,7 @@ class Risk:
         if size >= most:
             return size
         mass, value = self.at.mass, self.at.plan.value[0]
-        change = self._path(Move(size * unit, 1.0, 0.0)).foresight.plan.value[0] - value
+        change = self._impact(Move(size * unit, 1.0, 0.0)).values
         effect = mass @ np.abs(change) / (mass @ np.abs(value - mass @ value))
         return float(np.clip(size * FAINT / (effect + 1e-300), size, most))
 
@@ -143,23 +159,27 @@ class Risk:
     def _passing(self) -> DisturbedPath:
         return DisturbedPath([self.linear] * len(self.steps), self.steps)
 
-    def _path(self, move: Move) -> Transition:
-        """Return the perfect-foresight path after a move."""
-        centre = self.at.exogenous
+    def _impact(self, move: Move) -> Impact:
+        """Return how the perfect-foresight path after a move begins."""
+        centre, key = self.at.exogenous, np.append(move.jump + 0.0, move.size).tobytes()
+        if key in self._impacts:
+            return self._impacts[key]
         starts = centre + np.array([move.jump, 0 * move.jump])
         jumped, calm = np.moveaxis(self.shocks.decay(starts, self.steps).dates, 1, 0)
         exogenous = centre + move.size * (jumped - calm)[:-1]
         path = Transition(self.linear.compiled, self.at, exogenous[:, : self.shocks.count], self.steps)
         path.solve(self.linear, self.at.mass, exogenous[0, self.primitives.stock_slice], precision=PRECISION)
-        return path
+        plan, unknowns = path.foresight.plan, path.inputs[0, self.linear.unknowns.columns] - path.last
+        self._impacts[key] = Impact(plan.value[0] - self.at.plan.value[0], unknowns, plan.slope[0].copy())
+        return self._impacts[key]
 
-    def _shift(self, source: Source, moves: list[Move], paths: list[Transition] | None = None) -> Deviation:
+    def _shift(self, source: Source, moves: list[Move]) -> Deviation:
         """Return the shift at rest that the weighted values at the start of the moves' paths cause."""
         at, unknowns = self.at, self.linear.unknowns
         flow, drifts = np.zeros(at.grid.size), np.zeros(len(unknowns.rows))
-        for move, path in zip(moves, paths or map(self._path, moves)):
-            flow += move.weight * (path.foresight.plan.value[0] - at.plan.value[0])
-            drifts += move.weight * unknowns.forward * (path.inputs[0, unknowns.columns] - path.last)
+        for move, impact in zip(moves, map(self._impact, moves)):
+            flow += move.weight * impact.values
+            drifts += move.weight * unknowns.forward * impact.unknowns
         added = Disturbance(flow[None], 0 * flow[None], -drifts[None])
         lasting = self.permanent.solve(added)
         if source.outlook is None:
@@ -169,11 +189,14 @@ class Risk:
         passing = self._passing.solve(Disturbance(*(news[:, None] * part for part in added)))
         return Deviation(*(source.outlook[-1] * end + self.steps @ path for end, path in zip(lasting, passing)))
 
-    def extrapolated(self) -> Risk:
-        """Return the effect in the limit of short steps. A quick shock's is up to half as large again on the steps."""
-        finer = Risk(self.linear, 2, self.growth)
-        finer._shifts = [Deviation(*map(richardson, zip(*pair))) for pair in zip(self._shifts, finer._shifts)]
-        return finer
+    def extrapolated(self, coarser: Risk | None = None) -> dict[str, np.ndarray]:
+        """Return the `results` in the limit of short steps, and of small cells if there is a `coarser` grid's effect.
+
+        A quick shock's are up to half as large again on the steps.
+        """
+        ours, halved = self.results(), Risk(self.linear, 2 * self.pieces, self.growth, like=self).results()
+        wider = coarser.results() if coarser else ours
+        return {name: richardson([ours[name], halved[name]]) + ours[name] - wider[name] for name in ours}
 
     def _total(self) -> Deviation:
         nothing = self._shift(Source("", [], [], 0.0), [])
@@ -189,10 +212,10 @@ class Risk:
         means = shift.masses[0] @ grid.x / (mass @ np.abs(grid.x) + 1e-3 * grid.spans)
         return np.concatenate([shift.unknowns[0] / self.linear.unknowns.scale, means, shift.masses[0] @ grid.indicator])
 
-    def _moved(self, path: Transition) -> float:
-        """Return the mean relative change at the start of a path in the marginal values that keep their sign."""
+    def _moved(self, move: Move) -> float:
+        """Return the mean relative change that a move makes in the marginal values that keep their sign."""
         signed = np.flatnonzero(self.linear.compiled.structure.signs)
-        before, after = (plan.slope[0][:, signed] for plan in (self.at.plan, path.foresight.plan))
+        before, after = self.at.plan.slope[0][:, signed], self._impact(move).slopes[:, signed]
         return float(np.max(self.at.mass @ np.abs(after - before) / (self.at.mass @ np.abs(before)), initial=0))
 
     def unlike(self, other: Risk) -> str:
@@ -215,11 +238,11 @@ class Risk:
                 continue
             cause = f"{source.name} makes large jumps, or reaches a floor or another kink"
             try:
-                paths = list(map(self._path, source.tests))
+                tested = self._shift(source, source.tests)
             except ConvergenceError:
                 return f"{cause}: after one of a realistic size, no perfect-foresight path was found"
-            gap = np.abs(self._relative(self._shift(source, source.tests, paths)) - self._relative(shift)).max()
-            if source.outlook is not None and (moved := max(map(self._moved, paths))) > LARGE:
+            gap = np.abs(self._relative(tested) - self._relative(shift)).max()
+            if source.outlook is not None and (moved := max(map(self._moved, source.tests))) > LARGE:
                 return f"{cause}: one move changes agents' marginal values by {moved:.0%}"
             if not source.counts * gap / size < RELIABLE:
                 return f"{cause}: moves of a realistic size change the effect by {gap / size:.0%}"
@@ -259,13 +282,14 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     linear = Linearisation(compiled, stationary.nested[0])
     require_unique(linear, fastest_rate(linear.at, ShockProcess(primitives)))
     # Halving the steps in time and state together halves the error.
-    coarse, finer = Risk(linear), Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2)
+    coarse = Risk(linear)
+    finer = Risk(Linearisation(compiled, stationary.nested[-1]), pieces=2, like=coarse)
     cause = coarse.doubt()
     for _ in range(REFINEMENTS if len(stationary.grid.axes) == 1 else 0):
         if cause or not finer.unlike(coarse) or not can_refine(finer.at.grid, NUMBERS * len(finer.steps)):
             break
         rest = solver.on(finer.at.grid.refined(), finer.at)
-        coarse, finer = finer, Risk(Linearisation(compiled, rest), 2 * finer.pieces)
+        coarse, finer = finer, Risk(Linearisation(compiled, rest), 2 * finer.pieces, like=finer)
     if cause := cause or finer.unlike(coarse):
         advice = "Trust it for smaller shocks only" if primitives.stops else "Use solve for this economy"
         doubt(ConvergenceError(f"The first-order effect of risk is unreliable, as {cause}. {advice}."))

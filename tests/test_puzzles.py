@@ -32,11 +32,19 @@ def test_with_short_debt_it_is_determinate_and_a_tightening_lowers_output():
     assert mfg.linear_response(puzzles.LongNominalDebt(decay=0.5, issued=2.9), horizon=2, dt=1)["Y"][0] < 0
 
 
-def test_a_spread_has_a_second_order_effect_that_turns_its_first_order_one_round():
-    economy, decay, found = puzzles.SpreadHuggett(), np.exp(-0.125 * (np.arange(60) + 0.5)), {}
-    for size in puzzles.LOANS:
-        loans = mfg.finite_difference_transition(economy, size * decay, dt=0.25)["loans"]
-        found[size] = (loans[8] - loans[0]) / size
-    assert found == pytest.approx(puzzles.LOANS, abs=2e-4)
-    linear = mfg.linear_response(economy, horizon=2, dt=2)["loans"][1]
-    assert (found[0.02] + found[-0.02]) / 2 == pytest.approx(linear, rel=0.03)
+def loans_after_two_years(size, dt):
+    shock = size * np.exp(-0.5 * dt * (np.arange(round(12 / dt)) + 0.5))
+    loans = mfg.finite_difference_transition(puzzles.SpreadHuggett(), shock, dt=dt)["loans"]
+    return (loans[round(2 / dt)] - loans[0]) / size
+
+
+def test_small_shocks_to_a_spread_have_the_linear_response():
+    found = [loans_after_two_years(size, 0.25) for size in (0.02, -0.02)]
+    assert found == pytest.approx([puzzles.LOANS[0.02], puzzles.LOANS[-0.02]], abs=2e-4)
+    linear = mfg.linear_response(puzzles.SpreadHuggett(), horizon=2, dt=2)["loans"][1]
+    assert np.mean(found) == pytest.approx(linear, abs=5e-5)
+
+
+@pytest.mark.extended
+def test_a_large_one_has_a_second_order_effect_that_turns_it_round():
+    assert loans_after_two_years(0.2, 0.125) == pytest.approx(puzzles.LOANS[0.2], abs=2e-4)

@@ -96,7 +96,8 @@ def _moved(first: GridEquilibrium, other: GridEquilibrium) -> bool:
 def widenings(linear: LinearEquilibrium, narrows: bool) -> np.ndarray:
     """Return the half ranges to add on each side of each shock. A width that the user gave is kept.
 
-    The default least width may be vast in an economy's units. If it `narrows`, that gives way to what is visible.
+    The default least width may be vast in an economy's units. If it `narrows`, that gives way to four deviations,
+    or to what is visible if those are faint.
     """
     at, primitives = linear.at, linear.compiled.primitives
     signed = np.flatnonzero(linear.compiled.structure.signs)
@@ -107,9 +108,9 @@ def widenings(linear: LinearEquilibrium, narrows: bool) -> np.ndarray:
         path = linear.path(shock.half_range() * np.eye(len(at.exogenous))[i], 0 * at.mass)
         change, level = (at.grid.slopes(each[0])[:, signed] for each in (path.values, at.plan.value))
         effect = np.sqrt(at.mass @ (change / level) ** 2).max()
+        deviations = dataclasses.replace(shock, min_width=0.0).half_range() / shock.half_range()
         if 0 < effect < FAINT:
             more[i] = min(VISIBLE / effect, MOST_WIDENED) - 1
-        elif effect > VISIBLE and narrows and shock.min_width == Shock.min_width:
-            deviations = dataclasses.replace(shock, min_width=0.0).half_range()
-            more[i] = max(VISIBLE / effect, deviations / shock.half_range()) - 1
+        elif effect and narrows and shock.min_width == Shock.min_width:
+            more[i] = (deviations if deviations * effect >= FAINT else min(VISIBLE / effect, 1)) - 1
     return more

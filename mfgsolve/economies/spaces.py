@@ -73,7 +73,7 @@ class Shock:
         Where the shock rests.
     width
         The solution is trained on mean +/- width. The default is four standard deviations, and at least `min_width`.
-        Where conditions set prices, the default `min_width` gives way if it would move marginal values by over 4%.
+        Where conditions set prices, the default `min_width` counts only if those deviations hardly move agents.
         It is required when `reversion` or `volatility` is a function.
     reach
         Training covers the distributions that a permanent shock of this size would lead to, or of size `width` if

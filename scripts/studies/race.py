@@ -146,7 +146,8 @@ def _seven_incomes(size: float | None, dt: float = 1.0, resolution: float = 1.0)
 
 
 def _seven_run(wanted: np.ndarray, size: float | None) -> dict[str, Any]:
-    return _timed(wanted, [functools.partial(_seven_incomes, size, dt) for dt in ((1, 0.5) if size else (1,))])
+    settings = [(1, 1), (0.5, 1)] if size else [(1, 1), (1, 2)]
+    return _timed(wanted, [functools.partial(_seven_incomes, size, *each) for each in settings])
 
 
 def linear(store: Store, options: Namespace) -> None:

@@ -30,8 +30,9 @@ from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.verification.accuracy import assess
 from mfgsolve.verification.advice import Trained, advised, summary
+from mfgsolve.verification.checks import Check
 from mfgsolve.verification.fingerprint import differing, fingerprint
-from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.report import Accuracy
 from mfgsolve.verification.yardstick import Yardstick
 
 #: The largest change at rest with which a state still counts as a steady state.

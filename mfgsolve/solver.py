@@ -40,11 +40,13 @@ from mfgsolve.trial.aggregate_variables import NO_VARIABLES
 from mfgsolve.trial.function import Discretisation
 from mfgsolve.trial.layout import Layout
 from mfgsolve.trial.linear_guess import LinearGuess
-from mfgsolve.verification.accuracy import UNDEFINED, assess
+from mfgsolve.verification.accuracy import assess
 from mfgsolve.verification.advice import Trained, advised, announce, say, summary
+from mfgsolve.verification.checks import Check
+from mfgsolve.verification.families.equations import UNDEFINED
 from mfgsolve.verification.fingerprint import fingerprint, require_followed
 from mfgsolve.verification.recovery import FAR, HOPELESS, Lookout, magnified, next_request
-from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.report import Accuracy
 from mfgsolve.verification.responses import large_shocks
 from mfgsolve.verification.sharpness import bluntness
 from mfgsolve.verification.yardstick import Yardstick
@@ -289,7 +291,7 @@ def _attempt(
         strayed = Check("strayed", "Distance from the stationary solution", lookout.distance, FAR, where="rest")
         return Attempt(equilibrium, history, Accuracy((strayed,)), True)
     accuracy = verdict()
-    gaining = not magnified(accuracy) > HOPELESS
+    gaining = not (magnified(accuracy) > HOPELESS or accuracy.inconclusive)
     while not accuracy.passed and gaining and run.can_go_on():
         announce(accuracy, "Training goes on for another round.", verbose and run.chief)
         history = run.go_on(callbacks)

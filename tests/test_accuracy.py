@@ -9,9 +9,10 @@ import mfgsolve as mfg
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.trial.features import Level
 from mfgsolve.trial.layout import Layout
+from mfgsolve.verification.checks import Check
 from mfgsolve.verification.euler import euler_errors
 from mfgsolve.verification.own_grid import own_grid_checks
-from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.report import Accuracy
 from mfgsolve.verification.residuals import Residuals
 from tests.conftest import attempt, doubted, opened, untrained
 from tests.economies import Dispersion, LinearQuadratic

@@ -10,8 +10,8 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.shocks import ShockProcess
-from mfgsolve.verification.accuracy import large_shock_check
-from mfgsolve.verification.comparison import Gaps
+from mfgsolve.verification.evidence import Evidence
+from mfgsolve.verification.families import paths
 from mfgsolve.verification.yardstick import Yardstick
 from tests import gallery, risky
 from tests.conftest import extended, opened, solved
@@ -38,15 +38,16 @@ def test_format_2_opens_whole(hank):
 
 def test_large_shocks_reject_wrong_paths_and_do_not_apply_if_their_grids_disagree(hank):
     equilibrium = hank.model.equilibrium
-    large = Yardstick.around(equilibrium.baseline).large
+    evidence = Evidence(equilibrium, Yardstick.around(equilibrium.baseline))
+    large = evidence.yardstick.large
     peaks = large.peaks(equilibrium.temporary.variables.spreads)
 
     def checked(factor, error):
         theirs = large._replace(moves=factor * large.moves, risk=0 * large.risk, errors=error * factor * peaks)
-        return large_shock_check(equilibrium, hank.model.record.rest, Gaps(0, 0, 0, 0), theirs)
+        return paths.large_shocks(evidence, theirs)
 
     assert checked(1, 0).value < 0.05 and not checked(1.2, 0).passed
-    assert not checked(0.5, 0.2).passed and not checked(2, 0.2).passed
+    assert checked(0.5, 0.2).value > 0.05 and checked(2, 0.2).value > 0.05
     assert "two grids" in checked(2, 1).skipped
 
 

@@ -9,8 +9,9 @@ import mfgsolve as mfg
 from mfgsolve import solver
 from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.training.request import checked_request
+from mfgsolve.verification.checks import Check
 from mfgsolve.verification.recovery import Lookout, next_request
-from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.report import Accuracy
 from tests import gallery
 from tests.conftest import extended, solved, stationary, untrained
 

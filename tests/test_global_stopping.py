@@ -19,7 +19,7 @@ from mfgsolve.training.steps import CompiledSteps, PointSteps
 from mfgsolve.trial.boundary import Smooth
 from mfgsolve.trial.features import Point, Softened
 from mfgsolve.trial.resting_stops import obstacles
-from mfgsolve.verification.limit_stops import limit_stop_checks
+from mfgsolve.verification.stop_checks import limit_stop_checks
 from tests.conftest import solved, stationary, untrained
 from tests.stoppers import (
     Bankruptcy,

@@ -21,8 +21,9 @@ from mfgsolve.samplers.onward import Onward
 from mfgsolve.training.request import checked_request
 from mfgsolve.training.run import Run
 from mfgsolve.trial.layout import Layout
+from mfgsolve.verification.checks import Check
 from mfgsolve.verification.recovery import next_request
-from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.report import Accuracy
 from mfgsolve.verification.yardstick import Yardstick
 from tests import gallery, incomes_at_risk, published, risky, stoppers
 from tests.conftest import attempt, extended, solved, stationary

@@ -5,8 +5,8 @@ import pytest
 
 import mfgsolve as mfg
 from mfgsolve.classical.economy_checks import check_primitives
-from mfgsolve.classical.stationary import solver
 from mfgsolve.classical.recipe import Recipe, build_baseline
+from mfgsolve.classical.stationary import solver
 from mfgsolve.support import progress
 from mfgsolve.verification.yardstick import Yardstick
 from tests import puzzles

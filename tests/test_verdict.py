@@ -12,7 +12,8 @@ import pytest
 import mfgsolve as mfg
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 from mfgsolve.verification.advice import Trained, advised
-from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.checks import Check
+from mfgsolve.verification.report import Accuracy
 from tests import risky
 from tests.conftest import attempt, extended, solved, untrained
 from tests.economies import LinearQuadratic

@@ -68,8 +68,11 @@ def flat_phillips_curve():
 
 
 def shifted_variables():
+    """Output is 0.12% too high everywhere, which the agents' equation barely notices."""
     hank = opened(2)
-    hank.model.equilibrium.temporary.variables.network.head.bias.assign_add([0.1, 0.1])
+    variables = hank.model.equilibrium.temporary.variables
+    bias = variables.network.head.bias
+    bias.assign_add(np.eye(bias.shape[0])[0] * 0.0012 / variables.spreads[0])
     return hank.check()
 
 

@@ -13,7 +13,7 @@ from mfgsolve.master_equation.recording import Recording
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ExtrapolationWarning, ParameterError
-from mfgsolve.verification.domain import require_inside
+from mfgsolve.verification.readable import require_inside
 
 #: A market may miss by this share of its terms. Those of a balance are the gross flows into and out of it.
 LARGEST_MISS = 0.01

@@ -16,7 +16,7 @@ from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support import validation as check
 from mfgsolve.support.memory import pieces
 from mfgsolve.support.runtime import solver_settings
-from mfgsolve.verification.domain import require_inside
+from mfgsolve.verification.readable import require_inside
 
 #: Continuous states, discrete states, the exogenous vector and the masses.
 Query = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]

@@ -29,7 +29,8 @@ from mfgsolve.trial.natural_limit import natural_limits
 from mfgsolve.trial.parts import described
 from mfgsolve.trial.reflection import reflections
 from mfgsolve.trial.unknowns import own_signs, unknown_signs
-from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.checks import Check
+from mfgsolve.verification.report import Accuracy
 
 EARLIER_CHECKS = (
     "These checks are those of an earlier release, which could pass a wrong answer in a rare regime or at a floor. "

@@ -31,9 +31,10 @@ from mfgsolve.support.errors import EquationsChangedWarning, FileFormatError, wa
 from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.trial import parts
-from mfgsolve.verification.domain import readable
+from mfgsolve.verification.checks import Check
 from mfgsolve.verification.fingerprint import differing
-from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.readable import readable
+from mfgsolve.verification.report import Accuracy
 from mfgsolve.version import __version__
 
 FORMAT_VERSION = 4

@@ -11,8 +11,9 @@ import numpy as np
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.request import Request
+from mfgsolve.verification.checks import Check
 from mfgsolve.verification.recovery import NEAR, magnified
-from mfgsolve.verification.report import Accuracy, Check
+from mfgsolve.verification.report import Accuracy
 
 #: The checks of the equations themselves, and those that compare with finite differences.
 RESIDUALS = {"residual", "conditions", "euler", "simulated_conditions", "forced_euler", "forced_conditions"}
@@ -39,6 +40,7 @@ def summary(accuracy: Accuracy) -> str:
     def described(each: Check) -> str:
         value = f"{each.value:{'.2%' if each.value < 100 else '.3g'}}"
         size = f" is {value}, above {each.tolerance:.2%}" if np.isfinite(each.value) else " has no value"
+        size = f" is inconclusive, as {each.skipped}" if each.skipped else size
         return f"{each.label}{size}{f' (worst at {each.where})' if each.where else ''}"
 
     return "; ".join(map(described, accuracy.failures))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.stopping import Stopping
 from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.grids.grid import Grid
@@ -49,3 +50,20 @@ def relative_to(equilibrium: RecursiveEquilibrium, reference: np.ndarray) -> np.
         np.maximum(np.abs(reference), 0.05 * np.abs(flat).mean(0)),
         np.maximum(np.ptp(flat, axis=0), np.abs(flat).mean(0)) + 1e-300,
     )
+
+
+def nested_losses(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> list[np.ndarray]:
+    """Return the losses [node, stop] on each grid of a stationary equilibrium."""
+    return [stop_losses(equilibrium, each.grid, each.agents, each.plan.value)[0] for each in rest.nested]
+
+
+def chosen(equilibrium: RecursiveEquilibrium, rest: Extrapolation) -> np.ndarray:
+    """Return what its agents choose, [node, entry]."""
+    rates = rest.table([level.dynamics.rates[0] for level in rest.nested])
+    return behaviour(equilibrium, rest.policy, rates, rest.table(nested_losses(equilibrium, rest)))
+
+
+def scored(equilibrium: RecursiveEquilibrium, grid: Grid) -> np.ndarray:
+    """Return the nodes that lie in the declared range."""
+    low, high = equilibrium.primitives.ranges
+    return np.all((grid.x >= low) & (grid.x <= high), -1)

@@ -11,7 +11,7 @@ from mfgsolve.classical.stationary.market_clearing import solve_cold
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.verification.report import Check
+from mfgsolve.verification.checks import Check, measured
 
 
 def _grid_at_fault(equilibrium: RecursiveEquilibrium, grid: Grid, checks: dict[str, Check], error: float) -> bool:
@@ -50,12 +50,4 @@ def own_grid_checks(equilibrium: RecursiveEquilibrium, checks: tuple[Check, ...]
             f"are {error:.1%} off. Raise `points`, or use the default DiscreteState()."
         )
         checks = tuple(each if each.passed else dataclasses.replace(each, advice=advice) for each in checks)
-    return (
-        *checks,
-        Check(
-            "own_grid_mse",
-            "Policy MSE against finite differences on its own grid",
-            float(np.mean((ours - control) ** 2)),
-        ),
-        Check("grid_error", "Error of finite differences on that grid (largest)", error),
-    )
+    return (*checks, measured("own_grid_mse", np.mean((ours - control) ** 2)), measured("grid_error", error))

@@ -8,9 +8,10 @@ import numpy as np
 
 from mfgsolve.classical.dynamics.disturbances import Disturbance, DisturbedPath
 from mfgsolve.equations.records import AggregateState
+from mfgsolve.verification.checks import Check, measured, worst, worst_of
 from mfgsolve.verification.path_errors import Followed, PathErrors
-from mfgsolve.verification.places import agent_at, worst
-from mfgsolve.verification.report import Check, ResultError
+from mfgsolve.verification.places import agent_at
+from mfgsolve.verification.report import ResultError
 
 #: A result's error, and a condition's, may be these shares of its move and of its main term.
 RESULT_ERROR, CONDITION_ERROR = 0.03, 0.02
@@ -20,12 +21,6 @@ LEAST_MOVE = 0.3
 NEGLIGIBLE = 2e-4
 #: Below this share of its level and of the agents' states (or, without any, the shocks), an error is only rounding.
 ROUNDING = 1e-8
-
-
-def worst_of(name: str, label: str, limit: float, found: list[tuple[float, str]]) -> Check:
-    """Return the check of the largest of some values, each with its place."""
-    value, where = found[worst(np.array([each for each, _ in found]))[0]]
-    return Check(name, label, float(value), limit, where=where)
 
 
 class PathChecks:
@@ -54,8 +49,9 @@ class PathChecks:
             squares = masses * np.mean(each.misses.euler**2, -1)
             date, node = worst(squares)
             agent = agent_at(self.equilibrium.primitives, grid.x[node], grid.state[node])
-            found.append((np.sqrt(squares.sum(-1).mean()), f"{agent}, {self._when(each, each.dates[date])}"))
-        return worst_of("forced_euler", "Euler errors on the worst forced path (RMS)", limit, found)
+            where = f"{agent}, {self._when(each, each.dates[date])}"
+            found.append(measured("forced_euler", np.sqrt(squares.sum(-1).mean()), limit, where))
+        return worst_of(found)
 
     def conditions(self) -> Check:
         """Return the largest of the paths' errors in a condition, each a root mean square over its main term."""
@@ -70,9 +66,9 @@ class PathChecks:
             sizes = np.sqrt(np.mean(shares**2, 0))
             (j,) = worst(sizes)
             when = self._when(each, each.dates[worst(shares[:, j])[0]])
-            found.append((sizes[j], f"the condition of {primitives.defined[j]}, {when}"))
-        label = "Conditions on the worst forced path, over their main term"
-        return worst_of("forced_conditions", label, CONDITION_ERROR, found)
+            where = f"the condition of {primitives.defined[j]}, {when}"
+            found.append(measured("forced_conditions", sizes[j], CONDITION_ERROR, where))
+        return worst_of(found)
 
     def _response_errors(self, name: str) -> list[np.ndarray]:
         """Return each path's error [date, entry] in a result's move from rest."""
@@ -88,7 +84,7 @@ class PathChecks:
 
     def results(self) -> Check:
         """Return the largest error in any result's move from rest, over that move."""
-        found = [(0.0, "")]
+        found = [measured("result_error", 0.0, RESULT_ERROR)]
         for name in filter(self.moves_truly, self.rest.results):
             level, moves, errors = self.rest.results[name][0], self._moves(name), self._response_errors(name)
             largest = max(np.abs(move).max() for move in moves)
@@ -96,8 +92,9 @@ class PathChecks:
             least = np.maximum(LEAST_MOVE * largest, negligible / RESULT_ERROR)
             for each, move, error in zip(self.others, moves, errors):
                 shares = np.abs(error) / np.maximum(np.abs(move).max(0), least)
-                found.append((shares.max(), f"{name}, {self._when(each, worst(shares)[0])}"))
-        return worst_of("result_error", "Estimated error of the worst result, over its move", RESULT_ERROR, found)
+                where = f"{name}, {self._when(each, worst(shares)[0])}"
+                found.append(measured("result_error", shares.max(), RESULT_ERROR, where))
+        return worst_of(found)
 
     def _spread_at_rest(self) -> list[dict[str, np.ndarray]]:
         """Return the errors at rest that follow from the misses there, and from their mean over each diffusion."""

@@ -7,11 +7,6 @@ import numpy as np
 from mfgsolve.equations.declarations import Declarations
 
 
-def worst(errors: np.ndarray) -> tuple[int, ...]:
-    """Return the index of the largest error, or of the first that is no number."""
-    return tuple(map(int, np.unravel_index(np.argmax(np.abs(errors)), np.shape(errors))))
-
-
 def agent_at(primitives: Declarations, x: np.ndarray, state: int) -> str:
     """Describe an agent's continuous and discrete states."""
     parts = [f"{name}={value:.4g}" for name, value in zip(primitives.names, x)]

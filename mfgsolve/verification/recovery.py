@@ -74,7 +74,7 @@ def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, stray
     helps with errors that markets magnify far beyond their limit.
     """
     failed = {each.name for each in accuracy.failures if np.isfinite(each.value)}
-    if failed & {"mass_at_grid_end", "limit_stops"} and not strayed:
+    if accuracy.inconclusive or any(each.family == "domain" and each.name in failed for each in accuracy.checks):
         return None
     if magnified(accuracy) > NEAR:
         return None

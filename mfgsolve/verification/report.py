@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -10,35 +11,18 @@ from typing import Any
 import pandas as pd
 
 from mfgsolve.support import validation as check
+from mfgsolve.verification.checks import FAMILIES, Check
 
 #: The most results whose errors are printed.
 MOST_SHOWN = 12
 
 
-@dataclass(frozen=True)
-class Check:
-    """One measurement. It passes when its value is a number no larger than its tolerance, or it has no tolerance.
-
-    `where` names the state at which it is worst. A check that does not apply has no value, and says why in `skipped`.
-    """
-
-    name: str
-    label: str
-    value: float
-    tolerance: float | None = None
-    advice: str = ""
-    where: str = ""
-    skipped: str = ""
-
-    @classmethod
-    def not_applicable(cls, name: str, label: str, reason: str) -> Check:
-        """Return a check that could not tell right from wrong in this economy."""
-        return cls(name, label, math.nan, skipped=reason)
-
-    @property
-    def passed(self) -> bool:
-        """Whether the check passes."""
-        return self.tolerance is None or self.value <= self.tolerance
+def _outcome(each: Check) -> str:
+    if each.skipped:
+        return "does not apply" if each.passed else "inconclusive         FAILED"
+    style = ".2e" if each.name.endswith("mse") else ".4%" if abs(each.value) < 1 else ".3g"
+    limit = "" if each.tolerance is None else f"{each.tolerance:9.2%}  {'ok' if each.passed else 'FAILED'}"
+    return f"{each.value:>9{style}}  {limit}"
 
 
 @dataclass(frozen=True)
@@ -85,6 +69,11 @@ class Accuracy:
         return [each for each in self.checks if not each.passed]
 
     @property
+    def inconclusive(self) -> bool:
+        """Whether a check fails for want of a yardstick, which no training mends."""
+        return any(each.skipped for each in self.failures)
+
+    @property
     def errors(self) -> pd.DataFrame:
         """Each result's estimated error in its own units: `at_rest`, the `largest` on any path, and `where` that is."""
         columns = [field.name for field in dataclasses.fields(ResultError)]
@@ -113,14 +102,13 @@ class Accuracy:
 
     def _check_lines(self) -> list[str]:
         width = max(len(each.label) for each in self.checks)
-        lines = [f"{'Check':<{width}}  {'value':>9}  {'limit':>9}"]
-        for each in self.checks:
-            style = ".2e" if each.name.endswith("mse") else ".4%" if abs(each.value) < 1 else ".3g"
-            limit = "" if each.tolerance is None else f"{each.tolerance:9.2%}  {'ok' if each.passed else 'FAILED'}"
-            shown = "does not apply" if each.skipped else f"{each.value:>9{style}}  {limit}"
-            lines.append(f"{each.label:<{width}}  {shown}".rstrip())
-            if remark := each.skipped or (not each.passed and each.where and f"worst at {each.where}"):
-                lines.append(f"  ({remark})")
+        lines = [f"{'Check':<{width + 2}}  {'value':>9}  {'limit':>9}"]
+        for family, checks in itertools.groupby(self.checks, lambda each: each.family):
+            lines.append(FAMILIES.get(family, "The training and the file"))
+            for each in checks:
+                lines.append(f"  {each.label:<{width}}  {_outcome(each)}".rstrip())
+                if remark := each.skipped or (not each.passed and each.where and f"worst at {each.where}"):
+                    lines.append(f"    ({remark})")
         return lines
 
     def __repr__(self) -> str:

@@ -21,8 +21,7 @@ from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess, growing_steps
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support.errors import ConvergenceError, ParameterError
-from mfgsolve.verification.choices import behaviour, network_behaviour, relative_to, stop_losses
-from mfgsolve.verification.comparison import scored
+from mfgsolve.verification.choices import behaviour, network_behaviour, relative_to, scored, stop_losses
 
 #: The large shocks go this share of the way to the ends of the trained range.
 LARGE = 0.85
@@ -114,10 +113,7 @@ def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | 
 
 
 def large_shock_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState, theirs: LargeShocks) -> np.ndarray:
-    """Return the largest gaps [path, variable] to the paths under perfect foresight, beyond their own errors.
-
-    They are shares of the peaks.
-    """
+    """Return the largest gaps [path, variable] to the paths under perfect foresight."""
     simulator = equilibrium.simulator
     variables = equilibrium.temporary.variables
     shift = at.exogenous - equilibrium.baseline.centre
@@ -126,7 +122,7 @@ def large_shock_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState, thei
     flat = AggregateState(*(np.vstack([part.reshape(-1, part.shape[-1]), rest]) for part, rest in zip(states, at)))
     solved = equilibrium.primitives.solved_in(simulator.flows(flat).prices)[:, : variables.count]
     ours = (solved[:-1] - solved[-1]).reshape(theirs.moves.shape)
-    return np.maximum(np.abs(ours - theirs.moves).max(0) - theirs.errors, 0) / theirs.peaks(variables.spreads)
+    return np.abs(ours - theirs.moves).max(0)
 
 
 def response_gaps(equilibrium: RecursiveEquilibrium, at: AggregateState) -> tuple[np.ndarray, np.ndarray]:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
+from mfgsolve.verification.families.risk import OF_MOVE
 from mfgsolve.verification.report import Accuracy
-from mfgsolve.verification.risk_check import blur
 from mfgsolve.verification.yardstick import Yardstick
 
 #: The share of its limit that is wanted of each check. Where conditions set prices they magnify the error in results.
@@ -18,6 +20,8 @@ ROUGHER = {"result_error": 1 / 3}
 ROUGHEST = {"result_error": 2 / 3}
 #: The effect of risk is wanted to this share of itself. Beyond the second it is too small to be brought out.
 WANTED_BLUR, HOPELESS_BLUR = 0.02, 0.2
+#: A result that rests nearer to zero than this has no level to compare an effect with.
+NO_LEVEL = 1e-3
 
 
 class Bluntness(NamedTuple):
@@ -26,6 +30,24 @@ class Bluntness(NamedTuple):
     share: float
     reason: str
     noisy: bool = False
+
+
+def blur(yardstick: Yardstick, equilibrium: RecursiveEquilibrium, accuracy: Accuracy) -> float:
+    """Return the estimated error at rest over the effect of risk, or zero if that is negligible or unknown.
+
+    It is that of the variable which risk moves most, of those that conditions define. Without any it is that of the
+    result which it moves most, relative to its level. With stops, the grid's error would swamp that.
+    """
+    risk, variables = yardstick.risk, equilibrium.temporary.variables
+    if isinstance(risk, str) or equilibrium.primitives.stops:
+        return 0.0
+    results, levels = risk, yardstick.rest.results()
+    sizes = dict(zip(equilibrium.primitives.defined, variables.spreads)) or {
+        name: np.abs(levels[name]).max() for name in results if np.abs(levels.get(name, 0)).max() > NO_LEVEL
+    }
+    effects = {name: np.abs(results[name]).max() for name in sizes}
+    name = max(sizes, key=lambda each: effects[each] / sizes[each], default="")
+    return accuracy.errors["at_rest"][name] / effects[name] if name and effects[name] > OF_MOVE * sizes[name] else 0.0
 
 
 def bluntness(yardstick: Yardstick, equilibrium: RecursiveEquilibrium, accuracy: Accuracy) -> Bluntness:

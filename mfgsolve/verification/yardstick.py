@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,11 +29,18 @@ FINER = 8
 
 
 class Yardstick:
-    """The stationary equilibrium `rest` on converged grids, and the paths after `large` shocks."""
+    """The stationary equilibrium `rest` on converged grids, and the paths after `large` shocks.
 
-    def __init__(self, solver: StationarySolver, baseline: Baseline, rest: Extrapolation) -> None:
+    It is that of the baseline's whole range of calibrated parameters, or else of one `exogenous` vector.
+    """
+
+    def __init__(
+        self, solver: StationarySolver, baseline: Baseline, rest: Extrapolation, exogenous: np.ndarray | None = None
+    ) -> None:
         self.solver, self.baseline, self.rest = solver, baseline, rest
-        self.large, self._refined = large_shocks(solver, baseline), False
+        self._whole, self._refined = exogenous is None, False
+        self.exogenous = baseline.centre if exogenous is None else exogenous
+        self.large = large_shocks(solver, baseline) if self._whole else None
 
     @classmethod
     def build(
@@ -58,11 +66,21 @@ class Yardstick:
             raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error
 
     @classmethod
-    def around(cls, baseline: Baseline) -> Yardstick:
+    def around(cls, baseline: Baseline, exogenous: np.ndarray | None = None) -> Yardstick:
         """Return that of a trained network's baseline."""
-        solver = StationarySolver(baseline.compiled, baseline.primitives.centre)
-        baseline.upwind = solver.on(baseline.grid)
-        return cls(solver, baseline, converged_rest(solver, baseline.resolution))
+        solver = StationarySolver(baseline.compiled, baseline.primitives.centre if exogenous is None else exogenous)
+        if exogenous is None:
+            baseline.upwind = solver.on(baseline.grid)
+        return cls(solver, baseline, converged_rest(solver, baseline.resolution), exogenous)
+
+    def equilibria(self) -> Iterator[tuple[np.ndarray, Extrapolation]]:
+        """Yield `rest`, and then the same at each end of each calibrated parameter's range, after their vectors."""
+        yield self.exogenous, self.rest
+        baseline = self.baseline
+        steps = np.diag(baseline.high - baseline.centre)[len(baseline.primitives.moving) :]
+        for step, side in itertools.product(steps if self._whole else (), (-1, 1)):
+            end = self.solver.converged(self.rest.grid, baseline.centre + side * step)
+            yield end.exogenous, end
 
     def refine(self) -> bool:
         """Solve for `rest` on finer grids, and return whether that was possible. It is done once, with one state.
@@ -81,6 +99,8 @@ class Yardstick:
     @cached_property
     def linear(self) -> Linearisation:
         """The equations on the baseline's grid, linearised at rest."""
+        if not self._whole:
+            return Linearisation(self.baseline.compiled, self.solver.on(self.baseline.grid))
         known = vars(self.baseline).get("linear_equilibrium")
         return known.linear if known else Linearisation(self.baseline.compiled, self.baseline.upwind)
 

@@ -26,7 +26,7 @@ from mfgsolve.support.errors import ConvergenceError, ExtrapolationWarning, Para
 from mfgsolve.support.memory import require_memory
 from mfgsolve.verification.accuracy import assess_at
 from mfgsolve.verification.advice import summary
-from mfgsolve.verification.domain import outside
+from mfgsolve.verification.readable import outside
 from mfgsolve.verification.report import Accuracy
 
 #: The numbers of particles that are tried until they do not collapse.

@@ -29,7 +29,7 @@ from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.memory import require_memory
 from mfgsolve.support.runtime import solver_settings
-from mfgsolve.verification.domain import require_inside
+from mfgsolve.verification.readable import require_inside
 
 #: The histories that are drawn, in pairs with opposite errors.
 DRAWS = 128

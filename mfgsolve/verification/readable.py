@@ -12,8 +12,8 @@ from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ExtrapolationWarning, ParameterError
-from mfgsolve.verification.accuracy import TOLERANCE, room_of
 from mfgsolve.verification.euler import condition_errors, euler_errors
+from mfgsolve.verification.evidence import TOLERANCE, room_of
 
 #: Shocks and stocks may go beyond their ranges by the first share of those, if the equations hold there. The second
 #: share is rounding.

@@ -1,4 +1,4 @@
-"""Checks that who stops at a limit at rest still does elsewhere, and nobody else. The network takes that as given."""
+"""The checks that stops bring: how many stop at rest, and who stops at a limit."""
 
 from __future__ import annotations
 
@@ -8,10 +8,13 @@ from mfgsolve.classical.stationary.stopping import Stopping
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.trial.free_boundary import AtLimit
-from mfgsolve.verification.places import agent_at, economy_at, worst
-from mfgsolve.verification.report import Check
+from mfgsolve.verification.checks import Check, judged, measured, worst
+from mfgsolve.verification.comparison import Comparison
+from mfgsolve.verification.places import agent_at, economy_at
 
-#: The aggregate states that are tried.
+#: A rate may be off by this share of itself. A rare stop counts as taken at least at the second share of rho.
+OF_RATE, RARE = 0.03, 0.1
+#: The aggregate states at which stops at a limit are tried.
 DRAWS = 64
 ADVICE = (
     "Shocks change who stops at the limit, which the network cannot follow. Narrow their range, or use "
@@ -19,8 +22,23 @@ ADVICE = (
 )
 
 
+def stop_rate_checks(at: Comparison) -> list[Check]:
+    """Check the rate of each stop. The right thresholds do not show that a simulation stops the right agents."""
+    primitives = at.equilibrium.primitives
+    if not primitives.stops:
+        return []
+    ours = at.at.population[0] @ at.flows.dynamics.control[0][:, primitives.stops.hazards]
+    theirs = at.rest.stop_rates()
+    size = np.maximum(theirs, RARE * primitives.rho)
+    gaps, errors = (ours - theirs) / size, at.errors.rates / size
+    return [judged("stop_rate_gap", gaps, OF_RATE, lambda stop: f"stop {stop}, {at.place}", errors)]
+
+
 def limit_stop_checks(equilibrium: RecursiveEquilibrium, tolerance: float) -> list[Check]:
-    """Return the largest gain from another choice at or near the limit, over the scale of the value."""
+    """Return the largest gain from another choice at or near the limit, over the scale of the value.
+
+    The network takes it as given that those who stop there at rest do so in all aggregate states, and nobody else.
+    """
     trial, grid, baseline = equilibrium.trial, equilibrium.grid, equilibrium.baseline
     stops = [each for each in trial.stops.obstacles if isinstance(each, AtLimit)] if trial.stops else []
     if not stops:
@@ -40,5 +58,4 @@ def limit_stop_checks(equilibrium: RecursiveEquilibrium, tolerance: float) -> li
     row, node = worst(np.max(gains, 0))
     agent = agent_at(equilibrium.primitives, grid.x[node], grid.state[node])
     where = f"{agent}, {economy_at(equilibrium.primitives, at.exogenous[row])}"
-    label = "Gain from stopping otherwise than at rest"
-    return [Check("limit_stops", label, float(np.max(gains)), tolerance, ADVICE, where)]
+    return [measured("limit_stops", np.max(gains), tolerance, where, ADVICE)]

@@ -1,0 +1,1 @@
+"""The five families of checks. Each has a function `checks` of the `Evidence`."""

@@ -8,6 +8,7 @@ grid's error in V cancels, and an error in the agent's own policy counts only to
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -19,15 +20,18 @@ from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess, growing_steps
 from mfgsolve.grids.behaviour import Conduct
 from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.resolvent import Resolvent
 from mfgsolve.grids.welfare import Welfare, on_grid
+from mfgsolve.master_equation.recording import MANY
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.simulator import CHUNK
 from mfgsolve.support import progress
 from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ConvergenceError
 
-#: The longest step, over the time in which the fastest shock plays out, and the agents' horizons that are simulated.
-STEP, HORIZONS = 0.25, 3.0
+#: The longest step, over the time in which the fastest shock plays out, in each of the agents' horizons that are
+#: simulated. Later dates weigh little, so their longer steps add about 1% to the gain's error.
+STEPS = (0.25, 0.5, 1.0)
 #: The grids of the stationary equilibrium, as a share of the default ones.
 RESOLUTION = 0.5
 #: Paths of the shocks alone are cheap: so many are drawn for each pair of full ones. A regression on them needs so
@@ -79,26 +83,28 @@ def cost_of_risk(
         flow = dynamics.payoff[..., 0] - dynamics.discount[..., 0] * value + np.sum(dynamics.drift * slopes, -1)
         return flow + leaps.backward(np.broadcast_to(value, flow.shape))
 
-    step, usual = STEP / shocks.fastest, advantage(calm)
+    usual = advantage(calm)
     rate = float(start.population[0] @ calm.discount[0, :, 0])
-    steps = growing_steps(step / 4, step, HORIZONS / rate)
+    first, *others = np.array(STEPS) / shocks.fastest
+    later = (np.full(math.ceil(1 / (rate * step)), step) for step in others)
+    steps = np.concatenate([growing_steps(first / 4, first, 1 / rate), *later])
+    flows_at = functools.partial(simulator.flows, fused=paths >= CHUNK and paths * len(steps) > MANY)
     longest = 3 * simulator.longest_step(AggregateState(*(part[0] for part in start)))
 
     def gaps(normal: np.ndarray) -> np.ndarray:
         """Return D [path, node] at the start, given draws [half step, path, noise]."""
         halves = shocks.path(np.tile(start.exogenous, (normal.shape[1], 1)), np.repeat(steps / 2, 2), normal)
         noise = (normal[::2] + normal[1::2])[..., shocks.count :] / 2**0.5
-        states = simulator.history(start.population[0], ShockPath(halves[::2], halves[1::2], steps, noise), longest)
+        path = ShockPath(halves[::2], halves[1::2], steps, noise)
+        states = simulator.history(start.population[0], path, longest, flows_at)
         gap = later = None
         for k in reversed(range(len(steps) + 1)):
             progress.report(f"values at date {k} of {len(steps)}")
-            dynamics = simulator.flows(AggregateState(states.exogenous[k], states.population[k])).dynamics
+            dynamics = flows_at(AggregateState(states.exogenous[k], states.population[k])).dynamics
             generator, flow = Generator(grid, dynamics, births=False), advantage(dynamics) - usual
             if gap is None:
                 # The last flow lasts, at the stationary rates: those of the last date would make it a biased one.
-                gap = np.array(
-                    [Generator(grid, calm, births=False).solve(calm.discount[..., 0], each[None])[0] for each in flow]
-                )
+                gap = Resolvent(Generator(grid, calm, births=False), calm.discount[..., 0]).solve(flow.T).T
             else:
                 # The trapezoid rule: an explicit half step at the later date, and an implicit one at this.
                 gap = generator.solve(dynamics.discount[..., 0] + 2 / steps[k], flow + later + 2 * gap / steps[k])

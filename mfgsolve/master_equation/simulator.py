@@ -297,6 +297,9 @@ class Simulator:
                 velocity, masses = (after - masses) / dt, after
             yield AggregateState(with_stocks(path.dates[k + 1], stocks), masses)
 
-    def history(self, mass: np.ndarray, path: ShockPath, longest: float) -> AggregateState:
+    def history(
+        self, mass: np.ndarray, path: ShockPath, longest: float, flows_at: FlowsAt | None = None
+    ) -> AggregateState:
         """Return all the states [date, path, entry] along paths that start from the same masses."""
-        return AggregateState(*map(np.array, zip(*self.run(np.tile(mass, (path.dates.shape[1], 1)), path, longest))))
+        masses = np.tile(mass, (path.dates.shape[1], 1))
+        return AggregateState(*map(np.array, zip(*self.run(masses, path, longest, flows_at))))

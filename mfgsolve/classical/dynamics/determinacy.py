@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
 
 import numpy as np
 
@@ -30,26 +30,36 @@ def _symbol(linear: Linearisation, step: float, angle: float) -> np.ndarray:
     return gaps * unknowns.scale / unknowns.gap_scale[:, None]
 
 
-def winding_number(phase: Callable[[float], complex], lowest: float) -> int:
-    """Return how often the determinant of the Jacobian's symbol circles zero, given its `phase` at any angle.
+def angles(rho: float, step: float, count: int) -> np.ndarray:
+    """Return those of waves from the slowest that matters to the quickest that a step can hold."""
+    return np.geomspace(LOWEST * rho * step, np.pi, count)
+
+
+def winding_number(phases: np.ndarray) -> float:
+    """Return how often the determinant of the Jacobian's symbol circles zero, given its phases at such angles.
 
     Zero means one bounded solution. Each turn forward is a dimension of further ones; a turn back means that there is
-    none.
+    none. The other half of the circle mirrors this one.
     """
+    with np.errstate(all="ignore"):
+        return float(np.round(np.sum(np.angle(phases[1:] / phases[:-1])) / np.pi))
 
-    def turn(low: float, first: complex, high: float, last: complex) -> float:
-        change = np.angle(last / first)
-        if not abs(change) > np.pi / 4 or high < 1.001 * low:
-            return change
-        middle = np.sqrt(low * high)
-        between = phase(middle)
-        return turn(low, first, middle, between) + turn(middle, between, high, last)
 
-    angles = np.geomspace(lowest, np.pi, 25)
-    phases = [phase(angle) for angle in angles]
-    total = sum(map(turn, angles, phases, angles[1:], phases[1:]))
-    # The other half of the circle mirrors this one.
-    return round(float(np.nan_to_num(total)) / np.pi)
+def _phases(linear: Linearisation, step: float) -> np.ndarray:
+    """Return the determinant's phases, with further angles wherever it turns quickly."""
+
+    def phase(angle: float) -> complex:
+        return complex(np.linalg.slogdet(_symbol(linear, step, angle))[0])
+
+    found = {angle: phase(angle) for angle in angles(linear.compiled.primitives.rho, step, 25)}
+    pending = list(itertools.pairwise(found))
+    while pending:
+        low, high = pending.pop()
+        if abs(np.angle(found[high] * np.conj(found[low]))) > np.pi / 4 and high > 1.001 * low:
+            middle = np.sqrt(low * high)
+            found[middle] = phase(middle)
+            pending += [(low, middle), (middle, high)]
+    return np.array([found[angle] for angle in sorted(found)])
 
 
 def require_unique(linear: Linearisation, speed: float) -> None:
@@ -64,10 +74,8 @@ def require_unique(linear: Linearisation, speed: float) -> None:
             problem = "no variable moves the condition of {!r}" if moved < NO_EFFECT else "{!r} moves no condition"
             fix = "Each Price must reach agents through `prices`, or stand in a condition itself."
             raise fault(primitives.economy, "conditions", f"{problem.format(names[row])}. {fix}")
-    step, method = STEP / speed, "conditions" if primitives.defined else "prices"
-    turns = winding_number(
-        lambda angle: np.linalg.slogdet(_symbol(linear, step, angle))[0], LOWEST * primitives.rho * step
-    )
+    method = "conditions" if primitives.defined else "prices"
+    turns = winding_number(_phases(linear, STEP / speed))
     if turns > 0:
         fix = "Weaken the force that draws agents together."
         if any(isinstance(each, Forward) for each in primitives.solved):

@@ -16,7 +16,7 @@ from scipy import linalg
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.basis import CYCLES, Basis
-from mfgsolve.classical.dynamics.determinacy import LOWEST, STEP, growth_rates
+from mfgsolve.classical.dynamics.determinacy import STEP, angles, growth_rates, winding_number
 from mfgsolve.classical.dynamics.jacobians import NUDGE, SmoothLinearisation
 from mfgsolve.classical.dynamics.linear_agents import LinearAgents
 from mfgsolve.classical.dynamics.linear_response import fastest_rate, response_rates
@@ -236,9 +236,7 @@ class LinearModel:
     def _symbols(self) -> tuple[np.ndarray, np.ndarray]:
         """The agents' block [frequency, mean, read] along waves, and the unknowns' drifts [frequency, unknown]."""
         step = STEP / self.speed
-        ahead, behind = growth_rates(
-            step, np.geomspace(LOWEST * self.compiled.primitives.rho * step, np.pi, FREQUENCIES)
-        )
+        ahead, behind = growth_rates(step, angles(self.compiled.primitives.rho, step, FREQUENCIES))
         symbols = [self.agents[0].symbol(*rates, self.loadings[0], *self.means[0]) for rates in zip(ahead, behind)]
         return np.array(symbols), np.outer(ahead, self.unknowns.forward) + np.outer(behind, self.unknowns.stock)
 
@@ -251,10 +249,8 @@ class LinearModel:
             symbols, drifts = self._symbols
             by_mean = block.gaps[:, block.gaps.shape[1] - symbols.shape[1] :]
             matrices = by_mean @ symbols @ block.read[:, columns] + block.gaps[:, columns]
-            phases = np.linalg.slogdet(matrices - drifts[:, None] * np.eye(len(columns)))[0]
-            with np.errstate(all="ignore"):
-                turns = np.sum(np.angle(phases[1:] / phases[:-1])) / np.pi
-            if not abs(turns) < 0.5:
+            turns = winding_number(np.linalg.slogdet(matrices - drifts[:, None] * np.eye(len(columns)))[0])
+            if turns != 0:
                 problem = "no bounded path" if turns < 0 else "more than one bounded path (indeterminacy)"
                 raise NoEquilibriumError(f"{name} has {problem} at these parameters, and so no likelihood.")
 

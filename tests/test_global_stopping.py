@@ -14,8 +14,8 @@ from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation import hazards, stopping_steps
 from mfgsolve.master_equation.resting import held_rest
 from mfgsolve.master_equation.stencil import Batch
-from mfgsolve.training.objective import Objective
 from mfgsolve.training.steps import CompiledSteps, PointSteps
+from mfgsolve.training.stops import objective_for
 from mfgsolve.trial.boundary import Smooth
 from mfgsolve.trial.features import Point, Softened
 from mfgsolve.trial.resting_stops import obstacles
@@ -370,18 +370,17 @@ def test_a_state_that_a_stop_keeps_has_no_kink_at_the_end_of_its_range():
 def test_a_row_does_not_grow_when_a_step_makes_its_agent_stop(menu):
     equilibrium = menu.model.equilibrium
     steps, centre = (
-        CompiledSteps(PointSteps(Objective(equilibrium.temporary, mfg.Training()))),
+        CompiledSteps(PointSteps(objective_for(equilibrium.temporary, mfg.Training()))),
         equilibrium.baseline.centre,
     )
     x = np.append(np.linspace(-0.06, 0.06, 15), menu.thresholds()["threshold"].iloc[-1] - 1e-6)[None, :, None]
     batch = Batch(centre[None, None], equilibrium.baseline.mass[None, :, None], x, np.ones_like(x))
     stencil = steps.at(batch)[0]
-    # All err alike by a flow of `luck`, and a slightly higher payoff takes the last agent past its threshold.
-    curves, luck = stencil.curves, tf.constant(1.0, tf.float64)
+    # All err alike by a flow, and a slightly higher payoff takes the last agent past its threshold.
+    held = stencil.held | {"FiniteAgents": tf.constant(1.0, tf.float64)}
 
     def last_row(rise):
-        base = curves.base._replace(levels=curves.base.levels + np.array([rise, 0]))
-        moved = stencil._replace(curves=curves._replace(base=base), luck=luck)
+        moved = stencil._replace(held=held).with_levels(stencil.curves.base.levels + np.array([rise, 0]))
         return steps.rows(steps.weights(), moved, tf.ones_like(x), tf.constant(False)).rows.numpy()[-1]
 
     assert 0 <= last_row(1e-6) < last_row(0.0)

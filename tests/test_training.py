@@ -10,8 +10,9 @@ import tensorflow as tf
 
 import mfgsolve as mfg
 from mfgsolve.equations.compilation import using
-from mfgsolve.master_equation.residual import master_equation
-from mfgsolve.master_equation.stencil import Batch, build_stencil
+from mfgsolve.master_equation.motion import AggregateMotion
+from mfgsolve.master_equation.residual import build_stencil, master_equation
+from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.training.jacobian import Jacobian, Outer, factors
 from mfgsolve.training.model import handover
 from mfgsolve.training.objective import Objective
@@ -25,6 +26,10 @@ from tests.gallery import Hours
 from tests.references import gap
 
 TINY = mfg.Training(steps=30, states=16, points=16, epoch_steps=5)
+
+
+def stencil_of(*arguments, **options):
+    return build_stencil(AggregateMotion(*arguments, **options))
 
 
 def batch_for(equilibrium, shape=(3, 4)):
@@ -63,19 +68,17 @@ def test_residual_is_the_papers_equation():
     distribution = (marginal(mass=mass + h * flow) - marginal(mass=mass - h * flow)) / (2 * h)
     batch = Batch(*map(tf.constant, (np.array([[[z]]]), mass[None, :, None], a[None, :, None], np.eye(2)[[[0, 0, 0]]])))
     residual = (
-        master_equation(equilibrium.temporary, build_stencil(equilibrium.temporary, batch)).residual[0, :, 0].numpy()
+        master_equation(equilibrium.temporary, stencil_of(equilibrium.temporary, batch)).residual[0, :, 0].numpy()
     )
     assert residual - expected == pytest.approx(distribution, rel=0.02)
 
 
 def test_holding_the_agents_noise_fixed_leaves_the_residual_as_it_is():
     equilibrium = shaken(untrained(mfg.KrusellSmith(), mfg.FiniteAgent(11)))
-    whole, held = (
-        build_stencil(equilibrium.temporary, batch_for(equilibrium), hold_luck=hold) for hold in (False, True)
-    )
+    whole, held = (stencil_of(equilibrium.temporary, batch_for(equilibrium), explicit=hold) for hold in (False, True))
     expected, found, without = (
         master_equation(equilibrium.temporary, each).residual.numpy()
-        for each in (whole, held, held._replace(luck=None))
+        for each in (whole, held, held._replace(held={k: v for k, v in held.held.items() if k != "FiniteAgents"}))
     )
     assert found == pytest.approx(expected, rel=1e-10)
     assert without != pytest.approx(expected, rel=1e-3)
@@ -107,7 +110,7 @@ def own_network():
 )
 def test_jacobian_matches_differences_in_the_weights(make):
     equilibrium = shaken(untrained(mfg.KrusellSmith(kappa=0), network=make()))
-    network, stencil = equilibrium.trial.network, build_stencil(equilibrium.temporary, batch_for(equilibrium))
+    network, stencil = equilibrium.trial.network, stencil_of(equilibrium.temporary, batch_for(equilibrium))
     weights, rng = [tf.constant(w.numpy()) for w in network.trainable_variables], np.random.default_rng(1)
     changes = [1e-6 * rng.normal(size=w.shape) for w in weights]
 
@@ -185,9 +188,9 @@ def test_a_jacobian_is_the_same_whole_and_in_pieces():
 def test_a_limits_level_follows_the_prices_that_the_control_sets():
     equilibrium = shaken(untrained(Hours()))
     temporary, batch, step = equilibrium.temporary, batch_for(equilibrium), 1e-5
-    stencil = build_stencil(temporary, batch, ["z"])
+    stencil = stencil_of(temporary, batch, ["z"])
     up, down = (
-        build_stencil(temporary, batch._replace(exogenous=batch.exogenous + move)).curves.base.levels.numpy()
+        stencil_of(temporary, batch._replace(exogenous=batch.exogenous + move)).curves.base.levels.numpy()
         for move in (step, -step)
     )
     assert stencil.curves.first.levels[1].numpy() == pytest.approx((up - down) / (2 * step), rel=1e-3)

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from mfgsolve.equations.records import AggregateState
-from mfgsolve.equations.transcripts import undifferentiated
 from mfgsolve.master_equation.conditions import Markets, aggregate_equations, prices_at
 from mfgsolve.master_equation.derivatives import STEP, Curves
-from mfgsolve.master_equation.stencil import Batch, Pace, stencil_at
+from mfgsolve.master_equation.motion import AggregateMotion
+from mfgsolve.master_equation.stencil import Batch, Pace
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, TemporaryEquilibrium
+from mfgsolve.master_equation.terms.switches import Switches
 from mfgsolve.modes.function import ModalFunction
 from mfgsolve.modes.rows import AgentRows
 from mfgsolve.trial.function import Inputs
@@ -71,20 +71,16 @@ class ModalEquation:
 
     def linearised(self, batch: Batch, pace: Pace) -> Linearised:
         """Clear markets, and return all that a step holds fixed."""
-        temporary, count = self.temporary, self.temporary.variables.count
-        state = temporary.settle(AggregateState(batch.exogenous, batch.population))
-        with undifferentiated():
-            members = temporary.members(state)
-        moving = stencil_at(self._with(self.trial.without_limits()), batch, state, members, pace=pace)
+        count = self.temporary.variables.count
+        motion = AggregateMotion(self.temporary, batch, pace=pace).seen_by(self._with(self.trial.without_limits()))
+        state, markets = motion.state, motion.markets
         present = self.solved(state.exogenous, state.code)
-        own, mass, jacobian, gram = self._agents(state, moving.markets, present[..., count:])
-        if moving.markets is not None:
-            conditions, slopes = self._conditions(state, moving.markets, moving.curves.base, present[..., count:])
+        own, mass, jacobian, gram = self._agents(state, markets, present[..., count:])
+        if markets is not None:
+            conditions, slopes = self._conditions(state, markets, motion.base, present[..., count:])
             own, jacobian = tf.concat([conditions, own], 1), tf.concat([slopes, jacobian], 1)
-        curves = moving.curves.part(slice(batch.x.shape[-1], None))
-        return Linearised(
-            present[:, 0], own, jacobian, mass, gram, state.prices, curves, moving.switch_rates, moving.switches
-        )
+        curves = motion.curves.part(slice(motion.drifting, None))
+        return Linearised(present[:, 0], own, jacobian, mass, gram, state.prices, curves, *Switches().prepare(motion))
 
     def _agents(
         self, state: Cleared, markets: Markets | None, coefficients: tf.Tensor

@@ -1,4 +1,11 @@
-"""What training minimises: the residual, the fit to a guess and the penalties, as rows of least squares."""
+"""What training minimises at points, as rows of least squares. Each agent has
+
+    a row for each unknown:   weight x residual / size,   or at first the relative gap to a guess;
+    a row for each penalty:   on a slope of the wrong sign, or on crossing an edge.
+
+Each aggregate state has one more for each variable. A step in pseudo-time takes off every row its *level*, which is the
+unknown in the same units, times the inverse of the step.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +17,16 @@ import tensorflow as tf
 
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.master_equation.conditions import aggregate_equations, expected_drifts
-from mfgsolve.master_equation.residual import Terms, master_equation
-from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil, build_stencil
+from mfgsolve.master_equation.evaluation import Residual
+from mfgsolve.master_equation.motion import AggregateMotion
+from mfgsolve.master_equation.residual import build_stencil, master_equation
+from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
+from mfgsolve.master_equation.terms.markets import MovingPrices
+from mfgsolve.master_equation.terms.switches import Switches
 from mfgsolve.training.options import Training
 from mfgsolve.trial.function import TrialFunction
 from mfgsolve.trial.linear_guess import LinearGuess
-from mfgsolve.trial.resting_stops import smooth_unknowns
 from mfgsolve.trial.unknowns import as_levels
 
 #: The share of agents that is put on each edge that has a penalty.
@@ -100,8 +110,11 @@ class Objective:
     @cached_property
     def _resting(self) -> np.ndarray:
         """The stationary unknowns [node, unknown] as the network learns them."""
-        trial = self.temporary.trial
-        return as_levels(smooth_unknowns(trial.baseline, trial.stops.obstacles if trial.stops else ()), trial.signs)
+        return as_levels(self.temporary.baseline.unknowns, self.temporary.trial.signs)
+
+    def _guessed(self, batch: Batch, nodes: np.ndarray) -> np.ndarray:
+        """Return them at the nodes [aggregate state, point, corner] around a batch's agents."""
+        return self._resting[nodes]
 
     def complete(self, batch: Batch, rng: np.random.Generator, fitting: bool = True) -> tuple[Batch, np.ndarray]:
         """Return a batch with a few agents on the edges that have a penalty, and the guess at its points."""
@@ -116,9 +129,7 @@ class Objective:
             guess = np.asarray(self.options.guess(*np.moveaxis(x, -1, 0)), dtype=float)
             return batch, guess.reshape(*guess.shape[:2], -1) + np.zeros((*x.shape[:2], baseline.unknowns.shape[1]))
         nodes, weights = baseline.grid.corners(x, batch.indicator.argmax(-1))
-        levels = self._resting[nodes]
-        if trial.surface is not None:
-            levels[..., -1] = np.sum(trial.guessed_value(x) * batch.indicator, -1, keepdims=True)
+        levels = self._guessed(batch, nodes)
         if self.linear is not None and fitting:
             inputs = self.linear.inputs(batch.exogenous[:, 0], batch.population)
             levels = levels + np.einsum("bi,ibpck->bpck", inputs, self.linear.unknowns[:, nodes])
@@ -126,26 +137,23 @@ class Objective:
         return batch, np.where(signs, signs * np.exp(signs * guess), guess)
 
     def stencil(
-        self, batch: Batch, policy: Policy | None = None, pace: Pace = TRUE_PACE, hold_luck: bool = False
+        self, batch: Batch, policy: Policy | None = None, pace: Pace = TRUE_PACE, explicit: bool = False
     ) -> Stencil:
         """Return the aggregate side of the equation, which no gradient passes through."""
-        return tf.nest.map_structure(
-            lambda part: part if part is None else tf.stop_gradient(part),
-            build_stencil(self.temporary, batch, self.probes, policy, pace=pace, hold_luck=hold_luck),
-        )
+        stencil = build_stencil(AggregateMotion(self.temporary, batch, self.probes, policy, pace, explicit))
+        return tf.nest.map_structure(lambda part: part if part is None else tf.stop_gradient(part), stencil)
 
-    def misfit(self, stencil: Stencil, terms: Terms, guess: tf.Tensor) -> tf.Tensor:
+    def misfit(self, stencil: Stencil, terms: Residual, guess: tf.Tensor) -> tf.Tensor:
         """Return the rows of the gap to the guess. It is relative: in levels, small marginal values would collapse."""
         relative = self.temporary.trial.relative
-        return self.weights[0] * (relative(guess)[0] - relative(terms.smooth)[0]) / stencil.apart
+        return self.weights[0] * (relative(guess)[0] - relative(terms.smooth)[0])
 
     def emphasis(self, stencil: Stencil) -> tf.Tensor | float:
         """Return the weight of each aggregate state's rows.
 
         Variables that conditions define are read as responses to small shocks, so errors count relative to the shock.
-        Values that a condition reads barely answer shocks, so with stops that would only chase the error at rest.
         """
-        if stencil.markets is None or self.plain or self.temporary.primitives.stops:
+        if MovingPrices.held(stencil) is None or self.plain:
             return 1.0
         return self.by_shock(stencil.agent.exogenous)
 
@@ -168,13 +176,12 @@ class Objective:
                 total += reach * limit.offset / (tf.abs(x[..., limit.axis, None] - limit.edge) + 1e-12)
         return total
 
-    def scaled(self, stencil: Stencil, terms: Terms) -> tf.Tensor:
+    def scaled(self, stencil: Stencil, terms: Residual) -> tf.Tensor:
         """Return the rows of the residual."""
         size = 1.0 if self.plain else self.temporary.trial.relative(terms.unknowns)[1] * terms.stiffness
-        weight = self.weights[0] * self.emphasis(stencil) * self.exposure(stencil)
-        return self.traded(stencil, terms, weight * terms.residual / size)
+        return self.traded(stencil, terms, self._row_weights(stencil) * terms.residual / size)
 
-    def traded(self, stencil: Stencil, terms: Terms, rows: tf.Tensor) -> tf.Tensor:
+    def traded(self, stencil: Stencil, terms: Residual, rows: tf.Tensor) -> tf.Tensor:
         """Return rows [..., unknown] in which a gap between two marginal values counts as much as it moves controls.
 
         Transfers between accounts answer to that gap, and for the rich many times more than consumption does to either.
@@ -202,41 +209,46 @@ class Objective:
         *,
         exact: bool = True,
         policy: Policy | None = None,
-    ) -> tuple[tf.Tensor, tf.Tensor, Terms]:
+    ) -> tuple[tf.Tensor, tf.Tensor, Residual]:
         """Return the rows, the levels of the unknowns in the same units, and the equation's terms.
 
         While `fitting` is true, the gap to the guess stands in for the residual.
         """
-        trial, weight = self.temporary.trial, self.weights[0] * self.emphasis(stencil) * self.exposure(stencil)
         terms = master_equation(self.temporary, stencil, probes=len(self.probes), exact=exact, policy=policy)
-        level, size = trial.relative(terms.smooth)
-        if stencil.standing is not None:
-            # The value of those who have stopped is given, so only their margin moves in pseudo-time.
-            stopped = 1 - tf.reduce_sum(stencil.standing.waiting, -1, keepdims=True)
-            level = (level - stopped * trial.relative(terms.unknowns)[0]) / stencil.slack
-        if self.plain:
-            level, size = terms.smooth, tf.ones_like(size)
-        penalties = [self.weights[1] * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes]
+        errors = tf.where(fitting, self.misfit(stencil, terms, guess), self.scaled(stencil, terms))
+        penalties = self._penalties(stencil, terms, fitting)
+        levels = self.traded(stencil, terms, self._row_weights(stencil) * self._levels(stencil, terms))
+        return tf.concat([errors, *penalties], -1), tf.pad(levels, [[0, 0], [0, 0], [0, len(penalties)]]), terms
+
+    def _row_weights(self, stencil: Stencil) -> tf.Tensor | float:
+        return self.weights[0] * self.emphasis(stencil) * self.exposure(stencil)
+
+    def _levels(self, stencil: Stencil, terms: Residual) -> tf.Tensor:
+        return terms.smooth if self.plain else self.temporary.trial.relative(terms.smooth)[0]
+
+    def _penalties(self, stencil: Stencil, terms: Residual, fitting: tf.Tensor) -> list[tf.Tensor]:
+        """Return a row for each known slope, and for each edge that has a condition."""
+        names = self.temporary.structure.unknowns
+        size = 1.0 if self.plain else self.temporary.trial.relative(terms.smooth)[1]
+        found = [self.weights[1] * tf.nn.relu(-sign * terms.slopes[s] / size)[..., :1] for s, sign in self.slopes]
         for d, edge, inward, kind in self.edges:
-            on_edge = tf.cast(tf.abs(stencil.agent.x[..., d : d + 1] - edge) < 1e-8, tf.float64)
             if kind == "limit":
-                violation = tf.nn.relu(-inward * terms.drift[..., d : d + 1])
+                violation = tf.nn.relu(-inward * terms.drift[..., d, None])
+            elif d in names:
+                violation = (terms.unknowns / size)[..., names.index(d), None]
             else:
-                names = self.temporary.structure.unknowns
-                violation = (
-                    (terms.unknowns / size)[..., names.index(d), None]
-                    if d in names
-                    else (terms.slopes[d] / size)[..., :1]
-                )
-            penalties.append(self.weights[2] * on_edge * violation)
-        if stencil.standing is not None:
-            # The value sets thresholds, and no other row sees a wiggle in it that its marginal value lacks.
-            for k, d in enumerate(self.temporary.structure.unknowns[:-1]):
-                apart = terms.drift[..., d] * (terms.slopes[d, ..., -1] - terms.unknowns[..., k])
-                penalties.append(tf.where(fitting, 0 * apart, apart)[..., None] / (size * stencil.slack)[..., -1:])
-        error = tf.where(fitting, self.misfit(stencil, terms, guess), self.scaled(stencil, terms))
-        rows = tf.concat([error, *penalties], -1)
-        return rows, tf.pad(self.traded(stencil, terms, weight * level), [[0, 0], [0, 0], [0, len(penalties)]]), terms
+                violation = (terms.slopes[d] / size)[..., :1]
+            on_edge = tf.cast(tf.abs(stencil.agent.x[..., d, None] - edge) < 1e-8, tf.float64)
+            found.append(self.weights[2] * on_edge * violation)
+        return found
+
+    def centred(self, stencil: Stencil, rows: tf.Tensor) -> tf.Tensor:
+        """Return rows [aggregate state, point, kind] less any error that changes no choice."""
+        return rows
+
+    def ignored(self, stencil: Stencil, kinds: int) -> tf.Tensor | None:
+        """Return the direction of that error, if there is one."""
+        return None
 
     def aggregate_rows(
         self, stencil: Stencil, fitting: tf.Tensor, *, exact: bool = True, policy: Policy | None = None
@@ -247,14 +259,15 @@ class Objective:
         acts on its market through the agents' implicit step, as pressure does in an incompressible flow.
         The rows are kept apart, so that a tape can tell which of them never read the agents' network.
         """
-        if stencil.markets is None:
+        if (held := MovingPrices.held(stencil)) is None:
             nothing = stencil.agent.exogenous[:, 0, :0]
             return [], [], Conditions(nothing, nothing, nothing)
         variables, base = self.temporary.variables, stencil.curves.base
         curves = stencil.curves.part(slice(stencil.agent.x.shape[-1] + len(self.probes), None))
-        solved, drifts = expected_drifts(self.temporary, curves, stencil.switch_rates, stencil.switches, exact)
+        rates, switches = Switches.held(stencil)
+        solved, drifts = expected_drifts(self.temporary, curves, rates, switches, exact)
         weight = self.weights[0] * self.emphasis(stencil) * stencil.agent.x.shape[1] ** 0.5 / variables.sizes
-        residuals = aggregate_equations(self.temporary, stencil.markets, base, solved, drifts, policy)
+        residuals = aggregate_equations(self.temporary, held.markets, base, solved, drifts, policy)
         misfits = variables.spreads * variables.correction(base.exogenous, base.code)
         levels = weight * solved[..., : variables.count] * np.array(variables.forward, float)
         weights, misfits, levels = (

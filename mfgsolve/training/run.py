@@ -21,11 +21,11 @@ from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.loop import Supervisor, train
 from mfgsolve.training.modal_steps import ModalSteps
 from mfgsolve.training.model import MasterEquation, Schedule
-from mfgsolve.training.objective import Objective
 from mfgsolve.training.options import Training
 from mfgsolve.training.policy_network import PolicyNetwork
 from mfgsolve.training.rounds import WARM_SHARE, Rounds
 from mfgsolve.training.steps import CompiledSteps, PointSteps, Steps
+from mfgsolve.training.stops import objective_for
 from mfgsolve.trial.function import TrialFunction
 from mfgsolve.trial.linear_guess import LinearGuess
 
@@ -88,7 +88,7 @@ class Run:
                     False,
                 )
             else:
-                steps = PointSteps(Objective(temporary, options, guess), self._policy_network(options, seed))
+                steps = PointSteps(objective_for(temporary, options, guess), self._policy_network(options, seed))
                 rounds = Rounds.planned(baseline.primitives, training, options)
                 steadied = newton and not equilibrium.representation.others and bool(equilibrium.grid.axes)
             if not newton:

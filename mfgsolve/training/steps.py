@@ -16,7 +16,6 @@ import tensorflow as tf
 from mfgsolve.equations.compilation import Graph, using
 from mfgsolve.equations.records import AgentState
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil
-from mfgsolve.master_equation.stop_terms import centred, idle_direction
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 from mfgsolve.support import validation as check
 from mfgsolve.support.threads import in_parallel
@@ -162,7 +161,7 @@ class PointSteps(Steps):
         objective, exact = self.objective, self.objective.exact
         rows, levels, terms = objective.rows(stencil, guess, fitting, exact=exact, policy=self.policy)
         more, more_levels, conditions = objective.aggregate_rows(stencil, fitting, exact=exact, policy=self.policy)
-        own = functools.partial(centred, objective.temporary.primitives, stencil.standing)
+        own = functools.partial(objective.centred, stencil)
         rows, levels = tf.where(fitting, rows, own(rows)), own(levels)
         penalties, points = rows[..., terms.residual.shape[-1] :], rows.shape[0] * rows.shape[1]
         loss = (
@@ -195,8 +194,8 @@ class PointSteps(Steps):
 
         with self._using(weights):
             own = factors(networks, weights.main, agents)
-            more = [] if stencil.markets is None else factors(networks, weights.main, conditions, grouped=True)
-        ignored = idle_direction(objective.temporary.primitives, stencil.standing, len(own[0].gradients))
+            more = factors(networks, weights.main, conditions, grouped=True) if self.temporary.variables.count else []
+        ignored = objective.ignored(stencil, len(own[0].gradients))
         return Jacobian(own, more, None if ignored is None else ignored * (1 - tf.cast(fitting, tf.float64)))
 
     def gradient(

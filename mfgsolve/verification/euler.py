@@ -16,7 +16,7 @@ from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
-from mfgsolve.master_equation.stop_terms import common_error, haste, idle_share
+from mfgsolve.master_equation.terms.stops import common_error, idle_share, rush_factor
 
 
 def _outcomes(
@@ -195,7 +195,7 @@ def _errors_at(
         change -= idle_share(equilibrium.primitives) * common
         # Those who stop err only if they would gain by waiting.
         change = np.where(stopped[..., None], np.maximum(change, 0) * value, change)
-        hastes = haste(baseline, at.population[..., None], equilibrium.simulator.flows(at).dynamics.control)
+        hastes = rush_factor(baseline, at.population[..., None], equilibrium.simulator.flows(at).dynamics.control)
         stiffness = stiffness * apart * hastes.numpy()
     return Errors(change / (dt * baseline.speed * size * stiffness), stiffness)
 

@@ -7,12 +7,11 @@ import numpy as np
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.stencil import Batch
-from mfgsolve.master_equation.stop_terms import centred
 from mfgsolve.samplers.base import settled
 from mfgsolve.samplers.static import Uniform
-from mfgsolve.training.objective import Objective
 from mfgsolve.training.options import Training
 from mfgsolve.training.steps import CompiledSteps, PointSteps
+from mfgsolve.training.stops import objective_for
 
 #: The fresh points at which the residual is measured.
 POINTS = 16_384
@@ -27,19 +26,15 @@ class Residuals:
         self.equilibrium, self.sampler = equilibrium, Uniform().bound(equilibrium.representation)
         # Fewer agents at a time where each brings many jumps of the others with it.
         shape = (32, 64) if equilibrium.representation.size < 50 else (4, 64)
-        self.graphs, self.shape = evaluator or (
-            CompiledSteps(PointSteps(Objective(equilibrium.temporary, Training()))),
-            shape,
-        )
+        self.objective = objective_for(equilibrium.temporary, Training())
+        self.graphs, self.shape = evaluator or (CompiledSteps(PointSteps(self.objective)), shape)
 
     def _terms(self, batch: Batch, pace: float) -> dict[str, np.ndarray]:
         baseline = self.equilibrium.baseline
         variables = self.equilibrium.temporary.variables
         (stencil, rows) = self.graphs.at(batch, pace)
         terms, names, axes = rows.terms, baseline.structure.unknowns, batch.x.shape[-1]
-        error = centred(
-            baseline.primitives, stencil.standing, terms.residual / baseline.speed / terms.stiffness
-        ).numpy()
+        error = self.objective.centred(stencil, terms.residual / baseline.speed / terms.stiffness).numpy()
         size = self.equilibrium.trial.relative(terms.unknowns)[1]
         slope = terms.choice.slope + error @ (np.array(names)[:, None] == np.arange(axes))
         return {

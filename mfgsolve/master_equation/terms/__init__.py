@@ -1,0 +1,1 @@
+"""The terms of the master equation at points. `residual.TERMS` lists them."""

@@ -21,7 +21,7 @@ from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.welfare import Welfare
 from mfgsolve.networks.wrapped import Wrapped
 from mfgsolve.saving import archive
-from mfgsolve.saving.formats import UNCHECKED
+from mfgsolve.saving.earlier.translation import UNCHECKED
 from mfgsolve.saving.policy_model import CHANGED, PolicyModel, digest_of
 from mfgsolve.support import validation as check
 from mfgsolve.support.doubts import doubt, is_checking

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from mfgsolve.approximations.base import Approximation
+from mfgsolve.attempt import Attempt, attempted
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
 from mfgsolve.classical.recipe import build_baseline
@@ -18,12 +18,10 @@ from mfgsolve.classical.stationary.calibration import Ranges, checked_ranges
 from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.declarations import Declarations
-from mfgsolve.master_equation.recursive_equilibrium import Design, RecursiveEquilibrium
-from mfgsolve.modes.basis import Basis
-from mfgsolve.modes.layout import NoModesError, modal_parts
+from mfgsolve.modes.layout import NoModesError
 from mfgsolve.samplers.base import Sampler
 from mfgsolve.saving.description import describe
-from mfgsolve.saving.formats import LAYOUTS
+from mfgsolve.saving.earlier.layouts import defaults_of
 from mfgsolve.saving.policy_model import PolicyModel, Record, digest_of
 from mfgsolve.solution import Solution
 from mfgsolve.support import validation as check
@@ -31,44 +29,17 @@ from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.training.checkpoint import Checkpoint, version_at
-from mfgsolve.training.defaults import check_states
+from mfgsolve.training.defaults import Defaults, check_states
 from mfgsolve.training.options import Training
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.request import Request, checked_request
-from mfgsolve.training.run import Run, is_chief, options_of
-from mfgsolve.trial.aggregate_variables import NO_VARIABLES
-from mfgsolve.trial.function import Discretisation
+from mfgsolve.training.run import is_chief, options_of
 from mfgsolve.trial.layout import Layout
-from mfgsolve.trial.linear_guess import LinearGuess
-from mfgsolve.verification.accuracy import assess
-from mfgsolve.verification.advice import Trained, advised, announce, say, summary
-from mfgsolve.verification.checks import Check
-from mfgsolve.verification.families.equations import UNDEFINED
+from mfgsolve.verification.advice import not_yet, say, summary
 from mfgsolve.verification.fingerprint import fingerprint, require_followed
-from mfgsolve.verification.recovery import FAR, HOPELESS, Lookout, magnified, next_request
-from mfgsolve.verification.report import Accuracy
+from mfgsolve.verification.recovery import next_request
 from mfgsolve.verification.responses import large_shocks
-from mfgsolve.verification.sharpness import bluntness
 from mfgsolve.verification.yardstick import Yardstick
-
-#: The longest code for which the linear equilibrium is worth its cost as a first guess.
-SHORT_CODE = 16
-#: A round that leaves more than this share of an error has met the error of the checks themselves.
-GAIN = 0.75
-
-
-class Attempt(NamedTuple):
-    """Trained networks, and the verdict on them. `strayed` says that training was given up on the way."""
-
-    equilibrium: RecursiveEquilibrium
-    history: dict[str, np.ndarray]
-    accuracy: Accuracy
-    strayed: bool
-
-    @property
-    def shortfall(self) -> float:
-        """That of the verdict, or infinite if training strayed."""
-        return np.inf if self.strayed else self.accuracy.shortfall
 
 
 @solver_settings
@@ -165,24 +136,24 @@ def solve(
     check_states(Declarations(middle))
     compiled = check_primitives(middle, list(ranges))
     require_followed(middle, ranges)
-    layout = LAYOUTS[start.model.equilibrium.design.layout if start else version_at(checkpoint)]
-    request, equations = _request(compiled, chosen, layout, start), fingerprint(compiled)
+    ours = defaults_of(start.model.equilibrium.design.layout if start else version_at(checkpoint))
+    request, equations = _request(compiled, chosen, ours, start), fingerprint(compiled)
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
     grids = (request.approximation.nodes(), request.resolution)
-    yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, layout.recipe)
+    yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, ours.layout.recipe)
     try:
-        best = attempt = _attempt(yardstick, request, layout, start, saved, verbose)
+        best = attempt = attempted(yardstick, request, ours.layout, start, saved, verbose)
     except NoModesError as error:
         check.require(request.instead, "form", "modes", f"modes cannot serve {error}; leave it out")
         request = request.instead or request
-        best = attempt = _attempt(yardstick, request, layout, start, saved, verbose)
+        best = attempt = attempted(yardstick, request, ours.layout, start, saved, verbose)
     while not attempt.accuracy.passed and (
         retry := next_request(request, yardstick.baseline, attempt.accuracy, attempt.strayed)
     ):
         request, remedy = retry
-        announce(attempt.accuracy, remedy, verbose and is_chief(request.strategy))
-        attempt = _attempt(yardstick, request, Layout(), None, None, verbose, again=True)
+        say(f"{not_yet(attempt.accuracy)}. {remedy}", verbose and is_chief(request.strategy))
+        attempt = attempted(yardstick, request, Layout(), None, None, verbose, again=True)
         best = min(attempt, best, key=lambda each: each.shortfall)
 
     solution = _solution(best, economy, ranges, equations)
@@ -204,15 +175,15 @@ def _choices(given: Mapping[str, object], preset: str | None, start: Solution | 
 
 
 def _request(
-    compiled: CompiledEconomy, chosen: Mapping[str, object], layout: Layout, start: Solution | None
+    compiled: CompiledEconomy, chosen: Mapping[str, object], ours: Defaults, start: Solution | None
 ) -> Request:
     """Return the request. Unless a network was chosen it has that of any start, if its form serves."""
     if start is None:
-        return checked_request(compiled, chosen, layout)
+        return checked_request(compiled, chosen, ours)
     network = start.model.network
     if network.form != "modes":
-        return checked_request(compiled, {"network": network, **chosen}, layout, str(network.form))
-    cold = checked_request(compiled, chosen, layout)
+        return checked_request(compiled, {"network": network, **chosen}, ours, str(network.form))
+    cold = checked_request(compiled, chosen, ours)
     if "network" in chosen or cold.network.form != "modes":
         return cold
     return dataclasses.replace(cold, network=network, ours=False)
@@ -233,102 +204,6 @@ def _checkpoint(
     saved = Checkpoint(path, identity, is_chief(strategy))
     saved.prepare()
     return saved
-
-
-def _untrained(
-    yardstick: Yardstick, request: Request, layout: Layout, start: Solution | None
-) -> tuple[RecursiveEquilibrium, LinearGuess | Basis | None]:
-    """Return networks that are sized for the economy, and the guess from which they start."""
-    baseline, approximation, network = yardstick.baseline, request.approximation, request.network
-    fitted = approximation.fit(baseline)
-    representation = approximation.bind(baseline, fitted)
-    parts: Discretisation
-    linear: LinearGuess | None
-    guess: LinearGuess | Basis | None
-    if network.form == "modes":
-        linear = LinearGuess(representation)
-        parts, guess = modal_parts(
-            baseline, linear, start.model.equilibrium.trial if start else None, request.more_modes
-        )
-    else:
-        needed = baseline.primitives.jumping or not (baseline.grid.axes or "linear" in baseline.arrays)
-        useful = baseline.grid.axes and representation.size <= SHORT_CODE and network.form == "corrected" and not start
-        linear = guess = LinearGuess(representation) if needed or useful else None
-        parts = layout.parts(
-            baseline, network, baseline.arrays.get("linear", linear.unknowns[..., -1] if linear else None)
-        )
-    variables = NO_VARIABLES
-    if linear and baseline.primitives.jumping:
-        largest = np.abs(yardstick.large.moves).max((0, 1)) if yardstick.large else 0.0
-        variables = linear.variable_parts(parts.scales, largest, layout.kinks)
-    design = Design(fitted, parts, variables, layout.number)
-    return RecursiveEquilibrium(baseline, approximation, design, network, request.seed), guess
-
-
-def _attempt(
-    yardstick: Yardstick,
-    request: Request,
-    layout: Layout,
-    start: Solution | None,
-    saved: Checkpoint | None,
-    verbose: bool,
-    again: bool = False,
-) -> Attempt:
-    """Train and check, for further rounds too if the first falls short."""
-    if start and start.model.network.form == "modes" and request.network.form != "modes":
-        say("The start is in modes, which do not serve here, so training starts afresh.", verbose)
-        start = None
-    equilibrium, guess = _untrained(yardstick, request, layout, start)
-    run = Run(equilibrium, request.sampler, request.optimizer, request.training, request.seed, request.strategy, guess)
-    lookout = Lookout(equilibrium, active=request.ours and not again)
-    callbacks = [*request.callbacks, lookout]
-
-    def verdict() -> Accuracy:
-        return assess(equilibrium, yardstick, run.reusable())
-
-    history = run.train(start.model.equilibrium if start else None, saved, callbacks, verbose, again)
-    if lookout.strayed:
-        strayed = Check("strayed", "Distance from the stationary solution", lookout.distance, FAR, where="rest")
-        return Attempt(equilibrium, history, Accuracy((strayed,)), True)
-    accuracy = verdict()
-    gaining = not (magnified(accuracy) > HOPELESS or accuracy.inconclusive)
-    while not accuracy.passed and gaining and run.can_go_on():
-        announce(accuracy, "Training goes on for another round.", verbose and run.chief)
-        history = run.go_on(callbacks)
-        before, accuracy = accuracy.shortfall, verdict()
-        # Errors that the modes cannot hold stay, however long the network trains.
-        gaining = request.network.form != "modes" or accuracy.shortfall < GAIN * before
-    if accuracy.passed and not run.supervisor.diverged:
-        return _polished(Attempt(equilibrium, history, accuracy, False), run, yardstick, callbacks, verbose)
-    if run.supervisor.diverged:
-        advice = f"The loss turned NaN, so training stopped and kept the last good weights. {UNDEFINED}"
-        accuracy = dataclasses.replace(
-            accuracy, checks=(Check("loss", "Loss of the last step", np.nan, 0.0, advice), *accuracy.checks)
-        )
-    return Attempt(
-        equilibrium, history, advised(accuracy, Trained(equilibrium, history["loss"], request)), run.supervisor.diverged
-    )
-
-
-def _polished(
-    best: Attempt, run: Run, yardstick: Yardstick, callbacks: Sequence[keras.callbacks.Callback], verbose: bool
-) -> Attempt:
-    """Return the best of an attempt that passes and of further rounds, for as long as it is blunt and they pay."""
-    equilibrium = best.equilibrium
-    least, weights = bluntness(yardstick, equilibrium, best.accuracy), equilibrium.weights()
-    gaining = True
-    while least.share > 1 and gaining and run.can_go_on() and (least.noisy or run.has_paid()):
-        say(f"{least.reason}. Training goes on for another round.", verbose and run.chief)
-        history = run.go_on(callbacks)
-        accuracy = assess(equilibrium, yardstick, run.reusable())
-        found = bluntness(yardstick, equilibrium, accuracy) if accuracy.passed else least
-        # The next round may have whole batches, so one with small ones is no last word.
-        gaining = found.share < GAIN * least.share or run.batches_grow()
-        if found.share < least.share:
-            best, least, weights = Attempt(equilibrium, history, accuracy, False), found, equilibrium.weights()
-    if run.supervisor.rounds:
-        equilibrium.adopt(weights)
-    return best
 
 
 def _solution(attempt: Attempt, economy: Economy, ranges: Ranges, equations: dict[str, list[float]]) -> Solution:

@@ -74,7 +74,7 @@ def test_an_error_holds_the_attempt_that_came_nearest(monkeypatch, second, stray
         value, lost = next(verdicts)
         return solver.Attempt(None, {}, Accuracy((Check("residual", "Residual", value, 0.01),)), lost)
 
-    monkeypatch.setattr(solver, "_attempt", trained)
+    monkeypatch.setattr(solver, "attempted", trained)
     monkeypatch.setattr(solver, "_solution", lambda attempt, *others: attempt)
     monkeypatch.setattr(
         solver.Yardstick, "build", lambda *_: SimpleNamespace(baseline=stationary(mfg.KrusellSmith())[1])

@@ -9,6 +9,7 @@ import pytest
 import tensorflow as tf
 
 import mfgsolve as mfg
+from mfgsolve import attempt as attempt_module
 from mfgsolve import solver
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.equations.records import AggregateState
@@ -38,7 +39,7 @@ SHORT = mfg.Training(steps=20, states=16)
 def untrained_run(economy):
     yardstick = Yardstick(*stationary(economy))
     request = checked_request(yardstick.baseline.compiled, {"seed": 0, "training": SHORT})
-    equilibrium, basis = solver._untrained(yardstick, request, Layout(), None)
+    equilibrium, basis = attempt_module.untrained(yardstick, request, Layout(), None)
     return Run(equilibrium, request.sampler, request.optimizer, SHORT, 0, None, basis)
 
 
@@ -180,7 +181,7 @@ def test_modes_that_fail_give_way_unless_the_user_chose_them_or_the_steps(monkey
         raise Tried
 
     tried = []
-    monkeypatch.setattr(solver, "_attempt", failing)
+    monkeypatch.setattr(solver, "attempted", failing)
     monkeypatch.setattr(solver, "_solution", end)
     with pytest.raises(Tried):
         mfg.solve(economy, verbose=False, **options)
@@ -199,7 +200,7 @@ def test_what_only_the_stationary_equilibrium_shows_is_found_before_training(mon
     def begun(equilibrium, *_):
         raise InterruptedError(equilibrium.trial.network.form)
 
-    monkeypatch.setattr(solver, "Run", begun)
+    monkeypatch.setattr(attempt_module, "Run", begun)
     with pytest.raises(InterruptedError, match="corrected"):
         mfg.solve(economy, parameters=ranges)
     with pytest.raises(mfg.ParameterError, match=f"modes cannot serve .*{obstacle}"):

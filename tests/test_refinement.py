@@ -5,7 +5,7 @@ import pytest
 
 import mfgsolve as mfg
 from mfgsolve.classical.economy_checks import check_primitives
-from mfgsolve.classical.recipe import Recipe, build_baseline
+from mfgsolve.classical.recipe import FittedRanges, build_baseline
 from mfgsolve.classical.stationary import solver
 from mfgsolve.support import progress
 from mfgsolve.verification.yardstick import Yardstick
@@ -53,7 +53,7 @@ class Quarterly(mfg.published.SequenceHank):
 
 
 def test_the_least_width_gives_way_where_it_is_vast_in_the_economys_units():
-    baseline = build_baseline(stationary(Quarterly())[0], [], recipe=Recipe())[0]
+    baseline = build_baseline(stationary(Quarterly())[0], [], recipe=FittedRanges())[0]
     assert Quarterly().shocks()[1].half_range() == 0.01
     assert baseline.high[1] == pytest.approx(4 * 0.0011 / 0.44**0.5)
 

@@ -16,8 +16,8 @@ from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.training.jacobian import Jacobian, Outer, factors
 from mfgsolve.training.model import handover
 from mfgsolve.training.objective import Objective
+from mfgsolve.training.plan import Task, plan_for
 from mfgsolve.training.presets import PRESETS
-from mfgsolve.training.rounds import Rounds
 from mfgsolve.training.run import Run
 from mfgsolve.trial.limits import Limit
 from tests.conftest import attempt, extended, untrained
@@ -197,11 +197,14 @@ def test_a_limits_level_follows_the_prices_that_the_control_sets():
 
 
 def test_rounds_grow_and_end_with_whole_batches():
-    primitives, options = untrained(LinearQuadratic()).primitives, mfg.Training(steps=200, points=32)
-    ours, theirs = (Rounds.planned(primitives, given, options) for given in (mfg.Training(), options))
+    compiled = untrained(LinearQuadratic()).baseline.compiled
+    ours, theirs = (
+        plan_for(Task(compiled, mfg.DiscreteState(), given, "corrected", 800, newton=True))
+        for given in (mfg.Training(), mfg.Training(steps=200, points=32))
+    )
     assert ours.first < 200 == theirs.first
     assert ours.length(2) == 2 * ours.length(1)
-    assert [ours.points(0, 32), ours.points(2, 32), theirs.points(0, 32)] == [16, 32, 32]
+    assert [ours.points_in(0), ours.points_in(2), theirs.points_in(0)] == [16, 32, 32]
     assert ours.paid(1, [1.0] * ours.first + [0.1] * ours.length(1))
     assert not ours.paid(1, [1.0] * ours.first + [0.9] * ours.length(1))
 

@@ -127,7 +127,7 @@ def test_a_blurred_effect_of_risk_earns_more_rounds_of_which_the_best_is_kept(mo
         seen.append(equilibrium.weights()[0])
         return shares.pop(0)
 
-    monkeypatch.setattr("mfgsolve.solver.assess", lambda *_: Accuracy(()))
+    monkeypatch.setattr("mfgsolve.attempt.assess", lambda *_: Accuracy(()))
     monkeypatch.setattr("mfgsolve.verification.sharpness.blur", blur)
     solution = mfg.solve(LinearQuadratic(), network=mfg.MLP((4,)))
     assert [np.array_equal(each, solution.model.equilibrium.weights()[0]) for each in seen] == [False, True, False]
@@ -137,7 +137,7 @@ def test_a_blurred_effect_of_risk_earns_more_rounds_of_which_the_best_is_kept(mo
 @pytest.mark.slow
 def test_a_retry_says_why_and_where(monkeypatch, capsys):
     verdicts = [Accuracy((Check("euler", "Euler errors", value, 0.003, where="x=1"),)) for value in (0.01, 0.001)]
-    monkeypatch.setattr("mfgsolve.solver.assess", lambda *_: verdicts.pop(0))
+    monkeypatch.setattr("mfgsolve.attempt.assess", lambda *_: verdicts.pop(0))
     assert mfg.solve(LinearQuadratic(), network=mfg.MLP((4,))).accuracy.passed
     said = "Euler errors is 1.00%, above 0.30% (worst at x=1). Training goes on for another round."
     assert said in capsys.readouterr().err

@@ -93,10 +93,10 @@ def _moved(first: GridEquilibrium, other: GridEquilibrium) -> bool:
     return bool(np.abs(gaps).max() > UNMOVED or policy_change(first.dynamics, other.dynamics) > UNMOVED)
 
 
-def widenings(linear: LinearEquilibrium, narrows: bool) -> np.ndarray:
+def widenings(linear: LinearEquilibrium) -> np.ndarray:
     """Return the half ranges to add on each side of each shock. A width that the user gave is kept.
 
-    The default least width may be vast in an economy's units. If it `narrows`, that gives way to four deviations,
+    The default least width may be vast in an economy's units. That gives way to four deviations,
     or to what is visible if those are faint.
     """
     at, primitives = linear.at, linear.compiled.primitives
@@ -111,6 +111,6 @@ def widenings(linear: LinearEquilibrium, narrows: bool) -> np.ndarray:
         deviations = dataclasses.replace(shock, min_width=0.0).half_range() / shock.half_range()
         if 0 < effect < FAINT:
             more[i] = min(VISIBLE / effect, MOST_WIDENED) - 1
-        elif effect and narrows and shock.min_width == Shock.min_width:
+        elif effect and shock.min_width == Shock.min_width:
             more[i] = (deviations if deviations * effect >= FAINT else min(VISIBLE / effect, 1)) - 1
     return more

@@ -6,7 +6,6 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.spaces import Shock
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.structure import VALUE
+from mfgsolve.grids.grid import Grid
 
 #: A price that clears a market answers to any error in the sum of what agents do, and the largest is at a limit. So
 #: this share of the nodes resolves the square root there.
@@ -32,22 +32,6 @@ AROUND_THRESHOLDS = (3, 1.3)
 #: With one state a small shock moves a threshold by a cell or two, so the simulation has the first factor. Entry
 #: magnifies the error in the mass beside a threshold, and needs the second.
 ONE_STATE, WITH_ENTRY = 1.5, 2
-
-
-class Recipe(NamedTuple):
-    """How a baseline is made. Weights that were trained on one do not fit another."""
-
-    #: Whether shares of discrete states that no shock moves are the same in all the distributions that are trained on.
-    exact_shares: bool = True
-    #: Whether the range is wider for shocks that barely move anything, or that calibrated parameters make larger.
-    widens: bool = True
-    #: Whether the masses of two controlled states settle on the simulation's grid.
-    settles: bool = True
-    #: Whether the range is narrower for shocks whose default least width moves agents a lot.
-    narrows: bool = True
-
-
-DECLARED_RANGES = Recipe(widens=False)
 
 
 def _rooted(compiled: CompiledEconomy) -> float:
@@ -82,6 +66,43 @@ def _reach(primitives: Declarations, centre: np.ndarray, low: np.ndarray, high: 
     return reach
 
 
+class Recipe:
+    """How a baseline is made. Weights that were trained on one do not fit another."""
+
+    def bounds(self, primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.ndarray:
+        """Return the ends of the shocks and stocks, given the ranges of any calibrated parameters."""
+        return primitives.bounds()
+
+    def widenings(self, linear: LinearEquilibrium) -> np.ndarray:
+        """Return the half ranges to add on each side of each shock, where conditions set prices."""
+        return np.zeros(len(linear.compiled.primitives.shocks))
+
+    def declared(self) -> Recipe:
+        """Return the same with the ranges that the economy declares."""
+        return Recipe()
+
+    def settles(self, compiled: CompiledEconomy) -> bool:
+        """Whether the masses at rest settle on the simulation's grid, as those of two controlled states must."""
+        return len(compiled.structure.controlled) > 1 and not compiled.primitives.stops
+
+    def with_shares(self, grid: Grid, ladders: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Return the distributions to train on. Shares of discrete states that no shock moves are the same in all."""
+        return with_shares(grid, ladders, shares)
+
+
+class FittedRanges(Recipe):
+    """The ranges suit all values of the calibrated parameters, and how much each shock moves agents."""
+
+    def bounds(self, primitives: Declarations, ranges: Sequence[Sequence[float]]) -> np.ndarray:
+        return _widest(primitives, ranges)
+
+    def widenings(self, linear: LinearEquilibrium) -> np.ndarray:
+        return np.maximum(widenings(linear), 0) if linear.compiled.primitives.parameters else widenings(linear)
+
+
+DECLARED_RANGES = Recipe()
+
+
 def converged_rest(solver: StationarySolver, resolution: float) -> Extrapolation:
     """Return the stationary equilibrium from which a baseline is made, and against which a network is checked."""
     on_two_axes = AROUND_THRESHOLDS[0] if solver.compiled.primitives.stops else 1
@@ -101,9 +122,7 @@ def build_baseline(
     compiled, pilot = solver.compiled, solver.pilot
     primitives, grid = compiled.primitives, pilot.grid
     rest = converged_rest(solver, resolution)
-    low, high = np.hstack(
-        [_widest(primitives, ranges) if recipe.widens else primitives.bounds(), np.reshape(ranges, (-1, 2)).T]
-    )
+    low, high = np.hstack([recipe.bounds(primitives, ranges), np.reshape(ranges, (-1, 2)).T])
     reach = _reach(primitives, rest.exogenous, low, high)
     if grid.axes:
         finer = _finer(primitives)
@@ -115,17 +134,12 @@ def build_baseline(
     linear = LinearEquilibrium(compiled, upwind) if primitives.defined else None
     ladders = stationary_ladders(solver, upwind, reach, [1, 2])
     if linear is not None and primitives.jumping:
-        if recipe.widens:
-            more = (
-                np.pad(widenings(linear, recipe.narrows and not ranges), (0, len(low) - len(primitives.shocks)))
-                * (high - low)
-                / 2
-            )
-            low, high = low - more, high + more
-            reach = _reach(primitives, rest.exogenous, low, high)
+        more = np.pad(recipe.widenings(linear), (0, len(low) - len(primitives.shocks))) * (high - low) / 2
+        low, high = low - more, high + more
+        reach = _reach(primitives, rest.exogenous, low, high)
         ladders[: len(primitives.moving)] = linear_ladders(linear, reach)
     # The upwind distributions are too wide by about the same amount, so the converged one corrects them all.
-    settles = recipe.settles and len(compiled.structure.controlled) > 1 and not primitives.stops
+    settles = recipe.settles(compiled)
     mass, control, value = (
         grid.gather(rest.mass, rest.grid),
         *(rest.grid.sample(each, grid) for each in (rest.policy if settles else rest.control, rest.value)),
@@ -140,8 +154,7 @@ def build_baseline(
         mass, leaks = settled(compiled, gathered, value)
     shares = shares_of(grid, ladders) * shares_of(grid, mass) / shares_of(grid, upwind.mass)
     ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
-    if recipe.exact_shares:
-        ladders = with_shares(grid, ladders, shares)
+    ladders = recipe.with_shares(grid, ladders, shares)
     unknowns = np.stack([rest.value if k == VALUE else rest.slope[:, k] for k in compiled.structure.unknowns], -1)
     arrays = {
         **{f"axis{d}": axis for d, axis in enumerate(grid.axes)},

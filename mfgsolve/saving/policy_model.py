@@ -25,7 +25,12 @@ from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
 from mfgsolve.networks.vetting import counting_weights, require_few
 from mfgsolve.saving import description as described
-from mfgsolve.saving.formats import drop_overlooked_unknowns, saved_methods, translated, with_earlier_checks_void
+from mfgsolve.saving.earlier.translation import (
+    drop_overlooked_unknowns,
+    saved_methods,
+    translated,
+    with_earlier_checks_void,
+)
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import EquationsChangedWarning, FileFormatError, warn_user
 from mfgsolve.support.files import FilePath

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-import math
-from typing import Any
 
 import keras
 
@@ -30,22 +27,15 @@ from mfgsolve.support.errors import warn_user
 from mfgsolve.support.memory import require_memory
 from mfgsolve.training.gauss_newton import GaussNewton
 from mfgsolve.training.options import Training
+from mfgsolve.training.plan import Task, plan_for
+from mfgsolve.trial.layout import Layout
 
 APPROXIMATIONS = {"discrete_state": DiscreteState, "finite_agent": FiniteAgent, "projection": Projection}
-#: The most entries in a Jacobian when the batch is ours to choose.
-JACOBIAN_ENTRIES = 6e7
 #: Gauss-Newton's learning rate in modes.
 BOLD = 0.8
-#: In modes, a batch has an aggregate state for about every so many weights.
-WEIGHTS_PER_STATE = 12
 #: The most units in a default layer, and in a narrow one.
 WIDEST = (26, 18)
-#: Each aggregate state costs a pass over the grid, so with two continuous states a batch has this share of them.
-ON_TWO_AXES = 0.45
-#: With stops each of them must settle first, so a batch has at most so many. With two continuous states it has more
-#: agents in each.
-WITH_STOPS = (48, 32)
-#: The first share of them is simulated, from the second share of the first round on.
+#: With stops, the first share of the aggregate states is simulated, from the second share of the first round on.
 SIMULATED, TRUSTED = 0.7, 0.4
 #: In modes this share is, from the start, or the second where linear paths give the other draws and no regime lasts.
 ONWARD = (0.5, 0.25)
@@ -126,81 +116,36 @@ def given_network(choice: object) -> Network | None:
     return wrapped
 
 
-def network_for(
-    name: object,
-    form: str,
-    compiled: CompiledEconomy,
-    approximation: Approximation,
-    scale: float = 1.0,
-    narrow: bool = True,
-) -> Network:
-    """Return the default network of a kind and form, which grows with the number of inputs.
+class Defaults:
+    """What a solve chooses for itself before it trains. Weights carry over only between runs that have the same."""
 
-    It is `narrow` with two controlled states, whose many outputs each need a layer's weights, if there is
-    only one shock. So it is with two states and stops, where a polynomial carries much of the value.
-    """
-    primitives, gated = compiled.primitives, check.choose("network", name or "mlp", {"mlp": False, "dgm": True})
-    if form == "modes":
-        width = round(scale * min(8 + 2 * (len(primitives.centre) + len(primitives.parameters)), WIDEST[0]))
-        return DGM(width * 2 // 3, 1, form=form) if gated else MLP((width, width), form=form)
-    extra = (
-        2 * len(primitives.states)
-        + len(primitives.centre)
-        + len(primitives.parameters)
-        + len(primitives.moment_widths)
-        - 4
-    )
-    narrow = narrow and len(compiled.structure.controlled) > 1 and len(primitives.centre) < 2
-    narrow = narrow or bool(primitives.stops and len(primitives.states) > 1)
-    width = round(scale * min(16 + 4 * max(extra, 0), WIDEST[narrow]))
-    embedding = (4,) if primitives.states and not getattr(approximation, "pooled", True) else ()
-    if gated:
-        return DGM(width * 2 // 3, 2, embedding=embedding, form=form)
-    if not primitives.states:
-        return MLP((width, max(3, min(width, round(scale * 300 / primitives.size)))), skip=False, form=form)
-    return MLP((width,) * 3, embedding=embedding, form=form)
+    layout = Layout()
+    #: The form of a network that has none, where it serves.
+    form = "modes"
 
+    def is_narrow(self, compiled: CompiledEconomy) -> bool:
+        """Whether it is worth saving weights: two controlled states have many outputs, and each needs a layer's."""
+        return len(compiled.structure.controlled) > 1 and len(compiled.primitives.centre) < 2
 
-def completed(
-    training: Training,
-    optimizer: keras.optimizers.Optimizer,
-    form: str | None,
-    weights: int,
-    compiled: CompiledEconomy,
-    approximation: Approximation,
-) -> Training:
-    """Return the options with every default filled in."""
-    primitives = compiled.primitives
-    if isinstance(optimizer, GaussNewton) and form == "modes":
-        # A state has one row for each mode, and the weights must be few beside them.
-        states = 16 * max(4, round(weights / WEIGHTS_PER_STATE / 16))
-        defaults = {"steps": 160, "states": states, "points": 1, "epoch_steps": 5, "pretrain_steps": 0}
-    elif form == "modes":
-        defaults = {"steps": 5_000, "states": 16, "points": 1, "epoch_steps": 100, "pretrain_steps": 0}
-    elif isinstance(optimizer, GaussNewton):
-        rows = (
-            min(max(2048, 2 * weights), 6144, max(JACOBIAN_ENTRIES / weights, 64))
-            / len(compiled.structure.unknowns) ** 0.5
-        )
-        listed = isinstance(approximation, FiniteAgent) and not approximation.pooled
-        points = training.points or (4 if listed else 32 * len(primitives.states or [0]) if rows >= 1024 else 8)
-        hard = len(primitives.states) > 1 or len(primitives.centre) > 1 or primitives.defined
-        share = 0.25 if listed else ON_TWO_AXES if len(primitives.states) > 1 and not training.points else 1
-        states = math.ceil(share * rows / points / 8) * 8
-        if primitives.stops:
-            states = min(states, WITH_STOPS[len(primitives.states) > 1])
-            points = math.ceil(rows / states / 8) * 8 if len(primitives.states) > 1 else points
-        defaults = {
-            "steps": 400 if hard else 200,
-            "states": states,
-            "points": points,
-            "epoch_steps": 10,
-            "pretrain_steps": 12 if primitives.stops else 5,
-        }
-    else:
-        defaults = {"steps": 20_000, "states": 16, "points": 16, "epoch_steps": 100, "pretrain_steps": 500}
-    missing: dict[str, Any] = {name: value for name, value in defaults.items() if getattr(training, name) is None}
-    return dataclasses.replace(training, **missing)
+    def network(
+        self, name: object, form: str, compiled: CompiledEconomy, approximation: Approximation, scale: float = 1.0
+    ) -> Network:
+        """Return the network of a kind and form, which grows with the number of inputs."""
+        primitives, gated = compiled.primitives, check.choose("network", name or "mlp", {"mlp": False, "dgm": True})
+        exogenous = len(primitives.centre) + len(primitives.parameters)
+        if form == "modes":
+            width = round(scale * min(8 + 2 * exogenous, WIDEST[0]))
+            return DGM(width * 2 // 3, 1, form=form) if gated else MLP((width, width), form=form)
+        inputs = 2 * len(primitives.states) + exogenous + len(primitives.moment_widths)
+        # With two states and stops, a polynomial carries much of the value.
+        narrow = self.is_narrow(compiled) or bool(primitives.stops and len(primitives.states) > 1)
+        width = round(scale * min(4 * max(inputs, 4), WIDEST[narrow]))
+        embedding = (4,) if primitives.states and not getattr(approximation, "pooled", True) else ()
+        if gated:
+            return DGM(width * 2 // 3, 2, embedding=embedding, form=form)
+        if not primitives.states:
+            return MLP((width, max(3, min(width, round(scale * 300 / primitives.size)))), skip=False, form=form)
+        return MLP((width,) * 3, embedding=embedding, form=form)
 
 
 def check_states(declared: Declarations) -> None:
@@ -224,7 +169,9 @@ def check_size(
     agents = getattr(approximation, "agents", 0)
     code = 8 if pooled else agents * (primitives.size + len(primitives.states)) or nodes
     weights = network.estimated_weights(code + 5, MOST_MODES if network.form == "modes" else 3 * primitives.size)
-    options: Any = completed(training, optimizer, network.form, weights, compiled, approximation)
+    options = plan_for(
+        Task(compiled, approximation, training, network.form, weights, isinstance(optimizer, GaussNewton))
+    )
     rows = float(options.states * (MOST_MODES if network.form == "modes" else options.points))
     copies = 10.0 + (0 if pooled else agents * primitives.size)
     needs = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import math
 import time
 from collections.abc import Sequence
@@ -21,14 +22,11 @@ from mfgsolve.support import validation as check
 from mfgsolve.training.checkpoint import Checkpoint
 from mfgsolve.training.gauss_newton import NEVER, REMEMBERED, GaussNewton
 from mfgsolve.training.model import MasterEquation
+from mfgsolve.training.plan import Plan
 
 #: The share of the steps so far that Gauss-Newton spends on its finish, which is at least so many epochs. It lowers the
 #: loss by about the last factor.
 FINISH_SHARE, FINISH_EPOCHS, FINISH_GAIN = 0.3, 3, 20
-#: N agents are themselves about 1 / N from a continuum, so their tolerance grows by this many over N, relatively.
-FEW_AGENTS = 40
-#: Prices that conditions define magnify what the agents' equation misses, so the tolerance is divided by this.
-MAGNIFIED = 5
 #: Between these shares of the most steps, kinks in prices are located afresh at each epoch, from so many states.
 LOCATING, LOCATING_DRAWS = (0.02, 0.4), 2000
 #: The discretisation is refitted after each of so many epochs, and then after each doubling of them.
@@ -45,20 +43,22 @@ class Supervisor(keras.callbacks.Callback):
         super().__init__()
         self.trained, self.checkpoint, self.verbose = model, checkpoint, verbose
         self.schedule, self.options = model.schedule, model.schedule.options
-        self.epoch_steps = int(self.options.epoch_steps or 1)
+        saved = checkpoint.read() if checkpoint else None
+        if saved is not None and "plan" in saved:
+            self.schedule.plan = Plan(**json.loads(str(saved["plan"])))
+        self.plan, self.epoch_steps = model.schedule.plan, model.schedule.plan.epoch_steps
         self.simulator, strategy = simulator, model.distribute_strategy
         numbers = strategy.experimental_distribute_values_from_function(lambda each: each.replica_id_in_sync_group)
         self.replicas = [int(number) for number in strategy.experimental_local_results(numbers)]
         self.losses: list[float] = []
         self.seconds: list[float] = []
-        self.last_step, self.diverged, self.started = self.schedule.steps, False, time.perf_counter()
+        self.last_step, self.diverged, self.started = self.plan.first, False, time.perf_counter()
         self.rounds, self.good = 0, model.get_weights()
         variables = (
             model.variables + model.optimizer.variables + (model.policy.optimizer.variables if model.policy else [])
         )
         # What Gauss-Newton remembers comes last, so a checkpoint without it lacks only the end of the list.
         self.state_variables = sorted(variables, key=lambda each: each.name in REMEMBERED)
-        saved = checkpoint.read() if checkpoint else None
         if saved is not None:
             for i, variable in enumerate(self.state_variables):
                 if variable.name not in REMEMBERED or f"variable{i}" in saved:
@@ -83,11 +83,11 @@ class Supervisor(keras.callbacks.Callback):
 
     def on_epoch_begin(self, epoch: int, logs: Logs = None) -> None:
         step = len(self.losses)
-        if step >= self.schedule.pretrain_steps:
+        if step >= self.plan.pretrain_steps:
             rng = np.random.default_rng([self.schedule.seed, step, 2**20])
-            simulator, most = self.simulator, int(self.options.steps or 1)
+            simulator, most = self.simulator, self.plan.steps
             feedback = Feedback(self.trained.squared_residuals, self.schedule.shape, simulator)
-            self.schedule.sampler.update(feedback, rng, min(step / self.schedule.steps, 1))
+            self.schedule.sampler.update(feedback, rng, self.schedule.progress(step))
             if self.trained.locator is not None and LOCATING[0] <= step / most <= LOCATING[1] and not self._finishing():
                 self.trained.locator.refit(*simulator.kinks(self._locating))
             # The solution changes ever less, so refits grow rarer.
@@ -97,7 +97,7 @@ class Supervisor(keras.callbacks.Callback):
 
     def _refit(self, step: int, rng: np.random.Generator) -> None:
         schedule, optimizer = self.schedule, self.trained.optimizer
-        batches = (schedule.sampler.draw(rng, schedule.shape, min(step / schedule.steps, 1)) for _ in range(2))
+        batches = (schedule.sampler.draw(rng, schedule.shape, schedule.progress(step)) for _ in range(2))
         if schedule.pure.refit(self.trained.graphs, batches) and isinstance(optimizer, GaussNewton):
             optimizer.remembered.assign(0.0)
 
@@ -138,6 +138,7 @@ class Supervisor(keras.callbacks.Callback):
                 "seconds": np.array(self.seconds),
                 "last_step": np.array(self.last_step),
                 "rounds": np.array(self.rounds),
+                "plan": np.array(json.dumps(vars(self.plan))),
             }
             self.checkpoint.write({**arrays, **progress, **prefixed("sampler", self.schedule.sampler.state())})
         self.trained.stop_training |= done
@@ -152,28 +153,28 @@ class Supervisor(keras.callbacks.Callback):
             self.last_step = step
         if not isinstance(optimizer, GaussNewton) or self._finishing():
             return
-        window = self.options.patience * self.epoch_steps
         finish = max(FINISH_EPOCHS, round(FINISH_SHARE * step / self.epoch_steps)) * self.epoch_steps
-        recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
-        settled = step >= self.schedule.pretrain_steps + 2 * window and np.median(recent) > 0.75 * np.median(earlier)
-        others = self.simulator.representation.others
-        tolerance = self.options.tolerance * (1 + FEW_AGENTS / others if others else 1)
-        tolerance /= MAGNIFIED if self.simulator.temporary.variables.count else 1
-        settled |= np.median(self.losses[-self.epoch_steps :]) < FINISH_GAIN * (tolerance * self.trained.speed) ** 2
-        # Beside a kink in prices the loss is that of a few outliers, and stays level while all else improves.
-        settled &= not self.rounds and not self.simulator.temporary.variables.kinked
-        # A threshold magnifies errors that are too small to show in the loss.
-        settled &= not self.simulator.stopping and self.schedule.pure.shows_errors
         # A run that is too short for a whole finish spends half of its steps on one.
-        late = step + min(finish, step - self.schedule.pretrain_steps) >= self.last_step
-        if late or (settled and step >= finish):
+        late = step + min(finish, step - self.plan.pretrain_steps) >= self.last_step
+        if late or (step >= finish and self._has_converged()):
             optimizer.finish.assign(step)
             self.last_step = min(self.last_step, step + finish)
+
+    def _has_converged(self) -> bool:
+        """Whether the first round's loss is small or level, where the plan trusts it."""
+        if self.plan.tolerance is None or self.rounds:
+            return False
+        if np.median(self.losses[-self.epoch_steps :]) < FINISH_GAIN * (self.plan.tolerance * self.trained.speed) ** 2:
+            return True
+        window = self.options.patience * self.epoch_steps
+        recent, earlier = self.losses[-window // 2 :], self.losses[-window - window // 2 : -window]
+        long_enough = len(self.losses) >= self.plan.pretrain_steps + 2 * window
+        return long_enough and bool(np.median(recent) > 0.75 * np.median(earlier))
 
     def extend(self) -> None:
         """Plan another round, which no plateau cuts short."""
         self.rounds += 1
-        self.last_step = len(self.losses) + self.schedule.rounds.length(self.rounds)
+        self.last_step = len(self.losses) + self.plan.length(self.rounds)
         self.trained.optimizer.finish.assign(NEVER)
         self.schedule.enter(self.rounds)
         self.trained.train_function = None

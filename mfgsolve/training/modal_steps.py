@@ -47,8 +47,6 @@ class ModalSteps(Steps):
     TRACED = ("temporary", "equation", "emphasis", "exact", "importance", "euler", "fading")
     # A step can fit the few states of a batch far better than any others.
     caution = 0.003
-    # The rows leave out all errors that the modes cannot hold.
-    shows_errors = False
 
     def __init__(self, temporary: TemporaryEquilibrium, options: Training, basis: Basis) -> None:
         assert isinstance(temporary.trial, ModalFunction)

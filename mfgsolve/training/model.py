@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 
 import keras
@@ -13,45 +14,32 @@ from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.stencil import Batch, Pace, at_rest_first
 from mfgsolve.samplers.base import Sampler, settled
 from mfgsolve.training.gauss_newton import GaussNewton, total
-from mfgsolve.training.rounds import Rounds
+from mfgsolve.training.plan import Plan
 from mfgsolve.training.steps import CompiledSteps, Lesson, Steps, Weights
 
 #: The policy network must outpace the main one, of which one Gauss-Newton step is worth so many of Adam's.
 FOLLOWER_STEPS = 20
-#: A threshold moves only a little in a step. So with stops, the draws start at this share of their range, and fill it
-#: over this share of the steps.
-NARROWEST, WIDENING = 0.25, 0.12
-#: With entry, or little risk of the agents' own, some draws are always amid a rush of stops. At full weight they
-#: throw training off, so it stays this much steadied. The checks give them their full weight.
-STILL_STEADIED = 0.25
+#: Draws that start at a share of their range fill it over this share of the first round.
+WIDENING = 0.12
 
 
 class Schedule:
-    """Which points each replica draws at each step. They depend on the seed, the step and the replica alone.
-
-    If it is `steadied`, the first aggregate state of each batch is the stationary one.
-    """
+    """Which points each replica draws at each step. They depend on the seed, the step and the replica alone."""
 
     def __init__(
-        self,
-        steps: Steps,
-        sampler: Sampler,
-        simulator: Simulator,
-        seed: int,
-        replicas: int,
-        rounds: Rounds,
-        steadied: bool = False,
+        self, steps: Steps, sampler: Sampler, simulator: Simulator, seed: int, replicas: int, plan: Plan
     ) -> None:
-        self.options = options = steps.options
-        self.pure, self.sampler, self.seed, self.steadied = steps, sampler, seed, steadied
-        self.simulator = simulator
-        self.states, self.rounds = -(-int(options.states or 1) // replicas), rounds
-        self.steps, self.pretrain_steps = rounds.first, int(options.pretrain_steps or 0)
+        self.pure, self.options, self.sampler, self.simulator = steps, steps.options, sampler, simulator
+        self.seed, self.replicas, self.plan = seed, replicas, plan
         self.enter(0)
 
     def shape_in(self, number: int) -> tuple[int, int]:
         """Return the aggregate states in a round's batches, and the agents in each."""
-        return self.states, self.rounds.points(number, int(self.options.points or 1))
+        return math.ceil(self.plan.states / self.replicas), self.plan.points_in(number)
+
+    def progress(self, step: int) -> float:
+        """Return the share of the first round that a step has passed."""
+        return min(step / self.plan.first, 1)
 
     def enter(self, number: int) -> None:
         """Begin a round."""
@@ -68,19 +56,18 @@ class Schedule:
 
     def arrays(self, step: int, replica: int) -> list[np.ndarray]:
         """Return the parts of a batch, and the guess at its points."""
-        step = int(step)
+        step, plan = int(step), self.plan
         rng = np.random.default_rng([self.seed, step, int(replica)])
-        batch = self.sampler.draw(rng, self.shape, min(step / self.steps, 1))
-        if self.simulator.stopping and self.pretrain_steps:
-            batch = self._nearer(
-                batch, NARROWEST ** max(1 - max(step - self.pretrain_steps, 0) / (WIDENING * self.steps), 0)
-            )
-        if self.steadied:
+        batch = self.sampler.draw(rng, self.shape, self.progress(step))
+        if plan.narrowest < 1 and plan.pretrain_steps:
+            widened = min(max(step - plan.pretrain_steps, 0) / (WIDENING * plan.first), 1)
+            batch = self._nearer(batch, plan.narrowest ** (1 - widened))
+        if plan.steadied:
             batch = at_rest_first(batch, self.simulator.representation)
         # An untrained network's stops may carry every distribution far from where the guess holds. The rest of the fit
         # is on settled ones, as training will be.
-        batch = batch if 3 * step < self.pretrain_steps else settled(batch, self.simulator, rng)
-        fitting = step < self.pretrain_steps + self.options.handover_steps
+        batch = batch if 3 * step < plan.pretrain_steps else settled(batch, self.simulator, rng)
+        fitting = step < plan.pretrain_steps + self.options.handover_steps
         batch, guess = self.pure.complete(batch, rng, fitting)
         return [*batch, guess]
 
@@ -123,7 +110,6 @@ class MasterEquation(keras.Model):
         self.policy_network, self.locator = policy and policy.network, temporary.variables.locator
         self.fitted = [part for part in schedule.pure.fixed if part is not self.locator]
         self.rho, self.speed = temporary.primitives.rho, temporary.baseline.speed
-        self.least_steadied = STILL_STEADIED * bool(temporary.primitives.stops)
         self.built = True
 
     @property
@@ -147,7 +133,7 @@ class MasterEquation(keras.Model):
         """Take one step, on the points given as the parts of a batch and a guess, or else on fresh ones."""
         step = self.steps_taken
         *parts, guess = data if isinstance(data, list | tuple) and len(data) == 5 else self.schedule.tensors()
-        batch, fitting = Batch(*parts), step < self.schedule.pretrain_steps
+        batch, fitting = Batch(*parts), step < self.schedule.plan.pretrain_steps
         if isinstance(self.optimizer, GaussNewton):
             return {"loss": self._update(batch, guess, fitting, step)}
         # Adam's steps are short, so on one device the update is compiled with them, and the fit to a guess apart.
@@ -157,14 +143,14 @@ class MasterEquation(keras.Model):
             else tf.function(self._update, jit_compile=True, autograph=False)
         )
         fit, solve = (functools.partial(update, batch, guess, stage, step) for stage in (True, False))
-        return {"loss": tf.cond(fitting, fit, solve) if self.schedule.pretrain_steps else solve()}
+        return {"loss": tf.cond(fitting, fit, solve) if self.schedule.plan.pretrain_steps else solve()}
 
     def _update(self, batch: Batch, guess: tf.Tensor, fitting: tf.Tensor | bool, step: tf.Tensor) -> tf.Tensor:
         replicas, weights = tf.distribute.get_replica_context().num_replicas_in_sync, self.graphs.weights()
         if isinstance(self.optimizer, GaussNewton):
             loss, gradients, lesson = self._gauss_newton(weights, batch, guess, fitting)
         else:
-            hold = handover(step - self.schedule.pretrain_steps, self.schedule.options.handover_steps)
+            hold = handover(step - self.schedule.plan.pretrain_steps, self.schedule.options.handover_steps)
             loss, gradients, lesson = self.graphs.gradient(weights, batch, guess, fitting, hold)
             gradients = _guarded(gradients, replicas)
         self.optimizer.apply(gradients, self.graphs.pure.variables()[0])
@@ -176,8 +162,9 @@ class MasterEquation(keras.Model):
         self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: tf.Tensor
     ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson | None]:
         optimizer, replicas = self.optimizer, tf.distribute.get_replica_context().num_replicas_in_sync
+        plan = self.schedule.plan
         inverse_step = (1 - tf.cast(fitting, tf.float64)) * optimizer.inverse_step(self.rho, self.speed)
-        steadied = tf.maximum(optimizer.steadying(), self.least_steadied) * float(self.schedule.steadied)
+        steadied = tf.maximum(optimizer.steadying(), plan.least_steadied) * float(plan.steadied)
         pace = Pace(tf.constant(1.0, tf.float64), steadied)
         stencil, rate = self.graphs.stencil(weights, batch, pace), tf.cast(optimizer.learning_rate, tf.float64)
         now, jacobian = self.graphs.linearised(weights, stencil, guess, fitting, inverse_step)
@@ -192,8 +179,7 @@ class MasterEquation(keras.Model):
             return loss(trial.rows - inverse_step * (trial.levels - now.levels))
 
         before, after = loss(now.rows), loss_after(1.0)
-        # Thresholds bend the rows so much that a third of all steps overshoot, and half of such a step seldom does.
-        doubted = self.schedule.simulator.stopping and not (tf.executing_eagerly() and after < before)
+        doubted = plan.backtracks and not (tf.executing_eagerly() and after < before)
         share = optimizer.judge(before, after, loss_after(0.5) if doubted else after, fitting, self.graphs.pure.caution)
         (taken,) = _guarded([-share * direction], replicas)
         lesson = Lesson(stencil.agent, stencil.curves.base.code, now.terms.choice.control) if self.policy else None

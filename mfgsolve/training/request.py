@@ -20,7 +20,6 @@ from mfgsolve.support.errors import warn_user
 from mfgsolve.training import defaults
 from mfgsolve.training.form import against_modes
 from mfgsolve.training.options import Training
-from mfgsolve.trial.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -46,11 +45,14 @@ class Request:
 
 
 def checked_request(
-    compiled: CompiledEconomy, chosen: Mapping[str, object], layout: Layout | None = None, usual: str = "modes"
+    compiled: CompiledEconomy,
+    chosen: Mapping[str, object],
+    ours: defaults.Defaults | None = None,
+    usual: str | None = None,
 ) -> Request:
     """Return the request for some of `solve`'s arguments, by name.
 
-    A network without a form takes the `usual` one, if that serves.
+    A network without a form takes the `usual` one, or else the default, if that serves.
     """
     training, strategy = chosen.get("training", Training()), chosen.get("strategy")
     resolution = check.positive("resolution", chosen.get("resolution", 1.0))
@@ -62,20 +64,20 @@ def checked_request(
     approximation = defaults.approximation_from(chosen.get("approximation"))  # type: ignore[arg-type]
     sampler = defaults.sampler_from(chosen.get("sampler"))  # type: ignore[arg-type]
     approximation.check(compiled)
-    given, layout = defaults.given_network(chosen.get("network")), layout or Layout()
-    ours = not {"network", "training", "optimizer", "strategy", "checkpoint"} & set(chosen)
+    given, ours = defaults.given_network(chosen.get("network")), ours or defaults.Defaults()
+    unchosen = not {"network", "training", "optimizer", "strategy", "checkpoint"} & set(chosen)
     seed, callbacks = check.count("seed", chosen.get("seed"), 0), _checked_callbacks(chosen.get("callbacks", ()))
 
     def in_form(form: str) -> Request:
         if given is None:
-            network = defaults.network_for(chosen.get("network"), form, compiled, approximation, narrow=layout.narrows)
+            network = ours.network(chosen.get("network"), form, compiled, approximation)
         else:
             network = given.adapted(form)
         optimizer = defaults.optimizer_from(chosen.get("optimizer"), form)
         _require_stops_served(compiled, approximation, network)
         defaults.check_size(compiled, approximation, network, optimizer, training)
         return Request(
-            approximation, network, sampler, optimizer, training, resolution, seed, callbacks, strategy, ours
+            approximation, network, sampler, optimizer, training, resolution, seed, callbacks, strategy, unchosen
         )
 
     obstacle = against_modes(compiled, approximation, given, sampler, training)
@@ -84,8 +86,10 @@ def checked_request(
             given.form != "modes" or not obstacle, "form", "modes", f"modes cannot serve {obstacle}; leave it out"
         )
         return in_form(given.form)
-    if usual != "modes" or obstacle or not layout.has_modes:
-        return in_form("corrected" if usual == "modes" else usual)
+    if (usual := usual or ours.form) != "modes":
+        return in_form(usual)
+    if obstacle:
+        return in_form("corrected")
     return replace(in_form("modes"), instead=in_form("corrected"))
 
 

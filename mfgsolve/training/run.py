@@ -22,8 +22,8 @@ from mfgsolve.training.loop import Supervisor, train
 from mfgsolve.training.modal_steps import ModalSteps
 from mfgsolve.training.model import MasterEquation, Schedule
 from mfgsolve.training.options import Training
+from mfgsolve.training.plan import Plan, Task, plan_for
 from mfgsolve.training.policy_network import PolicyNetwork
-from mfgsolve.training.rounds import WARM_SHARE, Rounds
 from mfgsolve.training.steps import CompiledSteps, PointSteps, Steps
 from mfgsolve.training.stops import objective_for
 from mfgsolve.trial.function import TrialFunction
@@ -75,34 +75,31 @@ class Run:
         self.equilibrium, self.twin, self.chief, self.given = equilibrium, equilibrium, is_chief(strategy), training
         network, baseline, approximation = equilibrium.trial.network, equilibrium.baseline, equilibrium.approximation
         weights = sum(each.count_params() for each in equilibrium.temporary.networks)
-        options = defaults.completed(training, optimizer, network.form, weights, baseline.compiled, approximation)
         newton = isinstance(optimizer, GaussNewton)
+        kinked, others = bool(equilibrium.temporary.variables.kinked), equilibrium.representation.others
+        plan = plan_for(Task(baseline.compiled, approximation, training, network.form, weights, newton, kinked, others))
+        sampler = defaults.for_rounds(sampler, equilibrium.representation, network.form)
         with (strategy or tf.distribute.get_strategy()).scope():
             if strategy is not None:
                 self.twin = RecursiveEquilibrium(baseline, approximation, equilibrium.design, network, seed)
             temporary, replicas = self.twin.temporary, tf.distribute.get_strategy().num_replicas_in_sync
             if isinstance(guess, Basis):
-                steps: Steps = ModalSteps(temporary, options, guess)
-                rounds, steadied = (
-                    Rounds.in_modes(baseline.primitives, training, options, bool(temporary.variables.kinked)),
-                    False,
-                )
+                steps: Steps = ModalSteps(temporary, training, guess)
             else:
-                steps = PointSteps(objective_for(temporary, options, guess), self._policy_network(options, seed))
-                rounds = Rounds.planned(baseline.primitives, training, options)
-                steadied = newton and not equilibrium.representation.others and bool(equilibrium.grid.axes)
-            if not newton:
-                rounds = Rounds(int(options.steps or 1), 0, int(options.points or 1))
-            sampler = defaults.for_rounds(sampler, equilibrium.representation, network.form).bound(
-                equilibrium.representation
-            )
-            self.model = MasterEquation(Schedule(steps, sampler, self.twin.simulator, seed, replicas, rounds, steadied))
+                steps = PointSteps(objective_for(temporary, training, guess), self._policy_network(training, seed))
+            sampler = sampler.bound(equilibrium.representation)
+            self.model = MasterEquation(Schedule(steps, sampler, self.twin.simulator, seed, replicas, plan))
             # Gauss-Newton's step only calls graphs that all runs share. A graph around them would be traced for each
             # run, and TensorFlow would never free its copies of them.
             eager = newton and strategy is None
             self.model.compile(optimizer=defaults.optimizer_from(optimizer), jit_compile=False, run_eagerly=eager)
             self.model.optimizer.build(steps.variables()[0])
             steps.begin(self.model.optimizer)
+
+    @property
+    def plan(self) -> Plan:
+        """The plan that training follows."""
+        return self.model.schedule.plan
 
     def _policy_network(self, options: Training, seed: int) -> PolicyNetwork | None:
         if (choice := options.policy_network) is None:
@@ -112,21 +109,19 @@ class Run:
             baseline.structure.controlled, "policy_network", choice, "this economy has no control; leave it out"
         )
         network = defaults.given_network(choice)
-        network = network or defaults.network_for(choice, "corrected", baseline.compiled, self.twin.approximation)
+        network = network or defaults.Defaults().network(
+            choice, "corrected", baseline.compiled, self.twin.approximation
+        )
         assert isinstance(trial, TrialFunction)
         return PolicyNetwork(trial, network, seed)
 
     def _start_from(self, start: RecursiveEquilibrium) -> None:
         self.model.schedule.pure.inherit(start.temporary)
-        self.model.schedule.pretrain_steps = 0
+        self.model.schedule.plan = self.plan.warmed(self.given)
         self.model.schedule.options = dataclasses.replace(self.model.schedule.options, handover_steps=0)
         if isinstance(self.model.optimizer, GaussNewton):
             self.model.optimizer.age.assign(WARM_AGE)
             self.model.optimizer.damping.assign(WARM_DAMPING * self.model.optimizer.damping.value)
-            if self.given.steps is None:
-                schedule = self.model.schedule
-                schedule.steps = round(WARM_SHARE * schedule.steps)
-                schedule.rounds = schedule.rounds._replace(first=schedule.steps)
 
     def train(
         self,
@@ -160,11 +155,11 @@ class Run:
 
     def can_go_on(self) -> bool:
         """Whether there may be another round."""
-        return self._is_ours() and len(self.supervisor.losses) < self.model.schedule.rounds.most
+        return self._is_ours() and len(self.supervisor.losses) < self.plan.most
 
     def has_paid(self) -> bool:
         """Whether the last round lowered the loss by much."""
-        return self.model.schedule.rounds.paid(self.supervisor.rounds, self.supervisor.losses)
+        return self.plan.paid(self.supervisor.rounds, self.supervisor.losses)
 
     def batches_grow(self) -> bool:
         """Whether the next round has more agents in a batch than the last one had."""
@@ -178,7 +173,7 @@ class Run:
 
     def _go(self, callbacks: Sequence[keras.callbacks.Callback], again: bool = True) -> dict[str, np.ndarray]:
         if self.twin is self.equilibrium and isinstance(self.model.optimizer, GaussNewton):
-            *batch, guess = map(tf.constant, self.model.schedule.arrays(self.model.schedule.steps, 0))
+            *batch, guess = map(tf.constant, self.model.schedule.arrays(self.plan.first, 0))
             self.model.graphs.compile_ahead(Batch(*batch), guess)
         with progress.hidden():
             train(self.model, self.supervisor, callbacks, again)
@@ -186,5 +181,5 @@ class Run:
         return {
             "loss": np.array(self.supervisor.losses),
             "seconds": np.array(self.supervisor.seconds),
-            "pretraining": np.arange(len(self.supervisor.losses)) < self.model.schedule.pretrain_steps,
+            "pretraining": np.arange(len(self.supervisor.losses)) < self.plan.pretrain_steps,
         }

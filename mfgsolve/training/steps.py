@@ -65,8 +65,6 @@ class Steps:
     policy: PolicyNetwork | None = None
     #: The least damping of Gauss-Newton, beside the loss on a fresh batch.
     caution = 0.0
-    #: Whether a small loss shows that the answer is accurate, so that training may end early.
-    shows_errors = True
 
     @property
     def fixed(self) -> list[keras.Model]:

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from mfgsolve.classical.baseline import Baseline
-from mfgsolve.classical.recipe import Recipe
+from mfgsolve.classical.recipe import FittedRanges, Recipe
 from mfgsolve.classical.stationary.grid_choice import stretch
 from mfgsolve.classical.stationary.kinks import find_kinks
 from mfgsolve.classical.thin_layers import thin_layers
@@ -63,23 +63,6 @@ def _thin_layers(baseline: Baseline, axis: int) -> np.ndarray | None:
     return widths if widths.max() < THIN * grid.spans[axis] else None
 
 
-def axis_coordinates(
-    baseline: Baseline, offsets: np.ndarray, usual: np.ndarray, soften: bool = False
-) -> list[seen.OfOneState]:
-    """Return the coordinates of each state alone. `soften` gives a thin layer at a reflection one of its own."""
-    found: list[seen.OfOneState] = []
-    for d, state in enumerate(baseline.primitives.states):
-        lower, upper = (side and d not in baseline.structure.unknowns for side in baseline.grid.reflecting[d])
-        if soften and (lower or upper) and (widths := _thin_layers(baseline, d)) is not None:
-            found.append(seen.Softened(d, widths))
-        else:
-            found.append(seen.Reflected(d) if lower or upper else seen.Level(d))
-        if state.lower == "limit" and not upper:
-            found.append(seen.AboveLimit(d, float(offsets[d])))
-            found += [seen.Logarithm(d, float(usual[d]))] * bool(offsets[d] < usual[d])
-    return found
-
-
 def _aligned(baseline: Baseline, earlier: list[seen.OfOneState]) -> Coordinate:
     """Return that of the first coordinate of each axis."""
     grid, at, mass = baseline.grid, resting_point(baseline), baseline.ladders.mean((0, 1))
@@ -133,13 +116,7 @@ class Layout:
     """Fits the parts to a stationary equilibrium. Weights carry over between economies only within one `number`."""
 
     number = 4
-    recipe = Recipe()
-    #: Whether a thin layer at a reflecting edge has its own coordinate.
-    softens = True
-    #: Whether the default network for two controlled states is narrower than for others.
-    narrows = True
-    #: Whether a network without a form holds the value in modes.
-    has_modes = True
+    recipe: Recipe = FittedRanges()
     #: What locates kinks in the prices.
     kinks = Kinks
 
@@ -196,11 +173,27 @@ class Layout:
         usual = usual_offsets(baseline)
         return np.where(room < usual / 2, room, usual)
 
+    def at_reflection(self, baseline: Baseline, axis: int) -> seen.OfOneState:
+        """Return the coordinate of a state that reflects. A thin layer at the edge has one of its own."""
+        widths = _thin_layers(baseline, axis)
+        return seen.Reflected(axis) if widths is None else seen.Softened(axis, widths)
+
+    def axis_coordinates(self, baseline: Baseline, offsets: np.ndarray, usual: np.ndarray) -> list[seen.OfOneState]:
+        """Return the coordinates of each state alone."""
+        found: list[seen.OfOneState] = []
+        for d, state in enumerate(baseline.primitives.states):
+            lower, upper = (side and d not in baseline.structure.unknowns for side in baseline.grid.reflecting[d])
+            found.append(self.at_reflection(baseline, d) if lower or upper else seen.Level(d))
+            if state.lower == "limit" and not upper:
+                found.append(seen.AboveLimit(d, float(offsets[d])))
+                found += [seen.Logarithm(d, float(usual[d]))] * bool(offsets[d] < usual[d])
+        return found
+
     def coordinates(self, baseline: Baseline, corner: Corner | None) -> list[Coordinate]:
         """Return functions of the states in which the solution is smooth."""
         grid, offsets = baseline.grid, self.offsets(baseline)
         kinks = find_kinks(baseline.compiled, grid, baseline.centre, baseline.prices, baseline.mean_control)
-        plain = axis_coordinates(baseline, offsets, usual_offsets(baseline), self.softens)
+        plain = self.axis_coordinates(baseline, offsets, usual_offsets(baseline))
         found: list[Coordinate] = [*plain]
         if baseline.primitives.stops and len(grid.axes) > 1:
             found.append(_aligned(baseline, plain))

@@ -52,9 +52,9 @@ def say(message: str, verbose: bool) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
-def announce(accuracy: Accuracy, remedy: str, verbose: bool) -> None:
-    """Say why a solve tries again."""
-    say(f"The checks do not pass yet: {summary(accuracy)}. {remedy}", verbose)
+def not_yet(accuracy: Accuracy) -> str:
+    """Return why a solve tries again."""
+    return f"The checks do not pass yet: {summary(accuracy)}"
 
 
 def _departures(trained: Trained) -> list[str]:

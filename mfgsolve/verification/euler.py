@@ -195,8 +195,8 @@ def _errors_at(
         change -= idle_share(equilibrium.primitives) * common
         # Those who stop err only if they would gain by waiting.
         change = np.where(stopped[..., None], np.maximum(change, 0) * value, change)
-        hastes = rush_factor(baseline, at.population[..., None], equilibrium.simulator.flows(at).dynamics.control)
-        stiffness = stiffness * apart * hastes.numpy()
+        rushes = rush_factor(baseline, at.population[..., None], equilibrium.simulator.flows(at).dynamics.control)
+        stiffness = stiffness * apart * rushes.numpy()
     return Errors(change / (dt * baseline.speed * size * stiffness), stiffness)
 
 

@@ -89,7 +89,7 @@ def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, stray
         approximation = request.approximation
         if approximation == DiscreteState():
             approximation = DiscreteState(features=DiscreteState.features + MORE_MOMENTS)
-        network = defaults.network_for(None, form, baseline.compiled, approximation, GROWTH)
+        network = defaults.Defaults().network(None, form, baseline.compiled, approximation, GROWTH)
         larger = dataclasses.replace(
             request, approximation=approximation, network=network, more_modes=MORE_MODES, ours=False
         )

@@ -87,9 +87,9 @@ class Accuracy:
     def __getitem__(self, name: str) -> float:
         return check.choose("name", name, {each.name: each.value for each in self.checks})
 
-    def with_check(self, added: Check) -> Accuracy:
+    def with_check(self, added: Check, first: bool = False) -> Accuracy:
         """Return the same with one more check."""
-        return dataclasses.replace(self, checks=(*self.checks, added))
+        return dataclasses.replace(self, checks=(added, *self.checks) if first else (*self.checks, added))
 
     def _error_lines(self) -> list[str]:
         shown = [each for each in self.estimates if each.largest != 0][:MOST_SHOWN]

@@ -60,7 +60,7 @@ class Yardstick:
                 with contextlib.suppress(ConvergenceError, EconomyError, ParameterError):
                     check_ends(compiled, baseline.low, baseline.high)
                     return cls(solver, baseline, rest)
-                baseline, rest = build_baseline(solver, ranges, points, resolution, recipe._replace(widens=False))
+                baseline, rest = build_baseline(solver, ranges, points, resolution, recipe.declared())
             return cls(solver, baseline, rest)
         except ConvergenceError as error:
             raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error

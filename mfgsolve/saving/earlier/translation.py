@@ -1,7 +1,6 @@
-"""Translates what earlier releases saved into today's format. No other code knows of their formats.
+"""Translates what earlier releases saved into today's format.
 
-Formats 1 and 2 held the trial function as a dict of arrays, whose keys said which parts it had. A checkpoint holds only
-weights, so a run that resumes from one, or starts from such a solution, lays out its networks as that release did.
+Formats 1 and 2 held the trial function as a dict of arrays, whose keys said which parts it had.
 """
 
 from __future__ import annotations
@@ -10,20 +9,19 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.recipe import Recipe
 from mfgsolve.networks.base import Network
 from mfgsolve.saving.description import pack, unpack
+from mfgsolve.saving.earlier.layouts import SecondLayout, SmoothKinks, first_coordinates, first_limit
 from mfgsolve.trial import features as seen
-from mfgsolve.trial.aggregate_variables import NO_VARIABLES, AggregateVariables, Kinks, VariableParts
+from mfgsolve.trial.aggregate_variables import NO_VARIABLES, VariableParts
 from mfgsolve.trial.corner import Corner
 from mfgsolve.trial.features import Coordinate, Features
 from mfgsolve.trial.forms import CorrectedFit, CorrectedLinearisation, Plain
 from mfgsolve.trial.function import TrialParts
-from mfgsolve.trial.layout import Layout, axis_coordinates, joined_limits, usual_offsets
+from mfgsolve.trial.layout import joined_limits
 from mfgsolve.trial.limits import Limit, RoundedLimit, reachable_limits
 from mfgsolve.trial.natural_limit import natural_limits
 from mfgsolve.trial.parts import described
@@ -39,81 +37,11 @@ EARLIER_CHECKS = (
 UNCHECKED = Check("outdated", "Checks of an earlier release", 1.0, 0.0, "Run today's with solution.check().")
 
 
-class ParabolicLimit(RoundedLimit):
-    """The rounded limit of format 1, whose second derivative jumps."""
-
-    def blend(self, ramp: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return (ramp + 1) ** 2 / 4, (1 - ramp) ** 2
-
-
-class SmoothKinks(Kinks):
-    """The kinks of format 2, which lie where the variables' network would put them without their own terms."""
-
-    def locator(self, inputs: int) -> None:
-        return None
-
-    def located(self, variables: AggregateVariables, *state: tf.Tensor) -> tf.Tensor:
-        exogenous, code, moments = state
-        smooth = variables(exogenous, tf.pad(code, [[0, 0], [0, 0], [0, len(self.switches)]]))
-        return variables.beyond(exogenous, moments, smooth)
-
-
-class ThirdLayout(Layout):
-    """That of format 3."""
-
-    number, has_modes = 3, False
-    recipe = Recipe(narrows=False)
-
-
-class SecondLayout(ThirdLayout):
-    """That of format 2."""
-
-    number, kinks = 2, SmoothKinks
-    recipe = Recipe(exact_shares=False, widens=False, settles=False)
-    softens = narrows = False
-
-    def slopes(self, baseline: Baseline) -> int:
-        return 0
-
-    def products(self, baseline: Baseline, last: Coordinate, count: int) -> tuple[tuple[int, int], ...]:
-        return ()
-
-
-def _first_limit(limit: Limit) -> Limit:
-    return dataclasses.replace(ParabolicLimit(**vars(limit)) if isinstance(limit, RoundedLimit) else limit, halt=None)
-
-
-def _first_coordinates(coordinates: list[Coordinate]) -> list[Coordinate]:
-    kept = [each for each in coordinates if not isinstance(each, seen.Knee | seen.Bends)]
-    return [dataclasses.replace(each, powers=()) if isinstance(each, seen.ReflectingCorner) else each for each in kept]
-
-
-class FirstLayout(SecondLayout):
-    """That of format 1."""
-
-    number = 1
-
-    def corner(self, baseline: Baseline, signs: tuple[int, ...]) -> None:
-        return None
-
-    def offsets(self, baseline: Baseline) -> np.ndarray:
-        return usual_offsets(baseline)
-
-    def coordinates(self, baseline: Baseline, corner: Corner | None) -> list[Coordinate]:
-        return _first_coordinates(super().coordinates(baseline, corner))
-
-    def limits(self, baseline: Baseline, signs: tuple[int, ...]) -> list[Limit]:
-        return list(map(_first_limit, super().limits(baseline, signs)))
-
-
-LAYOUTS = {each.number: each for each in (FirstLayout(), SecondLayout(), ThirdLayout(), Layout())}
-
-
 def _coordinates(baseline: Baseline, old: Arrays) -> list[Coordinate]:
     offsets, usual = old["offsets"], old["offsets"].copy()
     for d, offset in old.get("outer", ()):
         usual[int(d)] = offset
-    found: list[seen.Coordinate] = [*axis_coordinates(baseline, offsets, usual)]
+    found: list[seen.Coordinate] = [*SecondLayout().axis_coordinates(baseline, offsets, usual)]
     found += [seen.ReflectingCorner(int(d), float(edge), float(offsets[int(d)])) for d, edge in old["corners"]]
     found += [seen.Knee(*old["knee"].tolist())] if "knee" in old else []
     found += [seen.TotalDistance(old["worths"], float(offsets @ old["worths"]))] if "worths" in old else []
@@ -143,7 +71,7 @@ def _parts(baseline: Baseline, old: Arrays, signs: tuple[int, ...], network: Net
         return TrialParts(features, CorrectedLinearisation(signs, old["scales"], linear, old["own"]), ())
     coordinates, limits = _coordinates(baseline, old), _limits(baseline, old, signs)
     if "halts" not in old:
-        coordinates, limits = _first_coordinates(coordinates), list(map(_first_limit, limits))
+        coordinates, limits = first_coordinates(coordinates), list(map(first_limit, limits))
     corner = Corner(old["binding"], old["worths"], old["corner_widths"]) if "binding" in old else None
     joined = joined_limits(baseline, limits, signs, network.spillover, corner)
     form = CorrectedFit(signs, old["scales"], old["guess"], 0)

@@ -305,7 +305,7 @@ def test_no_network_sees_a_distribution_that_no_price_reads():
 def test_entry_settles_without_a_rush_of_exits():
     simulator = solved(calm(mfg.Hopenhayn())).model.equilibrium.simulator
     draws = AggregateState(*simulator.baseline.draw(np.random.default_rng(0), 64))
-    exits = simulator.results(simulator.settled(draws, np.full((64, 1), 60.0)))["exit"]
+    exits = simulator.results(simulator.after_stops(draws, np.full((64, 1), 60.0)))["exit"]
     assert exits.max() < 10 * np.median(exits)
 
 
@@ -360,7 +360,7 @@ def test_a_state_that_a_stop_keeps_has_no_kink_at_the_end_of_its_range():
     (obstacle,), baseline = equilibrium.trial.stops.obstacles, equilibrium.baseline
     y = baseline.grid.ends[1, 1] + np.array([-1e-4, 0, 1e-4])
     rest = AggregateState(tf.constant(baseline.centre[None, None]), tf.constant(baseline.mass[None, :, None]))
-    state = equilibrium.temporary.settle(rest)
+    state = equilibrium.temporary.clear_markets(rest)
     agents = state.agents(tf.constant(np.column_stack([0 * y, y])[None]), tf.ones((1, 3, 1), tf.float64))
     levels = tf.unstack(equilibrium.trial.levels(agents, state.code), axis=-1)
     assert obstacle.target(levels)[1].numpy()[0] == pytest.approx(y, abs=1e-12)

@@ -18,7 +18,7 @@ from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, ShockProcess, growing_steps
-from mfgsolve.grids.behaviour import Conduct
+from mfgsolve.grids.behaviour import Decisions
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.resolvent import Resolvent
 from mfgsolve.grids.welfare import Welfare, on_grid
@@ -119,7 +119,7 @@ def cost_of_risk(
     unrest = functools.partial(_unrest, shocks, start.exogenous, steps, rate)
     cheap = np.concatenate([unrest(rng.standard_normal(normal.shape)) for _ in range(CHEAP)])
     gain, error = _mean(np.concatenate(pairs), mass, unrest(normal), cheap)
-    worth = lasting_worth(compiled, agents, Conduct(grid, calm))
+    worth = lasting_worth(compiled, agents, Decisions(grid, calm))
 
     # An error in a price lasts, and is worth its effect on the flow over the rate of discount.
     network_error = 0.0

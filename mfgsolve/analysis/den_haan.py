@@ -23,7 +23,7 @@ class Forecast:
     def _step(self, exogenous: tf.Tensor, population: tf.Tensor, noise: tf.Tensor) -> AggregateState:
         temporary, state = self.temporary, AggregateState(exogenous, population)
         for dt in (self.dt / 2, self.dt):
-            cleared = temporary.settle(state)
+            cleared = temporary.clear_markets(state)
             motion, drift, volatility = temporary.motion(cleared, temporary.members(cleared))
             state = AggregateState(
                 exogenous + dt * self.stocks * drift, temporary.representation.shifted(population, dt * motion.drift)
@@ -32,7 +32,7 @@ class Forecast:
 
     def _results(self, exogenous: tf.Tensor, population: tf.Tensor) -> dict[str, tf.Tensor]:
         temporary = self.temporary
-        state = temporary.settle(AggregateState(exogenous, population))
+        state = temporary.clear_markets(AggregateState(exogenous, population))
         members = temporary.representation.crowd(population)
         control = temporary.choose(state.agents(*members[:2]), state.code).control
         stocks = {name: exogenous[:, 0, i : i + 1] for i, name in enumerate(temporary.primitives.moving)}

@@ -33,7 +33,7 @@ def _require_markets_cleared(equilibrium: RecursiveEquilibrium, t: np.ndarray, s
         part[baseline.compiled.moment_count :] for part in gap_slopes(baseline.compiled, baseline.snapshot)
     )
     sizes = np.abs(by_mass) @ baseline.mass + np.abs(by_assumed) @ np.maximum(np.abs(baseline.assumed), primitives.rho)
-    states = equilibrium.simulator.settled(states)
+    states = equilibrium.simulator.after_stops(states)
     flows, generator = equilibrium.simulator.flows(states), Generator(baseline.grid, baseline.dynamics(baseline.grid))
     for j in baseline.structure.balances:
         sizes[j] = baseline.mass @ np.abs(generator.backward(by_mass[j][None])[0])

@@ -13,7 +13,7 @@ from mfgsolve.classical.consumption import lasting_worth
 from mfgsolve.classical.dynamics.fixed_prices import RestingAgents
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, respond
 from mfgsolve.equations.records import AggregateState
-from mfgsolve.grids.behaviour import Behaviour, Conduct, Threshold
+from mfgsolve.grids.behaviour import Behaviour, Decisions, Threshold
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support.errors import ConvergenceError, ParameterError
@@ -42,14 +42,14 @@ class SimulatedAgents(Behaviour):
         return AggregateState(*(part[date, path] for part in self.states))
 
     @solver_settings
-    def conduct(self, date: int, path: int) -> Conduct:
+    def decisions(self, date: int, path: int) -> Decisions:
         state = AggregateState(*(part[None] for part in self._state(date, path)))
         grid, compiled = self.equilibrium.grid, self.equilibrium.baseline.compiled
         prices, dynamics = self.equilibrium.simulator.dynamics(*state)
         if not compiled.primitives.stops:
-            return Conduct(grid, dynamics)
+            return Decisions(grid, dynamics)
         value = compiled.primitives.stops.read(dynamics.control).value[..., 0]
-        return compiled.conduct(grid, compiled.agents(grid, state.exogenous, prices), dynamics.control, value)
+        return compiled.decisions(grid, compiled.agents(grid, state.exogenous, prices), dynamics.control, value)
 
     @solver_settings
     def thresholds(self, date: int, path: int) -> list[Threshold]:
@@ -79,7 +79,7 @@ class SimulatedAgents(Behaviour):
             self.equilibrium.grid,
         )
         return lasting_worth(
-            compiled, compiled.agents(grid, exogenous[None], flows.prices), Conduct(grid, flows.dynamics)
+            compiled, compiled.agents(grid, exogenous[None], flows.prices), Decisions(grid, flows.dynamics)
         )
 
 
@@ -114,8 +114,8 @@ class SteadyAgents(RestingAgents):
             found.append(dataclasses.replace(at, mass=each.gather(mass, grid)))
         return found
 
-    def conduct(self, date: int, path: int) -> Conduct:
-        return self._network.conduct(0, 0)
+    def decisions(self, date: int, path: int) -> Decisions:
+        return self._network.decisions(0, 0)
 
     def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:
         return self._network.value(0, 0)

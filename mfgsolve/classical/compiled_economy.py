@@ -17,7 +17,7 @@ from mfgsolve.equations.primitives import Members, Primitives
 from mfgsolve.equations.records import AgentState, Events, Flow, control_names
 from mfgsolve.equations.stops import Offer
 from mfgsolve.equations.structure import find_structure, probe_agents
-from mfgsolve.grids.behaviour import Conduct
+from mfgsolve.grids.behaviour import Decisions
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 
@@ -125,11 +125,11 @@ class CompiledEconomy:
         """Return what a given control does."""
         return joined(control, self.flow(agent, control), self.events(agent, values, control))
 
-    def conduct(self, grid: Grid, agent: AgentState, control: np.ndarray, value: np.ndarray) -> Conduct:
+    def decisions(self, grid: Grid, agent: AgentState, control: np.ndarray, value: np.ndarray) -> Decisions:
         """Return the same as a result holds it."""
         stops, values = self.primitives.stops, grid.by_state(value)
         between = self.dynamics(agent, stops.own(control), values) if stops else None
-        return Conduct(grid, self.dynamics(agent, control, values), between)
+        return Decisions(grid, self.dynamics(agent, control, values), between)
 
     def centred(self, grid: Grid, agent: AgentState, value: np.ndarray, upwind: np.ndarray) -> np.ndarray:
         """Return the control from central differences of a value, and the upwind one at the edges.

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.equations.records import AgentState
-from mfgsolve.grids.behaviour import Conduct
+from mfgsolve.grids.behaviour import Decisions
 from mfgsolve.grids.generator import Generator
 
 #: The step in the logarithm of a control.
@@ -43,9 +43,9 @@ def worth_flows(compiled: CompiledEconomy, agent: AgentState, control: np.ndarra
     return np.array([(up - down) / (2 * NUDGE), (up - 2 * here + down) / NUDGE**2])[..., 0]
 
 
-def lasting_worth(compiled: CompiledEconomy, agent: AgentState, conduct: Conduct) -> np.ndarray | None:
+def lasting_worth(compiled: CompiledEconomy, agent: AgentState, decisions: Decisions) -> np.ndarray | None:
     """Return `Behaviour.worth` for agents who behave in one way forever."""
-    grid, dynamics = conduct.grid, conduct.dynamics
+    grid, dynamics = decisions.grid, decisions.dynamics
     if (consumption := find_consumption(compiled, agent, dynamics.control)) is None:
         return None
     generator, flows = (

@@ -13,7 +13,7 @@ from mfgsolve.classical.baseline import NODES, Baseline, shares_of, with_shares
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
 from mfgsolve.classical.ladders import by_parameters, linear_ladders, stationary_ladders, widenings
-from mfgsolve.classical.relaxation import settled, smoothed
+from mfgsolve.classical.relaxation import smoothed, stationary_masses
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.grid_choice import adapted_grid, headroom, node_counts
 from mfgsolve.classical.stationary.market_clearing import Snapshot, stock_volatility
@@ -151,7 +151,7 @@ def build_baseline(
     if _rooted(compiled) or primitives.stops:
         mass = smoothed(compiled, gathered, value)
     elif settles:
-        mass, leaks = settled(compiled, gathered, value)
+        mass, leaks = stationary_masses(compiled, gathered, value)
     shares = shares_of(grid, ladders) * shares_of(grid, mass) / shares_of(grid, upwind.mass)
     ladders = ladders * np.clip((mass + 1e-9) / (upwind.mass + 1e-9), 0.5, 2)
     ladders = recipe.with_shares(grid, ladders, shares)

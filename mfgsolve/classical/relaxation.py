@@ -34,7 +34,7 @@ def smoothed(compiled: CompiledEconomy, at: Snapshot, value: np.ndarray) -> np.n
     return Balances(compiled, at).restored(at.exogenous[None], mass)[0]
 
 
-def settled(compiled: CompiledEconomy, at: Snapshot, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def stationary_masses(compiled: CompiledEconomy, at: Snapshot, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the masses once their shape has settled too, which on two coarse axes is visibly another, and the leaks.
 
     The states keep their means, as the reply of prices would nearly make them do. A leak is the rate at which the

@@ -16,7 +16,7 @@ from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ParameterError
 
 
-class Conduct(NamedTuple):
+class Decisions(NamedTuple):
     """What the agents at the nodes of a grid do at one instant."""
 
     grid: Grid
@@ -76,7 +76,7 @@ class Behaviour:
     def __init__(self, reason: str = "This result holds only aggregates and distributions.") -> None:
         self.reason = reason
 
-    def conduct(self, date: int, path: int) -> Conduct:
+    def decisions(self, date: int, path: int) -> Decisions:
         """Return what agents do."""
         raise ParameterError(self.reason)
 

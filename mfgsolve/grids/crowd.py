@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mfgsolve.equations.stops import TAKEN, StopColumns
-from mfgsolve.grids.behaviour import Conduct
+from mfgsolve.grids.behaviour import Decisions
 from mfgsolve.grids.grid import Grid
 
 #: An agent stands still on a limit if its drift is below this share of that at the next node.
@@ -26,9 +26,9 @@ class Crowd:
         self.x, self.state = grid.x[nodes], grid.state[nodes]
         self.generation, self.stops = np.zeros((2, count), int)
 
-    def meet(self, conduct: Conduct) -> None:
+    def meet(self, decisions: Decisions) -> None:
         """Take up what agents do at a new date."""
-        self.grid, self.dynamics = grid, dynamics = conduct[:2]
+        self.grid, self.dynamics = grid, dynamics = decisions[:2]
         self.x, drift = np.clip(self.x, *grid.ends), dynamics.drift[0].copy()
         # Agents reach a limit in finite time, which they never would if their drift fell linearly to zero there.
         for d, stride in enumerate(grid.strides):
@@ -98,10 +98,10 @@ class StoppingCrowd(Crowd):
         super().__init__(grid, mass, count, seed)
         self.columns = columns
 
-    def meet(self, conduct: Conduct) -> None:
-        assert conduct.between is not None
-        super().meet(Conduct(conduct.grid, conduct.between))
-        self.whole = conduct.dynamics
+    def meet(self, decisions: Decisions) -> None:
+        assert decisions.between is not None
+        super().meet(Decisions(decisions.grid, decisions.between))
+        self.whole = decisions.dynamics
 
     def pace(self) -> float:
         return WATCHFUL * super().pace()

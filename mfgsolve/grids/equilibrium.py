@@ -159,5 +159,7 @@ class Equilibrium(Instant):
         """
         count = np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt) - 1e-9)
         require_memory({f"horizon={horizon} with dt={dt}": 30.0 * count}, "Raise dt.")
-        conduct, start = self._behaviour.conduct(0, 0), (self._grid, self.distribution.masses.ravel())
-        return panel(self._primitives, lambda _: conduct, np.round(dt * np.arange(count + 1), 12), start, agents, seed)
+        decisions, start = self._behaviour.decisions(0, 0), (self._grid, self.distribution.masses.ravel())
+        return panel(
+            self._primitives, lambda _: decisions, np.round(dt * np.arange(count + 1), 12), start, agents, seed
+        )

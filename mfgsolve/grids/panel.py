@@ -9,7 +9,7 @@ import pandas as pd
 
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.records import control_names
-from mfgsolve.grids.behaviour import Conduct
+from mfgsolve.grids.behaviour import Decisions
 from mfgsolve.grids.crowd import Crowd, StoppingCrowd
 from mfgsolve.grids.grid import Grid
 from mfgsolve.support import validation as check
@@ -22,7 +22,7 @@ LONGEST_STEP = 0.15
 
 def panel(
     primitives: Declarations,
-    conduct: Callable[[int], Conduct],
+    decisions: Callable[[int], Decisions],
     t: np.ndarray,
     start: tuple[Grid, np.ndarray],
     agents: int,
@@ -34,7 +34,7 @@ def panel(
     stops, rows, latest = primitives.stops, [], None
     crowd = StoppingCrowd(*start, agents, seed, stops) if stops else Crowd(*start, agents, seed)
     for k, length in enumerate(np.diff(t, append=t[-1])):
-        if (now := conduct(k)) is not latest:
+        if (now := decisions(k)) is not latest:
             crowd.meet(latest := now)
         flows = crowd.read(np.hstack([crowd.dynamics.control[0], crowd.dynamics.payoff[0]]))
         rows.append(np.column_stack([crowd.state, crowd.generation, crowd.stops, crowd.x, flows]))

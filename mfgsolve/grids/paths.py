@@ -108,7 +108,7 @@ class Path(Results):
         """Return the control at time `t`. The other arguments are those of `Solution.policy`."""
 
         def table(date: int, path: int) -> tuple[Grid, np.ndarray]:
-            grid, dynamics, _ = self._behaviour.conduct(date, path)
+            grid, dynamics, _ = self._behaviour.decisions(date, path)
             return grid, (self._primitives.stops.own(dynamics.control) if grid.axes else dynamics.rates)[0]
 
         return self._at(table, x, state, t, path)
@@ -161,7 +161,7 @@ class Path(Results):
         replaced in its rows, and the column "generation" counts that.
         """
         start = (self._grid, self.distribution(0, path).masses.ravel())
-        return panel(self._primitives, lambda date: self._behaviour.conduct(date, path), self.t, start, agents, seed)
+        return panel(self._primitives, lambda date: self._behaviour.decisions(date, path), self.t, start, agents, seed)
 
     def _statistic(self, name: str, *arguments: float | str) -> np.ndarray:
         values = np.array(

@@ -77,7 +77,9 @@ class AggregateMotion:
 
     def cleared(self, exogenous: tf.Tensor) -> Cleared:
         """Return the batch's distributions at some exogenous vectors, with their prices."""
-        return self.temporary.settle(AggregateState(exogenous, self.batch.population), self._deciding, self.policy)
+        return self.temporary.clear_markets(
+            AggregateState(exogenous, self.batch.population), self._deciding, self.policy
+        )
 
     def inputs(self, state: Cleared) -> Inputs:
         """Return the inputs of the batch's agents in such states."""
@@ -118,7 +120,7 @@ class AggregateMotion:
         if temporary.representation.others:
             after = temporary.priced(moved, {i: tiled(state.moments[i].value) for i in temporary.structure.endogenous})
         else:
-            after = temporary.settle(moved, None, self.policy)
+            after = temporary.clear_markets(moved, None, self.policy)
         x = tiled(base.x) + change.x
         parts = (x, after.exogenous, after.code, self.trial.levels(after.agents(x, x[..., :0]), after.code))
         return [Inputs(*each) for each in zip(*(tf.split(part, len(moves)) for part in parts))]

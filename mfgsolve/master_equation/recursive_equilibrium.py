@@ -88,7 +88,7 @@ class RecursiveEquilibrium:
 
     def reading(self, x: tf.Tensor, indicator: tf.Tensor, exogenous: tf.Tensor, population: tf.Tensor) -> Reading:
         """Evaluate the solution on tensors [aggregate state, point, entry]."""
-        state, trial = self.temporary.settle(AggregateState(exogenous, population)), self.temporary.trial
+        state, trial = self.temporary.clear_markets(AggregateState(exogenous, population)), self.temporary.trial
         agent = state.agents(x, indicator)
         levels = trial.levels(agent, state.code)
         choice = self.temporary.choose(agent, state.code, levels=levels)

@@ -51,7 +51,7 @@ class Simulator:
 
     def _observed_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         (exogenous, masses, control, *population), grid = arrays, self.grid
-        prices = self.temporary.settle(AggregateState(exogenous, population[0] if population else masses)).prices
+        prices = self.temporary.clear_markets(AggregateState(exogenous, population[0] if population else masses)).prices
         x, indicator = (tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator))
         return self.temporary.primitives.results(exogenous, prices, (x, indicator, masses), control)
 
@@ -77,7 +77,7 @@ class Simulator:
 
     def _graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
         temporary, grid = self.temporary, self.grid
-        state = temporary.settle(AggregateState(exogenous, population))
+        state = temporary.clear_markets(AggregateState(exogenous, population))
         dynamics = temporary.dynamics(
             state.agents(*(tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator))), state.code, grid
         )
@@ -116,7 +116,7 @@ class Simulator:
         return self.flows(AggregateState(exogenous, masses))[:2]
 
     def _kinks_graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        state, variables = self.temporary.settle(AggregateState(exogenous, population)), self.temporary.variables
+        state, variables = self.temporary.clear_markets(AggregateState(exogenous, population)), self.temporary.variables
         moments, code = moment_vector(state.moments, exogenous), state.code[..., : variables.code]
         actual = variables.beyond(exogenous, moments, self.temporary.primitives.solved_in(state.prices))
         return variables.features(exogenous, code), variables.located(exogenous, code, moments), actual
@@ -144,17 +144,17 @@ class Simulator:
         return AggregateState(exogenous, self.baseline.balances.restored(exogenous, masses))
 
     def _roughly(self, state: AggregateState, span: np.ndarray | float) -> tuple[np.ndarray, Flows, np.ndarray]:
-        """Return what `StoppingSteps.settled` does, for training.
+        """Return what `StoppingSteps.stopped_at_once` does, for training.
 
         Where prices answer those who stop, a search cut short overshoots, into a rush of stops that no path has.
         With two states training can afford only one round, unless conditions set prices.
         """
         assert self.stopping is not None
         if len(self.grid.axes) > 1 and not self.temporary.variables.count:
-            return *self.stopping.settled(state, span, self.flows, 1)[:2], np.ones(len(state.exogenous), bool)
-        return self.stopping.settled(state, span, self.flows)
+            return *self.stopping.stopped_at_once(state, span, self.flows, 1)[:2], np.ones(len(state.exogenous), bool)
+        return self.stopping.stopped_at_once(state, span, self.flows)
 
-    def settled(self, state: AggregateState, longer: np.ndarray | None = None) -> AggregateState:
+    def after_stops(self, state: AggregateState, longer: np.ndarray | None = None) -> AggregateState:
         """Return a state once those who stop at once have done so. The equations hold only at such states.
 
         Training takes `longer` whiles [aggregate state, 1], or the shortest where thresholds and masses then disagree.
@@ -165,7 +165,7 @@ class Simulator:
         if longer is not None:
             masses, _, agreed = self._roughly(state, longer * span)
         if not agreed.all():
-            masses[~agreed] = self.stopping.settled(
+            masses[~agreed] = self.stopping.stopped_at_once(
                 AggregateState(*(part[~agreed] for part in state)), span, self.flows
             )[0]
         return self.balanced(state.exogenous, masses)

@@ -60,7 +60,7 @@ class StoppingSteps:
         middle = Generator(self.grid, flows.dynamics, masses).step(masses, dt / 2, implicit=True)
         return Generator(self.grid, flows.dynamics, middle)
 
-    def settled(
+    def stopped_at_once(
         self, state: AggregateState, span: np.ndarray | float, flows_at: FlowsAt, rounds: int = ROUNDS
     ) -> tuple[np.ndarray, Flows, np.ndarray]:
         """Return the masses after a short `span` of time, the flows that led to them, and where those agree.
@@ -89,7 +89,7 @@ class StoppingSteps:
     def ahead(self, state: AggregateState, span: float, flows_at: FlowsAt) -> tuple[Flows, np.ndarray]:
         """Return only those flows, and where they agree."""
         if self.answer:
-            return self.settled(state, span, flows_at)[1:]
+            return self.stopped_at_once(state, span, flows_at)[1:]
         return flows_at(state), np.ones(len(state.exogenous), bool)
 
     def run(

@@ -168,7 +168,9 @@ class TemporaryEquilibrium:
         code = state.code[..., :size] if views is None else views
         return self.extended(code, state.code[..., size : size + len(self.variables.kinked)], prices)
 
-    def settle(self, state: AggregateState, deciding: tf.Tensor | None = None, policy: Policy | None = None) -> Cleared:
+    def clear_markets(
+        self, state: AggregateState, deciding: tf.Tensor | None = None, policy: Policy | None = None
+    ) -> Cleared:
         """Return a state with the prices that clear its markets."""
         at_rest = self.primitives.split_moments(self.baseline.moments + tf.zeros_like(state.exogenous[..., :1]))
         start = self.priced(state, {i: at_rest[i] for i in self.structure.endogenous})

@@ -57,7 +57,7 @@ class Tables(keras.Model):
         return tuple(tuple(weight.shape) for weight in self.weights)
 
 
-class Conduct(NamedTuple):
+class NodeValues(NamedTuple):
     """A value at the nodes, each [aggregate state, node, entry], and the best control there.
 
     `replies` has, for each limit, the derivative [aggregate state, node on it] of the drift in the slope.
@@ -113,7 +113,7 @@ class AgentRows:
         self.stray = np.zeros(len(self.norm.nodes))
         agents = baseline.compiled.agents(trial.grid, baseline.centre[None], baseline.prices[None])
         agents, unmoved = AgentState(*map(tf.constant, agents)), tf.zeros_like(trial.modes.sizes)[None, None]
-        self.stray = self._errors(agents, self._conduct(agents, unmoved)).rows.numpy()[0, : len(self.stray)]
+        self.stray = self._errors(agents, self._node_values(agents, unmoved)).rows.numpy()[0, : len(self.stray)]
 
     def _with_splines(self, tables: np.ndarray) -> np.ndarray:
         return np.dstack([tables, fitted(self.trial.axes, tables[..., 0]).reshape(tables.shape[:2])])
@@ -134,9 +134,9 @@ class AgentRows:
         agents = AgentState(
             tf.convert_to_tensor(grid.x[None]), tf.convert_to_tensor(grid.indicator[None]), exogenous, prices
         )
-        conduct = self._conduct(agents, coefficients)
-        errors = self._errors(agents, conduct)
-        changes = [self._errors(agents._replace(prices=each), conduct).rows - errors.rows for each in nudged]
+        nodes = self._node_values(agents, coefficients)
+        errors = self._errors(agents, nodes)
+        changes = [self._errors(agents._replace(prices=each), nodes).rows - errors.rows for each in nudged]
         effects = self._effects(errors)
         normed = tf.pad(self.tables.normed, [[0, effects.shape[-1] - self.tables.normed.shape[0]], [0, 0]])
         products = [tf.tensordot(effects, normed, 1), tf.matmul(effects, tf.stack([errors.rows, *changes], -1))]
@@ -145,7 +145,7 @@ class AgentRows:
         mass = steps[..., :count]
         return Projected(steps[..., count], mass, self.lag * mass - np.eye(count), steps[..., count + 1 :], gram)
 
-    def _conduct(self, agents: AgentState, coefficients: tf.Tensor) -> Conduct:
+    def _node_values(self, agents: AgentState, coefficients: tf.Tensor) -> NodeValues:
         signs = np.array(self.structure.signs, float)
         tables = self.rest + tf.tensordot(coefficients[:, 0], self.tables.at_nodes, 1)
         value, slope, curvature, spline = tf.split(tables, [1, len(signs), len(signs), 1], -1)
@@ -153,7 +153,7 @@ class AgentRows:
         slope = tf.where(signs * (slope - least) < 0, least, slope)
         control = optimal_control(self.primitives, slope, curvature, agents)
         replies = [self._reply(edge, agents, slope, curvature) for edge in self.edges]
-        return Conduct(value, slope, curvature, spline, control, replies)
+        return NodeValues(value, slope, curvature, spline, control, replies)
 
     def _reply(self, edge: Edge, agents: AgentState, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor:
         twice, nudges = np.tile(edge.nodes, 2), NUDGE * edge.sizes
@@ -164,24 +164,24 @@ class AgentRows:
         pushed, usual = tf.split(flow.drift[..., edge.axis], 2, 1)
         return tf.maximum((pushed - usual) / nudges, edge.least_replies)
 
-    def _hamiltonian(self, agents: AgentState, conduct: Conduct) -> tuple[tf.Tensor, Flow, tf.Tensor]:
+    def _hamiltonian(self, agents: AgentState, nodes: NodeValues) -> tuple[tf.Tensor, Flow, tf.Tensor]:
         """Return H [aggregate state, node] of agents whom no limit holds, their flow, and their discount."""
-        value, states = conduct.value, self.trial.states
+        value, states = nodes.value, self.trial.states
         by_state = tf.reshape(value, [value.shape[0], -1, states])
-        flow = self.primitives.flow(conduct.control, agents)
+        flow = self.primitives.flow(nodes.control, agents)
         events = self.primitives.compact_events(agents, tf.repeat(by_state, states, 1))
-        total = hamiltonian(flow, conduct.slope, conduct.curvature) + events.surplus - events.discount * value
+        total = hamiltonian(flow, nodes.slope, nodes.curvature) + events.surplus - events.discount * value
         total += tf.reshape(_switching(events.rates, by_state), value.shape)
         for j in range(self.structure.jumps):
-            splines = tf.reshape(conduct.spline, by_state.shape)
+            splines = tf.reshape(nodes.spline, by_state.shape)
             landed = own(interpolated(self.trial.axes, splines, events.jump_targets[..., j, :]), agents.indicator)
             total += events.jump_rates[..., j : j + 1] * (landed - value)
         return total[..., 0], flow, events.discount
 
-    def _errors(self, agents: AgentState, conduct: Conduct) -> Errors:
-        total, flow, discount = self._hamiltonian(agents, conduct)
+    def _errors(self, agents: AgentState, nodes: NodeValues) -> Errors:
+        total, flow, discount = self._hamiltonian(agents, nodes)
         drift, size, shortfalls = flow.drift, total.shape[1], []
-        for edge, reply in zip(self.edges, conduct.replies):
+        for edge, reply in zip(self.edges, nodes.replies):
             on_limit = tf.gather(flow.drift[..., edge.axis], edge.nodes, axis=1)
             crossing = tf.nn.relu(edge.inward * (edge.leaks - on_limit))
             shortfalls.append(edge.inward * edge.weights * crossing / reply)

@@ -147,12 +147,12 @@ def _with_areas(baseline: Baseline, odds: np.ndarray) -> np.ndarray:
     return odds / odds.sum() + BY_AREA * areas / areas.sum()
 
 
-def settled(batch: Batch, simulator: Simulator, rng: np.random.Generator) -> Batch:
+def after_stops(batch: Batch, simulator: Simulator, rng: np.random.Generator) -> Batch:
     """Return a batch in whose distributions nobody is left who would stop at once."""
     if simulator.stopping is None or not simulator.representation.size:
         return batch
     longer = LONGEST_SETTLING ** (rng.random((len(batch.exogenous), 1)) ** SOONER)
-    state = simulator.settled(AggregateState(batch.exogenous[:, 0], batch.population[..., 0]), longer)
+    state = simulator.after_stops(AggregateState(batch.exogenous[:, 0], batch.population[..., 0]), longer)
     return batch._replace(population=state.population[..., None])
 
 

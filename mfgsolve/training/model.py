@@ -12,10 +12,10 @@ import tensorflow as tf
 
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.stencil import Batch, Pace, at_rest_first
-from mfgsolve.samplers.base import Sampler, settled
+from mfgsolve.samplers.base import Sampler, after_stops
 from mfgsolve.training.gauss_newton import GaussNewton, total
 from mfgsolve.training.plan import Plan
-from mfgsolve.training.steps import CompiledSteps, Lesson, Steps, Weights
+from mfgsolve.training.steps import CompiledSteps, PolicyTarget, Steps, Weights
 
 #: The policy network must outpace the main one, of which one Gauss-Newton step is worth so many of Adam's.
 FOLLOWER_STEPS = 20
@@ -66,7 +66,7 @@ class Schedule:
             batch = at_rest_first(batch, self.simulator.representation)
         # An untrained network's stops may carry every distribution far from where the guess holds. The rest of the fit
         # is on settled ones, as training will be.
-        batch = batch if 3 * step < plan.pretrain_steps else settled(batch, self.simulator, rng)
+        batch = batch if 3 * step < plan.pretrain_steps else after_stops(batch, self.simulator, rng)
         fitting = step < plan.pretrain_steps + self.options.handover_steps
         batch, guess = self.pure.complete(batch, rng, fitting)
         return [*batch, guess]
@@ -148,19 +148,19 @@ class MasterEquation(keras.Model):
     def _update(self, batch: Batch, guess: tf.Tensor, fitting: tf.Tensor | bool, step: tf.Tensor) -> tf.Tensor:
         replicas, weights = tf.distribute.get_replica_context().num_replicas_in_sync, self.graphs.weights()
         if isinstance(self.optimizer, GaussNewton):
-            loss, gradients, lesson = self._gauss_newton(weights, batch, guess, fitting)
+            loss, gradients, target = self._gauss_newton(weights, batch, guess, fitting)
         else:
             hold = handover(step - self.schedule.plan.pretrain_steps, self.schedule.options.handover_steps)
-            loss, gradients, lesson = self.graphs.gradient(weights, batch, guess, fitting, hold)
+            loss, gradients, target = self.graphs.gradient(weights, batch, guess, fitting, hold)
             gradients = _guarded(gradients, replicas)
         self.optimizer.apply(gradients, self.graphs.pure.variables()[0])
-        if self.policy is not None and lesson is not None:
-            self._train_policy(weights, lesson, fitting | (step % self.schedule.options.policy_every == 0))
+        if self.policy is not None and target is not None:
+            self._train_policy(weights, target, fitting | (step % self.schedule.options.policy_every == 0))
         return total(loss) / replicas
 
     def _gauss_newton(
         self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: tf.Tensor
-    ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson | None]:
+    ) -> tuple[tf.Tensor, list[tf.Tensor], PolicyTarget | None]:
         optimizer, replicas = self.optimizer, tf.distribute.get_replica_context().num_replicas_in_sync
         plan = self.schedule.plan
         inverse_step = (1 - tf.cast(fitting, tf.float64)) * optimizer.inverse_step(self.rho, self.speed)
@@ -182,10 +182,12 @@ class MasterEquation(keras.Model):
         doubted = plan.backtracks and not (tf.executing_eagerly() and after < before)
         share = optimizer.judge(before, after, loss_after(0.5) if doubted else after, fitting, self.graphs.pure.caution)
         (taken,) = _guarded([-share * direction], replicas)
-        lesson = Lesson(stencil.agent, stencil.curves.base.code, now.terms.choice.control) if self.policy else None
-        return now.loss, _shaped(taken, weights.main), lesson
+        target = (
+            PolicyTarget(stencil.agent, stencil.curves.base.code, now.terms.choice.control) if self.policy else None
+        )
+        return now.loss, _shaped(taken, weights.main), target
 
-    def _train_policy(self, weights: Weights, lesson: Lesson, due: tf.Tensor) -> None:
+    def _train_policy(self, weights: Weights, target: PolicyTarget, due: tf.Tensor) -> None:
         """Update the policy network when its turn is due. In between, its optimiser runs at a rate of zero."""
         assert self.policy is not None
         replicas, optimizer = tf.distribute.get_replica_context().num_replicas_in_sync, self.policy.optimizer
@@ -194,7 +196,7 @@ class MasterEquation(keras.Model):
         for _ in range(FOLLOWER_STEPS if newton else 1):
             optimizer.learning_rate.assign(tf.cast(rate, tf.float32) * tf.cast(due, tf.float32))
             optimizer.apply(
-                _guarded(self.graphs.follow(weights, lesson), replicas), self.policy.network.trainable_variables
+                _guarded(self.graphs.follow(weights, target), replicas), self.policy.network.trainable_variables
             )
             weights = weights._replace(policy=self.graphs.weights().policy)
 

@@ -35,7 +35,7 @@ class Weights(NamedTuple):
     fixed: Sequence[tf.Tensor]
 
 
-class Lesson(NamedTuple):
+class PolicyTarget(NamedTuple):
     """What the policy network should learn: the optimal control at some agents."""
 
     agent: AgentState
@@ -108,16 +108,16 @@ class Steps:
 
     def gradient(
         self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: bool, hold: tf.Tensor
-    ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson | None]:
+    ) -> tuple[tf.Tensor, list[tf.Tensor], PolicyTarget | None]:
         """Return the equations' loss, and the gradient of the objective, which gives the guess the weight `hold`."""
         raise NotImplementedError
 
-    def follow(self, weights: Weights, lesson: Lesson) -> list[tf.Tensor]:
+    def follow(self, weights: Weights, target: PolicyTarget) -> list[tf.Tensor]:
         """Return the gradient of the policy network's loss."""
         assert self.policy is not None
         with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
             tape.watch(list(weights.policy))
-            loss = self.policy.loss(*lesson)
+            loss = self.policy.loss(*target)
         return tape.gradient(loss, list(weights.policy), unconnected_gradients="zero")
 
     def begin(self, optimizer: keras.optimizers.Optimizer) -> None:
@@ -198,7 +198,7 @@ class PointSteps(Steps):
 
     def gradient(
         self, weights: Weights, batch: Batch, guess: tf.Tensor, fitting: bool, hold: tf.Tensor
-    ) -> tuple[tf.Tensor, list[tf.Tensor], Lesson]:
+    ) -> tuple[tf.Tensor, list[tf.Tensor], PolicyTarget]:
         with self._using(weights):
             stencil, points = self.objective.stencil(batch, self.policy), guess.shape[0] * guess.shape[1]
         with tf.GradientTape(watch_accessed_variables=False) as tape, self._using(weights):
@@ -207,7 +207,7 @@ class PointSteps(Steps):
             misfit = tf.reduce_sum(self.objective.misfit(stencil, rows.terms, guess) ** 2) / points
             total = misfit if fitting else rows.loss + hold * misfit if self.holds else rows.loss
         gradients = tape.gradient(total, list(weights.main), unconnected_gradients="zero")
-        return rows.loss, gradients, Lesson(stencil.agent, stencil.curves.base.code, rows.terms.choice.control)
+        return rows.loss, gradients, PolicyTarget(stencil.agent, stencil.curves.base.code, rows.terms.choice.control)
 
 
 class CompiledSteps:

@@ -220,4 +220,4 @@ def visited_states(
     )
     states = list(simulator.run(start.population, path, 2 * simulator.longest_step(rests[0])))[spacing::spacing]
     states = [each._replace(exogenous=np.clip(each.exogenous, baseline.low, baseline.high)) for each in states]
-    return AggregateState(*map(np.array, zip(*map(simulator.settled, states))))
+    return AggregateState(*map(np.array, zip(*map(simulator.after_stops, states))))

@@ -125,7 +125,9 @@ class ForcedPaths:
         simulator = self.equilibrium.simulator
 
         def states(longest: float) -> AggregateState:
-            return AggregateState(*map(np.array, zip(*map(simulator.settled, simulator.run(masses, path, longest)))))
+            return AggregateState(
+                *map(np.array, zip(*map(simulator.after_stops, simulator.run(masses, path, longest))))
+            )
 
         found = states(longest := simulator.longest_safe_step(self.rest, self.t[-1]))
         if (

@@ -107,7 +107,7 @@ class PathChecks:
         at = AggregateState(
             np.clip(exogenous + np.array(moves), baseline.low, baseline.high), np.tile(mass, (len(moves), 1))
         )
-        at = self.equilibrium.simulator.settled(at)
+        at = self.equilibrium.simulator.after_stops(at)
         added = self.probe.disturbance(self.probe.misses(at), at.population)
         permanent = DisturbedPath.permanent(self.probe.linear)
         means = (

@@ -48,7 +48,7 @@ def _largest_error(equilibrium: RecursiveEquilibrium, states: AggregateState) ->
     exogenous = np.concatenate([rest + share * (states.exogenous - rest) for share in WAY])
     masses = np.concatenate([baseline.mass + share * (states.population - baseline.mass) for share in WAY])
     with np.errstate(all="ignore"):
-        at = equilibrium.simulator.settled(AggregateState(exogenous, masses))
+        at = equilibrium.simulator.after_stops(AggregateState(exogenous, masses))
         if not np.isfinite(at.population).all():
             return np.inf
         errors = np.sqrt(np.mean(euler_errors(equilibrium, at, np.random.default_rng(0))[0] ** 2, 1)).ravel()

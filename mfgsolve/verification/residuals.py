@@ -7,7 +7,7 @@ import numpy as np
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.stencil import Batch
-from mfgsolve.samplers.base import settled
+from mfgsolve.samplers.base import after_stops
 from mfgsolve.samplers.static import Uniform
 from mfgsolve.training.options import Training
 from mfgsolve.training.steps import CompiledSteps, PointSteps
@@ -59,7 +59,7 @@ class Residuals:
         """Return the terms at points that are uniform in the states and the shocks."""
         rng = np.random.default_rng([2**31, 7])
         batches = (self.sampler.draw(rng, self.shape) for _ in range(-(-POINTS // (self.shape[0] * self.shape[1]))))
-        return self([settled(batch, self.equilibrium.simulator, rng) for batch in batches])
+        return self([after_stops(batch, self.equilibrium.simulator, rng) for batch in batches])
 
     def aggregate_slopes(self, names: list[str]) -> list[np.ndarray]:
         """Return the first unknown's relative slope in each named shock or stock, or in the own state's "mass"."""

@@ -203,7 +203,7 @@ class Spells:
     def _scale(self) -> tuple[np.ndarray, np.ndarray]:
         return np.log1p(self.t * (GROWTH - 1) / FIRST_STEP), np.arange(len(self.t))
 
-    def settle(self, seen: np.ndarray, tolerance: float) -> None:
+    def clear_markets(self, seen: np.ndarray, tolerance: float) -> None:
         """Clear markets on all paths, with the switches read, and the regression fitted, at the masses `seen`."""
         paths, regression = np.arange(len(self.histories)), self.fitted(seen)
         other = self.read(regression[1 - self.regime], seen[:-1])
@@ -239,7 +239,7 @@ class Spells:
             _, sizes, directions = np.linalg.svd(moved / len(moved) ** 0.5, full_matrices=False)
             kept = np.flatnonzero(sizes[:COMPONENTS] > 1e-4 * sizes[0] + 1e-9)
             self.directions = directions[kept].T / sizes[0]
-            self.settle(seen, np.clip(change / 100, TOLERANCE, 20 * TOLERANCE))
+            self.clear_markets(seen, np.clip(change / 100, TOLERANCE, 20 * TOLERANCE))
             change = np.abs(self.unknowns - before).max()
             if change < tolerance:
                 return self

@@ -18,7 +18,7 @@ from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.stopping import Stopping, as_flows
 from mfgsolve.classical.stationary.thresholds import limit_of, thresholds
 from mfgsolve.economies.base import Economy
-from mfgsolve.grids.behaviour import Behaviour, Causes, Conduct, Threshold
+from mfgsolve.grids.behaviour import Behaviour, Causes, Decisions, Threshold
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid, richardson
 from mfgsolve.grids.paths import Path
@@ -111,7 +111,7 @@ class Course:
         """Return `Behaviour.worth`."""
         grid, end = self.end.grid, self.end
         consumption = find_consumption(self.stages[-1], end.agents, end.dynamics.control)
-        worth = lasting_worth(self.stages[-1], end.agents, Conduct(grid, end.dynamics))
+        worth = lasting_worth(self.stages[-1], end.agents, Decisions(grid, end.dynamics))
         if worth is None or consumption is None:
             return None
         for k in reversed(range(len(self.steps))):
@@ -198,11 +198,11 @@ class Foreseen(Behaviour):
             return None
         return first.grid, richardson([rest.grid.sample(rest.plan.value[0], first.grid) for _, rest in self.origins])
 
-    def conduct(self, date: int, path: int) -> Conduct:
+    def decisions(self, date: int, path: int) -> Decisions:
         (grid, value), compiled = self.value(date, path), placed(self.stages[date], self.grid)[0]
         control = self._table([each.control(k) for each, k in self._steps(date)])
         read = self.courses[0].split(self._dated([each.dated for each in self.courses])[date : date + 1])
-        return compiled.conduct(grid, compiled.agents(grid, *read), control[None], value[None])
+        return compiled.decisions(grid, compiled.agents(grid, *read), control[None], value[None])
 
     def thresholds(self, date: int, path: int) -> list[Threshold]:
         return limit_of([each.thresholds(k) for each, k in self._steps(date)])

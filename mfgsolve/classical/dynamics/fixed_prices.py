@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.consumption import Consumption, find_consumption, lasting_worth
 from mfgsolve.classical.dynamics.course import Course, Foreseen, Origin, with_tail
-from mfgsolve.classical.dynamics.refinement import settled
+from mfgsolve.classical.dynamics.refinement import refined_in_time
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.stopping import Stopping
 from mfgsolve.classical.stationary.thresholds import limit_of, thresholds
 from mfgsolve.equations.queries import by_name
-from mfgsolve.grids.behaviour import Conduct, Threshold
+from mfgsolve.grids.behaviour import Decisions, Threshold
 from mfgsolve.grids.equilibrium import AgentsAtRest
 from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid, richardson
@@ -51,13 +51,13 @@ class RestingAgents(AgentsAtRest):
         self.compiled, self.nested, self.control, self.values = compiled, nested, control, values
 
     @cached_property
-    def _conduct(self) -> Conduct:
+    def _decisions(self) -> Decisions:
         grid = self.nested[0].grid
         read = (richardson([getattr(each, name)[None] for each in self.nested]) for name in ("exogenous", "prices"))
-        return self.compiled.conduct(grid, self.compiled.agents(grid, *read), self.control[None], self.values[None])
+        return self.compiled.decisions(grid, self.compiled.agents(grid, *read), self.control[None], self.values[None])
 
-    def conduct(self, date: int, path: int) -> Conduct:
-        return self._conduct
+    def decisions(self, date: int, path: int) -> Decisions:
+        return self._decisions
 
     def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:
         return self.nested[0].grid, self.values
@@ -70,7 +70,7 @@ class RestingAgents(AgentsAtRest):
     def worth(self) -> np.ndarray | None:
         tables = []
         for each in self.nested:
-            if (table := lasting_worth(self.compiled, each.agents, Conduct(each.grid, each.dynamics))) is None:
+            if (table := lasting_worth(self.compiled, each.agents, Decisions(each.grid, each.dynamics))) is None:
                 return None
             tables.append(each.grid.sample(table.T, self.nested[0].grid).T)
         return richardson(tables)
@@ -168,4 +168,4 @@ class RestingAgents(AgentsAtRest):
                 courses.append(Course.at_prices([self.compiled] * len(read), short, at, read, read, at.mass))
             return Foreseen(courses, [Origin(self.compiled, at) for at in levels], count + 1, pieces)
 
-        return settled(foreseen, dt).path(dt)
+        return refined_in_time(foreseen, dt).path(dt)

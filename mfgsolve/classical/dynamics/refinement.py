@@ -83,7 +83,7 @@ def _largest_gap(found: Foreseen, gaps: Named, limit: Named, allowed: float) -> 
     return worst
 
 
-def settled(solve: Callable[[int, Course | None], Foreseen], dt: float) -> Foreseen:
+def refined_in_time(solve: Callable[[int, Course | None], Foreseen], dt: float) -> Foreseen:
     """Return the path that `solve` gives with enough pieces in each step `dt`, or refuse it.
 
     It is given those pieces, and a course to start from.

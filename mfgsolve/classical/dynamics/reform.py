@@ -14,7 +14,7 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.course import Course, Foreseen, Origin, with_tail
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.jacobians import Linearisation
-from mfgsolve.classical.dynamics.refinement import settled
+from mfgsolve.classical.dynamics.refinement import refined_in_time
 from mfgsolve.classical.dynamics.stages import MovingLimit, Slide
 from mfgsolve.classical.dynamics.starts import Balances
 from mfgsolve.classical.dynamics.transition import Transition, refined_rest
@@ -187,7 +187,7 @@ def reform(
         origins = [Origin(schedule.old, first.nested[i]) for i in (0, -1)]
         return Foreseen(_courses(schedule, first, last, steps, pieces, earlier), origins, dates + 1, pieces)
 
-    return settled(foreseen, dt).path(dt)
+    return refined_in_time(foreseen, dt).path(dt)
 
 
 def _courses(

@@ -12,7 +12,7 @@ from mfgsolve.classical.dynamics.course import GROWTH, Course, Foreseen, Origin,
 from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.foresight import Foresight
 from mfgsolve.classical.dynamics.jacobians import Linearisation, Unknowns
-from mfgsolve.classical.dynamics.refinement import settled
+from mfgsolve.classical.dynamics.refinement import refined_in_time
 from mfgsolve.classical.dynamics.sequence_space import newton_matrix
 from mfgsolve.classical.dynamics.stages import Stages, opening, staged
 from mfgsolve.classical.dynamics.starts import Balances, Start, starting_state
@@ -276,4 +276,4 @@ def finite_difference_transition(
             first, last, given[:, 0], np.full(len(given), dt), start, pieces=pieces, earlier=earlier
         )
 
-    return settled(foreseen, dt).path(dt, np.vstack([given[:, 0], given[-1]]))
+    return refined_in_time(foreseen, dt).path(dt, np.vstack([given[:, 0], given[-1]]))

@@ -260,8 +260,8 @@ class GlobalFilter(Filter):
             rest.exogenous + np.outer([size, -size], np.eye(len(reduction.spans))[i]), np.full(count - 1, step)
         )
         states = simulator.history(rest.population, path, simulator.longest_step(rest))
-        levels = reduction.gauge.read(AggregateState(*(part.reshape(2 * count, -1) for part in states)))[0]
-        return dict(zip(reduction.gauge.names, (levels[::2] - levels[1::2]).T / (2 * size)))
+        levels = reduction.reader.read(AggregateState(*(part.reshape(2 * count, -1) for part in states)))[0]
+        return dict(zip(reduction.reader.names, (levels[::2] - levels[1::2]).T / (2 * size)))
 
     def _level_errors(self, recursion: Recursion, accuracy: Accuracy) -> np.ndarray:
         """Return the estimated errors at rest, in the units of the series."""

@@ -130,18 +130,18 @@ class GlobalHistory:
     ) -> None:
         self.economy, self.reduction, self.parameters, self.sample = economy, reduction, parameters, sample
         self.draws, self.longer, self.odds = draws, longer, list[pd.DataFrame]()
-        self.series, self.tangent = Series(reduction.gauge, sample), reduction.tangent(parameters[None])
+        self.series, self.tangent = Series(reduction.reader, sample), reduction.tangent(parameters[None])
         self.stationary = reduction.stationary(parameters[None])[0]
         self._masses, self._without = list[np.ndarray](), dict[str, Smoothed]()
 
     def _simulated(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the results and the atoms, each [date, draw, entry]."""
-        period, gauge, series = self.reduction.period, self.reduction.gauge, self.series
+        period, reader, series = self.reduction.period, self.reduction.reader, self.series
         slow, change = self.tangent.slow + self.draws.start, 0 * self.draws.start
         results, atoms = list[np.ndarray](), list[np.ndarray]()
 
         def read(exogenous: np.ndarray, slow: np.ndarray, wanted: list[int] | slice) -> np.ndarray:
-            return gauge.read(period.state(exogenous, slow), wanted)[0]
+            return reader.read(period.state(exogenous, slow), wanted)[0]
 
         for stretch in self.draws.stretches:
             change = (
@@ -175,7 +175,7 @@ class GlobalHistory:
         for atom in atoms:
             fitted.append(series.own * atom + lags @ series.earlier.T)
             lags = lags @ series.older.T + atom @ series.newest.T
-        names, drawn = self.reduction.gauge.names, [results[series.memory :], np.array(fitted)[series.memory :]]
+        names, drawn = self.reduction.reader.names, [results[series.memory :], np.array(fitted)[series.memory :]]
         tables = [(each.mean(1), each.std(1)) for each in drawn]
         # A floor or a regime makes the draws far from normal, so the bands are their quantiles.
         draws = dict(zip(self.sample.observed, np.moveaxis(drawn[1], -1, 0))) | dict(
@@ -203,7 +203,7 @@ class GlobalHistory:
             if shock not in self._without:
                 self._without[shock] = self.counterfactual([shock], None)
         parts = {shock: own - each[name].to_numpy() for shock, each in self._without.items()}
-        return parts | {"other": own - self.stationary[self.reduction.gauge.names.index(name)] - sum(parts.values())}
+        return parts | {"other": own - self.stationary[self.reduction.reader.names.index(name)] - sum(parts.values())}
 
     @solver_settings
     def extended(self, count: int) -> Smoothed:

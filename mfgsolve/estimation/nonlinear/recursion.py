@@ -42,7 +42,7 @@ class Recursion:
     """
 
     def __init__(self, reduction: Reduction, sample: Sample, parameters: np.ndarray, errors: np.ndarray) -> None:
-        self.reduction, self.series = reduction, Series(reduction.gauge, sample)
+        self.reduction, self.series = reduction, Series(reduction.reader, sample)
         self.update, chains = Update(reduction, self.series), reduction.simulator.shocks.chains
         self.values = np.zeros((int(np.prod([len(values) for values, _ in chains.values()])), len(reduction.spans)))
         self.values[:, list(chains)] = list(itertools.product(*(values for values, _ in chains.values())))

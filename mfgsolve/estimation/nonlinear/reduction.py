@@ -19,8 +19,8 @@ from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.economies.chains import ergodic_shares
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath, growing_steps
-from mfgsolve.estimation.nonlinear.gauge import Gauge
 from mfgsolve.estimation.nonlinear.period import Law, Period, Stretch, shock_law
+from mfgsolve.estimation.nonlinear.results import ResultReader
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.saving.policy_model import digest_of
 from mfgsolve.solution import AT_REST, Solution
@@ -58,7 +58,7 @@ class Reduction:
     def __init__(self, solution: Solution, length: float) -> None:
         equilibrium, self.rest = solution.model.equilibrium, solution.model.record.rest
         self.simulator, self.baseline = equilibrium.simulator, equilibrium.baseline
-        self.period, self.gauge = Period(self.simulator, self.rest, length), Gauge(self.simulator)
+        self.period, self.reader = Period(self.simulator, self.rest, length), ResultReader(self.simulator)
         self.shocks, self.moving = self.simulator.shocks.count, len(equilibrium.primitives.moving)
         self.spans = self.baseline.high - self.baseline.low
         mass = self.rest.population
@@ -163,7 +163,7 @@ class Reduction:
         terms = np.prod(baseline.standardised(exogenous)[:, None, self.moving :] ** powers, -1)
         ends = np.cumsum([self.period.count, len(baseline.assumed), baseline.grid.size])
         exogenous[:, self.period.stocks], assumed, mass, control = np.split(terms @ coefficients, ends, 1)
-        return self.gauge.given(exogenous, assumed, mass, control.reshape(*mass.shape, -1))
+        return self.reader.given(exogenous, assumed, mass, control.reshape(*mass.shape, -1))
 
 
 _KEPT = weakref.WeakKeyDictionary[RecursiveEquilibrium, tuple[tuple[object, ...], Reduction]]()

@@ -6,7 +6,7 @@ import numpy as np
 
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.estimation.data.sample import Sample
-from mfgsolve.estimation.nonlinear.gauge import Gauge
+from mfgsolve.estimation.nonlinear.results import ResultReader
 from mfgsolve.support import validation as check
 
 
@@ -17,11 +17,11 @@ class Series:
     themselves plus `newest` times the atoms. `sides` is 1 for a series that is censored from below, and -1 from above.
     """
 
-    def __init__(self, gauge: Gauge, sample: Sample) -> None:
-        self.gauge, self.each, places = (
-            gauge,
+    def __init__(self, reader: ResultReader, sample: Sample) -> None:
+        self.reader, self.each, places = (
+            reader,
             list(sample.observed.values()),
-            {name: i for i, name in enumerate(gauge.names)},
+            {name: i for i, name in enumerate(reader.names)},
         )
         self.places = [
             check.choose(f"observed[{name!r}].result", each.result, places) for name, each in sample.observed.items()
@@ -38,7 +38,7 @@ class Series:
         self.older, self.newest = np.eye(len(owners), k=-1) * ~first[:, None], 1.0 * (members * first).T
         self.averaged = np.array([each.average for each in self.each])
         self.floors = [
-            gauge.floors[place] if len(own) == 1 and not each.log else None
+            reader.floors[place] if len(own) == 1 and not each.log else None
             for place, own, each in zip(self.places, weights, self.each)
         ]
         self.sides = np.array(
@@ -47,7 +47,7 @@ class Series:
 
     def read(self, state: AggregateState) -> tuple[np.ndarray, np.ndarray]:
         """Return the results [state, series], each without any floor, and their bounds."""
-        levels, kinks = self.gauge.read(state, self.places)
+        levels, kinks = self.reader.read(state, self.places)
         bounds = levels.copy()
         for j, floor in enumerate(self.floors):
             if floor:

@@ -31,7 +31,7 @@ class Floor(NamedTuple):
         return levels - self.slope * np.maximum(distance, 0), levels + self.slope * np.minimum(distance, 0)
 
 
-class Gauge:
+class ResultReader:
     """Its tables are [state, result]. The agents' network runs only for results that read the control."""
 
     TRACED = ("temporary", "grid")
@@ -56,7 +56,7 @@ class Gauge:
 
     def _graph(self, exogenous: tf.Tensor, *arrays: tf.Tensor) -> tuple[dict[str, tf.Tensor], tf.Tensor]:
         (masses, control, *population), primitives, results = arrays, self.temporary.primitives, {}
-        state = self.temporary.settle(AggregateState(exogenous, population[0] if population else masses))
+        state = self.temporary.clear_markets(AggregateState(exogenous, population[0] if population else masses))
         x, indicator = (tf.convert_to_tensor(part[None]) for part in (self.grid.x, self.grid.indicator))
         own = switches(
             lambda: results.update(primitives.results(exogenous, state.prices, (x, indicator, masses), control))

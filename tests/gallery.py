@@ -334,9 +334,8 @@ class ManyShocks(Savers):
 
 def rouwenhorst(count=7, spread=0.5, persistence=0.966):
     """Levels with a mean of one, and rates, whose log has that standard deviation and yearly autocorrelation."""
-    rate, k = -np.log(persistence) / 2, np.arange(count)
-    rates = rate * (np.diag(k[:0:-1], 1) + np.diag(k[1:], -1))
-    levels = np.exp(spread * (count - 1) ** 0.5 * np.linspace(-1, 1, count))
+    logs, rates = mfg.rouwenhorst(persistence, spread, count)
+    levels = np.exp(logs)
     shares = np.poly1d([0.5, 0.5]) ** (count - 1)
     return levels / (shares.coeffs @ levels), rates
 

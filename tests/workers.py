@@ -12,7 +12,7 @@ import tensorflow as tf
 
 import mfgsolve as mfg
 from mfgsolve.training.run import is_chief
-from tests.test_checkpoints import run, weights
+from tests.training.test_checkpoints import run, weights
 
 
 class Steps(keras.callbacks.Callback):

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import tempfile
 import warnings
 from pathlib import Path
@@ -89,25 +88,18 @@ def half_the_risk():
         motion, drift, volatility = whole(self, *arguments)
         return motion, drift, 0.5**0.5 * volatility
 
-    whole, graphs = TemporaryEquilibrium.motion, mock.patch("mfgsolve.equations.compilation._GRAPHS", fresh())
+    whole, graphs = (
+        TemporaryEquilibrium.motion,
+        mock.patch("mfgsolve.equations.compilation._GRAPHS", collections.OrderedDict()),
+    )
     with graphs, mock.patch.object(TemporaryEquilibrium, "motion", halved):
         return attempt(risky.CASES["volatile_capital"], training=mfg.Training(steps=60)).accuracy
 
 
 def stops_at_a_pole():
     solution = solved(Retirement())
-    with mock.patch("mfgsolve.equations.compilation._GRAPHS", fresh()), mock.patch.object(hazards, "CLEAR", 1e9):
+    with (
+        mock.patch("mfgsolve.equations.compilation._GRAPHS", collections.OrderedDict()),
+        mock.patch.object(hazards, "CLEAR", 1e9),
+    ):
         return read_as(solution, Retirement)
-
-
-fresh = collections.OrderedDict
-WRONG = (
-    *(long_trap, wrong_response, too_patient, wrong_slope, never_at_rest, flat_phillips_curve, shifted_variables),
-    *(no_floor, undertrained, half_the_risk, stops_at_a_pole),
-)
-
-
-@functools.cache
-def failures(wrong):
-    """The checks that a wrong answer fails, by name."""
-    return {check.name: check for check in wrong().failures}

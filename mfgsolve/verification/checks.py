@@ -36,6 +36,8 @@ class Kind(NamedTuple):
 
 
 FORCED = ("result_error", "forced_euler")
+STOPS = ("stop_rate_gap", *FORCED)
+COVERED = {FORCED: "The forced paths cover it", STOPS: "The rates of stopping and the forced paths cover it"}
 KINDS = {
     "result_error": Kind("paths", "Estimated error of the worst result, over its move"),
     "forced_euler": Kind("paths", "Euler errors on the worst forced path (RMS)"),
@@ -51,7 +53,7 @@ KINDS = {
     "euler": Kind("equations", "Euler errors along simulated paths (RMS)"),
     "simulated_conditions": Kind("equations", "Aggregate conditions along simulated paths (RMS)"),
     "steady_state": Kind("rest", "Change in the masses at rest"),
-    "policy_gap": Kind("rest", "Policy against finite differences (largest)"),
+    "policy_gap": Kind("rest", "Policy against finite differences (largest)", STOPS),
     "moment_gap": Kind("rest", "Moments in prices against finite differences"),
     "variable_gap": Kind("rest", "Variables against finite differences, over their spread"),
     "stop_rate_gap": Kind("rest", "Rate of stopping against finite differences"),
@@ -63,7 +65,6 @@ KINDS = {
     "mass_at_grid_end": Kind("domain", "Mass at the ends of the extended grid"),
     "limit_stops": Kind("domain", "Gain from stopping otherwise than at rest"),
 }
-COVERED = "The forced paths cover it"
 TOO_ROUGH = (
     "Finite differences are too rough to judge the network, so more training cannot help. Bring the states' ranges "
     "closer to where agents are."
@@ -154,7 +155,7 @@ def with_cover(checks: Sequence[Check]) -> tuple[Check, ...]:
     def covered(each: Check) -> Check:
         cover = KINDS[each.name].covered_by
         if each.skipped and cover and conclusive.issuperset(cover):
-            return dataclasses.replace(each, tolerance=None, advice="", skipped=f"{each.skipped}. {COVERED}")
+            return dataclasses.replace(each, tolerance=None, advice="", skipped=f"{each.skipped}. {COVERED[cover]}")
         return each
 
     return tuple(sorted(map(covered, checks), key=lambda each: list(KINDS).index(each.name)))

@@ -70,8 +70,8 @@ class Accuracy:
 
     @property
     def inconclusive(self) -> bool:
-        """Whether a check fails for want of a yardstick, which no training mends."""
-        return any(each.skipped for each in self.failures)
+        """Whether it fails only for want of a yardstick, which no training mends."""
+        return not self.passed and all(each.skipped for each in self.failures)
 
     @property
     def errors(self) -> pd.DataFrame:

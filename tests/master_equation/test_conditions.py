@@ -68,19 +68,6 @@ def test_the_value_has_the_slope_of_the_policy(hank):
     assert slope == pytest.approx(hank.policy(2.0, 1, z={"patience": 0.02}) ** -2, rel=0.01)
 
 
-@pytest.mark.slow
-def test_rejects_a_small_residual_with_the_wrong_level_of_output():
-    """Output is 0.12% too high everywhere, which the agents' equation barely notices."""
-    solution = opened(2)
-    variables = solution.model.equilibrium.temporary.variables
-    variables.network.head.bias.assign_add(
-        np.eye(variables.network.head.bias.shape[0])[0] * 0.0012 / variables.spreads[0]
-    )
-    accuracy = solution.check()
-    assert accuracy.residual_mse < 1e-4 and accuracy["residual"] < 0.003
-    assert "variable_gap" in {check.name for check in accuracy.failures}
-
-
 LIMITS = {
     "K": 1e-3,
     "consumption": 1e-3,

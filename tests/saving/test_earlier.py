@@ -13,8 +13,8 @@ import pytest
 
 import mfgsolve as mfg
 from tests import economies, gallery, stoppers
+from tests.estimation.test_nonlinear import Signals
 from tests.references import DATA
-from tests.test_filtering import Signals
 
 FOLDER = DATA / "boundaries"
 KNOWN = json.loads((FOLDER / "policies.json").read_text())

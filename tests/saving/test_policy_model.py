@@ -15,7 +15,7 @@ import mfgsolve as mfg
 from tests.conftest import attempt, opened
 from tests.economies import LinearQuadratic
 from tests.references import DATA
-from tests.test_training import TINY
+from tests.training.test_training import TINY
 
 
 def test_the_model_refuses_as_policy_does(saved):

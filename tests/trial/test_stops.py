@@ -1,6 +1,5 @@
 """Networks for economies with stops, against closed forms and finite differences."""
 
-from collections import OrderedDict
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ import tensorflow as tf
 import mfgsolve as mfg
 from mfgsolve.equations.compilation import Graph
 from mfgsolve.equations.records import AggregateState
-from mfgsolve.master_equation import hazards, stopping_steps
+from mfgsolve.master_equation import stopping_steps
 from mfgsolve.master_equation.resting import held_rest
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.training.steps import CompiledSteps, PointSteps
@@ -111,13 +110,9 @@ def test_a_threshold_of_leaving(economy, rate):
 
 
 @pytest.mark.slow
-def test_nobody_stops_at_a_pole_of_the_payoff_and_a_check_fails_if_some_do(monkeypatch, tmp_path):
+def test_nobody_stops_at_a_pole_of_the_payoff():
     solution = solved(Retirement())
     assert 1 / solution.steady_state()["stops"] == pytest.approx(Retirement().duration(), rel=5e-3)
-    monkeypatch.setattr(hazards, "CLEAR", 1e9)
-    monkeypatch.setattr("mfgsolve.equations.compilation._GRAPHS", OrderedDict())
-    solution.save(path := tmp_path / "retirement.keras")
-    assert "stop_rate_gap" in {each.name for each in mfg.load(path, economy=Retirement).check().failures}
 
 
 @pytest.mark.extended
@@ -154,7 +149,7 @@ def test_retirement_with_a_risky_wage_and_its_network_fails_with_more_toil(tmp_p
 
 @pytest.mark.extended
 def test_a_band_that_runs_across_two_states():
-    solution = mfg.solve(Diagonal(), seed=171, verbose=False)
+    solution = mfg.solve(Diagonal(), verbose=False)
     table, band = solution.thresholds().query("-0.09 < y < 0.09"), risky_band(mfg.MenuCosts())
     assert len(table) > 20 and (table["threshold"] - table["y"]).abs().to_numpy() == pytest.approx(band, rel=5e-3)
     assert solution.steady_state()["frequency"] == pytest.approx((0.1 / band) ** 2, rel=1e-2)
@@ -178,7 +173,7 @@ def test_buyers_have_their_targets_marginal_value_and_nobody_crosses_the_limit_f
 @pytest.mark.extended
 def test_a_durable_good_with_saving_and_its_network_fails_with_another_fee(tmp_path):
     solution, rest = (
-        mfg.solve(Durables(), seed=191, verbose=False),
+        mfg.solve(Durables(), verbose=False),
         mfg.stationary_equilibrium(Durables(), resolution=3),
     )
     for name in ("bought", "rate", "mean_w", "mean_d"):

@@ -16,7 +16,7 @@ from mfgsolve.saving.policy_model import PolicyModel
 from tests.conftest import attempt, doubted
 from tests.economies import LinearQuadratic
 from tests.references import DATA, KS, consumption_gap
-from tests.test_training import TINY, own_network
+from tests.training.test_training import TINY, own_network
 
 FORMAT_1 = DATA / "solution-format-1.keras"
 

@@ -132,14 +132,12 @@ def test_a_market_for_one_account():
     ours = gallery.small_response(solution, "z", 20)
     gaps = {name: gap_to_peak(ours(name, times), gallery.at(theirs, name, times)) for name in ("K", "C", "i")}
     assert gaps["K"] < 0.03 and gaps["C"] < 0.03 and gaps["i"] < theirs.error
-    if gaps["i"] >= 0.03:
-        pytest.xfail("Finite differences are too rough to confirm the liquid rate to 3%.")
 
 
 @pytest.mark.extended
 def test_the_global_solution_of_two_asset_hank():
     economy, times = mfg.TwoAssetHank(), np.array([0.25, 1, 2, 5, 10])
-    solution, theirs = mfg.solve(economy, seed=141, verbose=False), mfg.linear_response(economy, "monetary", 10)
+    solution, theirs = mfg.solve(economy, verbose=False), mfg.linear_response(economy, "monetary", 10)
     # Risk lowers r by a third of a basis point. The grid's leak, left in, would lower it by a whole one more.
     assert solution.steady_state()["r"] == pytest.approx(mfg.stationary_equilibrium(economy)["r"], abs=7e-5)
     ours = gallery.small_response(solution, "monetary", 10)

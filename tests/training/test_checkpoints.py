@@ -1,16 +1,18 @@
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import keras
 import numpy as np
 import pytest
 
 import mfgsolve as mfg
+from mfgsolve.training.plan import plan_for
 from tests.conftest import attempt
 from tests.economies import LinearQuadratic
 from tests.references import DATA
-from tests.test_training import TINY
+from tests.training.test_training import TINY
 
 
 def run(**options):
@@ -24,7 +26,7 @@ def weights(solution):
 
 KILLED_WHILE_WRITING = """
 import os, signal, sys
-from tests.test_checkpoints import run
+from tests.training.test_checkpoints import run
 replace, calls = os.replace, []
 def dying(*paths):
     calls.append(paths)
@@ -73,6 +75,19 @@ def test_each_format_resumes(tmp_path, version):
     solution = run(checkpoint=shutil.copy(file, tmp_path))
     assert np.array_equal(solution.history["loss"][:20], np.load(file)["losses"])
     assert len(solution.history) == 30 and solution.history["loss"].iloc[-1] < solution.history["loss"].iloc[10]
+
+
+def test_a_run_resumes_by_its_saved_plan_though_the_defaults_have_changed(tmp_path, monkeypatch):
+    class CtrlC(keras.callbacks.Callback):
+        def on_epoch_begin(self, epoch, logs=None):
+            if epoch == 2:
+                raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=tmp_path, callbacks=[CtrlC()])
+    unbroken = run()
+    monkeypatch.setattr("mfgsolve.training.run.plan_for", lambda task: replace(plan_for(task), states=4))
+    assert np.array_equal(weights(run(checkpoint=tmp_path)), weights(unbroken))
 
 
 def test_another_economys_checkpoint_is_refused(tmp_path):

@@ -30,7 +30,7 @@ from tests import gallery, incomes_at_risk, published, risky, stoppers
 from tests.conftest import attempt, extended, solved, stationary
 from tests.economies import LinearQuadratic
 from tests.references import DATA
-from tests.test_checkpoints import weights
+from tests.training.test_checkpoints import weights
 
 SHORT = mfg.Training(steps=20, states=16)
 

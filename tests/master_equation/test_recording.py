@@ -14,8 +14,8 @@ from mfgsolve.grids.sweep import Sweep
 from mfgsolve.master_equation import recording
 from mfgsolve.master_equation.emulator import Emulator
 from tests.conftest import opened, untrained
+from tests.grids.test_generator import random_dynamics
 from tests.references import gap
-from tests.test_forward_equation import random_dynamics
 
 
 def by_the_network(solution, monkeypatch, **options):

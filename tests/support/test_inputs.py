@@ -13,7 +13,7 @@ from scipy import linalg
 import mfgsolve as mfg
 from mfgsolve.support.memory import cgroup_limit
 from tests.gallery import Savers
-from tests.test_bad_input import THREE
+from tests.support.test_validation import THREE
 
 SE = mfg.stationary_equilibrium
 

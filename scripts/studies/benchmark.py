@@ -38,6 +38,14 @@ def solves(store: Store, options: Any) -> None:
     store.table("solves", table.rename(columns={"seed": "seeds"}))
 
 
+def rejections(store: Store, options: Any) -> None:
+    """Tabulate how many times its limit each check is, for each wrong answer that it rejects."""
+    from tests.verification.test_checks import REJECTED
+
+    rows = {wrong.__name__: {each.name: each.value / each.tolerance for each in wrong().failures} for wrong in REJECTED}
+    store.table("rejections", pd.DataFrame(rows))
+
+
 def twins(store: Store, options: Any) -> None:
     """Tabulate the twins in discrete time, which need sequence-jacobian."""
     from scripts.studies.twins import tabulate
@@ -50,7 +58,7 @@ def main() -> None:
         part.__name__: part
         for part in (
             *(published, gallery, risk, traps, cycles, solves, stationary, calibrations, frictions, two_asset_hank),
-            *(sizes, uses, twins, speed, race, linear, dynamics, growth, fan, breadth),
+            *(sizes, uses, twins, rejections, speed, race, linear, dynamics, growth, fan, breadth),
             *(experiments, likelihood, coverage, filtering, global_posterior, stopping),
         )
     }

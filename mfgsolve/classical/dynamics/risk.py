@@ -59,6 +59,8 @@ ERRATIC, REFINEMENTS = 0.25, 2
 NUMBERS = 30
 #: A jump is too large for an expansion once it changes marginal values by this share.
 LARGE = 0.1
+#: An effect below this share of the results may be lost in the errors of second differences.
+FAINT = 1e-4
 
 
 class Move(NamedTuple):
@@ -245,6 +247,7 @@ class Risk:
             if source.outlook is not None and (moved := max(map(self._moved, source.tests))) > LARGE:
                 return f"{cause}: one move changes agents' marginal values by {moved:.0%}"
             if not source.counts * gap / size < RELIABLE:
+                cause = f"it is only {size:.0e} of the results, and lost in the grid's error" if size < FAINT else cause
                 return f"{cause}: moves of a realistic size change the effect by {gap / size:.0%}"
         return ""
 

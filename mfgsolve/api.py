@@ -18,7 +18,7 @@ from mfgsolve.economies.chains import nearest_rates, rates_from_probabilities
 from mfgsolve.economies.financial_frictions import FinancialFrictions
 from mfgsolve.economies.firms import FirmDynamics
 from mfgsolve.economies.hank import Hank
-from mfgsolve.economies.helpers import crra
+from mfgsolve.economies.helpers import certainty_equivalent, crra, epstein_zin
 from mfgsolve.economies.hopenhayn import Hopenhayn
 from mfgsolve.economies.huggett import Huggett
 from mfgsolve.economies.krusell_smith import Aiyagari, KrusellSmith
@@ -131,8 +131,10 @@ __all__ = [
     "Welfare",
     "business_cycle",
     "calibrate",
+    "certainty_equivalent",
     "check_economy",
     "crra",
+    "epstein_zin",
     "estimate",
     "finite_difference_transition",
     "krusell_smith_algorithm",

@@ -145,6 +145,8 @@ def solve(
     try:
         best = attempt = attempted(yardstick, request, ours.layout, start, saved, verbose)
     except NoModesError as error:
+        recursive = f"recursive utility needs modes, which cannot serve {error}; use finite differences"
+        check.require(not compiled.primitives.utility, "economy", type(economy).__name__, recursive)
         check.require(request.instead, "form", "modes", f"modes cannot serve {error}; leave it out")
         request = request.instead or request
         best = attempt = attempted(yardstick, request, ours.layout, start, saved, verbose)

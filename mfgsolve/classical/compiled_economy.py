@@ -17,6 +17,7 @@ from mfgsolve.equations.primitives import Members, Primitives
 from mfgsolve.equations.records import AgentState, Events, Flow, control_names
 from mfgsolve.equations.stops import Offer
 from mfgsolve.equations.structure import find_structure, probe_agents
+from mfgsolve.equations.tensors import own
 from mfgsolve.grids.behaviour import Decisions
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
@@ -71,6 +72,8 @@ class CompiledEconomy:
         primitives.results(agent.exogenous, agent.prices, members, control)
         primitives.outcomes(control, agent.x, agent.x, one, agent)
         primitives.shock_motion(agent.exogenous)
+        if primitives.utility:
+            primitives.events(agent, agent.indicator, control)
         if primitives.stops:
             self._transcribe_with_stops(
                 agent, members, tf.tile(one, [1, 1, self.structure.controls + primitives.stops.width])
@@ -103,6 +106,10 @@ class CompiledEconomy:
         arrays = (grid.x[None], grid.indicator[None], mass[..., None], exogenous[:, None], assumed[:, None], control)
         return self._gaps(*arrays)[:, 0]
 
+    def valued(self, agent: AgentState, value: np.ndarray) -> AgentState:
+        """Return agents who know their value [aggregate state, node], if their utility reads it."""
+        return self.primitives.utility.valued(agent, value[..., None])
+
     def respond(self, agent: AgentState, slope: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, Flow]:
         """Return the optimal control, and what it does."""
         return folded(self._respond, agent, slope, curvature)
@@ -117,12 +124,20 @@ class CompiledEconomy:
 
     def events(self, agent: AgentState, values: np.ndarray, control: np.ndarray | None = None) -> Events:
         """Return the switches, jumps and deaths, with any stops that a control holds."""
-        held = [control] if control is not None and self.primitives.stops.held_in(control) else []
+        held = (
+            [control]
+            if control is not None and (self.primitives.utility or self.primitives.stops.held_in(control))
+            else []
+        )
         events = folded(self._events, agent, values, *held)
         return events._replace(rates=np.broadcast_to(events.rates, (*events.surplus.shape[:2], self.primitives.size)))
 
     def dynamics(self, agent: AgentState, control: np.ndarray, values: np.ndarray) -> Dynamics:
         """Return what a given control does."""
+        if self.primitives.utility:
+            # On a grid the values may have one point for each place.
+            repeated = np.repeat(values, agent.indicator.shape[1] // values.shape[1], 1)
+            agent = self.valued(agent, np.sum(repeated * agent.indicator, -1))
         return joined(control, self.flow(agent, control), self.events(agent, values, control))
 
     def decisions(self, grid: Grid, agent: AgentState, control: np.ndarray, value: np.ndarray) -> Decisions:
@@ -136,10 +151,11 @@ class CompiledEconomy:
 
         Where a state stands still, the upwind control sticks for a cell or two, an error that no extrapolation cancels.
         """
-        control = self.respond(agent, grid.slopes(value), grid.differences(value)[2])[0]
+        control = self.respond(self.valued(agent, value), grid.slopes(value), grid.differences(value)[2])[0]
         inner = np.isfinite(grid.above + grid.below)[:, list(self.structure.controlled)].all(-1, keepdims=True)
-        own = self.primitives.stops.own(upwind)
-        return np.concatenate([np.where(inner & np.isfinite(control), control, own), upwind[..., own.shape[-1] :]], -1)
+        edges = self.primitives.stops.own(upwind)
+        stops = upwind[..., edges.shape[-1] :]
+        return np.concatenate([np.where(inner & np.isfinite(control), control, edges), stops], -1)
 
     def results(self, agent: AgentState, mass: np.ndarray, control: np.ndarray) -> dict[str, np.ndarray]:
         """Return aggregates and prices by name."""
@@ -217,6 +233,7 @@ def joined(control: np.ndarray, flow: Flow, events: Events) -> Dynamics:
 
 def dynamics_of(primitives: Primitives, agent: AgentState, control: tf.Tensor, values: tf.Tensor) -> Dynamics:
     """Return what a control does, as tensors that have their full shape, but for rates that all states share."""
+    agent = primitives.utility.valued(agent, own(values, agent.indicator))
     dynamics = joined(control, primitives.flow(control, agent), primitives.compact_events(agent, values, control))
     zero = tf.zeros_like(dynamics.payoff)
     full = Dynamics(

@@ -10,6 +10,7 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.equations.records import AgentState
 from mfgsolve.grids.behaviour import Decisions
 from mfgsolve.grids.generator import Generator
+from mfgsolve.grids.resolvent import Resolvent
 
 #: The step in the logarithm of a control.
 NUDGE = 1e-3
@@ -37,19 +38,35 @@ def find_consumption(compiled: CompiledEconomy, agent: AgentState, control: np.n
     return None
 
 
-def worth_flows(compiled: CompiledEconomy, agent: AgentState, control: np.ndarray, place: int) -> np.ndarray:
-    """Return the first two derivatives [2, aggregate state, node] of the payoff in the logarithm of one control."""
-    up, here, down = (compiled.flow(agent, _scaled(control, place, np.exp(k * NUDGE))).payoff for k in (1, 0, -1))
-    return np.array([(up - down) / (2 * NUDGE), (up - 2 * here + down) / NUDGE**2])[..., 0]
+def worth_before(
+    compiled: CompiledEconomy,
+    agent: AgentState,
+    decisions: Decisions,
+    value: np.ndarray,
+    place: int,
+    later: np.ndarray,
+    rate: float,
+) -> np.ndarray:
+    """Return the value's first two derivatives [2, node] in the logarithm of one control, one over `rate` earlier.
+
+    Their flows are the payoff's. Under recursive utility the value moves too, by the first derivative.
+    """
+    dynamics = decisions.dynamics
+    resolvent = Resolvent(Generator(decisions.grid, dynamics, births=False), dynamics.discount[..., 0] + rate)
+
+    def payoff(step: float, moved: np.ndarray) -> np.ndarray:
+        return compiled.flow(compiled.valued(agent, moved), _scaled(dynamics.control, place, np.exp(step))).payoff
+
+    slope = (payoff(NUDGE, value) - payoff(-NUDGE, value)) / (2 * NUDGE)
+    first = resolvent.solve(slope.ravel() + rate * later[0])
+    up, here, down = (payoff(step, value + step * first) for step in (NUDGE, 0, -NUDGE))
+    return np.array([first, resolvent.solve((up - 2 * here + down).ravel() / NUDGE**2 + rate * later[1])])
 
 
 def lasting_worth(compiled: CompiledEconomy, agent: AgentState, decisions: Decisions) -> np.ndarray | None:
     """Return `Behaviour.worth` for agents who behave in one way forever."""
-    grid, dynamics = decisions.grid, decisions.dynamics
+    dynamics = decisions.dynamics
     if (consumption := find_consumption(compiled, agent, dynamics.control)) is None:
         return None
-    generator, flows = (
-        Generator(grid, dynamics, births=False),
-        worth_flows(compiled, agent, dynamics.control, consumption.place),
-    )
-    return np.array([generator.solve(dynamics.discount[..., 0], flow)[0] for flow in flows])
+    value = Generator(decisions.grid, dynamics, births=False).solve(dynamics.discount[..., 0], dynamics.payoff[..., 0])
+    return worth_before(compiled, agent, decisions, value, consumption.place, np.zeros(2), 0.0)

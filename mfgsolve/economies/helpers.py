@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 import tensorflow as tf
@@ -39,6 +39,49 @@ def crra(c: tf.Tensor, gamma: float | tf.Tensor) -> tf.Tensor:
         return series
     power = tf.where(near, tf.ones_like(gamma), 1 - gamma)
     return tf.where(near, series, tf.exp(power * logarithm) / power)
+
+
+def epstein_zin(
+    c: tf.Tensor, value: tf.Tensor, rho: float | tf.Tensor, gamma: float | tf.Tensor, eis: float | tf.Tensor
+) -> tf.Tensor:
+    """Return the aggregator of Duffie and Epstein (1992), as a payoff. `value` is `x.value`.
+
+    The value is `crra(U, gamma)`, where U is the constant consumption that is worth as much. The aggregator is
+
+        rho U^(1 - gamma) ((c / U)^(1 - 1 / eis) - 1) / (1 - 1 / eis),
+
+    with the limits where risk aversion `gamma` or the elasticity of substitution `eis` is one. With a price of one for
+    consumption, the control is U (rho U^-gamma / dv.a)^eis, and `certainty_equivalent` gives U.
+
+    Examples
+    --------
+    >>> float(mfg.epstein_zin(np.float64(2.0), np.float64(-1.0), rho=0.05, gamma=2.0, eis=0.5))
+    0.025
+    """
+    equivalent, power = certainty_equivalent(value, gamma), 1 - 1 / eis
+    return rho * equivalent ** (1 - gamma) * _near_zero(power, tf.math.log(c / equivalent), tf.math.expm1, 1)
+
+
+def certainty_equivalent(value: tf.Tensor, gamma: float | tf.Tensor) -> tf.Tensor:
+    """Return the constant consumption U that has a `value` under `epstein_zin`. It undoes `crra`.
+
+    Examples
+    --------
+    >>> float(mfg.certainty_equivalent(np.float64(-0.5), gamma=2.0))
+    2.0
+    """
+    return tf.exp(_near_zero(1 - gamma, value, tf.math.log, -1))
+
+
+def _near_zero(
+    power: float | tf.Tensor, level: tf.Tensor, function: Callable[[tf.Tensor], tf.Tensor], bend: int
+) -> tf.Tensor:
+    """Return function(power level) / power. Near a power of zero it is level (1 + `bend` power level / 2)."""
+    near, series = abs(power) < NEARLY_LOGARITHMIC, level * (1 + bend * power * level / 2)
+    if not tf.is_tensor(power):
+        return tf.convert_to_tensor(series) if near else function(power * level) / power
+    one = tf.ones_like(power)
+    return tf.where(near, series, function(tf.where(near, one, power * level)) / tf.where(near, one, power))
 
 
 def check_levels(name: str, levels: ArrayLike, *, zero: bool = False) -> int:

@@ -99,6 +99,16 @@ class Points(Named):
         self._indicator = indicator
         self._control = control
         self._control_reads = 0
+        self._value: Callable[[], tf.Tensor] | None = None
+
+    @property
+    def value(self) -> tf.Tensor:
+        """The agent's own value, for recursive utility. A continuous state of that name comes first."""
+        if "value" in self._values:
+            return self._values["value"]
+        if self._value is None:
+            raise ValueError("x.value exists only in payoff, control and control_bounds")
+        return self._value()
 
     @property
     def state(self) -> tf.Tensor:

@@ -20,6 +20,7 @@ def hamiltonian(flow: Flow, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor
 
 def optimal_control(primitives: Primitives, slope: tf.Tensor, curvature: tf.Tensor, agent: AgentState) -> tf.Tensor:
     """Return the control given the first and second derivatives of the value. It is zero if the economy has none."""
+    agent = primitives.utility.valued(agent)
     found = primitives.control(slope, curvature, agent, zero_column(*agent, slope))
     return _root(primitives, slope, curvature, agent, *found) if found[1:] else found[0]
 

@@ -29,8 +29,9 @@ from mfgsolve.economies.spaces import Birth, Jump, Regime
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.guard import call, column, fault, per_state
 from mfgsolve.equations.records import AgentState, Conditions, Events, Flow
+from mfgsolve.equations.recursive import Utility
 from mfgsolve.equations.stops import Offer, StopColumns, kind_of, listed_stops, offer_of
-from mfgsolve.equations.tensors import expected_change, zero_column
+from mfgsolve.equations.tensors import expected_change, own, zero_column
 from mfgsolve.equations.transcripts import OpaqueError, Transcript, transcribed
 from mfgsolve.support.labels import label_positions
 
@@ -51,7 +52,7 @@ class Primitives(Declarations):
     TRACED = (
         *("economy", "transcripts", "rho", "parameters", "states", "names", "size", "stocks", "solved", "shocks"),
         *("moving", "defined", "stock_slice", "jumping", "centre", "price_widths", "moment_widths", "ranges"),
-        "stops",
+        *("stops", "utility"),
     )
 
     def __init__(self, economy: Economy, parameters: Sequence[str] = (), methods: frozenset[str] | None = None) -> None:
@@ -61,6 +62,8 @@ class Primitives(Declarations):
         self.moment_widths: list[int] = []
         #: The fewest controls with which `prices` can be evaluated, once that is known.
         self.controls_in_prices = 0
+        #: Whether a method has read the agent's value, and what probing made of that.
+        self.reads_value, self.utility = False, Utility()
         self.transcripts: dict[str, dict[tuple[int, ...], Transcript | OpaqueError]] = {}
 
     def at(self, exogenous: tf.Tensor, solved: tf.Tensor | None = None) -> tuple[Economy, Shocks]:
@@ -89,7 +92,8 @@ class Primitives(Declarations):
     def named_prices(self, prices: tf.Tensor) -> dict[str, tf.Tensor]:
         """Split a vector of prices."""
         names = [*self.price_widths, *(each.name for each in self.solved)]
-        parts = tf.split(prices, [*self.price_widths.values(), *[1] * len(self.solved)], -1) if names else []
+        widths = [*self.price_widths.values(), *[1] * len(self.solved)]
+        parts = tf.split(prices[..., -sum(widths) :] if self.utility else prices, widths, -1) if names else []
         return {name: parts[names.index(name)] for name in names}
 
     def _aggregate_arguments(self, exogenous: tf.Tensor, prices: tf.Tensor) -> tuple[Economy, Shocks, Named]:
@@ -99,6 +103,17 @@ class Primitives(Declarations):
         """Return the economy, and its arguments (x, z, q)."""
         economy, z, q = self._aggregate_arguments(agent.exogenous, agent.prices)
         return economy, (Points(self.names, agent.x, agent.indicator), z, q)
+
+    def _valued_arguments(self, agent: AgentState) -> tuple[Economy, tuple[Points, Shocks, Named]]:
+        """Return the same, with an x that has the agent's value."""
+
+        def value() -> tf.Tensor:
+            self.reads_value = True
+            return agent.prices[..., :1] if self.utility else tf.ones_like(agent.exogenous[..., :1])
+
+        economy, arguments = self.arguments(agent)
+        arguments[0]._value = value
+        return economy, arguments
 
     def unpack(self, control: tf.Tensor) -> Control:
         """Return a control as the economy sees it: one tensor, or a tuple."""
@@ -112,7 +127,7 @@ class Primitives(Declarations):
     @transcribed
     def control(self, slope: tf.Tensor, curvature: tf.Tensor, agent: AgentState, zero: tf.Tensor) -> list[tf.Tensor]:
         """Return the control alone, or else the two bounds between which it lies."""
-        economy, arguments = self.arguments(agent)
+        economy, arguments = self._valued_arguments(agent)
         control = call(economy, "control", self.derivatives(slope, curvature), *arguments)
         if control is not None:
             parts = control if isinstance(control, list | tuple) else [control]
@@ -124,13 +139,27 @@ class Primitives(Declarations):
 
     def flow(self, control: tf.Tensor, agent: AgentState) -> Flow:
         """Return the payoff, drifts and variances under a control."""
+        agent = self.utility.valued(agent)
         return self._flow(control, agent, zero_column(*agent, control))
+
+    def _payoff(self, control: tf.Tensor, agent: AgentState) -> tf.Tensor:
+        economy, arguments = self._valued_arguments(agent)
+        return column(economy, "payoff", call(economy, "payoff", self.unpack(control), *arguments))
+
+    @transcribed
+    def _impatience(self, control: tf.Tensor, agent: AgentState, zero: tf.Tensor) -> tf.Tensor:
+        """Return the discount rate of recursive utility: minus the payoff's derivative in the value."""
+        value = agent.prices[..., :1] + zero
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(value)
+            payoff = self._payoff(control, self.utility.valued(agent, value)) + zero
+        return -tape.gradient(payoff, value, unconnected_gradients="zero")
 
     @transcribed
     def _flow(self, control: tf.Tensor, agent: AgentState, zero: tf.Tensor) -> Flow:
         economy, arguments = self.arguments(agent)
         c = self.unpack(control)
-        payoff = column(economy, "payoff", call(economy, "payoff", c, *arguments)) + zero
+        payoff = self._payoff(control, agent) + zero
         if not self.states:
             return Flow(payoff, zero[..., :0], zero[..., :0])
         drift = per_state(economy, "drift", call(economy, "drift", c, *arguments), self.names, zero)
@@ -167,13 +196,19 @@ class Primitives(Declarations):
         return [offer_of(economy, stop, arguments[0], chosen, zero) for stop in listed_stops(economy, arguments)]
 
     def events(self, agent: AgentState, values: tf.Tensor, control: tf.Tensor | None = None) -> Events:
-        """Return the switches, jumps and deaths, given the value of each discrete state, and any stops in a control."""
+        """Return the switches, jumps and deaths, given the value of each discrete state, and of a control any stops.
+
+        Recursive utility needs the control for its discount rate.
+        """
         events = self.compact_events(agent, values, control)
         return events._replace(rates=events.rates + tf.zeros_like(events.surplus))
 
     def compact_events(self, agent: AgentState, values: tf.Tensor, control: tf.Tensor | None = None) -> Events:
         """Return the same, with rates that have one aggregate state if they are the same in all."""
+        if self.utility and control is not None:
+            return self._recursive_events(agent, values, control)
         if control is None or not self.stops.held_in(control):
+            agent = self.utility.valued(agent)
             return self._events(agent, values, zero_column(*agent, values))
         zero, columns = zero_column(*agent, values, control), self.stops
         events, (birthplace, odds) = self._events(agent, values, zero), self._heirs(agent, zero)
@@ -189,6 +224,14 @@ class Primitives(Declarations):
                 targets = tf.concat([events.jump_targets, (offer.target + zero)[..., None, :]], -2)
                 events = events._replace(jump_rates=tf.concat([events.jump_rates, hazard], -1), jump_targets=targets)
         return events
+
+    def _recursive_events(self, agent: AgentState, values: tf.Tensor, control: tf.Tensor) -> Events:
+        """Return them with the discount rate of the payoff itself, and a surplus that makes up for it."""
+        value, events = own(values, agent.indicator), self.compact_events(agent, values)
+        agent = self.utility.valued(agent, value)
+        rate = self._impatience(control, agent, zero_column(*agent, control))
+        dying = tf.reduce_sum(events.births, -1, keepdims=True)
+        return events._replace(discount=rate + dying, surplus=events.surplus + rate * value)
 
     @transcribed
     def _heirs(self, agent: AgentState, zero: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

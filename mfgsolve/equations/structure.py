@@ -14,6 +14,7 @@ from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.guard import fault
 from mfgsolve.equations.primitives import MOST_STOPS, Members, Primitives
 from mfgsolve.equations.records import AgentState
+from mfgsolve.equations.recursive import RecursiveUtility
 from mfgsolve.support.errors import ParameterError
 
 #: In a list of unknowns, the value itself. Any other entry is the marginal value of the state with that index.
@@ -186,10 +187,37 @@ def _balances(primitives: Primitives, agent: AgentState, control: tf.Tensor) -> 
     )
 
 
+def _find_utility(primitives: Primitives, agent: AgentState) -> None:
+    """Learn whether the economy reads the agent's value, and for which signs of that its payoff is defined."""
+    ones = tf.ones_like(agent.x)
+
+    def is_defined() -> bool:
+        return bool(np.isfinite(primitives.flow(optimal_control(primitives, ones, -ones, agent), agent).payoff).any())
+
+    is_defined()
+    if not primitives.reads_value:
+        return
+    for obstacle in {"stopping", "discount"} & primitives.methods:
+        fix = "Put the rate in the payoff." if obstacle == "discount" else "Leave out one of the two."
+        raise fault(primitives.economy, obstacle, f"it cannot be combined with a payoff that reads x.value. {fix}")
+    if not primitives.states:
+        raise fault(primitives.economy, "payoff", "only agents with a continuous state may read x.value.")
+    signs, prices = [], agent.prices.shape[-1]
+    for name in ("control", "_flow"):
+        primitives.transcripts.pop(name)
+    for sign in (-1, 1):
+        primitives.utility = RecursiveUtility(0, sign, prices)
+        signs += [sign] if is_defined() else []
+    if not signs:
+        raise fault(primitives.economy, "payoff", "it, or the control, is NaN whether x.value is 1 or -1.")
+    primitives.utility = RecursiveUtility(sum(signs), signs[0], prices)
+
+
 def find_structure(primitives: Primitives) -> Structure:
     """Probe an economy."""
     agent, moments = probe_agents(primitives)
     ones = tf.ones_like(agent.x)
+    _find_utility(primitives, agent)
     primitives.find_stops(agent)
     if len(primitives.stops.kinds) > MOST_STOPS:
         raise fault(primitives.economy, "stopping", f"return at most {MOST_STOPS} stops.")
@@ -212,7 +240,7 @@ def find_structure(primitives: Primitives) -> Structure:
     rankings = [factor * tf.roll(values, shift, -1) for factor in (2, -1, 100, -100) for shift in (0, 1)]
     others = [primitives.events(agent, each) for each in rankings]
     reads_values = any(_differs(events.rates, each.rates).any() for each in others)
-    needs_value = bool(primitives.stops) or not unknowns or reads_values
+    needs_value = bool(primitives.stops or primitives.utility) or not unknowns or reads_values
     for _ in primitives.states:
         for axis in sorted(unknowns):
             state = primitives.states[axis]

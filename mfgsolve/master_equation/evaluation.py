@@ -52,7 +52,8 @@ class Evaluation:
         self.unknowns = tf.concat([own(table, self.indicator) for table in self.jet.tables], -1)
         self.choice = _choice(temporary, stencil, self.jet, self.unknowns)
         self.value = own(self.choice.values, self.indicator)
-        self._watched = agent = stencil.agent._replace(x=tf.identity(stencil.agent.x))
+        agent = temporary.primitives.utility.valued(stencil.agent, self.value)
+        self._watched = agent = agent._replace(x=tf.identity(agent.x))
         control = policy(stencil.agent, stencil.curves.base.code) if policy else self.choice.control
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as self.tape:
             self.tape.watch(agent.x)
@@ -60,7 +61,7 @@ class Evaluation:
             if temporary.structure.bounded and policy is None:
                 control = optimal_control(temporary.primitives, self.choice.slope, self.choice.curvature, agent)
             self.flow = temporary.primitives.flow(control, agent)
-            self.events = temporary.primitives.events(agent, self.choice.values)
+            self.events = temporary.primitives.events(agent, self.choice.values, control)
 
     def slope_of(self, term: tf.Tensor) -> tf.Tensor:
         """Return the derivatives of a term in the agent's states, with the unknowns held."""
@@ -111,4 +112,5 @@ def _choice(temporary: TemporaryEquilibrium, stencil: Stencil, jet: Jet, unknown
             )
     slope, curvature = tf.concat(slopes, -1), tf.concat(curvatures, -1)
     values = jet.tables[-1] if VALUE in names else tf.zeros_like(jet.tables[0])
-    return Choice(optimal_control(temporary.primitives, slope, curvature, stencil.agent), slope, curvature, values)
+    agent = temporary.primitives.utility.valued(stencil.agent, unknowns[..., -1:])
+    return Choice(optimal_control(temporary.primitives, slope, curvature, agent), slope, curvature, values)

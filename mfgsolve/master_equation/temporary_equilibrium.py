@@ -123,6 +123,7 @@ class TemporaryEquilibrium:
                 moved = evaluate(x + step * np.eye(x.shape[-1])[d])[unknowns.index(d)]
                 curvatures[-1] = (picked(moved) - slopes[-1]) / step
         slope, curvature = tf.concat(slopes, -1), tf.concat(curvatures, -1)
+        agent = self.primitives.utility.valued(agent, picked(tables[-1]))
         control = policy(agent, code) if policy else optimal_control(self.primitives, slope, curvature, agent)
         if VALUE not in unknowns:
             return Choice(control, slope, curvature, tf.zeros([1, 1, states], tf.float64))
@@ -188,9 +189,9 @@ class TemporaryEquilibrium:
         def respond(prices: tf.Tensor) -> tf.Tensor:
             if first is None:
                 return choice(prices).control
-            return optimal_control(
-                self.primitives, first.slope, first.curvature, AgentState(*members[:2], state.exogenous, prices)
-            )
+            agents = AgentState(*members[:2], state.exogenous, prices)
+            agents = self.primitives.utility.valued(agents, own(first.values, agents.indicator))
+            return optimal_control(self.primitives, first.slope, first.curvature, agents)
 
         prices, moments = clear(
             self.primitives, self.structure.endogenous, state.exogenous, members, (start.prices, start.moments), respond

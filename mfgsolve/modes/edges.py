@@ -44,6 +44,7 @@ def edges(scheme: Scheme) -> list[Edge]:
     baseline, grid, found = scheme.baseline, scheme.grid, []
     slope, curvature = np.split(scheme.resting[:, 1:], 2, -1)
     agents = scheme.compiled.agents(grid, baseline.centre[None], baseline.prices[None])
+    agents = scheme.compiled.valued(agents, scheme.rest[None])
     leaks = (scheme.compiled.respond(agents, slope[None], curvature[None])[1].drift - scheme.dynamics.drift)[0]
     for limit in scheme.limits:
         d, nodes = limit.axis, np.flatnonzero(grid.x[:, limit.axis] == limit.edge)

@@ -195,7 +195,8 @@ class ModalFunction(Unknowns):
         if len(self.baseline.structure.controlled) > 1:
             other, own = on_edge[1 - limit.unknown], on_edge[limit.unknown]
             start = limit.sign * tf.math.log(limit.sign * own) if limit.sign else own
-        level = to_marginal(limit.level(self.baseline, agent._replace(x=edge), other, start), limit.sign)
+        value = on_edge[-1] if self.baseline.primitives.utility else None
+        level = to_marginal(limit.level(self.baseline, agent._replace(x=edge), other, start, value), limit.sign)
         here, there = (limit.inward * (each[limit.unknown] - level) for each in (on_edge, beside))
         return limit.spread(limit.inward * (room_to_leave(here, there) - here), lattice)
 

@@ -151,6 +151,7 @@ class AgentRows:
         value, slope, curvature, spline = tf.split(tables, [1, len(signs), len(signs), 1], -1)
         least = LEAST_SHARE * self.rest[:, 1 : 1 + len(signs)]
         slope = tf.where(signs * (slope - least) < 0, least, slope)
+        agents = self.primitives.utility.valued(agents, value)
         control = optimal_control(self.primitives, slope, curvature, agents)
         replies = [self._reply(edge, agents, slope, curvature) for edge in self.edges]
         return NodeValues(value, slope, curvature, spline, control, replies)
@@ -158,7 +159,8 @@ class AgentRows:
     def _reply(self, edge: Edge, agents: AgentState, slope: tf.Tensor, curvature: tf.Tensor) -> tf.Tensor:
         twice, nudges = np.tile(edge.nodes, 2), NUDGE * edge.sizes
         x, indicator, slope, curvature = (tf.gather(part, twice, axis=1) for part in (*agents[:2], slope, curvature))
-        agents = agents._replace(x=x, indicator=indicator)
+        prices = agents.prices if agents.prices.shape[1] == 1 else tf.gather(agents.prices, twice, axis=1)
+        agents = agents._replace(x=x, indicator=indicator, prices=prices)
         slope += tf.concat([nudges, 0 * nudges], 0)[:, None] * np.eye(slope.shape[-1])[edge.axis]
         flow = self.primitives.flow(optimal_control(self.primitives, slope, curvature, agents), agents)
         pushed, usual = tf.split(flow.drift[..., edge.axis], 2, 1)
@@ -168,8 +170,8 @@ class AgentRows:
         """Return H [aggregate state, node] of agents whom no limit holds, their flow, and their discount."""
         value, states = nodes.value, self.trial.states
         by_state = tf.reshape(value, [value.shape[0], -1, states])
-        flow = self.primitives.flow(nodes.control, agents)
-        events = self.primitives.compact_events(agents, tf.repeat(by_state, states, 1))
+        flow = self.primitives.flow(nodes.control, self.primitives.utility.valued(agents, value))
+        events = self.primitives.compact_events(agents, tf.repeat(by_state, states, 1), nodes.control)
         total = hamiltonian(flow, nodes.slope, nodes.curvature) + events.surplus - events.discount * value
         total += tf.reshape(_switching(events.rates, by_state), value.shape)
         for j in range(self.structure.jumps):

@@ -81,6 +81,12 @@ def checked_request(
         )
 
     obstacle = against_modes(compiled, approximation, given, sampler, training)
+    if compiled.primitives.utility:
+        obstacle = obstacle or (
+            f"form={given.form!r}" if given is not None and given.form not in (None, "modes") else ""
+        )
+        _require_modes(compiled, obstacle)
+        return in_form("modes")
     if given is not None and given.form:
         check.require(
             given.form != "modes" or not obstacle, "form", "modes", f"modes cannot serve {obstacle}; leave it out"
@@ -91,6 +97,11 @@ def checked_request(
     if obstacle:
         return in_form("corrected")
     return replace(in_form("modes"), instead=in_form("corrected"))
+
+
+def _require_modes(compiled: CompiledEconomy, obstacle: str) -> None:
+    name = type(compiled.primitives.economy).__name__
+    check.require(not obstacle, "economy", name, f"recursive utility needs modes, which cannot serve {obstacle}")
 
 
 def _require_stops_served(compiled: CompiledEconomy, approximation: Approximation, network: Network) -> None:

@@ -113,11 +113,16 @@ class Limit(Part):
         return 6 * self.inward * height**2 * width * (tf.exp(-v - v**2 / 6) - rest)
 
     def level(
-        self, baseline: Baseline, at: AgentState, other: tf.Tensor | None = None, start: tf.Tensor | None = None
+        self,
+        baseline: Baseline,
+        at: AgentState,
+        other: tf.Tensor | None = None,
+        start: tf.Tensor | None = None,
+        value: tf.Tensor | None = None,
     ) -> tf.Tensor:
         """Return l for each discrete state, on the last axis, at points on the limit. Their `indicator` is not read.
 
-        `other` has the marginal value of the other state, if agents control both.
+        `other` has the marginal value of the other state, if agents control both. Recursive utility needs the `value`.
         """
         states, zero = baseline.grid.states, zero_column(at.x, at.exogenous, at.prices)
 
@@ -125,6 +130,8 @@ class Limit(Part):
             return tf.reshape(part + zero, [zero.shape.num_elements() or tf.size(zero), 1, part.shape[-1]])
 
         agent = AgentState(flat(at.x), tf.constant(np.eye(states)[None]), flat(at.exogenous), flat(at.prices))
+        if value is not None:
+            agent = baseline.primitives.utility.valued(agent, tf.transpose(flat(value), [0, 2, 1]))
         slope, leak = tf.constant([[[float(each or 1) for each in baseline.structure.signs]]], tf.float64), 0.0
         if other is not None:
             slope = tf.transpose(flat(other), [0, 2, 1]) + 0 * slope
@@ -226,6 +233,7 @@ def at_rest(baseline: Baseline, d: int, edge: float, inward: int, sign: int) -> 
     """Return the stationary level and the natural width of the layer, [node on the limit, discrete state]."""
     grid, upwind, slopes = baseline.grid, Upwind(baseline.compiled), baseline.slopes[None]
     agent = baseline.compiled.agents(grid, baseline.centre[None], baseline.prices[None])
+    agent = baseline.compiled.valued(agent, baseline.value[None])
     problem = Problem(*agent, slopes, slopes, -np.abs(slopes), slopes * False, slopes * False, slopes)
     some = problem.where(np.nonzero(np.isclose(grid.x[None, :, d], edge, 0, 1e-9 * grid.spans[d])))
     nudge = LEAK * inward * upwind.pace[d]

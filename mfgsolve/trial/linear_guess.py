@@ -116,6 +116,7 @@ class LinearGuess:
         slopes[1] += NUDGE * (slopes[1] if any(unknown_signs(baseline)) else scales[0])
         prices = compiled.prices(at.exogenous, assumed)
         agents, grid = compiled.agents(baseline.grid, at.exogenous, prices), baseline.grid
+        agents = compiled.valued(agents, baseline.value[None])
         control = compiled.respond(agents, slopes, grid.differences(baseline.value[None])[2])[0]
         if stops := baseline.primitives.stops:
             columns = np.tile(baseline.control[:, -stops.width :], (count + 2, 1, 1))

@@ -135,7 +135,9 @@ def _errors_at(
     values = now.tables[..., -1] * (VALUE in names)
 
     def step(x: np.ndarray) -> tuple[Dynamics, np.ndarray, np.ndarray]:
-        agent = AgentState(x, indicator, exogenous[:, None], now.prices)
+        agent = compiled.valued(
+            AgentState(x, indicator, exogenous[:, None], now.prices), np.sum(values * indicator, -1)
+        )
         control = compiled.respond(agent, now.slope, now.curvature)[0] if baseline.structure.bounded else now.control
         dynamics = compiled.dynamics(agent, control, values)
         return dynamics, *_outcomes(x, dynamics, dt, baseline.structure.diffusing)

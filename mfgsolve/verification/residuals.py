@@ -37,6 +37,7 @@ class Residuals:
         error = self.objective.centred(stencil, terms.residual / baseline.speed / terms.stiffness).numpy()
         size = self.equilibrium.trial.relative(terms.unknowns)[1]
         slope = terms.choice.slope + error @ (np.array(names)[:, None] == np.arange(axes))
+        agent = baseline.primitives.utility.valued(stencil.agent, (terms.unknowns + error)[..., -1:])
         return {
             "x": batch.x,
             "state": batch.indicator.argmax(-1),
@@ -44,7 +45,7 @@ class Residuals:
             "residual": terms.residual,
             "relative": error / size,
             "control": terms.choice.control,
-            "moved": baseline.compiled.respond(stencil.agent, slope, terms.choice.curvature)[0],
+            "moved": baseline.compiled.respond(agent, slope, terms.choice.curvature)[0],
             "aggregate": terms.aggregate,
             "slopes": np.moveaxis(terms.slopes[:axes, ..., 0] / size[..., 0], 0, -1),
             "drifts": rows.conditions.drifts * np.array(variables.forward, float),

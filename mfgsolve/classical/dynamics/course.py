@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
-from mfgsolve.classical.consumption import find_consumption, lasting_worth, worth_flows
+from mfgsolve.classical.consumption import find_consumption, lasting_worth, worth_before
 from mfgsolve.classical.dynamics.foresight import Foresight
 from mfgsolve.classical.dynamics.stages import MovingLimit, Stages, opening, placed, staged
 from mfgsolve.classical.stationary.agent_problem import Plan
@@ -19,7 +19,6 @@ from mfgsolve.classical.stationary.stopping import Stopping, as_flows
 from mfgsolve.classical.stationary.thresholds import limit_of, thresholds
 from mfgsolve.economies.base import Economy
 from mfgsolve.grids.behaviour import Behaviour, Causes, Decisions, Threshold
-from mfgsolve.grids.generator import Generator
 from mfgsolve.grids.grid import Grid, richardson
 from mfgsolve.grids.paths import Path
 from mfgsolve.support.errors import ConvergenceError
@@ -117,17 +116,9 @@ class Course:
         for k in reversed(range(len(self.steps))):
             stage, now, rate = self.stages[k], slice(k, k + 1), 1 / self.steps[k]
             agents, control = stage.agents(grid, *self.split(self.during[now])), self.plan.control[now]
-            dynamics = stage.dynamics(agents, control, grid.by_state(self.plan.value[now]))
-            generator, flows = (
-                Generator(stage.nodes(grid), dynamics, births=False),
-                worth_flows(stage, agents, control, consumption.place),
-            )
-            worth = np.array(
-                [
-                    generator.solve(dynamics.discount[..., 0] + rate, flow + rate * later)[0]
-                    for flow, later in zip(flows, worth)
-                ]
-            )
+            value = self.plan.value[now]
+            decisions = Decisions(stage.nodes(grid), stage.dynamics(agents, control, grid.by_state(value)))
+            worth = worth_before(stage, agents, decisions, value, consumption.place, worth, rate)
         return worth
 
     def alone(self, origin: Origin) -> dict[str, Course]:

@@ -290,7 +290,7 @@ class SmoothLinearisation(Linearisation):
             (axis,) = self.compiled.structure.controlled
             some = agents._replace(x=agents.x[:, stuck], indicator=agents.indicator[:, stuck])
             slopes, curvatures = grid.slopes(value)[:, stuck], grid.differences(value)[2][:, stuck]
-            control, flow = self.compiled.respond(some, slopes, curvatures)
+            control, flow = self.compiled.respond(self.compiled.valued(some, value[:, stuck]), slopes, curvatures)
             dynamics.control[:, stuck, : control.shape[-1]] = control
             rate = flow.drift[..., axis] / (grid.above + grid.below)[stuck, axis]
             generator.diagonals[grid.strides[axis]][:, stuck] += rate

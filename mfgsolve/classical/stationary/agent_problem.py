@@ -55,8 +55,8 @@ class Plan:
 
 
 def policy_change(before: Dynamics, after: Dynamics) -> float:
-    """Return the largest relative move in a control or a rate of switching."""
-    pairs = [(before.control, after.control)]
+    """Return the largest relative move in a control, or a rate of discount or switching."""
+    pairs = [(before.control, after.control), (before.discount, after.discount)]
     if not np.may_share_memory(before.rates, after.rates):
         pairs.append((before.rates, after.rates))
     moves = [np.abs(new - old) / (np.abs(new) + np.abs(new).mean() + 1e-300) for old, new in pairs]
@@ -69,6 +69,7 @@ class Bellman:
     def __init__(self, compiled: CompiledEconomy, grid: Grid) -> None:
         self.compiled, self.grid, self.upwind = compiled, grid, PairedUpwind(compiled)
         self.controlled, self.stopping = compiled.structure.controlled, Stopping(compiled, grid)
+        self.utility = compiled.primitives.utility
         steered = np.isin(np.arange(len(grid.axes)), self.controlled)
         held = steered[:, None] & ~np.array(grid.reflecting, bool).reshape(-1, 2)
         #: The nodes at which a controlled state may not fall, and may not rise.
@@ -101,10 +102,37 @@ class Bellman:
             slope = choice.slope
         slope = slope.swapaxes(0, 1)
         control = self.compiled.respond(agent, slope, -np.abs(slope))[0]
-        dynamics = self.compiled.dynamics(agent, control, np.zeros((1, 1, grid.states)))
+        guess = slope if len(self.controlled) > 1 else np.full_like(slope, np.nan)
+        if self.utility:
+            return Plan(self._recursive_value(agent, control), control, guess)
         return Plan(
-            self.evaluate(dynamics), control, slope if len(self.controlled) > 1 else np.full_like(slope, np.nan)
+            self.evaluate(self.compiled.dynamics(agent, control, np.zeros((1, 1, grid.states)))), control, guess
         )
+
+    def _recursive_value(self, agent: AgentState, control: np.ndarray) -> np.ndarray:
+        """Return the value of a control under recursive utility, by implicit steps back in time."""
+        value = np.full((1, self.grid.size), float(self.utility.sign))
+        for _ in range(MOST_ITERATIONS):
+            dynamics = self.compiled.dynamics(agent, control, self.grid.by_state(value))
+            before, value = value, self._stepped(dynamics, value, 0.0)
+            if np.allclose(value, before, ROUNDING, ROUNDING * np.abs(value).min()):
+                break
+        return value
+
+    def _stepped(
+        self, dynamics: Dynamics, value: np.ndarray, rate: float, source: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Return the value after an implicit step back in time, of one over `rate`."""
+
+        def step(rates: np.ndarray) -> np.ndarray:
+            hastened = dynamics._replace(discount=dynamics.discount + rates[..., None])
+            return self.evaluate(hastened, source + rates * value, value)
+
+        earlier = step(np.array(rate))
+        if (self.utility.sign * earlier < 0).any():
+            # Where the payoff rises with the value, Newton's step may head for the false solution at a value of zero.
+            earlier = step(np.maximum(rate, self.compiled.primitives.rho - 2 * dynamics.discount[..., 0]))
+        return self.utility.admissible(earlier, value)
 
     def improve(
         self, agent: AgentState, plan: Plan, kept: float = 0.0, held: bool = False
@@ -113,7 +141,7 @@ class Bellman:
 
         Those of known sign keep at least the share `kept` of the plan's. Its stops may be `held`.
         """
-        problem = self._problem(agent, plan)
+        problem = self._problem(self.compiled.valued(agent, plan.value), plan)
         for d in self.controlled:
             sign = self.compiled.structure.signs[d]
             for side in problem[4:6] if sign else ():
@@ -167,6 +195,7 @@ class Bellman:
 
         None if it does not settle.
         """
+        plan = Plan(self.utility.admissible(plan.value), plan.control, plan.slope)
         kept = KEPT * (len(self.controlled) > 1)
         (dynamics, slope), changes = self.improve(agent, plan, kept), [np.inf]
         value, rate, usual = plan.value, 0.0, CAUTION * self.compiled.primitives.rho
@@ -174,7 +203,7 @@ class Bellman:
             rate = 2 * usual
         for step in range(MOST_ITERATIONS // (4 if kept else 1)):
             progress.report(f"the agent's problem on {self.grid.size:,} nodes, step {step + 1}")
-            value = self.evaluate(dynamics._replace(discount=dynamics.discount + rate), source + rate * value, value)
+            value = self._stepped(dynamics, value, rate, source)
             if not np.isfinite(value).all():
                 return None
             before, (dynamics, slope) = dynamics, self.improve(agent, Plan(value, dynamics.control, slope), kept)

@@ -92,7 +92,7 @@ class Extrapolation:
         held = np.isinf(grid.below) | (np.isinf(grid.above) & [state.upper != "open" for state in states])
         with np.errstate(all="ignore"):
             both = np.array([tables[1], (4 * tables[1] - tables[0]) / 3])
-            controls = self.compiled.respond(agent, *np.split(both, 2, -1))[0]
+            controls = self.compiled.respond(self.compiled.valued(agent, self.value[None]), *np.split(both, 2, -1))[0]
         return list(np.where(held.any(-1, keepdims=True) | ~np.isfinite(controls), self.control, controls))
 
     @property

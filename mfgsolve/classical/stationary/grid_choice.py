@@ -145,7 +145,8 @@ def _leaks(compiled: CompiledEconomy, pilot: GridEquilibrium, axis: int, side: i
 def is_defined(compiled: CompiledEconomy, pilot: GridEquilibrium, grid: Grid) -> bool:
     """Whether the primitives are finite on a larger grid."""
     agent = compiled.agents(grid, pilot.exogenous[None], pilot.prices[None])
-    dynamics = compiled.dynamics(agent, pilot.plan.moved(pilot.grid, grid).control, np.zeros((1, 1, grid.states)))
+    values = np.full((1, 1, grid.states), float(compiled.primitives.utility.sign))
+    dynamics = compiled.dynamics(agent, pilot.plan.moved(pilot.grid, grid).control, values)
     return all(np.isfinite(part).all() for part in dynamics)
 
 

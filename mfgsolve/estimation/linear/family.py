@@ -161,6 +161,7 @@ class LinearFamily:
             return False
         both[:, :moving] += 0.1 * np.ptp(primitives.bounds(), axis=0)
         agents = compiled.agents(at.grid, both, np.tile(1.01 * at.prices + 0.01 * primitives.rho, (2, 1)))
+        agents = compiled.valued(agents, at.plan.value)
         control = compiled.respond(agents, at.plan.slope, at.grid.differences(at.plan.value)[2])[0]
         dynamics = compiled.dynamics(agents, control, at.grid.by_state(at.plan.value))
         return all(np.allclose(part[0], part[-1], 1e-12, 0, equal_nan=True) for part in dynamics)

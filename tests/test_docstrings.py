@@ -27,6 +27,7 @@ PUBLIC |= {
 QUICK = [name for name, each in PUBLIC.items() if ">>>" in each.__doc__ and "mfg.solve(" not in each.__doc__]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUICK)
 def test_the_example_runs_as_shown(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -14,6 +14,7 @@ def test_krusell_smith_has_its_targets():
     assert (rest["Y"], rest["r"]) == pytest.approx((1, 0.01), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_hank_has_its_targets_and_its_response():
     economy = mfg.published.SequenceHank()
     rest, response = mfg.stationary_equilibrium(economy), mfg.linear_response(economy, "monetary", 4, dt=1)
@@ -33,6 +34,7 @@ def test_den_haans_regimes_tend_to_his_unemployment_and_pay_for_it(z, unemployme
     assert rest["C"] + economy.delta * rest["K"] == pytest.approx(rest["Y"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_guerrieri_and_lorenzoni_have_their_rates_and_output_and_the_debt_of_short_periods():
     # The source's figures, before and after the crunch, as a replication stores them.
     for limit, r, output in ((1.6043, 0.00625, 0.41738), (0.8983, 0.00375, 0.41667)):
@@ -54,6 +56,7 @@ def test_a_crunch_in_nine_makes_the_rate_undershoot_while_bonds_clear():
     assert path["mean_b"] == pytest.approx(2.6712, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_khan_and_thomas_agree_with_policy_iteration():
     # By policy iteration on 15 x 800 nodes, which is good to about 1%.
     rest = mfg.stationary_equilibrium(mfg.published.KhanThomas())

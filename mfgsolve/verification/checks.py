@@ -130,7 +130,7 @@ def judged(
     gaps, errors, weights = np.broadcast_arrays(np.abs(gaps), errors, weights)
     known = errors != np.inf
     if not known.any():
-        return inconclusive(name, limit, cause)
+        return inconclusive(name, limit, cause or "the yardstick's own error is not known")
     beyond = np.where(known, np.maximum(gaps - np.where(known, errors, 0), 0), 0)
     index = worst(beyond)
     typical = float(np.sqrt(np.average(errors[known] ** 2, weights=weights[known] + 1e-300)))

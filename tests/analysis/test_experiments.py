@@ -11,6 +11,7 @@ from mfgsolve import plots
 pytestmark = pytest.mark.filterwarnings("error::mfgsolve.ExtrapolationWarning")
 
 
+@pytest.mark.slow
 def test_the_steady_state_stays_put(saved):
     rest, path = saved.steady_state(), saved.simulate([0.0] * 20, dt=0.5)
     assert path["K"] == pytest.approx(rest["K"], rel=1e-7)

@@ -132,6 +132,7 @@ def test_a_panel_has_the_paths_distribution_and_welfare():
     assert abs(gains.mean() - wanted) < 0.01 * wanted + 2 * gains.std() / agents**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "economy", [PerpetualYouth(), LinearQuadratic(), Hours(), mfg.Hank()], ids=lambda e: type(e).__name__
 )
@@ -146,6 +147,7 @@ def test_a_panel_at_rest_stays_there(economy):
         assert last["generation"].mean() == pytest.approx(30 * economy.mortality, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_tighter_limit_is_followed_and_markets_clear(monkeypatch):
     economy = mfg.Huggett()
     # The rate converges only with the square root of the step, so the path is refused unless it is asked for.

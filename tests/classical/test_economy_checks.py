@@ -53,6 +53,7 @@ def test_mass_that_drifts_away():
         mfg.check_economy(Runaway())
 
 
+@pytest.mark.slow
 def test_markets_that_cannot_clear():
     class Restless(economies.LinearQuadratic):
         def prices(self, z, population):

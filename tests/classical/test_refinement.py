@@ -20,6 +20,7 @@ def test_a_coarse_first_grid_is_refined_to_the_tolerance(monkeypatch):
     assert rest.error < solver.WANTED_ERROR[0] and rest["K"] == pytest.approx(KS["K"], rel=3e-4)
 
 
+@pytest.mark.slow
 def test_so_is_one_of_two_states(monkeypatch):
     right = mfg.stationary_equilibrium(mfg.published.GolosovLucas())
     monkeypatch.setattr(solver, "NODES", (800, 30, 10))

@@ -19,6 +19,7 @@ def quiet_effect(economy):
         return mfg.risk_effect(economy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["volatile_capital", "volatile_huggett", "volatile_hank"])
 def test_the_effect_of_smooth_risk(name):
     result, right = risky.SHIFTS[name]
@@ -65,6 +66,7 @@ def test_effects_that_differ_between_two_grids_are_no_yardstick():
     assert "two grids give effects that differ" in fine.unlike(risk(0.01, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("economy", "cause"),
     [
@@ -80,6 +82,7 @@ def test_floors_and_large_jumps_make_the_effect_unreliable(economy, cause):
     ).reliable
 
 
+@pytest.mark.slow
 def test_the_effect_does_not_depend_on_the_unit_of_time_or_see_a_floor_out_of_reach():
     k, sigma = 12, 0.005 / 12**1.5
     flows = {"rho": 0.05 / k, "slope": 0.2 / k**2, "eta": 0.6 / k, "switching_rates": (0.4 / k, 0.4 / k)}
@@ -87,6 +90,7 @@ def test_the_effect_does_not_depend_on_the_unit_of_time_or_see_a_floor_out_of_re
     assert k * quiet_effect(monthly)["inflation"] == pytest.approx(risky.SHIFTS["volatile_hank"][1], rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_effect_of_a_faint_shock_is_in_proportion_to_its_variance():
     faint, usual = (quiet_effect(mfg.Huggett(sigma=sigma))["r"] / sigma**2 for sigma in (1e-6, 0.01))
     assert faint == pytest.approx(usual, rel=0.01)
@@ -111,6 +115,7 @@ def test_a_trap_meets_its_conditions_and_the_independent_answer(name):
     assert trap.at("inflation", 1) == pytest.approx(inflation, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_verdict_takes_the_effect_of_a_quick_shock_in_the_limit_of_short_steps():
     economy = published.CountercyclicalRisk()
     yardstick = Yardstick(*stationary(economy))

@@ -22,6 +22,7 @@ APART = ("two_assets", "no_benefit", "log_income")
 STORED = [name if name in QUICK else extended(name) for name in CASES if name not in APART]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STORED)
 def test_stored_equilibria_and_responses(name):
     rest = SE(CASES[name])
@@ -70,6 +71,7 @@ def test_against_endogenous_grid_points(seed):
     assert (np.diff(rest.policy(np.linspace(economy.a_min, economy.a_max, 50))) > 0).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.floats(0.7, 8), st.floats(-2, 5), st.floats(0.25, 4), st.floats(1, 8))
 def test_range_units_and_time_do_not_matter(gamma, power, period, wider):
@@ -146,6 +148,7 @@ def test_transition_after_a_large_shock(name, rate):
     )
 
 
+@pytest.mark.slow
 def test_calibrate():
     found = mfg.calibrate(KrusellSmith(kappa=0), {"K/Y": 2.6}, {"rho": (0.03, 0.09)})
     rest = SE(found)

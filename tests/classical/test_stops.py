@@ -111,6 +111,7 @@ def test_risk_widens_the_band():
     assert mfg.risk_effect(economy)["size"] == pytest.approx(wider - menu_band(economy), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("economy", [mfg.MenuCosts(), mfg.LumpyInvestment()])
 def test_a_panel_stops_as_often_as_the_population(economy):
     rest = rest_of(economy)

@@ -28,6 +28,7 @@ def test_long_nominal_debt_has_cycles_that_die_out_and_is_refused_for_them(taylo
         mfg.linear_response(economy)
 
 
+@pytest.mark.slow
 def test_with_short_debt_it_is_determinate_and_a_tightening_lowers_output():
     assert mfg.linear_response(puzzles.LongNominalDebt(decay=0.5, issued=2.9), horizon=2, dt=1)["Y"][0] < 0
 

@@ -57,6 +57,7 @@ def test_earlier_results_are_not_overwritten(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_report_writes_the_figures_in_place_of_those_of_a_killed_run(tmp_path, capsys):
     for name in ("phase_diagram.png", ".running"):
         (tmp_path / name).touch()

@@ -159,6 +159,7 @@ print(mfg.stationary_equilibrium(Split(), resolution=0.3)["K"])
 """
 
 
+@pytest.mark.slow
 def test_a_graph_may_span_two_devices():
     run = subprocess.run([sys.executable, "-c", TWO_DEVICES], capture_output=True, text=True, timeout=240)
     assert float(run.stdout) == pytest.approx(5.046, abs=0.002)

@@ -34,6 +34,7 @@ def fit():
     return fitted()
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_quadrature():
     etas, sigmas = np.linspace(0.005, 3, 300), np.linspace(0.005, 0.016, 200)
     table = []
@@ -171,6 +172,7 @@ def test_the_draws_of_a_skewed_posterior_have_its_quantiles():
     assert chains.effective_sizes(drawn.kept().positions).min() > 0.4 * ranks[..., 0].size
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_with_the_same_draws(tmp_path, monkeypatch):
     advanced = chains.advanced
 
@@ -187,12 +189,14 @@ def test_a_stopped_run_resumes_with_the_same_draws(tmp_path, monkeypatch):
         fitted(data=1.1 * TABLE, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_mode_on_a_bound_is_named():
     with pytest.warns(UserWarning, match="sigma is on its bound 0.007") as caught:
         found = fitted({"sigma": (0.002, 0.007)}, draws=64)
     assert [str(each.message) for each in caught] == found.warnings and len(found.draws) == 64
 
 
+@pytest.mark.slow
 def test_chains_that_do_not_mix_are_refused_and_kept(monkeypatch):
     monkeypatch.setattr(chains, "BLOCKS", (1, 1))
     monkeypatch.setattr(chains, "TOO_FEW", 1000)
@@ -207,6 +211,7 @@ def log_likelihood_of_sigma(sigmas):
     return -squares / 2 - 60 * np.log(sigmas)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior",
     [
@@ -238,6 +243,7 @@ def test_a_prior_with_a_pole_leaves_the_mode_where_the_data_put_it():
 TWO_PEAKS = stats.Mixture([stats.Normal(mu=0.4, sigma=0.01), stats.Normal(mu=0.6, sigma=0.01)])
 
 
+@pytest.mark.slow
 def test_each_of_two_peaks_has_its_share_of_the_draws_and_of_the_marginal_likelihood():
     with pytest.warns(UserWarning, match="another peak"):
         found = fitted({"eta": TWO_PEAKS}, data=TABLE[:3])
@@ -267,6 +273,7 @@ def test_importance_sampling_follows_a_bent_ridge_or_gives_no_answer():
     assert found[0] == pytest.approx(0, abs=0.15) and np.isnan(found[1])
 
 
+@pytest.mark.slow
 def test_parameters_that_the_data_do_not_identify_are_named():
     @dataclass(frozen=True)
     class Twice(mfg.KrusellSmith):
@@ -286,6 +293,7 @@ def test_data_in_percent_are_refused_before_any_search():
         fitted({"eta": (0.1, 1)}, data=100 * TABLE)
 
 
+@pytest.mark.slow
 def test_draws_without_a_unique_equilibrium_are_counted():
     observed = OBSERVED | {"cpi": mfg.Observed("inflation", average=True, error="noise")}
     data, priors = moving_average(mfg.Hank(), OBSERVED, 200, seed=1), {"taylor": (0, 3), "noise": (0, 0.01)}
@@ -321,6 +329,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
             mfg.Estimate.load(path)
 
 
+@pytest.mark.slow
 def test_the_command_estimates_from_a_file(tmp_path, capsys):
     (100 * TABLE).set_axis(["z (2015=100, SA)"], axis=1).to_csv(tmp_path / "data.csv", sep=";", decimal=",")
     arguments = ["estimate", "krusell_smith", str(tmp_path / "data.csv"), "--draws", "0"]

@@ -85,6 +85,7 @@ def test_a_regime_counts_by_its_autocovariances():
     assert found == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(series), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_what_is_reused_changes_no_likelihood():
     values = {"slope": 0.3, "sigma_patience": 0.007, "gamma": 2.3, "endowment[0]": 0.55}
     likelihood = mfg.Likelihood(mfg.Hank(), hank_data(), OBSERVED, list(values))
@@ -159,6 +160,7 @@ def test_an_indeterminate_economy_has_no_likelihood():
         likelihood(taylor=0.5)
 
 
+@pytest.mark.slow
 def test_data_on_a_floor_have_no_linear_likelihood():
     observed = {"i": mfg.Observed("i", level=True)}
     above, on = (quarters(np.linspace(0.018, end, 12).clip(0), "i") for end in (0.012, -0.01))
@@ -170,6 +172,7 @@ def test_data_on_a_floor_have_no_linear_likelihood():
         mfg.estimate(mfg.Hank(floor=0), on, observed, {"eta": (0.1, 1)}, draws=0, starts=1, verbose=False)
 
 
+@pytest.mark.slow
 def test_a_linear_forecast_does_not_pass_a_floor_that_its_series_have():
     class Floored(mfg.KrusellSmith):
         def aggregates(self, z, q, population):
@@ -195,6 +198,7 @@ def test_no_series_is_dropped_for_a_tiny_error():
         likelihood(noise=1e-12)
 
 
+@pytest.mark.slow
 def test_growth_with_its_mean_left_in_is_refused():
     growth = quarters(np.diff(drawn(ornstein_uhlenbeck(KS.eta, KS.sigma, 0.25, 121))), "g")
     observed, options = {"g": mfg.Observed("z", difference=True)}, {"draws": 0, "starts": 1, "verbose": False}

@@ -67,6 +67,7 @@ def _on_a_grid(densities, grid):
     return total, mass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observed",
     [
@@ -264,6 +265,7 @@ def test_the_shocks_behind_a_spell_at_the_floor_come_back():
     assert mfg.log_likelihood(solution, data, observed) > linear + 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "floor",
     [

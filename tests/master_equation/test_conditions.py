@@ -25,6 +25,7 @@ def hank():
     return opened(2)
 
 
+@pytest.mark.slow
 def test_format_2_opens_whole(hank):
     assert hank.economy == CASES["hank_floor"] and hank.accuracy.passed
     errors = gallery.errors("hank_floor", hank)
@@ -195,6 +196,7 @@ def changed(kind, **methods):
     return type(kind.__name__, (kind,), methods)()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [

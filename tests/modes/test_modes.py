@@ -97,6 +97,7 @@ def test_the_measured_error_decides_the_nodes():
     assert sharp.errors[0] < 1e-4 and edges(sharp)[0].sharpness < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("economy", [gallery.Jobs(), mfg.Huggett()], ids=["moving rates", "a market"])
 def test_the_equations_have_the_derivatives_that_a_step_assumes(economy):
     run = untrained_run(economy)
@@ -188,6 +189,7 @@ def test_modes_that_fail_give_way_unless_the_user_chose_them_or_the_steps(monkey
     assert tried == forms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("economy", "ranges", "obstacle"),
     [

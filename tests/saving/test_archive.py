@@ -36,6 +36,7 @@ def test_format_1_opens_whole(saved):
     assert consumption_gap(saved, KS) < 5e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_gives_the_policy_that_it_was_saved_with_and_saves_again(tmp_path, version):
     known = json.loads((DATA / "policies.json").read_text())[str(version)]
@@ -92,6 +93,7 @@ def test_a_bodys_weights_count_towards_the_limit(saved, tmp_path):
         mfg.load(rewritten(tmp_path / "wide.keras", widen, source))
 
 
+@pytest.mark.slow
 def test_keras_opens_it_in_a_fresh_process(saved, tmp_path):
     saved.save(tmp_path / "again.keras")
     program = "import mfgsolve, keras, numpy; model = keras.models.load_model('again.keras'); "
@@ -152,8 +154,8 @@ def test_bad_files(tmp_path, make, message):
 def test_an_unknown_class_is_named_and_never_imported(tmp_path, monkeypatch):
     (tmp_path / "stranger.py").write_text("raise SystemExit('imported')")
     monkeypatch.syspath_prepend(tmp_path)
-    path = rewritten(tmp_path / "own.keras", lambda c: c["economy"].update({"class": "Mine", "defined_in": "stranger"}))
-    with pytest.raises(mfg.FileFormatError, match="needs the class Mine"):
+    path = rewritten(tmp_path / "own.keras", lambda c: c["economy"].update({"class": "Unheard", "defined_in": "stranger"}))
+    with pytest.raises(mfg.FileFormatError, match="needs the class Unheard"):
         mfg.load(path)
     assert mfg.load(path, economy=mfg.KrusellSmith).accuracy.passed
 

@@ -33,6 +33,7 @@ CLASSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_policy_is_that_which_was_saved(name):
     with pytest.warns(UserWarning, match="fails its checks"):

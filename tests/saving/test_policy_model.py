@@ -25,6 +25,7 @@ def test_the_model_refuses_as_policy_does(saved):
     assert at_zero == pytest.approx(saved.policy(1e-6, 0)) and np.isnan(beyond)
 
 
+@pytest.mark.slow
 def test_export(saved, tmp_path):
     saved.model.export(tmp_path / "policy", verbose=False)
     loaded = tf.saved_model.load(str(tmp_path / "policy"))

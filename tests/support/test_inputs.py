@@ -57,6 +57,7 @@ def test_parameters_that_would_be_ignored():
         mfg.KrusellSmith(beta=0.96)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [np.arange(0.5, 1.5, 0.1)[5], 1 + 1e-7, np.array(1.0)])
 def test_risk_aversion_near_one(gamma):
     assert SE(mfg.KrusellSmith(gamma=gamma), grid=100)["K"] == pytest.approx(

@@ -68,6 +68,7 @@ def test_a_run_that_is_interrupted_and_then_killed_ends_where_an_unbroken_one_do
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_format_resumes(tmp_path, version):
     """The file holds the first 20 of the 30 steps of `run`."""

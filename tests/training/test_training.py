@@ -185,6 +185,7 @@ def test_a_jacobian_is_the_same_whole_and_in_pieces():
     assert sorted(seen) == list(range(len(whole)))
 
 
+@pytest.mark.slow
 def test_a_limits_level_follows_the_prices_that_the_control_sets():
     equilibrium = shaken(untrained(Hours()))
     temporary, batch, step = equilibrium.temporary, batch_for(equilibrium), 1e-5
@@ -275,6 +276,7 @@ def test_nan_stops_the_run_and_keeps_the_last_good_weights():
     assert solution.policy(1.0) == pytest.approx(solution.economy.riccati()[0], rel=0.05)
 
 
+@pytest.mark.slow
 def test_adam_with_a_schedule_a_policy_network_and_keras_callbacks(tmp_path):
     optimizer = keras.optimizers.Adam(keras.optimizers.schedules.ExponentialDecay(2e-2, 4000, 0.03))
     training = dataclasses.replace(

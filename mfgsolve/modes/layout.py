@@ -36,7 +36,7 @@ FIRST_CELL, MOST_ROOTED = 0.04, 6.0
 #: A mode is wanted if it is this share of the first.
 SMALLEST_MODE = 1e-4
 #: Their number is a multiple of four, so that economies share graphs, and lies between these.
-FEWEST_MODES, MOST_MODES = 20, 32
+FEWEST_MODES, MOST_MODES = 24, 32
 #: A region of inaction counts once it has this share of the agents.
 IDLE = 0.005
 #: So many nodes lie beyond an open end, in cells that go on growing by at most this factor.

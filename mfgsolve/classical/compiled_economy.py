@@ -10,10 +10,11 @@ import tensorflow as tf
 
 from mfgsolve.classical.folding import folded
 from mfgsolve.economies.base import Economy
+from mfgsolve.equations.aggregates import Members
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.guard import call
-from mfgsolve.equations.primitives import Members, Primitives
+from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.records import AgentState, Events, Flow, control_names
 from mfgsolve.equations.stops import Offer
 from mfgsolve.equations.structure import find_structure, probe_agents

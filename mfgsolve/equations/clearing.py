@@ -8,7 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.economies.population import Moment
-from mfgsolve.equations.primitives import Members, Primitives
+from mfgsolve.equations.aggregates import Members
+from mfgsolve.equations.primitives import Primitives
 
 
 def clear(

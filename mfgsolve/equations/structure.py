@@ -10,9 +10,10 @@ from scipy.sparse.csgraph import connected_components
 
 from mfgsolve.economies.population import Moment
 from mfgsolve.economies.variables import Price
+from mfgsolve.equations.aggregates import MOST_STOPS, Members
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.equations.guard import fault
-from mfgsolve.equations.primitives import MOST_STOPS, Members, Primitives
+from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.records import AgentState
 from mfgsolve.equations.recursive import RecursiveUtility
 from mfgsolve.support.errors import ParameterError

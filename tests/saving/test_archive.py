@@ -154,7 +154,9 @@ def test_bad_files(tmp_path, make, message):
 def test_an_unknown_class_is_named_and_never_imported(tmp_path, monkeypatch):
     (tmp_path / "stranger.py").write_text("raise SystemExit('imported')")
     monkeypatch.syspath_prepend(tmp_path)
-    path = rewritten(tmp_path / "own.keras", lambda c: c["economy"].update({"class": "Unheard", "defined_in": "stranger"}))
+    path = rewritten(
+        tmp_path / "own.keras", lambda c: c["economy"].update({"class": "Unheard", "defined_in": "stranger"})
+    )
     with pytest.raises(mfg.FileFormatError, match="needs the class Unheard"):
         mfg.load(path)
     assert mfg.load(path, economy=mfg.KrusellSmith).accuracy.passed

@@ -158,3 +158,18 @@ class HandToMouth(mfg.Economy):
         """That of an agent whose log consumption has this level, and this variance in a unit of time."""
         share = self.rho / (self.rho + self.eta)
         return share * level + (1 - self.gamma) * share**2 * variance / (2 * self.rho)
+
+
+@dataclass(frozen=True)
+class StickyWages(mfg.Hank):
+    """Patience moves the aggregator's rate."""
+
+    aversion: float = 6.0
+    discount = mfg.Economy.discount
+
+    def payoff(self, c, x, z, q):
+        return mfg.epstein_zin(c, x.value, self.rho - 0.2 * z.patience, self.aversion, 1 / self.gamma)
+
+    def control(self, dv, x, z, q):
+        level = mfg.certainty_equivalent(x.value, self.aversion)
+        return level * ((self.rho - 0.2 * z.patience) * level**-self.aversion / dv.a) ** (1 / self.gamma)

@@ -216,7 +216,7 @@ class Experiments:
         after = self._state(start, dict(zip(primitives.moving, jumped)))
         simulator, steps = self._equilibrium.simulator, self._steps(horizon, dt, keep=True)
         # A shock is held through each step, so long ones are cut. A step with stops follows it already.
-        parts = 1 if simulator.stopping else int(np.ceil(dt * simulator.shocks.fastest / HELD))
+        parts = int(np.ceil(dt * simulator.shocks.fastest / HELD)) if simulator.smooth else 1
         path = simulator.shocks.decay(after.exogenous[None], np.repeat(steps / parts, parts))
         return self._path(after.population, path, False, True, fine=True, shown=parts)
 

@@ -199,7 +199,8 @@ def _find_utility(primitives: Primitives, agent: AgentState) -> None:
     if not primitives.reads_value:
         return
     for obstacle in {"stopping", "discount"} & primitives.methods:
-        fix = "Put the rate in the payoff." if obstacle == "discount" else "Leave out one of the two."
+        fix = "Put the rate in the payoff. " if obstacle == "discount" else ""
+        fix += f"If the method is inherited, write `{obstacle} = Economy.{obstacle}` in the class."
         raise fault(primitives.economy, obstacle, f"it cannot be combined with a payoff that reads x.value. {fix}")
     if not primitives.states:
         raise fault(primitives.economy, "payoff", "only agents with a continuous state may read x.value.")

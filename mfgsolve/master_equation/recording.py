@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 import threading
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from mfgsolve.approximations.linear import LinearCode
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath
 from mfgsolve.grids.sweep import Sweep
-from mfgsolve.master_equation.emulator import Emulator, Flows, FlowsAt
+from mfgsolve.master_equation.emulator import Emulator, Flows
 from mfgsolve.master_equation.simulator import CHUNK, Simulator
 
 #: The least number of states in all for which fitting an emulator, or compiling with XLA, pays. A single path pays for
@@ -48,7 +47,7 @@ def _joined(states: list[AggregateState]) -> AggregateState:
 def fitted_emulator(simulator: Simulator) -> Emulator | None:
     """Return an emulator, unless it fails on fresh states near rest."""
     representation = simulator.representation
-    if not isinstance(representation, LinearCode) or representation.size > SHORT_CODE or simulator.stopping:
+    if not isinstance(representation, LinearCode) or representation.size > SHORT_CODE or not simulator.smooth:
         return None
     emulator, draws = Emulator(representation, simulator.flows), simulator.baseline.draw
     return emulator if emulator.agrees(AggregateState(*draws(np.random.default_rng(1), CHUNK, near=3.0))) else None
@@ -65,15 +64,6 @@ class Recorder:
         #: Set by any thread in which thresholds and masses fail to agree within a step.
         self.unsettled = threading.Event()
 
-    def _run(
-        self, path: ShockPath, flows_at: FlowsAt, sweep: Sweep | None
-    ) -> Iterator[tuple[AggregateState, np.ndarray | None]]:
-        """Yield the state at each date, and any flows of stops in the step that begins there."""
-        simulator, masses = self.simulator, np.tile(self.start, (path.dates.shape[1], 1))
-        if simulator.stopping:
-            return simulator.stopping.run(masses, path, self.longest, flows_at, simulator.balanced, self.unsettled.set)
-        return ((state, None) for state in simulator.run(masses, path, self.longest, flows_at, sweep))
-
     def _counting(self, state: AggregateState, flows: Flows, stopped: np.ndarray) -> tuple[AggregateState, Flows]:
         """Return states and flows whose hazards give those flows of stops."""
         stops = self.simulator.baseline.primitives.stops
@@ -88,8 +78,11 @@ class Recorder:
         counted = list[np.ndarray]()
         sizes, sample = np.sum(simulator.baseline.standardised(path.dates) ** 2, -1), []
         sampled = np.union1d(np.geomspace(1, dates, SAMPLED).round().astype(int) - 1, [sizes.max(1).argmax()])
+        run = simulator.counted_run(
+            np.tile(self.start, (width, 1)), path, self.longest, flows_at, sweep, self.unsettled.set
+        )
         with np.errstate(all="ignore"):
-            for k, (state, stopped) in enumerate(self._run(path, flows_at, sweep)):
+            for k, (state, stopped) in enumerate(run):
                 counted += [] if stopped is None else [stopped]
                 pending.append(state)
                 sample += [AggregateState(*(part[[sizes[k].argmax()]] for part in state))] if k in sampled else []

@@ -14,7 +14,7 @@ from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.equations.tensors import own, side_by_side
 from mfgsolve.master_equation.resting import Rest, resting_points
-from mfgsolve.master_equation.simulator import Simulator
+from mfgsolve.master_equation.stopping_simulator import simulator_of
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 from mfgsolve.networks.base import Network
 from mfgsolve.support.memory import pieces
@@ -63,7 +63,7 @@ class RecursiveEquilibrium:
         variables = AggregateVariables(baseline, design.variables, size, seed)
         self.trial = design.trial.unknowns(baseline, network, size, len(variables.kinked), seed)
         self.temporary = TemporaryEquilibrium(self.representation, self.trial, variables)
-        self.simulator = Simulator(self.temporary)
+        self.simulator = simulator_of(self.temporary)
         self._read, self._outcomes = on_arrays(self.reading), on_arrays(self._outcomes_graph)
         self._rests: dict[bytes, list[Rest]] = {}
 

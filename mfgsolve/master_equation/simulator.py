@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,6 @@ from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.sweep import Sweep, paths_last
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
-from mfgsolve.master_equation.stopping_steps import StoppingSteps
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium, moment_vector
 from mfgsolve.support import progress
 
@@ -25,8 +24,7 @@ CHUNK = 64
 LONGEST_STEP = 0.4
 #: To keep the scheme second order for most agents, a step is cut by at most this factor.
 MOST_SHORTENED = 8
-#: The edge of a distribution comes to fit new thresholds within this share of that time.
-SETTLING = 0.02
+Doubt = Callable[[], None]
 
 
 def _for_all(part: np.ndarray, count: int) -> np.ndarray:
@@ -39,6 +37,8 @@ class Simulator:
     """Simulates on the baseline's grid. Exogenous vectors are [path, entry] and masses [path, node]."""
 
     TRACED = ("temporary", "grid")
+    #: Whether flows are smooth in the aggregate state, and shocks are held through a step.
+    smooth = True
 
     def __init__(self, temporary: TemporaryEquilibrium) -> None:
         self.temporary, self.baseline, self.representation = temporary, temporary.baseline, temporary.representation
@@ -47,7 +47,6 @@ class Simulator:
         self._plain, self._fused = on_arrays(self._graph), Graph(self._graph, xla=True)
         self._observed, self._observed_fused = on_arrays(self._observed_graph), Graph(self._fused_graph, xla=True)
         self._kinks, self._fusable = on_arrays(self._kinks_graph), True
-        self.stopping = StoppingSteps(self.grid, self.baseline.compiled) if temporary.primitives.stops else None
 
     def _observed_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         (exogenous, masses, control, *population), grid = arrays, self.grid
@@ -143,41 +142,15 @@ class Simulator:
         """Return a state from which the small error that a step leaves in the balances has been removed."""
         return AggregateState(exogenous, self.baseline.balances.restored(exogenous, masses))
 
-    def _roughly(self, state: AggregateState, span: np.ndarray | float) -> tuple[np.ndarray, Flows, np.ndarray]:
-        """Return what `StoppingSteps.stopped_at_once` does, for training.
-
-        Where prices answer those who stop, a search cut short overshoots, into a rush of stops that no path has.
-        With two states training can afford only one round, unless conditions set prices.
-        """
-        assert self.stopping is not None
-        if len(self.grid.axes) > 1 and not self.temporary.variables.count:
-            return *self.stopping.stopped_at_once(state, span, self.flows, 1)[:2], np.ones(len(state.exogenous), bool)
-        return self.stopping.stopped_at_once(state, span, self.flows)
-
     def after_stops(self, state: AggregateState, longer: np.ndarray | None = None) -> AggregateState:
-        """Return a state once those who stop at once have done so. The equations hold only at such states.
+        """Return a state once those who stop at once have done so. The equations hold only at such states."""
+        return state
 
-        Training takes `longer` whiles [aggregate state, 1], or the shortest where thresholds and masses then disagree.
-        """
-        if self.stopping is None:
-            return state
-        span, masses, agreed = SETTLING / self.baseline.speed, state.population.copy(), np.zeros(len(state[0]), bool)
-        if longer is not None:
-            masses, _, agreed = self._roughly(state, longer * span)
-        if not agreed.all():
-            masses[~agreed] = self.stopping.stopped_at_once(
-                AggregateState(*(part[~agreed] for part in state)), span, self.flows
-            )[0]
-        return self.balanced(state.exogenous, masses)
-
-    def rough_step(self, state: AggregateState, dt: float) -> AggregateState:
-        """Return the state after one step among agents who stop, without shocks. Masses stay if that is too long."""
-        assert self.stopping is not None
-        path = self.shocks.decay(state.exogenous, np.array([dt]))
-        _, flows, agreed = self._roughly(state._replace(exogenous=path.during[0]), dt / 2)
-        masses = np.maximum(self.stopping.centred(flows, state.population, dt).damped_step(state.population, dt)[0], 0)
-        masses = np.where(agreed[:, None], masses / masses.sum(-1, keepdims=True), state.population)
-        return self.balanced(path.dates[1], masses)
+    def counted_run(
+        self, masses: np.ndarray, path: ShockPath, longest: float, flows_at: FlowsAt, sweep: Sweep | None, doubt: Doubt
+    ) -> Iterator[tuple[AggregateState, np.ndarray | None]]:
+        """Yield what `run` does, with any flows of stops in the step that begins there. It may `doubt` a step."""
+        return ((state, None) for state in self.run(masses, path, longest, flows_at, sweep))
 
     def long_step(self, state: AggregateState, dt: float, normal: np.ndarray | None = None) -> AggregateState:
         """Return the state after one implicit step, which may be long.
@@ -243,9 +216,6 @@ class Simulator:
 
     def centred_step(self, rest: AggregateState, longest: float) -> float:
         """Return a step cut from `longest` towards that beyond which positivity makes the scheme first order."""
-        if self.stopping:
-            # Entry moves thresholds faster than any agent moves, and a step leaves them half a step behind.
-            return longest / MOST_SHORTENED if self.temporary.variables.count else longest
         outflow = float(self.generator(rest.exogenous[None], rest.population[None]).outflow[0] @ rest.population)
         return min(longest, max(1.5 / outflow, longest / MOST_SHORTENED))
 
@@ -262,9 +232,6 @@ class Simulator:
         Policies are read in the middle of each step, at an extrapolated state, so the error is second order.
         """
         stocks, velocity, flows_at = path.dates[0][:, self.stocks], None, flows_at or self.flows
-        if self.stopping:
-            yield from (state for state, _ in self.stopping.run(masses, path, longest, flows_at, self.balanced))
-            return
 
         def step(flows: Flows, dt: float) -> np.ndarray:
             if sweep:

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from mfgsolve.approximations.base import Representation
 from mfgsolve.equations.records import AggregateState
-from mfgsolve.master_equation.simulator import SETTLING
+from mfgsolve.master_equation.stopping_simulator import SETTLING, StoppingSimulator
 from mfgsolve.samplers.base import Feedback, Sampler
 
 #: Before each epoch the shocks jump, and so many steps follow. Those grow by a factor, from so many of the whiles in
@@ -71,6 +71,7 @@ class AfterJumps(Sampler):
 
     def update(self, feedback: Feedback, rng: np.random.Generator, progress: float) -> None:
         simulator, paths = feedback.simulator, feedback.shape[0]
+        assert isinstance(simulator, StoppingSimulator)
         states = [self._jumped(rng, paths)]
         for longer in FIRST * GROWTH ** (np.arange(STEPS) + rng.random()):
             after = simulator.rough_step(states[-1], longer * SETTLING / simulator.baseline.speed)

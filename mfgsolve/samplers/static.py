@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from mfgsolve.approximations.base import Representation
-from mfgsolve.samplers.base import Sampler, default_states, stratified
+from mfgsolve.samplers.base import Sampler, default_states
+from mfgsolve.samplers.strata import stratified
 from mfgsolve.support import validation as check
 
 

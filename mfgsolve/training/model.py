@@ -12,7 +12,8 @@ import tensorflow as tf
 
 from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.stencil import Batch, Pace, at_rest_first
-from mfgsolve.samplers.base import Sampler, after_stops
+from mfgsolve.samplers.base import Sampler
+from mfgsolve.samplers.stops import after_stops
 from mfgsolve.training.gauss_newton import GaussNewton, total
 from mfgsolve.training.plan import Plan
 from mfgsolve.training.steps import CompiledSteps, PolicyTarget, Steps, Weights

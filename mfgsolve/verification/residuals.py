@@ -7,8 +7,8 @@ import numpy as np
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.stencil import Batch
-from mfgsolve.samplers.base import after_stops
 from mfgsolve.samplers.static import Uniform
+from mfgsolve.samplers.stops import after_stops
 from mfgsolve.training.options import Training
 from mfgsolve.training.steps import CompiledSteps, PointSteps
 from mfgsolve.training.stops import objective_for

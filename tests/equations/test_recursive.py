@@ -9,7 +9,7 @@ import tensorflow as tf
 import mfgsolve as mfg
 from tests import gallery
 from tests.conftest import extended, solved
-from tests.recursive import Bonds, Capital, HandToMouth, Merton, Tree, WangWangYang
+from tests.recursive import Bonds, Capital, HandToMouth, Merton, StickyWages, Tree, WangWangYang
 from tests.references import gap_to_peak
 
 SE = mfg.stationary_equilibrium
@@ -79,11 +79,14 @@ def test_the_value_and_the_cost_of_risk_are_the_closed_form():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("economy", "result"), [(Capital(), "K"), extended(Bonds(sigma=0.02), "r")])
-def test_the_global_solution_has_the_linear_response_and_the_effect_of_risk(economy, result, tmp_path):
+@pytest.mark.parametrize(
+    ("economy", "shock", "result"),
+    [(Capital(), "z", "K"), extended(Bonds(sigma=0.02), "z", "r"), extended(StickyWages(), "monetary", "Y")],
+)
+def test_the_global_solution_has_the_linear_response_and_the_effect_of_risk(economy, shock, result, tmp_path):
     solution, times = solved(economy), np.array([1.0, 2, 5, 10])
-    linear = gallery.at(mfg.linear_response(economy, horizon=10), result, times)
-    assert gap_to_peak(gallery.small_response(solution, "z", 10)(result, times), linear) < 0.02
+    linear = gallery.at(mfg.linear_response(economy, shock, horizon=10), result, times)
+    assert gap_to_peak(gallery.small_response(solution, shock, 10)(result, times), linear) < 0.02
     assert solution.accuracy["risk_gap"] < 0.05
     solution.save(tmp_path / "recursive.keras")
     assert mfg.load(tmp_path / "recursive.keras").policy(1.0) == solution.policy(1.0)

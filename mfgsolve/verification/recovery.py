@@ -24,6 +24,8 @@ SHORT_STEP = 0.1
 NEAR = 4.0
 #: Nor is there another round once markets magnify an error to so many times its limit.
 HOPELESS = 30.0
+#: Equations that miss by less than so many times their limit explain no more than that much of an error.
+ALMOST = 2.0
 #: A second attempt has this much wider layers, and so many more moments and modes.
 GROWTH, MORE_MOMENTS, MORE_MODES = 1.4, 2, 8
 
@@ -60,10 +62,9 @@ def magnified(accuracy: Accuracy) -> float:
 
     Near the point at which an equilibrium ceases to exist they do so without bound, whatever the network.
     """
-    checks = {each.name: each for each in accuracy.checks}
-    holding = all(name in checks and checks[name].passed for name in ("residual", "conditions", "policy_gap", "euler"))
-    error = checks.get("result_error")
-    return error.value / error.tolerance if holding and error and error.tolerance else 0.0
+    ratios = {each.name: each.value / each.tolerance for each in accuracy.checks if each.tolerance}
+    misses = np.max([1.0, *(ratios.get(name, np.inf) for name in ("residual", "conditions", "policy_gap", "euler"))])
+    return float(ratios.get("result_error", 0.0) / misses) if misses < ALMOST else 0.0
 
 
 def next_request(request: Request, baseline: Baseline, accuracy: Accuracy, strayed: bool) -> tuple[Request, str] | None:

@@ -210,7 +210,9 @@ def test_what_only_the_stationary_equilibrium_shows_is_found_before_training(mon
 
 
 @pytest.mark.parametrize(
-    ("error", "euler", "again"), [(0.2, 0.001, False), (0.2, 0.0031, False), (0.06, 0.001, True), (0.2, 0.02, True)], ids=str
+    ("error", "euler", "again"),
+    [(0.2, 0.001, False), (0.2, 0.0031, False), (0.06, 0.001, True), (0.2, 0.02, True)],
+    ids=str,
 )
 def test_no_other_network_is_tried_on_errors_that_markets_magnify(error, euler, again):
     baseline = stationary(mfg.Huggett())[1]

@@ -88,6 +88,7 @@ def test_an_inconclusive_check_passes_only_under_its_cover():
     assert Accuracy.from_dict(covered.to_dict()).passed
     assert not verdict("response_gap", [0.0], [0.05], forced[0]).passed
     assert not verdict("policy_gap", [0.0], [0.05], *forced).passed
+    assert verdict("policy_gap", [0.0], [0.05], *forced, checks.measured("stop_rate_gap", 0.0, 0.03)).passed
 
 
 def test_no_other_network_is_tried_for_want_of_a_yardstick():

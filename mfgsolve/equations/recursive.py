@@ -59,8 +59,10 @@ class RecursiveUtility(Utility):
             return agent
         library = tf if tf.is_tensor(prices) or tf.is_tensor(value) else np
         column = library.zeros_like(agent.exogenous[..., :1]) + (float(self.typical) if value is None else value)
-        column = column + library.zeros_like(prices[..., :1]) if self.prices else column
-        own = prices[..., prices.shape[-1] - self.prices :] + library.zeros_like(column)
+        if not self.prices:
+            return agent._replace(prices=column)
+        column = column + library.zeros_like(prices[..., :1])
+        own = prices[..., -self.prices :] + library.zeros_like(column)
         return agent._replace(prices=library.concat([column, own], -1))
 
     def admissible(self, value: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:

@@ -293,8 +293,8 @@ def test_the_verdict_rejects_coefficients_that_respond_too_much(tmp_path):
         {"network": "dgm"},
         {"network": keras.Sequential([keras.layers.Dense(6, "tanh", dtype="float64")])},
         {
-            "optimizer": keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(3e-3, 1500)),
-            "training": mfg.Training(steps=1500),
+            "optimizer": keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(3e-3, 2500)),
+            "training": mfg.Training(steps=2500),
         },
     ],
     ids=["dgm", "keras", "adam"],

@@ -247,7 +247,8 @@ class Risk:
             if source.outlook is not None and (moved := max(map(self._moved, source.tests))) > LARGE:
                 return f"{cause}: one move changes agents' marginal values by {moved:.0%}"
             if not source.counts * gap / size < RELIABLE:
-                cause = f"it is only {size:.0e} of the results, and lost in the grid's error" if size < FAINT else cause
+                if size + gap < FAINT:
+                    cause = f"it is only {size:.0e} of the results, and lost in the grid's error"
                 return f"{cause}: moves of a realistic size change the effect by {gap / size:.0%}"
         return ""
 

@@ -1,6 +1,8 @@
 """The public names. `mfgsolve` re-exports them all."""
 
 from mfgsolve import plots, published
+from mfgsolve.agentless.equilibrium import AggregateEquilibrium
+from mfgsolve.agentless.solver import aggregate_equilibrium
 from mfgsolve.approximations.base import Approximation, Motion, Representation
 from mfgsolve.approximations.discrete_state import DiscreteState
 from mfgsolve.approximations.finite_agent import FiniteAgent
@@ -24,8 +26,10 @@ from mfgsolve.economies.huggett import Huggett
 from mfgsolve.economies.krusell_smith import Aiyagari, KrusellSmith
 from mfgsolve.economies.lumpy_investment import LumpyInvestment
 from mfgsolve.economies.menu_costs import MenuCosts
+from mfgsolve.economies.risks import Disaster, Move, Noise, Position, Trend
 from mfgsolve.economies.spaces import Birth, Jump, Regime, Shock, State, Stop
 from mfgsolve.economies.spatial import Spatial
+from mfgsolve.economies.stock_market import StockMarket
 from mfgsolve.economies.two_asset_hank import TwoAssetHank
 from mfgsolve.economies.two_assets import TwoAssets
 from mfgsolve.economies.variables import Constant, Forward, Price, Stock
@@ -69,6 +73,7 @@ __all__ = [
     "MLP",
     "Accuracy",
     "Active",
+    "AggregateEquilibrium",
     "Aiyagari",
     "Approximation",
     "Batch",
@@ -77,6 +82,7 @@ __all__ = [
     "ConvergenceError",
     "DenHaan",
     "Difference",
+    "Disaster",
     "DiscreteState",
     "Distribution",
     "Economy",
@@ -107,9 +113,12 @@ __all__ = [
     "Mixture",
     "Moment",
     "Motion",
+    "Move",
+    "Noise",
     "Observed",
     "ParameterError",
     "Path",
+    "Position",
     "Price",
     "Projection",
     "Regime",
@@ -123,12 +132,15 @@ __all__ = [
     "Spatial",
     "State",
     "Stock",
+    "StockMarket",
     "Stop",
     "Training",
+    "Trend",
     "TwoAssetHank",
     "TwoAssets",
     "Uniform",
     "Welfare",
+    "aggregate_equilibrium",
     "business_cycle",
     "calibrate",
     "certainty_equivalent",

@@ -30,6 +30,7 @@ from mfgsolve.support.files import FilePath
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.training.checkpoint import Checkpoint, version_at
 from mfgsolve.training.defaults import Defaults, check_states
+from mfgsolve.training.form import require_modes
 from mfgsolve.training.options import Training
 from mfgsolve.training.presets import PRESETS
 from mfgsolve.training.request import Request, checked_request
@@ -145,8 +146,7 @@ def solve(
     try:
         best = attempt = attempted(yardstick, request, ours.layout, start, saved, verbose)
     except NoModesError as error:
-        recursive = f"recursive utility needs modes, which cannot serve {error}; use finite differences"
-        check.require(not compiled.primitives.utility, "economy", type(economy).__name__, recursive)
+        require_modes(compiled, str(error))
         check.require(request.instead, "form", "modes", f"modes cannot serve {error}; leave it out")
         request = request.instead or request
         best = attempt = attempted(yardstick, request, ours.layout, start, saved, verbose)

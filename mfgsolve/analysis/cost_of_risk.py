@@ -26,6 +26,7 @@ from mfgsolve.master_equation.recording import MANY
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.simulator import CHUNK
 from mfgsolve.support import progress
+from mfgsolve.support import validation as check
 from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ConvergenceError
 
@@ -71,6 +72,8 @@ def cost_of_risk(
     """
     simulator, grid, compiled = equilibrium.simulator, equilibrium.grid, equilibrium.baseline.compiled
     refuse_stops(compiled, "the welfare cost of risk", "`welfare` of a reform or a transition")
+    fix = "shocks move its agents, so compare `value` at the stationary distribution with that equilibrium's own"
+    check.require(not compiled.structure.exposed, "economy", type(compiled.primitives.economy).__name__, fix)
     rest, shocks = StationarySolver(compiled, exogenous).verified(RESOLUTION), simulator.shocks
     start = simulator.balanced(rest.exogenous[None], grid.gather(rest.mass, rest.grid)[None])
     value, *control = (on_grid(grid, rest.grid, table) for table in (rest.value, *rest.control.T))

@@ -8,6 +8,7 @@ import tensorflow as tf
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.shocks import ShockPath
+from mfgsolve.master_equation.simulator import Simulator
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 
 
@@ -38,7 +39,16 @@ class Forecast:
         stocks = {name: exogenous[:, 0, i : i + 1] for i, name in enumerate(temporary.primitives.moving)}
         return stocks | temporary.primitives.results(exogenous, state.prices, members, control)
 
-    def along(self, mass: np.ndarray, path: ShockPath) -> dict[str, np.ndarray]:
+    def _struck(self, state: AggregateState, exogenous: np.ndarray, simulator: Simulator) -> AggregateState:
+        """Return a state after a surprise, of whose effect on the masses only that on the code is kept."""
+        if not self.temporary.structure.exposed:
+            return state._replace(exogenous=exogenous)
+        code, before = self.temporary.representation, AggregateState(state.exogenous[0], state.population[..., 0])
+        after = simulator.struck(before, exogenous[0]).population[..., None]
+        change = code.code(tf.constant(after)) - code.code(tf.constant(state.population))
+        return AggregateState(exogenous, code.shifted(tf.constant(state.population), change).numpy())
+
+    def along(self, mass: np.ndarray, path: ShockPath, simulator: Simulator) -> dict[str, np.ndarray]:
         """Return results [date, entry] along one path, whose steps are multiples of dt."""
         advance, report = on_arrays(self._step), on_arrays(self._results)
         states = [AggregateState(path.dates[0][None], self.temporary.representation.represent(mass[None]))]
@@ -47,6 +57,10 @@ class Forecast:
             noise[..., self.stocks > 0] = 0 if path.noise is None else length**0.5 * path.noise[k]
             for piece in range(pieces):
                 state = advance(*state, noise * (piece == pieces // 2))
-            states.append(state._replace(exogenous=np.where(self.stocks, state.exogenous, path.dates[k + 1])))
+            expected, shocked = (
+                np.where(self.stocks, state.exogenous, each)
+                for each in (simulator.shocks.step(path.dates[k], length), path.dates[k + 1])
+            )
+            states.append(self._struck(state._replace(exogenous=expected), shocked, simulator))
         parts = [report(*map(np.concatenate, zip(*states[k : k + 64]))) for k in range(0, len(states), 64)]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

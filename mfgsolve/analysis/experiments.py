@@ -186,7 +186,7 @@ class Experiments:
         given, batch = shock_paths(primitives, z_values, regimes=True)
         during = np.tile(exogenous, (*given.shape[:2], 1))
         during[..., : len(primitives.shocks)] = given
-        path = ShockPath(np.concatenate([during, during[-1:]]), during, np.full(len(during), dt))
+        path = ShockPath(np.concatenate([during, during[-1:]]), during, np.full(len(during), dt), before=exogenous)
         return self._path(mass, path, batch, distributions)
 
     def impulse_response(
@@ -218,6 +218,7 @@ class Experiments:
         # A shock is held through each step, so long ones are cut. A step with stops follows it already.
         parts = int(np.ceil(dt * simulator.shocks.fastest / HELD)) if simulator.smooth else 1
         path = simulator.shocks.decay(after.exogenous[None], np.repeat(steps / parts, parts))
+        path = path._replace(before=before.exogenous)
         return self._path(after.population, path, False, True, fine=True, shown=parts)
 
     def generalised_response(
@@ -255,9 +256,8 @@ class Experiments:
             path = process.random(np.tile(exogenous, (count, 1)), steps, check.count("seed", seed, 0))
             # What decays within a step is known, and would otherwise count at its first size throughout.
             expected = process.decay(exogenous[None], steps)
-            runs.append(
-                self._path(mass, path._replace(during=path.during + expected.during - expected.dates[:-1]), True, False)
-            )
+            during = path.during + expected.during - expected.dates[:-1]
+            runs.append(self._path(mass, path._replace(during=during, before=before.exogenous), True, False))
         return Difference(*runs)
 
     def transition(self, start: Start, horizon: float = 30.0, *, dt: float = 0.1) -> Path:
@@ -333,6 +333,7 @@ class Experiments:
         """
         equilibrium = self._equilibrium
         refuse_stops(equilibrium.baseline.compiled, "den_haan", "euler_errors, or the estimates in `accuracy`")
+        equilibrium.simulator.require_plain("den_haan", "euler_errors, or the estimates in `accuracy`")
         fix = "its code is the whole distribution, so there is nothing to forecast; use a pooled approximation"
         check.require(equilibrium.representation.low.size, "approximation", equilibrium.approximation, fix)
         shocks = equilibrium.simulator.shocks.random(
@@ -341,7 +342,9 @@ class Experiments:
         path = self._path(self._state(None).population, shocks, False, False)
         name, pieces = result or next(iter(path)), int(np.ceil(dt / equilibrium.simulator.longest_step(self._rest)))
         forecasts = check.choose(
-            "result", name, Forecast(equilibrium.temporary, dt / pieces).along(self._rest.population, shocks)
+            "result",
+            name,
+            Forecast(equilibrium.temporary, dt / pieces).along(self._rest.population, shocks, equilibrium.simulator),
         )
         return DenHaan(path.t, path[name], forecasts.reshape(path[name].shape))
 

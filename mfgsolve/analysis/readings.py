@@ -12,6 +12,7 @@ from mfgsolve.equations.queries import Labels, Levels, Table, state_points
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.behaviour import threshold_table
+from mfgsolve.master_equation.exposed_simulator import ExposedSimulator
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support import validation as check
 from mfgsolve.support.memory import pieces
@@ -64,6 +65,30 @@ class Readings(Experiments):
         query, shape = self._query(x, state, z, distribution)
         values = self._equilibrium.policy(*query)
         return values.reshape(shape if values.shape[-1] == 1 else (*shape, -1))[()]
+
+    @solver_settings
+    def position(
+        self, x: Table = None, state: Labels = None, z: Levels = None, distribution: Start = None
+    ) -> np.ndarray:
+        """Return the `Position` that agents choose. The arguments are those of `policy`.
+
+        Returns
+        -------
+        ndarray
+            One entry for each agent.
+
+        Examples
+        --------
+        >>> market = mfg.solve(mfg.StockMarket(participation=0.5))  # doctest: +SKIP
+        >>> bonds = market.position([1.0, 5.0], state="holder 0")  # doctest: +SKIP
+        """
+        simulator, name = self._equilibrium.simulator, type(self._equilibrium.primitives.economy).__name__
+        check.require(simulator.baseline.structure.position, "economy", name, "its `exposure` has no Position")
+        assert isinstance(simulator, ExposedSimulator)
+        (points, index, exogenous, mass), shape = self._query(x, state, z, distribution)
+        at = AggregateState(exogenous[None], mass[None])
+        found = [simulator.stakes(points[None, some], index[None, some], at)[0].position for some in pieces(len(index))]
+        return np.concatenate(found, 1).reshape(shape)[()]
 
     @solver_settings
     def _value(self, x: np.ndarray, state: np.ndarray, exogenous: np.ndarray, mass: np.ndarray) -> np.ndarray:

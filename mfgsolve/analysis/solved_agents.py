@@ -13,8 +13,9 @@ from mfgsolve.classical.consumption import lasting_worth
 from mfgsolve.classical.dynamics.fixed_prices import RestingAgents
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, respond
 from mfgsolve.equations.records import AggregateState
-from mfgsolve.grids.behaviour import Behaviour, Decisions, Threshold
+from mfgsolve.grids.behaviour import Behaviour, Decisions, Surprise, Threshold
 from mfgsolve.grids.grid import Grid
+from mfgsolve.master_equation.exposed_simulator import ExposedSimulator
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.support.errors import ConvergenceError, ParameterError
 from mfgsolve.support.runtime import solver_settings
@@ -50,6 +51,17 @@ class SimulatedAgents(Behaviour):
             return Decisions(grid, dynamics)
         value = compiled.primitives.stops.read(dynamics.control).value[..., 0]
         return compiled.decisions(grid, compiled.agents(grid, state.exogenous, prices), dynamics.control, value)
+
+    @solver_settings
+    def surprise(self, date: int, path: int, length: float) -> Surprise:
+        simulator, grid = self.equilibrium.simulator, self.equilibrium.grid
+        if not isinstance(simulator, ExposedSimulator):
+            return None
+        now, later = (AggregateState(*(part[None] for part in self._state(k, path))) for k in (date, date + 1))
+        expected, stakes = simulator.shocks.step(now.exogenous, length), simulator.members(now)
+        innovations, landed = (each[0] for each in simulator.news(expected, later.exogenous))
+        turns = landed @ stakes.turns.reshape(grid.size, len(landed), grid.states)
+        return stakes.loadings[0] @ innovations + stakes.leaps[0] @ landed, grid.indicator + turns
 
     @solver_settings
     def thresholds(self, date: int, path: int) -> list[Threshold]:

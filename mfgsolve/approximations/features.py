@@ -50,6 +50,8 @@ def price_integrands(baseline: Baseline, grid: Grid) -> np.ndarray:
         # What moves the price behind a balance is not what agents hold, but how fast that changes.
         balances = baseline.structure.balances
         columns += [(generator.backward(f[None])[0] if i in balances else f)[:, None] for i, f in enumerate(tables)]
+    if "positions" in baseline.arrays:
+        columns.append(baseline.grid.sample(baseline.arrays["positions"], grid))
     return np.hstack(columns) if columns else grid.x
 
 

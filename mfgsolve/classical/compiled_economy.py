@@ -13,11 +13,12 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.equations.aggregates import Members
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.control import optimal_control
+from mfgsolve.equations.exposure import Exposure, Odds
 from mfgsolve.equations.guard import call
 from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.records import AgentState, Events, Flow, control_names
 from mfgsolve.equations.stops import Offer
-from mfgsolve.equations.structure import find_structure, probe_agents
+from mfgsolve.equations.structure import find_structure, probe_agents, require_served
 from mfgsolve.equations.tensors import own
 from mfgsolve.grids.behaviour import Decisions
 from mfgsolve.grids.generator import Dynamics
@@ -35,6 +36,7 @@ class CompiledEconomy:
 
     def __init__(self, economy: Economy, parameters: Sequence[str] = (), methods: frozenset[str] | None = None) -> None:
         self.primitives = Primitives(economy, parameters, methods)
+        require_served(self.primitives)
         self.structure = find_structure(self.primitives)
         self._transcribe_the_rest()
         #: The share of agents in each discrete state, if the economy gives it.
@@ -49,7 +51,8 @@ class CompiledEconomy:
         self.reads_distribution = bool(self.moment_count or self.primitives.defined)
         self._prices, self._gaps = on_arrays(self._prices_graph), on_arrays(self.gaps_graph)
         self._respond, self._events = on_arrays(self._respond_graph), on_arrays(self._events_graph)
-        self._offers = on_arrays(self._offers_graph)
+        self._offers, self._conditions = on_arrays(self._offers_graph), on_arrays(self._conditions_graph)
+        self._exposure = on_arrays(self._exposure_graph)
         self._flow, self._results = on_arrays(self._flow_graph), on_arrays(self._results_graph)
 
     def __getstate__(self) -> dict[str, object]:
@@ -106,6 +109,14 @@ class CompiledEconomy:
         """Return the actual moments less the assumed ones, the solved variables' conditions, and the stocks' drifts."""
         arrays = (grid.x[None], grid.indicator[None], mass[..., None], exogenous[:, None], assumed[:, None], control)
         return self._gaps(*arrays)[:, 0]
+
+    def conditions(self, agent: AgentState, mass: np.ndarray, control: np.ndarray) -> np.ndarray:
+        """Return the conditions at the agents' own prices, which may hold a motion of the variables."""
+        return self._conditions(*agent, mass[..., None], control)[:, 0]
+
+    def exposure(self, agent: AgentState, control: np.ndarray) -> tuple[Exposure, Odds]:
+        """Return how shocks move agents, and how those weigh them."""
+        return self._exposure(*agent, control)
 
     def valued(self, agent: AgentState, value: np.ndarray) -> AgentState:
         """Return agents who know their value [aggregate state, node], if their utility reads it."""
@@ -211,6 +222,13 @@ class CompiledEconomy:
     def _results_graph(self, *arrays: tf.Tensor) -> dict[str, tf.Tensor]:
         x, indicator, exogenous, prices, mass, control = arrays
         return self.primitives.results(exogenous, prices, (x, indicator, mass), control)
+
+    def _conditions_graph(self, *arrays: tf.Tensor) -> tf.Tensor:
+        x, indicator, exogenous, prices, mass, control = arrays
+        return self.primitives.conditions(exogenous, prices, (x, indicator, mass), control).values
+
+    def _exposure_graph(self, *arrays: tf.Tensor) -> tuple[Exposure, Odds]:
+        return self.primitives.exposure(arrays[4], AgentState(*arrays[:4]))
 
     def _respond_graph(self, *arrays: tf.Tensor) -> tuple[tf.Tensor, Flow]:
         agent = AgentState(*arrays[:4])

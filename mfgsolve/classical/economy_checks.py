@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.exposure_checks import exposure_faults
 from mfgsolve.classical.stationary.grid_choice import make_grid
 from mfgsolve.classical.stationary.stop_checks import check_offers
 from mfgsolve.economies.base import Economy
@@ -46,6 +47,8 @@ def check_primitives(economy: Economy, parameters: Sequence[str] = ()) -> Compil
     _check_events(compiled, agent, primitives.bounds())
     _check_switching_gain(compiled, agent)
     check_offers(compiled, agent)
+    for bad, problem in exposure_faults(compiled, agent, control):
+        _refuse(compiled, "exposure", bad, agent, problem)
     _check_variables(compiled, agent, control)
     if any(compiled.structure.types):
         _check_shares(compiled)

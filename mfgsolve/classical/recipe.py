@@ -12,6 +12,7 @@ import numpy as np
 from mfgsolve.classical.baseline import NODES, Baseline, shares_of, with_shares
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
+from mfgsolve.classical.exposed_ladders import exposed_arrays
 from mfgsolve.classical.ladders import by_parameters, linear_ladders, stationary_ladders, widenings
 from mfgsolve.classical.relaxation import smoothed, stationary_masses
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
@@ -185,4 +186,7 @@ def build_baseline(
     if linear is not None:
         baseline.linear_equilibrium = linear
         linear.require_stocks_in_range(stock_volatility(compiled, baseline.snapshot))
+    if primitives.risks:
+        arrays |= exposed_arrays(baseline)
+        baseline.ladders = arrays["ladders"]
     return baseline, rest

@@ -20,7 +20,7 @@ from mfgsolve.support.labels import Label
 #: Every subclass defined so far, oldest first. Loading looks classes up here, and never imports anything.
 SUBCLASSES: list[type[Economy]] = []
 #: Methods whose names a subclass may also use for a parameter or a helper of its own.
-OPTIONAL_METHODS = {"discount", "death", "birth", "variables", "conditions", "discrete_shares", "stopping"}
+OPTIONAL_METHODS = {"discount", "death", "birth", "variables", "conditions", "discrete_shares", "stopping", "exposure"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +100,10 @@ class Economy:
         return (Shock("z", 1.0, 0.0),)
 
     def variables(self) -> Sequence[Variable]:
-        """Return the variables that `conditions` defines: each a `Price`, `Forward`, `Stock` or `Constant`."""
+        """Return the variables that `conditions` defines: each a `Price`, `Forward`, `Stock` or `Constant`.
+
+        Any `Trend` is among them too.
+        """
         return ()
 
     def conditions(self, z: Shocks, q: Named, population: Population) -> Mapping[str, PerState]:
@@ -145,6 +148,15 @@ class Economy:
     def jumps(self, x: Points, z: Shocks, q: Named) -> Sequence[Jump]:
         """Return the Poisson jumps of the continuous states."""
         return ()
+
+    def exposure(self, c: Control, x: Points, z: Shocks, q: Named) -> Mapping[str, Any]:
+        """Return, by the name of an aggregate shock, how it moves the agent's continuous state.
+
+        For a diffusion that is the loading on its Brownian motion. For a regime or a disaster it is the change when
+        that jumps, or a `Move`, or a function of the regime's new value that gives either. One further entry, of any
+        name, may be a `Position` that agents choose.
+        """
+        return {}
 
     def stopping(self, x: Points, z: Shocks, q: Named) -> Sequence[Stop]:
         """Return each `Stop` that an agent may take at any moment, such as exit or an adjustment at a fixed cost."""

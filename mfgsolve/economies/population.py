@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import tensorflow as tf
@@ -19,6 +19,9 @@ PerState: TypeAlias = Value | Sequence[Value]
 ANSWER = "population_mean"
 #: The distance to a neighbour that is not there.
 FAR = 1e100
+#: The methods of `z` that read how the variables move, and where it has them.
+READERS = ("drift", "loading", "after", "expected_return", "price_of_risk")
+OF_MOTION = "Only exposure, conditions and aggregates read that, in an economy that has `exposure` or no agents."
 
 
 def as_tensor(value: tf.Tensor) -> tf.Tensor:
@@ -37,13 +40,17 @@ def as_tensor(value: tf.Tensor) -> tf.Tensor:
 class Named:
     """Tensors read by name, as `q.r` or `q["r"]`. Iteration gives them in order, so `r, w = q` works too."""
 
-    def __init__(self, values: Mapping[str, tf.Tensor]) -> None:
-        self._values = dict(values)
+    def __init__(
+        self, values: Mapping[str, tf.Tensor], readers: Mapping[str, Callable[..., Any]] | None = None
+    ) -> None:
+        self._values, self._readers = dict(values), readers or {}
 
-    def __getattr__(self, name: str) -> tf.Tensor:
-        if name.startswith("_") or name not in self._values:
-            raise AttributeError(f"There is no {name!r}. {suggest(name, self.__dict__.get('_values', ()))}")
-        return self._values[name]
+    def __getattr__(self, name: str) -> Any:
+        known = {**vars(self).get("_readers", {}), **vars(self).get("_values", {})}
+        if name.startswith("_") or name not in known:
+            hint = OF_MOTION if name in READERS else suggest(name, known)
+            raise AttributeError(f"There is no {name!r}. {hint}")
+        return known[name]
 
     def __getitem__(self, name: str) -> tf.Tensor:
         return getattr(self, name)

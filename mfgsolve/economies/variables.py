@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
 
+import tensorflow as tf
+
 from mfgsolve.support import validation as check
 
 
@@ -18,7 +20,9 @@ class Variable:
     def __post_init__(self) -> None:
         usable = isinstance(self.name, str) and self.name.isidentifier() and not self.name.startswith("_")
         check.require(usable, "name", self.name, "give a Python identifier")
-        check.number(f"{self.name}.guess", self.guess)
+        # Trends are declared again inside graphs, where the others' numbers have been checked already.
+        if not tf.is_symbolic_tensor(self.guess):
+            object.__setattr__(self, "guess", check.number(f"{self.name}.guess", self.guess))
 
 
 class Price(Variable):

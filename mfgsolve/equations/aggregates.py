@@ -24,12 +24,15 @@ from mfgsolve.economies.population import (
     as_tensor,
     split,
 )
+from mfgsolve.economies.risks import Noise
 from mfgsolve.economies.spaces import Regime
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.guard import call, column, fault
+from mfgsolve.equations.ito import Ito
 from mfgsolve.equations.records import Conditions
 from mfgsolve.equations.recursive import Utility
-from mfgsolve.equations.tensors import zero_column
+from mfgsolve.equations.risks import MOTION
+from mfgsolve.equations.tensors import side_by_side, zero_column
 from mfgsolve.equations.transcripts import OpaqueError, Transcript, transcribed
 
 #: The members of a population: their continuous states, discrete states and masses.
@@ -68,12 +71,13 @@ class AggregateFormulas(Declarations):
             for name, value in split(self.parameters, exogenous[..., len(self.moving) :]).items():
                 object.__setattr__(economy, name, value)
         named = split(self.moving, exogenous)
-        if len(self.shocks) == 1 and not self.defined:
+        if len(self.shocks) == 1 and not self.defined and not self.risks:
             z = tf.identity(named[self.moving[0]])
             if not hasattr(z, self.moving[0]):
                 setattr(z, self.moving[0], named[self.moving[0]])
             return economy, z
         named |= {} if solved is None else split([each.name for each in self.solved], solved)
+        named |= {name: tf.ones_like(exogenous[..., :1]) for name in (self.risks.trends if self.risks else ())}
         return economy, (OneShock if len(self.shocks) == 1 else Named)(named)
 
     def solved_in(self, prices: tf.Tensor) -> tf.Tensor:
@@ -85,7 +89,28 @@ class AggregateFormulas(Declarations):
         names = [*self.price_widths, *(each.name for each in self.solved)]
         widths = [*self.price_widths.values(), *[1] * len(self.solved)]
         parts = tf.split(prices[..., -sum(widths) :] if self.utility else prices, widths, -1) if names else []
-        return {name: parts[names.index(name)] for name in names}
+        return {name: parts[names.index(name)] for name in names if name != MOTION}
+
+    def motion_in(self, prices: tf.Tensor) -> tf.Tensor:
+        """Return the motion of the variables in a vector of prices. It is empty unless the economy has `risks`."""
+        end = prices.shape[-1] - len(self.solved)
+        return prices[..., end - self.price_widths.get(MOTION, 0) : end]
+
+    def with_motion(self, prices: tf.Tensor, motion: tf.Tensor) -> tf.Tensor:
+        """Return prices with another motion."""
+        if not self.risks:
+            return prices
+        end = prices.shape[-1] - len(self.solved)
+        return side_by_side(prices[..., : end - self.risks.width], motion, prices[..., end:])
+
+    def moving_arguments(self, exogenous: tf.Tensor, prices: tf.Tensor) -> tuple[Economy, Shocks, Named, Ito | None]:
+        """Return the economy, a `z` that can read how the variables move, `q`, and Itô's lemma."""
+        economy, z, q = self._aggregate_arguments(exogenous, prices)
+        if not self.risks:
+            return economy, z, q, None
+        motion = self.motion_in(prices)
+        ito = self.risks.ito(economy, z._values, exogenous, motion)
+        return economy, type(z)(z._values, self.risks.readers(ito, motion)), q, ito
 
     def _aggregate_arguments(self, exogenous: tf.Tensor, prices: tf.Tensor) -> tuple[Economy, Shocks, Named]:
         return *self.at(exogenous, self.solved_in(prices) if self.solved else None), Named(self.named_prices(prices))
@@ -110,6 +135,8 @@ class AggregateFormulas(Declarations):
         """
         solved = as_tensor([[[each.guess for each in self.solved]]]) if solved is None else solved
         named, moments = self._prices(exogenous, members or (None,) * 3, control, solved, given=given or {})
+        if self.risks:
+            named = {**named, MOTION: tf.zeros([1, 1, self.risks.width], tf.float64)}
         zero = zero_column(exogenous, solved, *(value for value in named.values() if value.shape.rank == 3))
         self.price_widths = {name: value.shape[-1] if value.shape.rank else 1 for name, value in named.items()}
         if members is not None:
@@ -140,18 +167,19 @@ class AggregateFormulas(Declarations):
     def _conditions(
         self, exogenous: tf.Tensor, prices: tf.Tensor, members: Members, control: tf.Tensor, zero: tf.Tensor
     ) -> Conditions:
-        economy, z, q = self._aggregate_arguments(exogenous, prices)
+        economy, z, q, _ = self.moving_arguments(exogenous, prices)
         returned = call(economy, "conditions", z, q, self._population(members, control))
-        if not isinstance(returned, Mapping):
-            raise fault(economy, "conditions", f"it returned a {type(returned).__name__}. Return a dict, by name.")
-        missing, extra = [k for k in self.defined if k not in returned], [k for k in returned if k not in self.defined]
-        if missing or extra:
-            problem = f"the condition of {missing[0]!r} is missing" if missing else f"{extra[0]!r} is not a variable"
-            raise fault(economy, "conditions", f"{problem}. Return one entry for each of {self.defined}.")
+        self.require_conditions(returned)
         values, volatilities = [returned[each.name] for each in self.solved], []
         for stock in self.stocks:
             law = returned[stock.name]
             drift, volatility = law if isinstance(law, list | tuple) and len(law) == 2 else (law, 0.0)
+            if isinstance(volatility, Mapping):
+                problem = f"only without agents may {stock.name!r} load on other shocks. Give one volatility."
+                raise fault(economy, "conditions", problem)
+            if self.risks and (tf.is_tensor(volatility) or volatility):
+                problem = f"where shocks move agents, {stock.name!r} can have no noise of its own. Make it a Shock."
+                raise fault(economy, "conditions", problem)
             values.append(drift)
             volatilities.append(volatility)
         joined = (
@@ -160,12 +188,21 @@ class AggregateFormulas(Declarations):
         )
         return Conditions(*joined)
 
+    def require_conditions(self, returned: object) -> None:
+        """Refuse what `conditions` returned, unless it has one entry for each variable."""
+        if not isinstance(returned, Mapping):
+            raise fault(self.economy, "conditions", f"it returned a {type(returned).__name__}. Return a dict, by name.")
+        missing, extra = [k for k in self.defined if k not in returned], [k for k in returned if k not in self.defined]
+        if missing or extra:
+            problem = f"the condition of {missing[0]!r} is missing" if missing else f"{extra[0]!r} is not a variable"
+            raise fault(self.economy, "conditions", f"{problem}. Return one entry for each of {self.defined}.")
+
     @transcribed
     def results(
         self, exogenous: tf.Tensor, prices: tf.Tensor, members: Members, control: tf.Tensor
     ) -> dict[str, tf.Tensor]:
         """Return aggregates and prices by name, each [aggregate state, entry]."""
-        economy, z, q = self._aggregate_arguments(exogenous, prices)
+        economy, z, q, _ = self.moving_arguments(exogenous, prices)
         returned = call(economy, "aggregates", z, q, self._population(members, control))
         results = {**self._named(economy, "aggregates", returned), **self.named_prices(prices)}
         for name, points in split(self.names, members[0]).items():
@@ -198,6 +235,7 @@ class AggregateFormulas(Declarations):
         drifts, volatilities = [zero[..., :0]], [zero[..., :0]]
         for i, shock in enumerate((shocks if isinstance(shocks, list | tuple) else [shocks])[: len(self.shocks)]):
             level, drift, volatility = exogenous[..., i : i + 1], 0.0, 0.0
+            shock = self.shocks[i] if isinstance(shock, Noise) else shock
             try:
                 if not isinstance(shock, Regime):
                     drift = shock.reversion(z) if callable(shock.reversion) else shock.reversion * (shock.mean - level)

@@ -9,20 +9,27 @@ from typing import TypeVar
 import numpy as np
 
 from mfgsolve.economies.base import Economy
+from mfgsolve.economies.risks import FADING, Noise, Trend
 from mfgsolve.economies.spaces import Regime, Shock, State
 from mfgsolve.economies.variables import Constant, Forward, Price, Stock, Variable
 from mfgsolve.equations.guard import call, fault
+from mfgsolve.equations.risks import Risks
 from mfgsolve.equations.stops import StopColumns
 from mfgsolve.support.labels import Label
 
 T = TypeVar("T", State, Shock | Regime, Variable)
 
+NO_AGENTS = (
+    "agents do not differ. Define `states`, or two discrete states. An economy that has only aggregate variables is "
+    "solved by aggregate_equilibrium(economy)."
+)
 #: The arguments of the optional methods.
 SIGNATURES = {
     "discount": ("x", "z", "q"),
     "death": ("x", "z", "q"),
     "birth": ("x", "z", "q"),
     "stopping": ("x", "z", "q"),
+    "exposure": ("c", "x", "z", "q"),
     "variables": (),
     "conditions": ("z", "q", "population"),
     "discrete_shares": (),
@@ -68,6 +75,9 @@ class Declarations:
     the forward-looking variables and the constants, in that order.
     """
 
+    #: Whether the economy must have agents.
+    PEOPLED = True
+
     def __init__(self, economy: Economy, parameters: Sequence[str] = (), methods: frozenset[str] | None = None) -> None:
         self.economy, self.parameters = economy, tuple(parameters)
         self.rho = float(economy.rho)
@@ -79,8 +89,8 @@ class Declarations:
         discrete = call(economy, "discrete_states")
         self.labels: list[Label] = list(range(discrete)) if isinstance(discrete, int | np.integer) else list(discrete)
         self.size = len(self.labels)
-        if self.size < (1 if self.states else 2):
-            raise fault(economy, "discrete_states", "agents do not differ. Define `states`, or two discrete states.")
+        if self.size < (1 if self.states or not self.PEOPLED else 2):
+            raise fault(economy, "discrete_states", NO_AGENTS)
 
         variables = self._variables()
         self.stocks = [each for each in variables if isinstance(each, Stock)]
@@ -88,17 +98,26 @@ class Declarations:
         self.shocks: list[Shock | Regime] = self._declared("shocks", Shock | Regime, 0 if self.stocks else 1, 16)
         if self.stocks and type(economy).shocks is Economy.shocks:
             self.shocks = []
+        self.shocks = [
+            Noise(each.name, FADING * self.rho) if isinstance(each, Noise) and not each.reversion else each
+            for each in self.shocks
+        ]
         #: The columns that stops add to a control, once probing has found any.
         self.stops = StopColumns([], 0)
         #: The names of the entries of the exogenous vector that move, and of the variables in the conditions' order.
         self.moving = [each.name for each in (*self.shocks, *self.stocks)]
         self.defined = [each.name for each in (*self.solved, *self.stocks)]
-        if {shock.name for shock in self.shocks} & set(self.defined):
+        if {shock.name for shock in self.shocks} & {each.name for each in variables}:
             raise fault(economy, "variables", "a variable has the name of a shock. Give them different names.")
         #: Where the stocks are in the exogenous vector.
         self.stock_slice = slice(len(self.shocks), len(self.moving))
         #: How many of the solved variables move: all but the constants.
         self.jumping = sum(not isinstance(each, Constant) for each in self.solved)
+        #: The sources of risk, if shocks move agents or methods may read how the variables move.
+        self.risks: Risks | None = None
+        trends = [each.name for each in variables if isinstance(each, Trend)]
+        if "exposure" in self.methods or trends or not self.PEOPLED:
+            self.risks = Risks(self.shocks, self.moving, self.defined[: self.jumping], trends)
         guesses = [shock.mean for shock in self.shocks] + [stock.guess for stock in self.stocks]
         #: The exogenous vector at the shocks' means and the stocks' guesses.
         self.centre = np.array(guesses + [getattr(economy, name) for name in self.parameters], dtype=np.float64)
@@ -107,7 +126,9 @@ class Declarations:
         returned = call(self.economy, "variables") if "variables" in self.methods else ()
         listed = returned if isinstance(returned, list | tuple) else [returned]
         if any(isinstance(each, Variable) for each in listed):
-            return self._declared("variables", Price | Forward | Stock | Constant, 1, 16)
+            return self._declared(
+                "variables", Price | Forward | Stock | Constant | Trend, 1, 16 if self.PEOPLED else 48
+            )
         if "conditions" in self.methods:
             fix = "Return a Price, Forward, Stock or Constant for each from `variables`."
             raise fault(self.economy, "conditions", f"there are conditions, but no variables. {fix}")

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgsolve.economies.base import Economy
+from mfgsolve.economies.helpers import certainty_equivalent, crra
 from mfgsolve.economies.population import (
     Named,
     Points,
@@ -16,6 +17,7 @@ from mfgsolve.economies.population import (
 )
 from mfgsolve.economies.spaces import Birth, Jump
 from mfgsolve.equations.aggregates import AggregateFormulas
+from mfgsolve.equations.exposure import Exposure, ExposureReader, Odds, joined, total
 from mfgsolve.equations.guard import call, column, fault, per_state
 from mfgsolve.equations.records import AgentState, Events, Flow
 from mfgsolve.equations.stops import Offer, StopColumns, kind_of, listed_stops, offer_of
@@ -30,7 +32,7 @@ class Primitives(AggregateFormulas):
     TRACED = (
         *("economy", "transcripts", "rho", "parameters", "states", "names", "size", "stocks", "solved", "shocks"),
         *("moving", "defined", "stock_slice", "jumping", "centre", "price_widths", "moment_widths", "ranges"),
-        *("stops", "utility"),
+        *("stops", "utility", "risks"),
     )
 
     def arguments(self, agent: AgentState) -> tuple[Economy, tuple[Points, Shocks, Named]]:
@@ -73,7 +75,43 @@ class Primitives(AggregateFormulas):
 
     def _payoff(self, control: tf.Tensor, agent: AgentState) -> tf.Tensor:
         economy, arguments = self._valued_arguments(agent)
-        return column(economy, "payoff", call(economy, "payoff", self.unpack(control), *arguments))
+        payoff = column(economy, "payoff", call(economy, "payoff", self.unpack(control), *arguments))
+        if not (self.risks and self.risks.trends):
+            return payoff
+        # The trend's growth adds to the value. With additive utility, all but a constant of that is a discount.
+        gamma, growth, _ = self._trend(agent)
+        if self.utility:
+            return payoff + growth * certainty_equivalent(agent.prices[..., :1], gamma) ** (1 - gamma)
+        return payoff + growth / economy.rho * (1 - (1 - gamma) * crra(tf.ones_like(growth), gamma))
+
+    def _trend(self, agent: AgentState) -> tuple[tf.Tensor, tf.Tensor, Odds]:
+        """Return the agents' risk aversion, the sure growth that they value as they do the trend's, and the odds."""
+        assert self.risks is not None
+        economy, z, _ = self._aggregate_arguments(agent.exogenous, agent.prices[:, :1])
+        zero = tf.zeros_like(agent.exogenous[..., :1])
+        rates = joined(self.risks.rates(agent.exogenous)[0], zero)
+        if not self.risks.trends:
+            return zero, zero, Odds(joined([zero] * len(self.risks.noises), zero), rates, tf.ones_like(rates))
+        (trend,) = self.risks.declared_trends(economy)
+        assert trend.gamma is not None
+        drift, *moves = self.risks.growth(economy, trend, z, agent.exogenous)
+        gamma, (loadings, leaps) = trend.gamma, (joined(each, zero) for each in moves)
+        jumping = rates * (crra(1 + leaps, gamma) - crra(tf.ones_like(leaps), gamma))
+        growth = drift - gamma * total(loadings**2) / 2 + total(jumping)
+        return gamma, growth, Odds((1 - gamma) * loadings, rates, (1 + leaps) ** (1 - gamma))
+
+    def exposure(self, control: tf.Tensor, agent: AgentState) -> tuple[Exposure, Odds]:
+        """Return how shocks move agents, and how those weigh them. The prices must hold the variables' motion."""
+        agent = self.utility.valued(agent)
+        return self._exposure(control, agent, zero_column(*agent, control))
+
+    @transcribed
+    def _exposure(self, control: tf.Tensor, agent: AgentState, zero: tf.Tensor) -> tuple[Exposure, Odds]:
+        economy, z, q, ito = self.moving_arguments(agent.exogenous, agent.prices[:, :1])
+        assert self.risks is not None and ito is not None
+        x = Points(self.names, agent.x, agent.indicator)
+        returned = call(economy, "exposure", self.unpack(control), x, z, q) if "exposure" in self.methods else {}
+        return ExposureReader(economy, self.risks, ito, agent.exogenous, x, zero)(returned), self._trend(agent)[2]
 
     @transcribed
     def _impatience(self, control: tf.Tensor, agent: AgentState, zero: tf.Tensor) -> tf.Tensor:
@@ -181,6 +219,9 @@ class Primitives(AggregateFormulas):
                 surplus -= expected_change(rates, values, agent.indicator)
         rate = call(economy, "discount", *arguments) if "discount" in self.methods else economy.rho
         discount, births, birthplace = column(economy, "discount", rate) + zero, zero[..., :0], zero[..., :0]
+        if self.risks and self.risks.trends and not self.utility:
+            gamma, growth, _ = self._trend(agent)
+            discount -= (1 - gamma) * growth
         if "death" in self.methods:
             death = column(economy, "death", call(economy, "death", *arguments)) + zero
             birthplace, odds = self._birth(economy, arguments, agent.indicator, zero)

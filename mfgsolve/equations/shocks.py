@@ -9,7 +9,7 @@ from scipy import linalg, special
 
 from mfgsolve.economies.spaces import Shock
 from mfgsolve.equations.compilation import on_arrays
-from mfgsolve.equations.primitives import Primitives
+from mfgsolve.equations.aggregates import AggregateFormulas
 
 #: A shock that dies out more slowly than at this share of the discount rate counts as doing so at that rate.
 PERMANENT = 1e-3
@@ -32,12 +32,14 @@ class ShockPath(NamedTuple):
     """Exogenous vectors [date, path, entry] at the dates and during the steps between them.
 
     Of the stocks, only the first date is read. `noise` has their standard normal draws [step, path, stock], if any.
+    If the first date comes as a surprise, `before` is the one vector from which all the paths jump to it.
     """
 
     dates: np.ndarray
     during: np.ndarray
     steps: np.ndarray
     noise: np.ndarray | None = None
+    before: np.ndarray | None = None
 
     def some(self, paths: slice) -> ShockPath:
         """Return some of the paths."""
@@ -46,13 +48,14 @@ class ShockPath(NamedTuple):
             self.during[:, paths],
             self.steps,
             None if self.noise is None else self.noise[:, paths],
+            self.before,
         )
 
 
 class ShockProcess:
     """Steps the shocks in exogenous vectors [path, entry] forward. The other entries stay where they are."""
 
-    def __init__(self, primitives: Primitives) -> None:
+    def __init__(self, primitives: AggregateFormulas) -> None:
         self.count, self._motion = len(primitives.shocks), on_arrays(primitives.shock_motion)
         #: The independent sources of noise: one for each shock and each stock.
         self.noises = len(primitives.moving)

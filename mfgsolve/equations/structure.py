@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,10 @@ class Structure:
         Whether switches depend on the values of the discrete states.
     types
         For each discrete state, the number of the group of states that its agents and their heirs never leave.
+    position
+        Whether agents choose one.
+    exposed
+        The shocks and stocks that move agents or their trend. If methods read how variables move, that is all of them.
     """
 
     controls: int
@@ -63,6 +68,8 @@ class Structure:
     balances: tuple[int, ...]
     reads_values: bool
     types: tuple[int, ...]
+    position: bool
+    exposed: tuple[int, ...]
 
 
 def scatter(primitives: Primitives, count: int = 24) -> tuple[tf.Tensor, tf.Tensor]:
@@ -175,8 +182,9 @@ def _balances(primitives: Primitives, agent: AgentState, control: tf.Tensor) -> 
         return primitives.conditions(agent.exogenous, prices, (agent.x, agent.indicator, mass), control).values
 
     here, tilt = conditions(agent.prices, mass, control), 1 + 0.5 * np.cos(np.arange(mass.shape[1]))[:, None]
-    # The solved variables reach a condition directly, or through the prices that they set.
-    solved = 1.01 * primitives.solved_in(agent.prices) + 1e-3 * np.cos(np.arange(len(primitives.solved)))
+    # The solved variables that move reach a condition directly, or through the prices that they set.
+    places, solved = np.arange(len(primitives.solved)), primitives.solved_in(agent.prices)
+    solved += (0.01 * solved + 1e-3 * np.cos(places)) * (places < primitives.jumping)
     before, after = (
         primitives.prices(agent.exogenous, (agent.x, agent.indicator, mass), each, solved=values)[0]
         for each, values in ((control, None), (1.1 * control + 0.01, solved))
@@ -215,6 +223,44 @@ def _find_utility(primitives: Primitives, agent: AgentState) -> None:
     primitives.utility = RecursiveUtility(sum(signs), signs[0], prices)
 
 
+def _exposed(primitives: Primitives, agent: AgentState, control: tf.Tensor) -> tuple[int, ...]:
+    if not (risks := primitives.risks):
+        return ()
+    members = (agent.x, agent.indicator, tf.ones_like(agent.indicator[..., :1]))
+    for read in (primitives.conditions, primitives.results):
+        read(agent.exogenous, agent.prices, members, control)
+    exposure, odds = primitives.exposure(control, agent)
+    loads, leaps, turns, tilts, weights = (
+        np.any(part, (0, 1)) for part in (*exposure.fixed, exposure.turns, odds.tilts, odds.weights - 1)
+    )
+    jumps = leaps | weights | turns.reshape(-1, primitives.size).any(-1)
+    found = [
+        *itertools.compress(risks.noises, loads | tilts),
+        *(a.place for a in itertools.compress(risks.arrivals, jumps)),
+    ]
+    return tuple(range(risks.moving) if risks.read else sorted(set(found)))
+
+
+def require_served(primitives: Primitives) -> None:
+    """Refuse what cannot be combined with shocks that move agents, or with a trend."""
+    economy, risks = primitives.economy, primitives.risks
+    if not risks:
+        return
+    method = "exposure" if "exposure" in primitives.methods else "variables"
+    trends = risks.declared_trends(economy)
+    problems = {
+        "agents whom shocks move, or who have a trend, need exactly one continuous state.": len(primitives.states) != 1,
+        "agents who stop can have no exposure, and no trend.": "stopping" in primitives.methods,
+        "agents can have one Trend. Make the others a Stock or a Shock, relative to it.": len(trends) > 1,
+        "give the Trend the agents' risk aversion, as gamma=.": any(each.gamma is None for each in trends),
+        "with agents, the rate of a Disaster is a number. Make the bad times a Regime.": any(
+            callable(getattr(each, "rate", None)) for each in primitives.shocks
+        ),
+    }
+    for problem in filter(problems.__getitem__, problems):
+        raise fault(economy, method, problem)
+
+
 def find_structure(primitives: Primitives) -> Structure:
     """Probe an economy."""
     agent, moments = probe_agents(primitives)
@@ -242,7 +288,7 @@ def find_structure(primitives: Primitives) -> Structure:
     rankings = [factor * tf.roll(values, shift, -1) for factor in (2, -1, 100, -100) for shift in (0, 1)]
     others = [primitives.events(agent, each) for each in rankings]
     reads_values = any(_differs(events.rates, each.rates).any() for each in others)
-    needs_value = bool(primitives.stops or primitives.utility) or not unknowns or reads_values
+    needs_value = bool(primitives.stops or primitives.utility or primitives.risks) or not unknowns or reads_values
     for _ in primitives.states:
         for axis in sorted(unknowns):
             state = primitives.states[axis]
@@ -279,4 +325,6 @@ def find_structure(primitives: Primitives) -> Structure:
         balances=_balances(primitives, agent, control),
         reads_values=reads_values,
         types=tuple(connected_components(links > 0, connection="weak")[1].tolist()),
+        position=bool(primitives.risks and primitives.exposure(control, agent)[0].bounds.shape[-1]),
+        exposed=_exposed(primitives, agent, control),
     )

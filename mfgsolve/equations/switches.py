@@ -8,11 +8,10 @@ import tensorflow as tf
 
 from mfgsolve.equations.primitives import Primitives
 from mfgsolve.equations.tensors import zero_column
+from mfgsolve.equations.transcripts import REDUCING, SWITCHING, behind
 
-#: Operations that change their formula where their two inputs are equal, or where their one input is zero.
-SWITCHING = {"Maximum", "Minimum", "Greater", "GreaterEqual", "Less", "LessEqual", "Relu", "Abs"}
-#: Operations that may choose between a pair, and those that call a `tf.function`.
-REDUCING, CALLS = {"Max", "Min"}, {"PartitionedCall", "StatefulPartitionedCall"}
+#: Operations that call a `tf.function`.
+CALLS = {"PartitionedCall", "StatefulPartitionedCall"}
 
 
 def _inlined(call: tf.Operation) -> list[tf.Operation]:
@@ -31,16 +30,6 @@ def _compared(op: tf.Operation) -> Sequence[tf.Tensor]:
     return op.inputs if op.type in SWITCHING else ()
 
 
-def _behind(tensors: Sequence[tf.Tensor]) -> set[tf.Operation]:
-    """Return the operations on which some tensors depend."""
-    found, waiting = set(), [each.op for each in tensors]
-    while waiting:
-        if (op := waiting.pop()) not in found:
-            found.add(op)
-            waiting += [each.op for each in op.inputs]
-    return found
-
-
 def switches(function: Callable[[], Sequence[tf.Tensor] | None], hidden: bool = True) -> list[tf.Tensor]:
     """Return, for each maximum, minimum or comparison of states in a function, the difference that decides it.
 
@@ -53,7 +42,7 @@ def switches(function: Callable[[], Sequence[tf.Tensor] | None], hidden: bool = 
     first, results = len(graph.get_operations()), function()
     ops = graph.get_operations()[first:]
     if results is not None:
-        ops = list(filter(_behind(results).__contains__, ops))
+        ops = list(filter(behind(each.op for each in results).__contains__, ops))
     for op in ops if hidden else ():  # the list grows, as one function may call another
         ops += _inlined(op) if op.type in CALLS else []
     ops = [op for op in ops if hidden or op.type in SWITCHING]

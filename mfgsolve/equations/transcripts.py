@@ -11,7 +11,7 @@ import contextvars
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -22,7 +22,10 @@ from mfgsolve.economies.population import ANSWER
 F = TypeVar("F", bound=Callable[..., Any])
 #: The operation of one step, the places of its inputs by keyword, and its other arguments.
 Step = tuple[str, dict[str, int | list[int]], dict[str, Any]]
-
+#: Operations that change their formula where their two inputs are equal, or where their one input is zero.
+SWITCHING = {"Maximum", "Minimum", "Greater", "GreaterEqual", "Less", "LessEqual", "Relu", "Abs"}
+#: Those that may choose between a pair.
+REDUCING = {"Max", "Min"}
 
 _UNDIFFERENTIATED = contextvars.ContextVar("undifferentiated", default=False)
 
@@ -45,6 +48,16 @@ def _power(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
     """Return x ** y, five times as fast as TensorFlow's own. Its derivative at zero is NaN."""
     size = tf.exp(tf.math.multiply_no_nan(tf.math.log(tf.abs(x)), y))
     return tf.where(x < 0, size * tf.pow(np.float64(-1), y), size)
+
+
+def behind(ends: Iterable[tf.Operation]) -> set[tf.Operation]:
+    """Return some operations, and all on which they depend."""
+    found, waiting = set(), list(ends)
+    while waiting:
+        if (op := waiting.pop()) not in found:
+            found.add(op)
+            waiting += [each.op for each in op.inputs]
+    return found
 
 
 class OpaqueError(Exception):
@@ -101,10 +114,15 @@ class Transcript:
         captured = {inner.name: outer for outer, inner in graph.captures}
         places = {each.name: Place(i) for i, each in enumerate(graph.inputs[: len(specs)])}
         steps, scalars, self.arrays = list[Step](), list[np.ndarray](), list[np.ndarray]()
+        # Tapes and unread arguments leave much that no result needs. Means are answered in order, so all of those stay,
+        # and so does whatever may decide a kink.
+        ends = [each.op for each in tf.nest.flatten(results[-1]) if tf.is_tensor(each)]
+        ends += [op for op in graph.get_operations() if op.name.startswith(ANSWER) or op.type in SWITCHING | REDUCING]
+        needed = behind(ends)
         for op in graph.get_operations():
             if op.op_def.is_stateful:
                 raise OpaqueError(op.type)
-            if not op.outputs or op.outputs[0].name in places:
+            if op not in needed or op.outputs[0].name in places:
                 continue
             if op.type in ("Const", "Placeholder"):
                 value = np.asarray(tf.get_static_value(captured.get(op.outputs[0].name, op.outputs[0])))

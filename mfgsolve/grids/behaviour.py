@@ -15,6 +15,9 @@ from mfgsolve.grids.grid import Grid
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ParameterError
 
+#: How far a shock moves each node, and its odds [node, state] of each discrete state after that. None moves nobody.
+Surprise = tuple[np.ndarray, np.ndarray] | None
+
 
 class Decisions(NamedTuple):
     """What the agents at the nodes of a grid do at one instant."""
@@ -79,6 +82,10 @@ class Behaviour:
     def decisions(self, date: int, path: int) -> Decisions:
         """Return what agents do."""
         raise ParameterError(self.reason)
+
+    def surprise(self, date: int, path: int, length: float) -> Surprise:
+        """Return what the shocks between a date and the next, a `length` of time later, do to agents."""
+        return None
 
     def value(self, date: int, path: int) -> tuple[Grid, np.ndarray]:
         """Return their values [node]."""

@@ -72,6 +72,11 @@ class Crowd:
                 drift = self.read(self.motion[:, :axes], x=self._inside(halfway + noise / 2))
             self.x = self._inside(self.x + dt * drift + noise)
 
+    def strike(self, moves: np.ndarray, odds: np.ndarray) -> None:
+        """Take an aggregate shock, which moves each node, and gives it odds [node, state] of each discrete state."""
+        moved, below = self.x + self.read(moves[:, None]), np.cumsum(self.read(odds), -1)[:, :-1]
+        self.x, self.state = self._inside(moved), np.sum(below < self.rng.random((len(moved), 1)), -1)
+
     def leap(self, dt: float) -> None:
         """Draw all the switches, jumps and deaths of a step."""
         who, left, states = np.arange(len(self.x)), np.full(len(self.x), dt), self.grid.states

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.equations.records import control_names
-from mfgsolve.grids.behaviour import Decisions
+from mfgsolve.grids.behaviour import Decisions, Surprise
 from mfgsolve.grids.crowd import Crowd, StoppingCrowd
 from mfgsolve.grids.grid import Grid
 from mfgsolve.support import validation as check
@@ -27,8 +27,9 @@ def panel(
     start: tuple[Grid, np.ndarray],
     agents: int,
     seed: int,
+    surprises: Callable[[int, float], Surprise] | None = None,
 ) -> pd.DataFrame:
-    """Return a row for each agent and date, given what agents do from each date to the next."""
+    """Return a row for each agent and date, given what agents do, and shocks do to them, from each date on."""
     agents, seed = check.count("agents", agents), check.count("seed", seed, 0)
     require_memory({f"agents={agents} at {len(t):,} dates": 30.0 * agents * len(t)}, "Draw fewer, or raise dt.")
     stops, rows, latest = primitives.stops, [], None
@@ -44,6 +45,8 @@ def panel(
             crowd.leap(length / pieces)
         if pieces:
             crowd.move(length / pieces / 2)
+        if length and surprises and (surprise := surprises(k, length)):
+            crowd.strike(*surprise)
     state, generation, taken, *columns = np.stack(rows, 1).reshape(agents * len(t), -1).T
     labels = pd.Index(primitives.labels, tupleize_cols=False)
     table = {"agent": np.repeat(np.arange(agents), len(t)), "t": np.tile(t, agents)}

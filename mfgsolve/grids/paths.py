@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -161,7 +162,16 @@ class Path(Results):
         replaced in its rows, and the column "generation" counts that.
         """
         start = (self._grid, self.distribution(0, path).masses.ravel())
-        return panel(self._primitives, lambda date: self._behaviour.decisions(date, path), self.t, start, agents, seed)
+        decisions = functools.partial(self._behaviour.decisions, path=path)
+        return panel(
+            self._primitives,
+            decisions,
+            self.t,
+            start,
+            agents,
+            seed,
+            lambda date, dt: self._behaviour.surprise(date, path, dt),
+        )
 
     def _statistic(self, name: str, *arguments: float | str) -> np.ndarray:
         values = np.array(

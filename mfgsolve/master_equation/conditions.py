@@ -29,6 +29,7 @@ class Markets(NamedTuple):
     population: tf.Tensor
     moments: tf.Tensor
     solved: tf.Tensor
+    motion: tf.Tensor
     levels: tf.Tensor
     level_slopes: tf.Tensor
     by_mass: list[tf.Tensor]
@@ -37,9 +38,9 @@ class Markets(NamedTuple):
 
 def prices_at(temporary: TemporaryEquilibrium, markets: Markets, exogenous: tf.Tensor, solved: tf.Tensor) -> tf.Tensor:
     """Return the prices at other values of the solved variables."""
-    return temporary.primitives.prices(
-        exogenous, None, None, temporary.primitives.split_moments(markets.moments), solved
-    )[0]
+    primitives = temporary.primitives
+    prices = primitives.prices(exogenous, None, None, primitives.split_moments(markets.moments), solved)[0]
+    return primitives.with_motion(prices, markets.motion)
 
 
 def level_slopes(
@@ -83,9 +84,8 @@ def build_markets(temporary: TemporaryEquilibrium, state: Cleared) -> Markets:
     agents = state.agents(x[:, :: primitives.size] if grid else x, indicator)
     lattice = grid.shape[:-1] if grid else None
     levels = temporary.trial.levels(agents, state.code, lattice)
-    markets = Markets(
-        state.population, moment_vector(state.moments, exogenous), solved, levels, levels, by_mass, by_exogenous
-    )
+    moments, motion = moment_vector(state.moments, exogenous), primitives.motion_in(state.prices)
+    markets = Markets(state.population, moments, solved, motion, levels, levels, by_mass, by_exogenous)
     return markets._replace(level_slopes=level_slopes(temporary, markets, agents, state.code, levels, lattice))
 
 

@@ -18,10 +18,11 @@ import tensorflow as tf
 
 from mfgsolve.master_equation.conditions import Markets, aggregate_equations, prices_at
 from mfgsolve.master_equation.derivatives import STEP, Curves
-from mfgsolve.master_equation.motion import AggregateMotion
+from mfgsolve.master_equation.exposed_motion import ExposedMotion, motion_of
 from mfgsolve.master_equation.stencil import Batch, Pace
 from mfgsolve.master_equation.temporary_equilibrium import Cleared, TemporaryEquilibrium
 from mfgsolve.master_equation.terms.switches import Switches
+from mfgsolve.modes.exposure import Exposed, ExposedFlow, exposed_flow
 from mfgsolve.modes.function import ModalFunction
 from mfgsolve.modes.rows import AgentRows
 from mfgsolve.trial.function import Inputs
@@ -35,7 +36,7 @@ class Linearised(NamedTuple):
 
     `own` has the terms without L, and `jacobian` their derivatives. `gram` turns a step in the coefficients into the
     square of the Euler errors that it removes. The aggregate state moves along the `curves`, and jumps to the
-    `switches` at their `rates`.
+    `switches` at their `rates`. `exposure` is the term [aggregate state, node] of any shocks that move agents.
     """
 
     present: tf.Tensor
@@ -44,6 +45,7 @@ class Linearised(NamedTuple):
     mass: tf.Tensor
     gram: tf.Tensor
     prices: tf.Tensor
+    exposure: tf.Tensor
     curves: Curves
     rates: tf.Tensor
     switches: Inputs
@@ -72,18 +74,31 @@ class ModalEquation:
     def linearised(self, batch: Batch, pace: Pace) -> Linearised:
         """Clear markets, and return all that a step holds fixed."""
         count = self.temporary.variables.count
-        motion = AggregateMotion(self.temporary, batch, pace=pace).seen_by(self._with(self.trial.without_limits()))
+        motion = motion_of(self.temporary)(self.temporary, batch, pace=pace)
+        motion = motion.seen_by(self._with(self.trial.without_limits()))
         state, markets = motion.state, motion.markets
         present = self.solved(state.exogenous, state.code)
-        own, mass, jacobian, gram = self._agents(state, markets, present[..., count:])
+        exposed = self._exposed(motion, present[..., count:]) if isinstance(motion, ExposedMotion) else None
+        own, mass, jacobian, gram = self._agents(state, markets, present[..., count:], exposed)
         if markets is not None:
             conditions, slopes = self._conditions(state, markets, motion.base, present[..., count:])
             own, jacobian = tf.concat([conditions, own], 1), tf.concat([slopes, jacobian], 1)
         curves = motion.curves.part(slice(motion.drifting, None))
-        return Linearised(present[:, 0], own, jacobian, mass, gram, state.prices, curves, *Switches().prepare(motion))
+        flow, arrivals = exposed.flow[..., 0] if exposed else present[:, 0, :0], Switches().prepare(motion)
+        return Linearised(present[:, 0], own, jacobian, mass, gram, state.prices, flow, curves, *arrivals)
+
+    def _exposed(self, motion: ExposedMotion, coefficients: tf.Tensor) -> ExposedFlow:
+        """Return what shocks add at the nodes by moving the agents there."""
+        instant, grid = motion.instant, self.trial.grid
+        x, indicator = (tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator))
+        nodes = motion.common.agents(instant, x, indicator, grid)
+        ahead, behind, after = ([self.trial.coefficients(s.exogenous, s.code) for s in each] for each in instant.around)
+        loadings = [(up - down) / (2 * STEP) for up, down in zip(ahead, behind)]
+        exposed = Exposed(motion.common.stakes(instant, nodes), instant.odds, loadings, after)
+        return exposed_flow(self.trial.axes, grid, self.agents.rest, self.agents.tables.at_nodes, coefficients, exposed)
 
     def _agents(
-        self, state: Cleared, markets: Markets | None, coefficients: tf.Tensor
+        self, state: Cleared, markets: Markets | None, coefficients: tf.Tensor, exposed: ExposedFlow | None
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, tf.Tensor]:
         """Return the coefficients' `own`, the `mass` of all the rows, the former's derivatives in y, and the `gram`."""
         variables, nudged = self.temporary.variables, list[tf.Tensor]()
@@ -91,7 +106,7 @@ class ModalEquation:
         if markets is not None:
             moved = (markets.solved + nudge * unit for nudge, unit in zip(nudges, np.eye(markets.solved.shape[-1])))
             nudged = [prices_at(self.temporary, markets, state.exogenous, solved) for solved in moved]
-        rows = self.agents(coefficients, state.exogenous, state.prices, nudged)
+        rows = self.agents(coefficients, state.exogenous, state.prices, nudged, exposed)
         by_variable = rows.changes / (NUDGE * variables.spreads)
         forward = np.diag(np.pad(np.array(variables.forward, float), (0, coefficients.shape[-1])))
         mass = forward + tf.pad(rows.mass, [[0, 0], [variables.count, 0], [variables.count, 0]])

@@ -47,13 +47,17 @@ class AggregateMotion:
         self.trial, self.primitives = temporary.trial, temporary.primitives
         self.state = self.cleared(batch.exogenous)
         with undifferentiated():
-            self.members = temporary.members(self.state, self._deciding, policy)
+            self._meet()
         #: The motion of the code, and the drift and the volatility of the exogenous vector.
         self.code, self.drift, self.volatility = temporary.motion(self.state, self.members)
         self.agent = self.state.agents(batch.x, batch.indicator)
         #: The place of the curve that carries the drift, and how many curves at the end are explicit.
         self.drifting = batch.x.shape[-1] + len(probes)
         self.explicit = self.code.noise.shape[1] if explicit else 0
+
+    def _meet(self) -> None:
+        """Find what the members do."""
+        self.members = self.temporary.members(self.state, self._deciding, self.policy)
 
     def seen_by(self, temporary: TemporaryEquilibrium) -> AggregateMotion:
         """Go on with other unknowns, which need not have the same inputs. The members move as they did."""
@@ -80,6 +84,10 @@ class AggregateMotion:
         return self.temporary.clear_markets(
             AggregateState(exogenous, self.batch.population), self._deciding, self.policy
         )
+
+    def switched(self, arrival: int, exogenous: tf.Tensor) -> Inputs:
+        """Return the inputs after one of the regimes' arrivals, which leads to some exogenous vectors."""
+        return self.inputs(self.cleared(exogenous))
 
     def inputs(self, state: Cleared) -> Inputs:
         """Return the inputs of the batch's agents in such states."""

@@ -47,7 +47,7 @@ def _joined(states: list[AggregateState]) -> AggregateState:
 def fitted_emulator(simulator: Simulator) -> Emulator | None:
     """Return an emulator, unless it fails on fresh states near rest."""
     representation = simulator.representation
-    if not isinstance(representation, LinearCode) or representation.size > SHORT_CODE or not simulator.smooth:
+    if not isinstance(representation, LinearCode) or representation.size > SHORT_CODE or not simulator.emulated:
         return None
     emulator, draws = Emulator(representation, simulator.flows), simulator.baseline.draw
     return emulator if emulator.agrees(AggregateState(*draws(np.random.default_rng(1), CHUNK, near=3.0))) else None

@@ -13,8 +13,10 @@ from mfgsolve.classical.baseline import Arrays, Baseline
 from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.records import AgentState, AggregateState
 from mfgsolve.equations.tensors import own, side_by_side
+from mfgsolve.master_equation.exposed_simulator import ExposedSimulator
 from mfgsolve.master_equation.resting import Rest, resting_points
-from mfgsolve.master_equation.stopping_simulator import simulator_of
+from mfgsolve.master_equation.simulator import Simulator
+from mfgsolve.master_equation.stopping_simulator import StoppingSimulator
 from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium
 from mfgsolve.networks.base import Network
 from mfgsolve.support.memory import pieces
@@ -46,6 +48,12 @@ class Design(NamedTuple):
     trial: Discretisation
     variables: VariableParts
     layout: int
+
+
+def simulator_of(temporary: TemporaryEquilibrium) -> Simulator:
+    """Return the simulator of an economy."""
+    primitives = temporary.primitives
+    return (StoppingSimulator if primitives.stops else ExposedSimulator if primitives.risks else Simulator)(temporary)
 
 
 class RecursiveEquilibrium:

@@ -7,6 +7,7 @@ For the value V(x, j, z, g), in continuous states x and discrete state j, with t
         + sum over jumps of rate (V(target) - V(x))                         jumps
         + sum over stops with a rate of rate max(worth - V, 0)              stops
         + (generator of the shocks, the stocks and the distribution) V      the aggregate term
+        + what aggregate shocks add by moving the agent's own states        exposure
 
 A marginal value obeys the derivative of that equation in its state, with the control held fixed (envelope theorem)
 unless a bound that depends on the state carries it along. Where a stop is taken at once, V is its worth, and the right
@@ -25,6 +26,7 @@ from mfgsolve.master_equation.stencil import Stencil
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
 from mfgsolve.master_equation.terms.agent import Agent
 from mfgsolve.master_equation.terms.base import Term
+from mfgsolve.master_equation.terms.exposure import Exposure
 from mfgsolve.master_equation.terms.jumps import Jumps
 from mfgsolve.master_equation.terms.markets import CoupledLimits, MovingPrices
 from mfgsolve.master_equation.terms.noise import Diffusion, FiniteAgents
@@ -37,6 +39,7 @@ TERMS: tuple[Term, ...] = (
     Diffusion(),
     FiniteAgents(),
     Switches(),
+    Exposure(),
     CoupledLimits(),
     MovingPrices(),
     Stops(),

@@ -15,7 +15,7 @@ from mfgsolve.equations.shocks import ShockPath, ShockProcess
 from mfgsolve.grids.generator import Dynamics, Generator
 from mfgsolve.grids.sweep import Sweep, paths_last
 from mfgsolve.master_equation.emulator import Flows, FlowsAt
-from mfgsolve.master_equation.temporary_equilibrium import TemporaryEquilibrium, moment_vector
+from mfgsolve.master_equation.temporary_equilibrium import Cleared, TemporaryEquilibrium, moment_vector
 from mfgsolve.support import progress
 
 #: Aggregate states evaluated at once.
@@ -39,6 +39,8 @@ class Simulator:
     TRACED = ("temporary", "grid")
     #: Whether flows are smooth in the aggregate state, and shocks are held through a step.
     smooth = True
+    #: Whether a polynomial may stand in for the network in long simulations.
+    emulated = True
 
     def __init__(self, temporary: TemporaryEquilibrium) -> None:
         self.temporary, self.baseline, self.representation = temporary, temporary.baseline, temporary.representation
@@ -75,12 +77,14 @@ class Simulator:
         return self._observed(*arrays)
 
     def _graph(self, exogenous: tf.Tensor, population: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        temporary, grid = self.temporary, self.grid
-        state = temporary.clear_markets(AggregateState(exogenous, population))
-        dynamics = temporary.dynamics(
-            state.agents(*(tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator))), state.code, grid
-        )
-        drift = volatility = exogenous[:, 0, :0]
+        state, grid = self.temporary.clear_markets(AggregateState(exogenous, population)), self.grid
+        agents = state.agents(*(tf.convert_to_tensor(part[None]) for part in (grid.x, grid.indicator)))
+        return self._flows_of(state, self.temporary.dynamics(agents, state.code, grid))
+
+    def _flows_of(self, state: Cleared, dynamics: Dynamics) -> tuple[tf.Tensor, ...]:
+        """Return the prices, the stocks' drift and volatility, and what the agents at the nodes do."""
+        temporary = self.temporary
+        drift = volatility = state.exogenous[:, 0, :0]
         if temporary.primitives.stocks:
             conditions = temporary.conditions(state, temporary.members(state).control)
             drift, volatility = conditions.values[:, 0, len(temporary.primitives.solved) :], conditions.volatility[:, 0]
@@ -146,6 +150,17 @@ class Simulator:
         """Return a state once those who stop at once have done so. The equations hold only at such states."""
         return state
 
+    def struck(self, state: AggregateState, exogenous: np.ndarray) -> AggregateState:
+        """Return a state after one step's surprise, which takes its exogenous vectors to others."""
+        return state._replace(exogenous=exogenous)
+
+    def jumped(self, state: AggregateState, exogenous: np.ndarray) -> AggregateState:
+        """Return the same for a surprise of any size."""
+        return self.struck(state, exogenous)
+
+    def require_plain(self, method: str, instead: str) -> None:
+        """Refuse a method that reads only the policy, if agents have positions or results read how variables move."""
+
     def counted_run(
         self, masses: np.ndarray, path: ShockPath, longest: float, flows_at: FlowsAt, sweep: Sweep | None, doubt: Doubt
     ) -> Iterator[tuple[AggregateState, np.ndarray | None]]:
@@ -158,11 +173,13 @@ class Simulator:
         Without draws [path, noise] only the masses move.
         """
         (exogenous, masses), flows = state, self.flows(state)
-        if normal is not None:
-            exogenous = self.shocks.step(exogenous, dt, normal)
-            exogenous[:, self.stocks] += dt * flows.drift + dt**0.5 * flows.volatility * normal[:, self.stocks]
-            exogenous = np.clip(exogenous, self.baseline.low, self.baseline.high)
-        return self.balanced(exogenous, Generator(self.grid, flows.dynamics, masses).step(masses, dt, implicit=True))
+        masses = Generator(self.grid, flows.dynamics, masses).step(masses, dt, implicit=True)
+        if normal is None:
+            return self.balanced(exogenous, masses)
+        expected, exogenous = (self.shocks.step(exogenous, dt, draws) for draws in (None, normal))
+        exogenous[:, self.stocks] += dt * flows.drift + dt**0.5 * flows.volatility * normal[:, self.stocks]
+        expected, exogenous = (np.clip(each, self.baseline.low, self.baseline.high) for each in (expected, exogenous))
+        return self.balanced(*self.struck(AggregateState(expected, masses), exogenous))
 
     def longest_step(self, rest: AggregateState) -> float:
         """Return the longest time step over which behaviour can be held fixed, near one aggregate state.
@@ -245,6 +262,8 @@ class Simulator:
                 else exogenous
             )
 
+        if path.before is not None:
+            masses = self.jumped(AggregateState(path.before + 0 * path.dates[0], masses), path.dates[0]).population
         yield AggregateState(path.dates[0], masses)
         for k, (during, length) in enumerate(zip(path.during, path.steps)):
             progress.report(f"simulating date {k + 1} of {len(path.steps)}")
@@ -262,7 +281,12 @@ class Simulator:
                     stocks = stocks + length**0.5 * flows.volatility * path.noise[k]
                 after = self.balanced(with_stocks(during, stocks), after).population
                 velocity, masses = (after - masses) / dt, after
+            masses = self._surprised(path, k, AggregateState(with_stocks(path.dates[k + 1], stocks), masses))
             yield AggregateState(with_stocks(path.dates[k + 1], stocks), masses)
+
+    def _surprised(self, path: ShockPath, step: int, state: AggregateState) -> np.ndarray:
+        """Return the masses at the end of a step, once what was not expected of its shocks has moved them."""
+        return state.population
 
     def history(
         self, mass: np.ndarray, path: ShockPath, longest: float, flows_at: FlowsAt | None = None

@@ -22,7 +22,7 @@ class StoppingSimulator(Simulator):
     """It takes the implicit `steps` that thresholds need."""
 
     TRACED = Simulator.TRACED
-    smooth = False
+    smooth = emulated = False
 
     def __init__(self, temporary: TemporaryEquilibrium) -> None:
         super().__init__(temporary)
@@ -75,8 +75,3 @@ class StoppingSimulator(Simulator):
         sweep: Sweep | None = None,
     ) -> Iterator[AggregateState]:
         return (state for state, _ in self.steps.run(masses, path, longest, flows_at or self.flows, self.balanced))
-
-
-def simulator_of(temporary: TemporaryEquilibrium) -> Simulator:
-    """Return the simulator of an economy."""
-    return (StoppingSimulator if temporary.primitives.stops else Simulator)(temporary)

@@ -5,14 +5,18 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
+from mfgsolve.classical.linear_stakes import Resting, linear_stakes
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.modes.axes import fitted, interpolated
+from mfgsolve.modes.exposure import Exposed, exposed_flow
 from mfgsolve.modes.function import ModalFunction
 from mfgsolve.modes.scheme import Scheme
 from mfgsolve.trial.linear_guess import LinearGuess
 
 #: The first modes come from so many aggregate states, whose prices fade at between these shares of the agents' speed.
 DRAWS, FADING = 48, (0.15, 3.0)
+#: Where shocks move agents, more come from these relative errors in the price of risk, and these rates of fading.
+MISPRICED, LASTING = (-0.4, 0.0, 0.4), (0.0, 0.15, 0.6, 3.0)
 #: The steps of policy iteration that find those moves, and that improve the network's.
 FIRST_STEPS, LATER_STEPS = 7, 2
 #: The latter make an implicit step of the agents' time over this. Aggregate motion is held, so it must be short.
@@ -36,11 +40,16 @@ class Basis:
     ----------
     moves
         Changes in the value [move, node] like those that the solution will have.
+    lasting
+        Those among them that exposure brings about. They build up too slowly for a young network to show them.
     """
 
     def __init__(self, scheme: Scheme, linear: LinearGuess) -> None:
         self.scheme, self.linear, self.norm = scheme, linear, scheme.norm
-        self.moves = self._first_moves()
+        self.lasting = (
+            self._moves_of_exposure() if scheme.compiled.primitives.risks else np.zeros((0, scheme.grid.size))
+        )
+        self.moves = np.vstack([self._first_moves(), self.lasting])
 
     def _first_moves(self) -> np.ndarray:
         """Return those of agents who expect prices to jump back to rest, at a rate."""
@@ -56,6 +65,21 @@ class Basis:
         settled = changes <= np.maximum(UNSETTLED * sizes, np.median(np.nan_to_num(changes, nan=np.inf)))
         spare = KEPT * np.median(sizes[settled]) * moves / (sizes[:, None] + 1e-300)
         return np.vstack([further[settled], spare[np.isfinite(sizes)]])
+
+    def _moves_of_exposure(self) -> np.ndarray:
+        """Return those of agents at rest whom shocks move, for a while or for ever, at various prices of risk."""
+        scheme, baseline = self.scheme, self.scheme.baseline
+        errors, rates = (each.ravel() for each in np.meshgrid(MISPRICED, baseline.speed * np.array(LASTING)))
+        resting = Resting(scheme.grid, scheme.dynamics.control[0], *np.split(scheme.resting[:, 1:], 2, -1))
+        stakes, odds = linear_stakes(baseline, resting, errors)
+        rest, unmoved = scheme.with_splines(scheme.resting[None]), tf.zeros([len(rates), 1, 1], tf.float64)
+        exposed = Exposed(stakes, odds, [], [unmoved] * odds.rates.shape[-1])
+        flows = exposed_flow(scheme.axes, scheme.grid, rest, rest, unmoved, exposed).flow.numpy()[..., 0]
+        agents = baseline.compiled.agents(
+            scheme.grid, *(np.tile(each, (len(rates), 1)) for each in (baseline.centre, baseline.prices))
+        )
+        moves = scheme.solved(0 * flows, agents, flows, rates[:, None], FIRST_STEPS)
+        return moves[np.isfinite(moves).all(-1)]
 
     @np.errstate(all="ignore")
     def improved(self, moves: np.ndarray, drifts: np.ndarray, exogenous: np.ndarray, prices: np.ndarray) -> np.ndarray:
@@ -118,7 +142,7 @@ class Basis:
         """Change to the modes that hold some moves best. The function stays as it is, as far as they hold it."""
         present, units = trial.modes.values.numpy(), trial.modes.sizes.numpy()
         kept = KEPT * units[0] * len(moves) ** 0.5 * present
-        modes, sizes = self.components(np.vstack([moves, kept]), len(present))
+        modes, sizes = self.components(np.vstack([moves, self.lasting, kept]), len(present))
         self._assign(trial, modes, sizes, trial.modes.linear.numpy() @ self.coefficients(modes, present))
         self._redirect(trial, units[:, None] * present)
 

@@ -21,8 +21,9 @@ from mfgsolve.equations.control import hamiltonian, optimal_control
 from mfgsolve.equations.records import AgentState, Flow
 from mfgsolve.equations.tensors import own
 from mfgsolve.equations.transcripts import undifferentiated
-from mfgsolve.modes.axes import fitted, interpolated
+from mfgsolve.modes.axes import interpolated
 from mfgsolve.modes.edges import Edge, edges
+from mfgsolve.modes.exposure import ExposedFlow
 from mfgsolve.modes.function import LEAST_SHARE, ModalFunction
 from mfgsolve.modes.scheme import Scheme
 
@@ -108,26 +109,28 @@ class AgentRows:
         self.trial, self.scheme, self.norm, self.edges = trial, scheme, scheme.norm, edges(scheme)
         baseline, self.leaps = trial.baseline, scheme.leaps()
         self.primitives, self.structure, self.lag = baseline.primitives, baseline.structure, LAG * baseline.speed
-        self.rest = self._with_splines(scheme.resting[None])[0]
+        self.rest = scheme.with_splines(scheme.resting[None])[0]
         self.tables = Tables(trial.modes.sizes.shape[0], self.rest, len(self.norm.nodes))
         self.stray = np.zeros(len(self.norm.nodes))
         agents = baseline.compiled.agents(trial.grid, baseline.centre[None], baseline.prices[None])
         agents, unmoved = AgentState(*map(tf.constant, agents)), tf.zeros_like(trial.modes.sizes)[None, None]
         self.stray = self._errors(agents, self._node_values(agents, unmoved)).rows.numpy()[0, : len(self.stray)]
 
-    def _with_splines(self, tables: np.ndarray) -> np.ndarray:
-        return np.dstack([tables, fitted(self.trial.axes, tables[..., 0]).reshape(tables.shape[:2])])
-
     def follow_modes(self) -> None:
         """Make the tables those of the present modes."""
         modes = self.trial.modes.values.numpy()
-        self.tables.at_nodes.assign(self._with_splines(self.scheme.tables(modes)))
+        self.tables.at_nodes.assign(self.scheme.with_splines(self.scheme.tables(modes)))
         self.tables.normed.assign(self.norm.sampled(modes).T)
         self.tables.leaps.assign(self.norm.sampled(modes @ self.leaps.T).T)
 
     @undifferentiated()
     def __call__(
-        self, coefficients: tf.Tensor, exogenous: tf.Tensor, prices: tf.Tensor, nudged: Sequence[tf.Tensor]
+        self,
+        coefficients: tf.Tensor,
+        exogenous: tf.Tensor,
+        prices: tf.Tensor,
+        nudged: Sequence[tf.Tensor],
+        exposed: ExposedFlow | None = None,
     ) -> Projected:
         """Return the rows, with their changes at each of some other prices."""
         grid, count = self.trial.grid, coefficients.shape[-1]
@@ -135,8 +138,8 @@ class AgentRows:
             tf.convert_to_tensor(grid.x[None]), tf.convert_to_tensor(grid.indicator[None]), exogenous, prices
         )
         nodes = self._node_values(agents, coefficients)
-        errors = self._errors(agents, nodes)
-        changes = [self._errors(agents._replace(prices=each), nodes).rows - errors.rows for each in nudged]
+        errors = self._errors(agents, nodes, exposed)
+        changes = [self._errors(agents._replace(prices=each), nodes, exposed).rows - errors.rows for each in nudged]
         effects = self._effects(errors)
         normed = tf.pad(self.tables.normed, [[0, effects.shape[-1] - self.tables.normed.shape[0]], [0, 0]])
         products = [tf.tensordot(effects, normed, 1), tf.matmul(effects, tf.stack([errors.rows, *changes], -1))]
@@ -180,8 +183,11 @@ class AgentRows:
             total += events.jump_rates[..., j : j + 1] * (landed - value)
         return total[..., 0], flow, events.discount
 
-    def _errors(self, agents: AgentState, nodes: NodeValues) -> Errors:
+    def _errors(self, agents: AgentState, nodes: NodeValues, exposed: ExposedFlow | None = None) -> Errors:
         total, flow, discount = self._hamiltonian(agents, nodes)
+        if exposed:
+            total += exposed.flow[..., 0]
+            flow = Flow(flow.payoff, flow.drift + exposed.drift, flow.variance + exposed.variance)
         drift, size, shortfalls = flow.drift, total.shape[1], []
         for edge, reply in zip(self.edges, nodes.replies):
             on_limit = tf.gather(flow.drift[..., edge.axis], edge.nodes, axis=1)
@@ -191,7 +197,7 @@ class AgentRows:
             total -= _on_nodes(edge, crossing**2 / reply / 2, size)
             drift += _on_nodes(edge, crossing, size)[..., None] * edge.inward * np.eye(drift.shape[-1])[edge.axis]
         rows = tf.reduce_sum(tf.gather(total, self.norm.nodes, axis=1) * self.norm.weights, -1) - self.stray
-        local = [-discount, drift] + [flow.variance / 2] * bool(self.structure.diffusing)
+        local = [-discount, drift] + [flow.variance / 2] * bool(self.structure.diffusing or exposed)
         return Errors(tf.concat([rows, *shortfalls], -1), tf.concat(local, -1), [each != 0 for each in shortfalls])
 
     def _effects(self, errors: Errors) -> tf.Tensor:

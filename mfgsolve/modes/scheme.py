@@ -82,7 +82,7 @@ class Scheme:
 
     def _curvatures(self, axis: int) -> sparse.csr_array:
         structure, grid = self.compiled.structure, self.grid
-        if axis not in structure.diffusing:
+        if axis not in structure.diffusing and not self.compiled.primitives.risks:
             return sparse.csr_array((grid.size, grid.size))
         matrix = self._along(axis, self.axes[axis].curvatures())
         if structure.curvature:
@@ -95,6 +95,10 @@ class Scheme:
     def tables(self, values: np.ndarray) -> np.ndarray:
         """Return values [table, node], then their slopes, then their curvatures, on a last axis."""
         return np.dstack([values, _applied(self.first + self.second, values)])
+
+    def with_splines(self, tables: np.ndarray) -> np.ndarray:
+        """Return such tables with the coefficients of the values' splines as a last column."""
+        return np.dstack([tables, fitted(self.axes, tables[..., 0]).reshape(tables.shape[:2])])
 
     def unknowns(self, tables: np.ndarray) -> np.ndarray:
         """Return those of their columns that are the master equation's unknowns."""

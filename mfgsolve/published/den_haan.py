@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import tensorflow as tf
 
 from mfgsolve.economies.chains import rates_from_probabilities
 from mfgsolve.economies.population import Named, Points, Population, Value
+from mfgsolve.economies.risks import Move
 from mfgsolve.economies.spaces import Regime
 from mfgsolve.published.savers import Savers, factor_prices, wealth
 from mfgsolve.support import validation as check
@@ -20,6 +21,8 @@ SWING = 0.01
 TURNING = 1 / 8
 #: The chances of finding a job and of losing one, in a quarter within a slump and within a boom.
 SLUMP, BOOM = (0.4, 0.4 / 9), (2 / 3, 1 / 36)
+#: The rates of unemployment that those keep up.
+UNEMPLOYMENT = (0.1, 0.04)
 #: Each worker's hours, which make labour one in a slump.
 HOURS = 1 / 0.9
 
@@ -28,9 +31,8 @@ HOURS = 1 / 0.9
 class DenHaanJuddJuillard(Savers):
     """Model B of Den Haan, Judd and Juillard (2010), in quarters. The results are K, C, Y, r, w, tax and unemployment.
 
-    Productivity is 1 + z, with z = -0.01 in a slump and 0.01 in a boom. Unemployment tends to 10% in the first and to
-    4% in the second. A tax on wages pays its benefits. In the source it jumps to those levels as the regime turns.
-    Here it gets there within a few quarters.
+    Productivity is 1 + z, with z = -0.01 in a slump and 0.01 in a boom. Unemployment is 10% in the first and 4% in
+    the second, and jumps as the regime turns. A tax on wages pays its benefits.
 
     Parameters
     ----------
@@ -69,6 +71,15 @@ class DenHaanJuddJuillard(Savers):
         )
         booming = (z + SWING) / (2 * SWING)
         return slump + booming * (boom - slump)
+
+    def exposure(self, c: tf.Tensor, x: Points, z: tf.Tensor, q: Named) -> dict[str, Callable[[float], Move]]:
+        def turn(new: float) -> Move:
+            # A slump lays off the same share of all workers, and a boom hires the same share of all the unemployed.
+            before, after = UNEMPLOYMENT if new > 0 else UNEMPLOYMENT[::-1]
+            hiring, layoff = max(1 - after / before, 0), max(1 - (1 - after) / (1 - before), 0)
+            return Move(state=x.row([[1 - hiring, hiring], [layoff, 1 - layoff]]))
+
+        return {"z": turn}
 
     def prices(self, z: tf.Tensor, population: Population) -> dict[str, Value]:
         employment = population.mean(lambda x: x.state)

@@ -6,6 +6,7 @@ from mfgsolve.approximations.base import Approximation
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.networks.base import Network
 from mfgsolve.samplers.base import Sampler
+from mfgsolve.support import validation as check
 from mfgsolve.training.options import Training
 
 #: The options of training that speak of points in the agent's states.
@@ -31,3 +32,15 @@ def against_modes(
         f"the option {''.join(options[:1])} of Training": options,
     }
     return next((name for name, present in obstacles.items() if present), "")
+
+
+def needs_modes(compiled: CompiledEconomy) -> str:
+    """Return what the economy has that only modes serve, or nothing."""
+    primitives = compiled.primitives
+    return "recursive utility" if primitives.utility else "exposure or a trend" if primitives.risks else ""
+
+
+def require_modes(compiled: CompiledEconomy, obstacle: str) -> None:
+    """Refuse an economy that needs modes, if there is an obstacle to them."""
+    name, feature = type(compiled.primitives.economy).__name__, needs_modes(compiled)
+    check.require(not (obstacle and feature), "economy", name, f"{feature} needs modes, which cannot serve {obstacle}")

@@ -140,10 +140,13 @@ class ModalSteps(Steps):
         for batch in batches:
             (at, _), rows = graphs.at(batch)
             own = (part[:, -self.count :] for part in (at.present, rows.terms))
-            found.append((*own, batch.exogenous[:, 0], at.prices[:, 0], self.emphasis(batch.exogenous)[:, 0]))
-        coefficients, drifts, exogenous, prices, weights = map(np.concatenate, zip(*found))
+            found.append(
+                (*own, at.exposure, batch.exogenous[:, 0], at.prices[:, 0], self.emphasis(batch.exogenous)[:, 0])
+            )
+        coefficients, drifts, exposure, exogenous, prices, weights = map(np.concatenate, zip(*found))
         modes = trial.modes.values.numpy()
-        moves = self.basis.improved(coefficients @ modes, drifts @ modes, exogenous, prices)
+        flows = drifts @ modes + (exposure if exposure.size else 0)
+        moves = self.basis.improved(coefficients @ modes, flows, exogenous, prices)
         moves *= weights / np.sqrt(np.mean(weights**2))
         moves = moves[np.isfinite(moves).all(-1)]
         if moves.size:

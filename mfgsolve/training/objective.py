@@ -18,7 +18,7 @@ import tensorflow as tf
 from mfgsolve.equations.control import optimal_control
 from mfgsolve.master_equation.conditions import aggregate_equations, expected_drifts
 from mfgsolve.master_equation.evaluation import Residual
-from mfgsolve.master_equation.motion import AggregateMotion
+from mfgsolve.master_equation.exposed_motion import motion_of
 from mfgsolve.master_equation.residual import build_stencil, master_equation
 from mfgsolve.master_equation.stencil import TRUE_PACE, Batch, Pace, Stencil
 from mfgsolve.master_equation.temporary_equilibrium import Policy, TemporaryEquilibrium
@@ -140,7 +140,7 @@ class Objective:
         self, batch: Batch, policy: Policy | None = None, pace: Pace = TRUE_PACE, explicit: bool = False
     ) -> Stencil:
         """Return the aggregate side of the equation, which no gradient passes through."""
-        stencil = build_stencil(AggregateMotion(self.temporary, batch, self.probes, policy, pace, explicit))
+        stencil = build_stencil(motion_of(self.temporary)(self.temporary, batch, self.probes, policy, pace, explicit))
         return tf.nest.map_structure(lambda part: part if part is None else tf.stop_gradient(part), stencil)
 
     def misfit(self, stencil: Stencil, terms: Residual, guess: tf.Tensor) -> tf.Tensor:

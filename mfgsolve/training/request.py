@@ -18,7 +18,7 @@ from mfgsolve.samplers.base import Sampler
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import warn_user
 from mfgsolve.training import defaults
-from mfgsolve.training.form import against_modes
+from mfgsolve.training.form import against_modes, needs_modes, require_modes
 from mfgsolve.training.options import Training
 
 
@@ -64,6 +64,9 @@ def checked_request(
     approximation = defaults.approximation_from(chosen.get("approximation"))  # type: ignore[arg-type]
     sampler = defaults.sampler_from(chosen.get("sampler"))  # type: ignore[arg-type]
     approximation.check(compiled)
+    usual_kind = isinstance(approximation, DiscreteState) and approximation.pooled and not approximation.points
+    fix = "where shocks move agents, or there is a trend, give DiscreteState() with any features="
+    check.require(usual_kind or not compiled.primitives.risks, "approximation", approximation, fix)
     given, ours = defaults.given_network(chosen.get("network")), ours or defaults.Defaults()
     unchosen = not {"network", "training", "optimizer", "strategy", "checkpoint"} & set(chosen)
     seed, callbacks = check.count("seed", chosen.get("seed"), 0), _checked_callbacks(chosen.get("callbacks", ()))
@@ -81,11 +84,9 @@ def checked_request(
         )
 
     obstacle = against_modes(compiled, approximation, given, sampler, training)
-    if compiled.primitives.utility:
-        obstacle = obstacle or (
-            f"form={given.form!r}" if given is not None and given.form not in (None, "modes") else ""
-        )
-        _require_modes(compiled, obstacle)
+    if needs_modes(compiled):
+        other = given is not None and given.form not in (None, "modes")
+        require_modes(compiled, obstacle or (f"form={given.form!r}" if given is not None and other else ""))
         return in_form("modes")
     if given is not None and given.form:
         check.require(
@@ -97,11 +98,6 @@ def checked_request(
     if obstacle:
         return in_form("corrected")
     return replace(in_form("modes"), instead=in_form("corrected"))
-
-
-def _require_modes(compiled: CompiledEconomy, obstacle: str) -> None:
-    name = type(compiled.primitives.economy).__name__
-    check.require(not obstacle, "economy", name, f"recursive utility needs modes, which cannot serve {obstacle}")
 
 
 def _require_stops_served(compiled: CompiledEconomy, approximation: Approximation, network: Network) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.checks import Check, with_cover
 from mfgsolve.verification.evidence import Evidence
-from mfgsolve.verification.families import domain, equations, paths, rest, risk
+from mfgsolve.verification.families import domain, equations, paths, portfolios, rest, risk
 from mfgsolve.verification.own_grid import own_grid_checks
 from mfgsolve.verification.report import Accuracy
 from mfgsolve.verification.residuals import Evaluator
@@ -15,11 +15,12 @@ from mfgsolve.verification.yardstick import Yardstick
 
 
 def _with_estimates(evidence: Evidence, checks: tuple[Check, ...]) -> Accuracy:
-    first = evidence.comparisons[0]
-    assert first.theirs is not None
-    return Accuracy(
-        checks, evidence.paths.estimates(first.theirs.results(), first.errors.results), evidence.paths.notes()
-    )
+    first, paths = evidence.comparisons[0], evidence.paths
+    # Loadings are responses, so what results read of them is about as far off as responses are.
+    share = next(each.value for each in checks if each.name == "result_error")
+    rough = dict(first.errors.results)
+    rough |= {name: rough.get(name, 0.0) + share * np.abs(part) for name, part in first.of_motion.items()}
+    return Accuracy(checks, paths.estimates(first.results(), rough), paths.notes())
 
 
 @np.errstate(all="ignore")
@@ -36,7 +37,8 @@ def assess(equilibrium: RecursiveEquilibrium, yardstick: Yardstick, evaluator: E
     if rest.is_hopeless(gaps):
         return Accuracy(own_grid_checks(equilibrium, with_cover(checks)))
     # 3. One that is right at rest may still move wrongly.
-    checks += equations.along_simulations(evidence) + paths.checks(evidence) + risk.checks(evidence)
+    checks += equations.along_simulations(evidence) + portfolios.checks(evidence)
+    checks += paths.checks(evidence) + risk.checks(evidence)
     return _with_estimates(evidence, own_grid_checks(equilibrium, with_cover(checks)))
 
 

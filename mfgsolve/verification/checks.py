@@ -21,6 +21,7 @@ import numpy as np
 FAMILIES = {
     "paths": "Along forced paths and after shocks",
     "risk": "The effect of risk",
+    "portfolios": "Exposures and positions, along simulated paths",
     "equations": "The equations",
     "rest": "At rest, against finite differences",
     "domain": "The range of the states",
@@ -45,6 +46,9 @@ KINDS = {
     "response_gap": Kind("paths", "Response to a shock against the best response", FORCED),
     "large_shock_gap": Kind("paths", "Variables after large shocks against perfect foresight", FORCED),
     "risk_gap": Kind("risk", "Effect of risk at rest against an independent one", FORCED),
+    "exposure_gap": Kind("portfolios", "Exposures against what shocks do to prices (RMS)"),
+    "pricing_error": Kind("portfolios", "Price of risk against the loading of marginal value (RMS)"),
+    "position_market": Kind("portfolios", "Sum of the positions (largest)"),
     "residual_mse": Kind("equations", "Residual MSE on fresh points"),
     "residual": Kind("equations", "Residual in units of the policy (RMS)"),
     "conditions": Kind("equations", "Aggregate conditions on fresh points (RMS)"),
@@ -52,6 +56,7 @@ KINDS = {
     "aggregate_shape": Kind("equations", "Points with another slope in aggregates"),
     "euler": Kind("equations", "Euler errors along simulated paths (RMS)"),
     "simulated_conditions": Kind("equations", "Aggregate conditions along simulated paths (RMS)"),
+    "lattice_gap": Kind("equations", "Results against those on fewer nodes (largest)"),
     "steady_state": Kind("rest", "Change in the masses at rest"),
     "policy_gap": Kind("rest", "Policy against finite differences (largest)", STOPS),
     "moment_gap": Kind("rest", "Moments in prices against finite differences"),
@@ -63,6 +68,7 @@ KINDS = {
     "grid_error": Kind("rest", "Error of finite differences on that grid (largest)"),
     "mass_near_edge": Kind("domain", "Mass near or beyond the range's open ends"),
     "mass_at_grid_end": Kind("domain", "Mass at the ends of the extended grid"),
+    "range_gap": Kind("domain", "Effect of the ranges' ends on results (largest)"),
     "limit_stops": Kind("domain", "Gain from stopping otherwise than at rest"),
 }
 TOO_ROUGH = (

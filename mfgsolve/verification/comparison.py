@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -14,11 +16,14 @@ from mfgsolve.classical.stationary.solver import StationarySolver
 from mfgsolve.equations.records import AggregateState
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.master_equation.emulator import Flows
+from mfgsolve.master_equation.exposed_simulator import ExposedSimulator
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.verification.checks import Check, judged
 from mfgsolve.verification.choices import chosen, network_behaviour, relative_to, scored
 from mfgsolve.verification.places import agent_at, economy_at
 from mfgsolve.verification.roughness import Roughness, roughness
+
+T = TypeVar("T")
 
 
 def _premium(equilibrium: RecursiveEquilibrium, aggregate: np.ndarray) -> np.ndarray:
@@ -32,6 +37,24 @@ def _premium(equilibrium: RecursiveEquilibrium, aggregate: np.ndarray) -> np.nda
         slope = slope[:1] if k else slope
         total = total + cumulative_trapezoid(slope, grid.axes[d], axis=d, initial=0)
     return total.ravel()
+
+
+def _by_motion(equilibrium: RecursiveEquilibrium, at: AggregateState, read: Callable[..., T]) -> list[T]:
+    """Return what is read off the network's agents, masses and control: as the variables move, and if they did not."""
+    flows, compiled = equilibrium.simulator.flows(at), equilibrium.baseline.compiled
+    still = flows.prices.copy()
+    compiled.primitives.motion_in(still)[:] = 0
+    agents = (compiled.agents(equilibrium.grid, at.exogenous, prices) for prices in (flows.prices, still))
+    return [read(each, at.population, flows.dynamics.control) for each in agents]
+
+
+def _of_exposure(equilibrium: RecursiveEquilibrium, at: AggregateState) -> tuple[np.ndarray, np.ndarray | float]:
+    """Return what positions earn [node, axis], and what the conditions gain by reading how the variables move."""
+    if not isinstance(equilibrium.simulator, ExposedSimulator):
+        return np.zeros_like(equilibrium.grid.x), 0.0
+    state = AggregateState(*(part[None] for part in at))
+    moving, still = _by_motion(equilibrium, state, equilibrium.baseline.compiled.conditions)
+    return equilibrium.simulator.members(state).drift[0], (moving - still)[0]
 
 
 def with_risk(
@@ -49,10 +72,13 @@ def with_risk(
     compiled, nested = rest.compiled, []
     premium = _premium(equilibrium, aggregate)
     free = free_entries(compiled, constants=False, stocks=bool(compiled.structure.balances))
+    offsets = np.zeros(len(free))
+    offsets[compiled.moment_count : compiled.moment_count + len(drifts)] = drifts
+    push, added = _of_exposure(equilibrium, at)
+    offsets[compiled.moment_count :] -= added
     for each in rest.nested:
-        offsets = np.zeros(len(free))
-        offsets[compiled.moment_count : compiled.moment_count + len(drifts)] = drifts
-        start, source = dataclasses.replace(each, drifts=offsets), equilibrium.grid.sample(premium, each.grid)
+        start = dataclasses.replace(each, drifts=offsets, push=equilibrium.grid.sample(push, each.grid))
+        source = equilibrium.grid.sample(premium, each.grid)
         nested.append(solver.reached(start, at.exogenous, source, free))
     found = [each for each in nested if each is not None]
     return dataclasses.replace(rest, nested=found) if len(found) == len(nested) else None
@@ -85,6 +111,18 @@ class Comparison:
     def flows(self) -> Flows:
         """The network's prices, and what its agents do."""
         return self.equilibrium.simulator.flows(self.at)
+
+    @cached_property
+    def of_motion(self) -> dict[str, np.ndarray]:
+        """What each result owes to reading how the variables move, of which finite differences know nothing."""
+        if not self.equilibrium.primitives.risks:
+            return {}
+        moving, still = _by_motion(self.equilibrium, self.at, self.rest.compiled.results)
+        return {name: (moving[name] - still[name])[0] for name in moving}
+
+    def results(self) -> dict[str, np.ndarray]:
+        """Return their results, with that part from the network."""
+        return {name: each + self.of_motion.get(name, 0.0) for name, each in self.rest.results().items()}
 
     @cached_property
     def errors(self) -> Roughness:

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgsolve.equations.records import AgentState, AggregateState
-from mfgsolve.equations.shocks import arrival_rates, neighbours
 from mfgsolve.equations.structure import VALUE
-from mfgsolve.grids.generator import Dynamics, Generator
+from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Grid
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.terms.stops import common_error, idle_share, rush_factor
+from mfgsolve.verification.next_states import NOISE_SPAN, SMOOTH_SPAN, Moved, Unmoved, next_states
 
 
 def _outcomes(
@@ -34,42 +34,10 @@ def _outcomes(
 
 #: The step, as a share of the time in which a typical agent forgets its state.
 STEP = 1e-5
-#: Aggregate noise comes as rare moves of the size that it has over this share of that time. Over a vanishing one, a
-#: kink that the noise moves would show as an error of any size at the one agent who stands on it.
-NOISE_SPAN = 0.1
-#: The same for the forward-looking variables, which have no kinks, and whose bend beside a floor needs small moves.
-SMOOTH_SPAN = 1e-3
 #: The coarse steps that spread paths over the ergodic set of a stock with noise.
 WANDERING = 300
 #: The agents who are drawn at each aggregate state.
 AGENTS = 64
-
-
-def _next_states(
-    equilibrium: RecursiveEquilibrium, now: AggregateState, dt: float, risk: bool = True, share: float = NOISE_SPAN
-) -> list[tuple[np.ndarray, AggregateState]]:
-    """Return the aggregate states after a step, the mean first, each with its weight in an expectation.
-
-    Without `risk` there is only the mean.
-    """
-    simulator, (exogenous, masses), flows = equilibrium.simulator, now, equilibrium.simulator.flows(now)
-    later, stocks = masses + dt * Generator(equilibrium.grid, flows.dynamics, masses).forward(masses), simulator.stocks
-    mean = simulator.shocks.step(exogenous, dt)
-    mean[:, stocks] += dt * flows.drift
-    volatility = np.zeros_like(mean)
-    volatility[:, : stocks.start], volatility[:, stocks] = simulator.shocks.local(exogenous)[1], flows.volatility
-    units, others = np.eye(mean.shape[1]), []
-    for i in np.flatnonzero(volatility.any(0)).tolist():
-        span = share / equilibrium.baseline.speed
-        others += [
-            (np.full(len(mean), dt / span / 2), mean + side * span**0.5 * volatility * units[i]) for side in (1, -1)
-        ]
-    for i, (values, chain) in simulator.shocks.chains.items():
-        rates = neighbours(values, exogenous[:, i]) @ arrival_rates(chain)
-        others += [(dt * rate, np.where(units[i], value, mean)) for rate, value in zip(rates.T, values)]
-    others = others if risk else []
-    stay = np.ones(len(mean)) - sum(weight for weight, _ in others)
-    return [(weight, AggregateState(each, later)) for weight, each in [(stay, mean), *others]]
 
 
 def condition_errors(equilibrium: RecursiveEquilibrium, now: AggregateState, risk: bool = True) -> np.ndarray:
@@ -78,8 +46,8 @@ def condition_errors(equilibrium: RecursiveEquilibrium, now: AggregateState, ris
     flows, solved = simulator.flows(now), equilibrium.primitives.solved_in
     errors = equilibrium.baseline.balances.conditions(now, flows.prices, flows.dynamics)[:, : variables.count]
     changes = (
-        weight[:, None] * solved(simulator.flows(each).prices - flows.prices)
-        for weight, each in _next_states(equilibrium, now, dt, risk, SMOOTH_SPAN)
+        each.weight[:, None] * solved(simulator.flows(each.state).prices - flows.prices)
+        for each in next_states(equilibrium, now, dt, risk, SMOOTH_SPAN)
     )
     errors -= np.array(variables.forward) * sum(changes)[:, : variables.count] / dt  # type: ignore[index]
     return errors / (variables.sizes * equilibrium.baseline.speed)
@@ -134,12 +102,17 @@ def _errors_at(
     indicator, now = np.eye(grid.states)[state], equilibrium.read(x, state, at)
     values = now.tables[..., -1] * (VALUE in names)
 
-    def step(x: np.ndarray) -> tuple[Dynamics, np.ndarray, np.ndarray]:
+    nudges = [0.1 * min(np.diff(axis).min(), 1e-2 * np.ptp(axis)) for axis in grid.axes]
+    exposed = risk and equilibrium.primitives.risks
+    agents = Moved(equilibrium, state, at, x, nudges[0]) if exposed else Unmoved(equilibrium, state)
+
+    def step(x: np.ndarray, side: int = 0) -> tuple[Dynamics, np.ndarray, np.ndarray]:
         agent = compiled.valued(
             AgentState(x, indicator, exogenous[:, None], now.prices), np.sum(values * indicator, -1)
         )
         control = compiled.respond(agent, now.slope, now.curvature)[0] if baseline.structure.bounded else now.control
         dynamics = compiled.dynamics(agent, control, values)
+        dynamics = dynamics._replace(drift=dynamics.drift + agents.earnings(side))
         return dynamics, *_outcomes(x, dynamics, dt, baseline.structure.diffusing)
 
     def own(tables: np.ndarray) -> np.ndarray:
@@ -147,27 +120,27 @@ def _errors_at(
 
     dynamics, targets, odds = step(x)
     stops = equilibrium.primitives.stops.kinds
-    (_, mean), *others = _next_states(equilibrium, at, dt, risk, SMOOTH_SPAN if stops else NOISE_SPAN)
+    (_, mean, *_), *others = next_states(equilibrium, at, dt, risk, SMOOTH_SPAN if stops else NOISE_SPAN)
     at_once = [not kind.limited for kind in stops]
     stopped = np.asarray((now.margins[..., at_once] <= 0).any(-1))
 
     def after(target: np.ndarray, aggregate: AggregateState = mean) -> np.ndarray:
-        return own(equilibrium.read(np.clip(target, *grid.ends), state, aggregate).tables)
+        return equilibrium.read(np.clip(target, *grid.ends), state, aggregate).tables
 
     def nearby(target: np.ndarray, aggregate: AggregateState = mean) -> np.ndarray:
         """Return the same after a small move. Whoever it takes across a threshold counts as having stopped."""
         reading = equilibrium.read(np.clip(target, *grid.ends), state, aggregate)
         stopped[:] |= (reading.margins[..., at_once] <= 0).any(-1)
-        return own(reading.tables)
+        return reading.tables
 
     small = len(targets) - baseline.structure.jumps
-    arrivals = np.array([*map(nearby, targets[:small]), *map(after, targets[small:])])
+    arrivals = own(np.array([*map(nearby, targets[:small]), *map(after, targets[small:])]))
     here = own(now.tables)
     changes = now.tables - here[..., None, :]
     common = dt * np.einsum("bpj,bpjk->bpk", dynamics.rates, changes)
-    noises = len(others) - risk * sum(len(values) for values, _ in equilibrium.simulator.shocks.chains.values())
-    for k, (weight, each) in enumerate(others):
-        common += weight[:, None, None] * ((nearby if k < noises else after)(targets[0], each) - arrivals[0])
+    for each in others:
+        tables = (after if each.landed.any() else nearby)(targets[0] + agents.move(each), each.state)
+        common += each.weight[:, None, None] * agents.change(each, tables, arrivals[0])
     for i in np.flatnonzero(np.logical_not(at_once)):
         rate = compiled.offers(AgentState(x, indicator, exogenous[:, None], now.prices), x)[i].rate
         common += dt * rate * (now.margins[..., i, None] < 0) * (now.worths[..., i, :] - here)
@@ -176,8 +149,8 @@ def _errors_at(
         if d == VALUE:
             expected[..., k] = dt * dynamics.payoff[..., 0] + np.sum(odds * arrivals[..., k], 0)
             continue
-        nudge = 0.1 * min(np.diff(grid.axes[d]).min(), 1e-2 * np.ptp(grid.axes[d])) * np.eye(x.shape[-1])[d]
-        up, down = step(x + nudge), step(x - nudge)
+        nudge = nudges[d] * np.eye(x.shape[-1])[d]
+        up, down = step(x + nudge, 1), step(x - nudge, -1)
         gain = dt * (up[0].payoff - down[0].payoff)[..., 0]
         gain += sum(
             np.sum(odds * arrivals[..., i] * (up[1] - down[1])[..., e], 0) for i, e in enumerate(names) if e != VALUE

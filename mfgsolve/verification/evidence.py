@@ -6,9 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from mfgsolve.equations.records import AggregateState
 from mfgsolve.master_equation.recursive_equilibrium import RecursiveEquilibrium
 from mfgsolve.master_equation.resting import Rest
+from mfgsolve.verification.checks import Check
 from mfgsolve.verification.comparison import Comparison, with_risk
+from mfgsolve.verification.euler import visited_states
 from mfgsolve.verification.forced_paths import ForcedPaths
 from mfgsolve.verification.path_checks import PathChecks
 from mfgsolve.verification.path_errors import PathErrors
@@ -64,7 +67,7 @@ class Evidence:
         """Go on with a finer yardstick, and return whether there is one."""
         if not self.yardstick.refine():
             return False
-        for name in ("comparisons", "riskless"):
+        for name in ("comparisons", "riskless", "riskless_gap"):
             vars(self).pop(name, None)
         return True
 
@@ -73,6 +76,18 @@ class Evidence:
         """The errors along the forced paths from that steady state."""
         probe = Probe(self.equilibrium, self.yardstick.linear)
         return PathChecks(PathErrors(probe, ForcedPaths(self.equilibrium, self.rests[0].state)), self.room)
+
+    @cached_property
+    def visited(self) -> AggregateState:
+        """States [state, entry] along random paths from the steady states."""
+        starts = [each.state for each in self.rests]
+        visited = visited_states(self.equilibrium, starts, 32 if self.primitives.stocks else 8, 3, 8, 0)
+        return AggregateState(*(part.reshape(-1, part.shape[-1]) for part in visited))
+
+    @cached_property
+    def riskless_gap(self) -> Check:
+        """How far the first steady state's policy is from that without risk."""
+        return self.riskless.policy("riskless_gap", np.inf)
 
     @property
     def masses(self) -> np.ndarray:

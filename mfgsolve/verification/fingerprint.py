@@ -65,6 +65,12 @@ def fingerprint(compiled: CompiledEconomy) -> dict[str, list[float]]:
         ]
         results["birth"] = [events.births, events.birthplace]
         results["conditions"] = primitives.conditions(exogenous, moved, members, 0.1 * control)[:2]
+    if primitives.risks:
+        # A motion of zero would hide what is read of it.
+        motion = 0.01 * np.cos(np.arange(primitives.risks.width))[None, None]
+        moving = agent._replace(prices=primitives.with_motion(agent.prices, tf.constant(motion)))
+        conditions = primitives.conditions(exogenous, moving.prices, (agent.x, agent.indicator, mass), 0.1 * control)
+        results["exposure"] = [*tf.nest.flatten(primitives.exposure(control, moving)), conditions.values]
     if primitives.stops:
         results["stopping"] = [part for offer in primitives.offers(agent, 0.9 * agent.x) for part in offer]
     summaries = {}

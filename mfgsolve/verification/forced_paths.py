@@ -156,6 +156,9 @@ class ForcedPaths:
                 np.where(within, levels, centre[i]),
                 np.where(within[1:], levels, centre[i]),
             )
+        # Shocks that move agents do so as they jump from rest, and as a regime turns.
+        before = np.where(np.isin(np.arange(len(centre)), list(self.shocks.chains)), exogenous, centre)
+        masses = simulator.jumped(AggregateState(before, masses), path.dates[0]).population
         exogenous, masses = self._run(masses, ShockPath(*path[:3]))
         # A path is judged for as long as its stocks stay where the solution was wanted.
         outside = ((exogenous < baseline.low - 1e-9) | (exogenous > baseline.high + 1e-9))[..., simulator.stocks]

@@ -23,6 +23,7 @@ from mfgsolve.equations.records import AggregateState
 from mfgsolve.verification.forced_paths import ForcedPath, ForcedPaths, Held
 from mfgsolve.verification.probe import Misses, Probe
 
+Named = dict[str, np.ndarray]
 #: Residuals are measured at every so many dates, with at most one continuous state and with two.
 EVERY = (2, 4)
 #: A lump of stops is soon over, so with those they are also measured at each of the first few.
@@ -162,12 +163,27 @@ class PathErrors:
             disturbances.append(Disturbance(*(weights @ part for part in at_dates)))
             measured.append((dates, misses, along, results))
         deviations = self._together(paths, systems, disturbances)
-        return [
-            Followed(
-                path, dates, misses, self._main_terms(along), results, system.results(deviation, self._around(along))
-            )
-            for path, (dates, misses, along, results), system, deviation in zip(paths, measured, systems, deviations)
-        ]
+        found = []
+        for path, (dates, misses, along, results), system, deviation in zip(paths, measured, systems, deviations):
+            errors = system.results(deviation, self._around(along))
+            errors = self._with_drifts(errors, deviation, path.states)
+            found.append(Followed(path, dates, misses, self._main_terms(along), results, errors))
+        return found
+
+    def _with_drifts(self, errors: Named, deviation: Deviation, states: AggregateState) -> Named:
+        """Return the errors of results that may read the variables' drifts, whose errors are those of their paths."""
+        primitives, simulator = self.equilibrium.primitives, self.equilibrium.simulator
+        if not (primitives.risks and primitives.risks.read):
+            return errors
+        inputs = np.zeros((len(deviation.unknowns), len(self.linear.inputs)))
+        inputs[:, self.unknowns.columns] = deviation.unknowns
+        solved = inputs[:, self.linear.compiled.moment_count :][:, : primitives.jumping]
+        drifts = np.diff(solved, axis=0, append=solved[-1:]) / self.forced.steps[:, None]
+        flows = simulator.flows(states)
+        prices = flows.prices.copy()
+        primitives.motion_in(prices)[:, len(primitives.moving) :][:, : primitives.jumping] += drifts
+        ours, true = (simulator.results(states, each) for each in (flows, flows._replace(prices=prices)))
+        return {name: error + true.get(name, 0) - ours.get(name, 0) for name, error in errors.items()}
 
     def _system(self, linears: list[Linearisation], leaving: float) -> DisturbedPath:
         if any(each is not self.linear for each in linears):

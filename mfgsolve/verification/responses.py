@@ -68,10 +68,10 @@ def _largest_share(foreseen: Callable[[np.ndarray], Foreseen], jump: np.ndarray)
 def large_shocks(solver: StationarySolver, baseline: Baseline) -> LargeShocks | None:
     """Solve for the perfect-foresight paths, if the economy has variables that conditions define.
 
-    Raise if one has none.
+    Raise if one has none. They would leave out that shocks move agents, so such economies have none.
     """
     primitives, shocks = baseline.primitives, ShockProcess(baseline.primitives)
-    if not primitives.jumping or not shocks.count:
+    if not primitives.jumping or not shocks.count or primitives.risks:
         return None
     jumps = LARGE * np.vstack([np.diag(end - baseline.centre)[: shocks.count] for end in (baseline.low, baseline.high)])
     path = shocks.decay(

@@ -108,6 +108,8 @@ class Yardstick:
     def risk(self) -> dict[str, np.ndarray] | str:
         """The effect of risk on each result to first order, or the reason why that is no yardstick here."""
         compiled, coarser = self.baseline.compiled, None
+        if compiled.primitives.risks:
+            return "it leaves out that shocks move agents"
         try:
             risk = Risk(self.linear, growth=GROWTH)
             if len(compiled.structure.controlled) > 1:

@@ -131,7 +131,7 @@ def test_a_market_for_one_account():
     theirs = mfg.linear_response(solution.economy, horizon=20, resolution=2)
     ours = gallery.small_response(solution, "z", 20)
     gaps = {name: gap_to_peak(ours(name, times), gallery.at(theirs, name, times)) for name in ("K", "C", "i")}
-    assert gaps["K"] < 0.03 and gaps["C"] < 0.03 and gaps["i"] < theirs.error
+    assert gaps["K"] < 0.03 and gaps["C"] < 0.03 and gaps["i"] < 0.03
 
 
 @pytest.mark.extended

@@ -247,7 +247,7 @@ def test_a_stock_and_a_parameter_that_moves_the_stationary_equilibrium():
         level = pd.Series({"D": 0, "K": one.steady_state()["K"] - mfg.stationary_equilibrium(one.economy)["K"]})
         ours = [mfg.Likelihood(family, level + side * data, observed, "gamma")(gamma=gamma) for side in (1, -1)]
         assert np.mean(ours) == pytest.approx(mfg.log_likelihood(one.economy, data, observed), abs=0.5)
-    exact = observed | {"K": mfg.Observed("K", error=1e-4)}
+    exact = observed | {"K": mfg.Observed("K", error=family.accuracy.errors["at_rest"]["K"] / 10)}
     with pytest.raises(mfg.ParameterError, match="may have the level of 'K' off"):
         mfg.estimate(family, moving_average(economy, exact, 100, 0), exact, {"gamma": (1.8, 2.4)}, draws=0, starts=1)
 

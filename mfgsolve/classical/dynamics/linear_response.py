@@ -16,6 +16,7 @@ from mfgsolve.classical.dynamics.linear_agents import LinearAgents, Reaction
 from mfgsolve.classical.dynamics.linear_results import Expansion, LinearBehaviour, Moved, Named, Reader
 from mfgsolve.classical.dynamics.stop_slopes import counting_stops
 from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.exposure_checks import refuse_exposure
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.grid_choice import can_refine, is_cheap
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
@@ -212,8 +213,8 @@ class Responder:
             with contextlib.suppress(ConvergenceError):
                 four = [self._on(-1), *pair]
                 four.insert(0, self._on(-2))
-                # A third-order error would be a seventh of this gap, but on such grids it falls only threefold.
-                if (gap := self._largest_gap(_limit(four[1:]), _limit(four[:3])) / 2) < error:
+                # A third-order error would be a seventh of this gap, but on such grids it falls only about twofold.
+                if (gap := self._largest_gap(_limit(four[1:]), _limit(four[:3]))) < error:
                     return four, gap
         return pair, error
 
@@ -287,6 +288,7 @@ def linear_response(
     direction = exogenous_values(
         primitives, {shock: 1.0} if isinstance(shock, str) else shock, 0 * primitives.centre, "shock"
     )
+    refuse_exposure(compiled, "linear_response", direction)
     check.require(direction.any(), "shock", shock, "give a size that is not zero")
     check.require(check.positive("resolution", resolution) >= 0.25, "resolution", resolution, "give at least 0.25")
     solver = StationarySolver(compiled, primitives.centre)

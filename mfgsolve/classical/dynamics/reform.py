@@ -19,6 +19,7 @@ from mfgsolve.classical.dynamics.stages import MovingLimit, Slide
 from mfgsolve.classical.dynamics.starts import Balances
 from mfgsolve.classical.dynamics.transition import Transition, refined_rest
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
+from mfgsolve.classical.exposure_checks import refuse_portfolios
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import StationarySolver
@@ -49,6 +50,7 @@ class Schedule:
     def __init__(self, old: Economy, changes: Mapping[str, Any], waiting: int, phased: int) -> None:
         self.changes, self.waiting, self.phased = changes, waiting, phased
         self.old, self.new = check_primitives(old), check_primitives(dataclasses.replace(old, **changes))
+        refuse_portfolios(self.new, "reform")
         self.between = functools.cache(self._between)
         before, after = self.old.primitives, self.new.primitives
         same = all(

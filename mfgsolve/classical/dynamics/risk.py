@@ -21,6 +21,7 @@ from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.linear_response import fastest_rate
 from mfgsolve.classical.dynamics.transition import Transition
 from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.exposure_checks import refuse_exposure
 from mfgsolve.classical.stationary.grid_choice import can_refine
 from mfgsolve.classical.stationary.market_clearing import stock_volatility
 from mfgsolve.classical.stationary.solver import StationarySolver
@@ -278,6 +279,7 @@ def risk_effect(economy: Economy, *, resolution: float = 1.0) -> Shift:
     Precaution lowers the interest rate by 6 basis points.
     """
     compiled = check_primitives(economy)
+    refuse_exposure(compiled, "risk_effect")
     primitives = compiled.primitives
     check.require(check.positive("resolution", resolution) >= 0.25, "resolution", resolution, "give at least 0.25")
     share = RESOLUTION[len(compiled.structure.controlled) > 1]

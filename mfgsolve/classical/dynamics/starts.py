@@ -81,6 +81,9 @@ class Balances:
         assumed = np.hstack([np.tile(self.at.assumed[:count], (len(prices), 1)), compiled.primitives.solved_in(prices)])
         assumed[:, :count] += compiled.gaps(grid, at.exogenous, assumed, at.population, dynamics.control)[:, :count]
         gaps = compiled.gaps(grid, at.exogenous, assumed, at.population, dynamics.control)
+        if compiled.primitives.risks:
+            agents = compiled.agents(grid, at.exogenous, prices)
+            gaps[:, count:] = compiled.conditions(agents, at.population, dynamics.control)
         stocks = gaps[:, len(self.at.assumed) :] @ self.slopes[:, compiled.primitives.stock_slice].T
         gaps[:, self.rows] = Generator(grid, dynamics).forward(at.population) @ self.table.T + stocks - self.leaks
         return gaps[:, count:]

@@ -17,6 +17,7 @@ from mfgsolve.classical.dynamics.sequence_space import newton_matrix
 from mfgsolve.classical.dynamics.stages import Stages, opening, staged
 from mfgsolve.classical.dynamics.starts import Balances, Start, starting_state
 from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.exposure_checks import refuse_exposure
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import StationarySolver
@@ -259,6 +260,10 @@ def finite_difference_transition(
     compiled = check_primitives(economy)
     primitives, dt = compiled.primitives, check.positive("dt", dt)
     given, batch = shock_paths(primitives, z_values)
+    moved = np.any(given != primitives.centre[: len(primitives.shocks)], (0, 1))
+    refuse_exposure(
+        compiled, "finite_difference_transition", np.pad(moved, (0, len(primitives.stocks)), constant_values=True)
+    )
     check.require(not batch, "z_values.shape", given.shape[:2], "give one path")
     require_memory({f"z_values of {len(given):,} steps": 4.0 * len(given) ** 2}, "Raise dt, or shorten the path.")
     solver = StationarySolver(compiled, primitives.centre)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mfgsolve.classical.dynamics.starts import Balances, Start, starting_state
 from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.exposure_checks import refuse_exposure
 from mfgsolve.classical.krusell_smith.forecasting_agents import ForecastingAgents
 from mfgsolve.classical.krusell_smith.laws_of_motion import LAWS
 from mfgsolve.classical.stationary.solver import StationarySolver
@@ -134,6 +135,7 @@ def krusell_smith_algorithm(
     kind = check.choose("law", law, LAWS)
     compiled = check_primitives(economy)
     refuse_stops(compiled, "krusell_smith_algorithm")
+    refuse_exposure(compiled, "krusell_smith_algorithm")
     primitives, shock = compiled.primitives, compiled.primitives.shocks[:1]
     plain = primitives.states and compiled.moment_count and not (compiled.structure.endogenous or primitives.defined)
     regime = bool(primitives.regimes())

@@ -56,6 +56,8 @@ class GridEquilibrium:
         What the gaps equal in place of zero: the expected drift that risk gives a forward-looking variable at rest.
     source
         What was added to the payoff.
+    push
+        What is added to the drift of the masses [node, axis]: the earnings of positions, whose worth is in `source`.
     """
 
     grid: Grid
@@ -71,6 +73,7 @@ class GridEquilibrium:
     jacobian: np.ndarray | None = None
     drifts: np.ndarray | float = 0.0
     source: np.ndarray | float = 0.0
+    push: np.ndarray | float = 0.0
 
     @property
     def gap(self) -> float:
@@ -110,15 +113,17 @@ def respond(
     prices: np.ndarray,
     plan: Plan | None = None,
     source: np.ndarray | float = 0.0,
+    push: np.ndarray | float = 0.0,
 ) -> GridEquilibrium | None:
     """Return what agents do at given prices, or None if their problem has no solution."""
     bellman = Bellman(compiled, grid)
     agents = compiled.agents(grid, exogenous[None], prices[None])
     solved = (plan and bellman.solve(agents, plan, source)) or bellman.solve(agents, bellman.first_plan(agents), source)
-    if solved is None or not np.isfinite(mass := stationary_masses(compiled, grid, solved[1])).all():
+    if solved is None:
         return None
-    nothing = np.zeros(0)
-    return GridEquilibrium(grid, exogenous, nothing, nothing, nothing, prices, *solved, mass, nothing, source=source)
+    mass, none = stationary_masses(compiled, grid, solved[1]._replace(drift=solved[1].drift + push)), np.zeros(0)
+    found = GridEquilibrium(grid, exogenous, none, none, none, prices, *solved, mass, none, source=source, push=push)
+    return found if np.isfinite(mass).all() else None
 
 
 def guessed_moments(
@@ -210,9 +215,8 @@ class Search:
         exogenous[compiled.primitives.stock_slice] = values[len(assumed) :]
         prices = compiled.prices(exogenous[None], assumed[None])[0]
         plan = (self.best or start).plan
-        trial = (
-            respond(compiled, start.grid, exogenous, prices, plan, self.source) if np.isfinite(prices).all() else None
-        )
+        added = self.source, start.push
+        trial = respond(compiled, start.grid, exogenous, prices, plan, *added) if np.isfinite(prices).all() else None
         if trial is None:
             return np.full_like(position, UNDEFINED)
         gaps = compiled.gaps(start.grid, exogenous[None], assumed[None], trial.mass[None], trial.dynamics.control)[0]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.exposure_checks import refuse_portfolios
 from mfgsolve.classical.stationary.bends import measured_bends
 from mfgsolve.classical.stationary.diagnosis import accepted
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
@@ -214,6 +215,7 @@ def stationary_equilibrium(
     K = 5.046, r = 1.33%
     """
     compiled = check_primitives(economy)
+    refuse_portfolios(compiled, "stationary_equilibrium")
     primitives = compiled.primitives
     exogenous = exogenous_values(primitives, z)
     fixed = named_in(z) & {stock.name for stock in primitives.stocks}

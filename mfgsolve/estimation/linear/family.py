@@ -17,6 +17,7 @@ from mfgsolve.classical.dynamics.determinacy import require_unique
 from mfgsolve.classical.dynamics.linear_model import Aggregates, Formulas, Kernels, LinearModel, NoEquilibriumError
 from mfgsolve.classical.dynamics.linear_response import LARGEST_ERROR, RESOLUTION
 from mfgsolve.classical.economy_checks import check_primitives
+from mfgsolve.classical.exposure_checks import refuse_exposure
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import AT_THE_END, StationarySolver
@@ -129,6 +130,7 @@ class LinearFamily:
             others = {name: other for name, other in others.items() if _followed(economy, {name: other})}
         self.others, compiled = others, check_primitives(economy, list(others))
         refuse_stops(compiled, "the linear model of data")
+        refuse_exposure(compiled, "the linear model of data")
         self.formulas, self.solver = Formulas(compiled), StationarySolver(compiled, compiled.primitives.centre)
         self.resolution = resolution * RESOLUTION[len(compiled.structure.controlled) > 1]
         self.rest = self.solver.verified(self.resolution)

@@ -58,6 +58,11 @@ class GlobalFilter(Filter):
     ) -> None:
         super().__init__(solution.economy, sample, parameters)
         refuse_stops(solution.model.equilibrium.baseline.compiled, "a filter", "moments from `simulate`")
+        simulator = solution.model.equilibrium.simulator
+        simulator.require_plain("a filter", "moments from `simulate`")
+        diffusions = set(simulator.baseline.structure.exposed) - set(simulator.shocks.chains)
+        fix = "a filter follows agents whom regimes move, but not Brownian motions; use moments from `simulate`"
+        check.require(not diffusions, "economy", type(solution.economy).__name__, fix)
         for name in parameters:
             fix = f"train over it first, with solve(economy, parameters={{{name!r}: (low, high)}})"
             check.require(name in solution.parameters, "parameter", name, fix)

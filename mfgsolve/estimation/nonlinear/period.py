@@ -103,6 +103,9 @@ class Period:
             later = bool(2 * piece >= self.pieces)
             part = 2 * (1 - share if later else share) / self.pieces if self.jumps.any() else 1 / self.pieces
             exogenous, dt = self.shocks_at(stretch, time + part / 2, later), part * self.length
+            if 2 * piece == self.pieces and simulator.baseline.structure.exposed:
+                before = self.state(np.where(self.jumps, stretch.start, exogenous), slow)
+                slow = self.slow(simulator.struck(before, self.state(exogenous, slow).exogenous))
             now, middle = self.state(exogenous, slow), slow + dt / 2 * velocity
             middle[:, self.count :] = np.maximum(middle[:, self.count :], now.population / 4)
             halfway = self.state(exogenous, middle)

@@ -34,7 +34,7 @@ class Switches(Term):
             unit = np.eye(exogenous.shape[-1])[i]
             rates.append(tf.transpose(times(neighbours(values, exogenous[..., i : i + 1]), table), [0, 2, 1]))
             for value in tf.unstack(values):
-                inputs.append(motion.inputs(motion.cleared(exogenous * (1 - unit) + value * unit)))
+                inputs.append(motion.switched(len(inputs) - jumps.shape[1], exogenous * (1 - unit) + value * unit))
         return Arrivals(tf.concat(rates, 1), motion.stacked(inputs))
 
     def flow(self, at: Evaluation) -> tf.Tensor | float:

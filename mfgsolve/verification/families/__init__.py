@@ -1,1 +1,1 @@
-"""The five families of checks. Each has a function `checks` of the `Evidence`."""
+"""The families of checks, each of which reads the `Evidence`. `accuracy.py` runs them in order."""

@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from mfgsolve.equations.declarations import Declarations
-from mfgsolve.equations.records import AggregateState
 from mfgsolve.verification.checks import Check, measured, worst
 from mfgsolve.verification.choices import relative_to
-from mfgsolve.verification.euler import condition_errors, euler_errors, visited_states
+from mfgsolve.verification.euler import condition_errors, euler_errors
 from mfgsolve.verification.evidence import Evidence
 from mfgsolve.verification.places import agent_at, economy_at
 
@@ -74,9 +73,7 @@ def at_fresh_points(evidence: Evidence) -> list[Check]:
 def along_simulations(evidence: Evidence) -> list[Check]:
     """Return the checks at the states that random paths visit."""
     equilibrium, primitives, grid = evidence.equilibrium, evidence.primitives, evidence.equilibrium.grid
-    starts = [each.state for each in evidence.rests]
-    visited = visited_states(equilibrium, starts, 32 if primitives.stocks else 8, 3, 8, 0)
-    visited = AggregateState(*(part.reshape(-1, part.shape[-1]) for part in visited))
+    visited = evidence.visited
     errors, nodes = euler_errors(equilibrium, visited, np.random.default_rng(0))
     row, agent = worst(errors)[:2]
     node = nodes[row, agent]

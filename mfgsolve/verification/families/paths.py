@@ -29,7 +29,7 @@ def response(evidence: Evidence) -> Check:
     """Check the policy's response. Risk may move it as much as it has moved the policy at rest."""
     gaps, sizes = response_gaps(evidence.equilibrium, evidence.rests[0].state)
     scale = float(sizes.max()) + evidence.tolerance
-    moved = 0.0 if evidence.primitives.stocks else evidence.riskless.policy("riskless_gap", np.inf).value
+    moved = 0.0 if evidence.primitives.stocks else evidence.riskless_gap.value
     error = OF_RESPONSE * moved if moved <= MOST_MOVED * scale else np.inf
     names, cause = evidence.primitives.moving, "risk moves the policy more than a shock does"
     return judged("response_gap", gaps, OF_RESPONSE * scale, lambda i: f"a jump of {names[i]}", error, cause=cause)

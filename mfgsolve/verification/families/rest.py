@@ -15,6 +15,8 @@ from mfgsolve.verification.stop_checks import stop_rate_checks
 OF_SPREAD = 0.03
 #: Beyond this gap, a network is too wrong for finer grids to matter, or for its dynamics to be worth checking.
 HOPELESS = 0.1
+#: The checks in which the error of finite differences may be what fails.
+SECOND_OPINION = ("policy_gap", "variable_gap")
 #: The masses are at rest once they change by less than this, and by this share of the room of finitely many agents.
 STILL, OF_ROOM = 1e-6, 0.2
 NO_YARDSTICK = (
@@ -52,16 +54,17 @@ def gaps(evidence: Evidence, may_refine: bool) -> list[Check]:
     """Return the largest gaps at any steady state. A rough yardstick, or a near miss, gets a second opinion."""
     every = [check for each in evidence.comparisons for check in _gaps(each, evidence.tolerance)]
     found = [worst_of(check for check in every if check.name == name) for name in {each.name: 0 for each in every}]
-    doubted = evidence.tolerance < found[0].value < HOPELESS or any(each.skipped for each in found)
+    missed = any(not each.passed for each in found if each.name in SECOND_OPINION) and not is_hopeless(found)
+    doubted = missed or any(each.skipped for each in found)
     return gaps(evidence, may_refine) if may_refine and doubted and evidence.refine() else found
 
 
 def is_hopeless(found: list[Check]) -> bool:
     """Whether those gaps leave no point in checking paths."""
-    return not all(each.skipped or each.value < HOPELESS for each in found[:2])
+    return not all(each.skipped or each.value < HOPELESS for each in found if each.name in ("policy_gap", "moment_gap"))
 
 
 def without_risk(evidence: Evidence) -> list[Check]:
     """Return the gaps to the economy without risk, which are error and economics together."""
-    gap = evidence.riskless.policy("riskless_gap", np.inf)
-    return [dataclasses.replace(gap, tolerance=None), measured("policy_mse", evidence.riskless.policy_mse)]
+    gap = dataclasses.replace(evidence.riskless_gap, tolerance=None)
+    return [gap, measured("policy_mse", evidence.riskless.policy_mse)]

@@ -1,0 +1,1 @@
+"""Economies that have aggregate variables and no distribution, solved by collocation."""

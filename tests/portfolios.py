@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import tensorflow as tf
 from scipy import optimize
 
 import mfgsolve as mfg

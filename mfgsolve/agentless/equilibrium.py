@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
-from mfgsolve.agentless.functions import Functions
 from mfgsolve.agentless.equations import Law
+from mfgsolve.agentless.functions import Functions
 from mfgsolve.economies.chains import ergodic_shares
 from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.support import validation as check

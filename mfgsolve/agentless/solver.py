@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mfgsolve.agentless.collocation import Collocation, Instability
-from mfgsolve.agentless.functions import Functions
 from mfgsolve.agentless.equations import Equations
 from mfgsolve.agentless.equilibrium import LEAST_SIZE, LIMIT, AggregateEquilibrium, Paths, relative_gaps, results_of
+from mfgsolve.agentless.functions import Functions
 from mfgsolve.agentless.polynomials import Lattice
 from mfgsolve.classical.economy_checks import require_economy
 from mfgsolve.economies.base import Economy
@@ -54,6 +54,8 @@ def _first(equations: Equations, lattices: list[Lattice]) -> Functions:
             problem = "one is NaN or infinite at the guesses. Change those, or narrow the ranges."
             raise fault(equations.economy, "conditions", problem)
         reached, solved = system.solved(start)
+        if solved:
+            _require_stocks_stay(Functions(system, reached))
         found = system.stable(reached) if solved else None
         if isinstance(found, np.ndarray):
             return Functions(system, found)
@@ -155,7 +157,6 @@ def aggregate_equilibrium(economy: Economy) -> AggregateEquilibrium:
     require_economy(economy)
     require_signatures(economy)
     system, (*_, coarser, finest) = _solutions(Equations(economy))
-    _require_stocks_stay(finest)
     others = [coarser, Functions(system, system.with_bent_ends(finest.unknowns))]
     found = AggregateEquilibrium(finest, others, *_verdict(finest, others))
     if not found.accuracy.passed:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg, special
 
 from mfgsolve.economies.spaces import Shock
-from mfgsolve.equations.compilation import on_arrays
 from mfgsolve.equations.aggregates import AggregateFormulas
+from mfgsolve.equations.compilation import on_arrays
 
 #: A shock that dies out more slowly than at this share of the discount rate counts as doing so at that rate.
 PERMANENT = 1e-3

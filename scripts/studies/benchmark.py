@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mfgsolve.training.presets import PAPER_STEPS
+from scripts.studies.assets import MARKETS, assets
 from scripts.studies.cases import CASES
 from scripts.studies.dynamics import dynamics
 from scripts.studies.errors import row
@@ -26,7 +27,7 @@ from scripts.studies.speed import PROGRAMS, speed
 from scripts.studies.stopping import stopping
 from scripts.studies.store import Store
 from scripts.studies.two_assets import two_asset_hank
-from tests import risky
+from tests import investors, risky
 
 
 def solves(store: Store, options: Any) -> None:
@@ -59,7 +60,7 @@ def main() -> None:
         for part in (
             *(published, gallery, risk, traps, cycles, solves, stationary, calibrations, frictions, two_asset_hank),
             *(sizes, uses, twins, rejections, speed, race, linear, dynamics, growth, fan, breadth),
-            *(experiments, likelihood, coverage, filtering, global_posterior, stopping),
+            *(experiments, likelihood, coverage, filtering, global_posterior, stopping, assets),
         )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
@@ -69,11 +70,11 @@ def main() -> None:
     parser.add_argument(
         "--cases",
         nargs="+",
-        choices=[*CASES, *GALLERY, *risky.CASES, *PROGRAMS, *PUBLISHED],
+        choices=[*CASES, *GALLERY, *risky.CASES, *PROGRAMS, *PUBLISHED, *MARKETS, *investors.CASES],
         metavar="CASE",
         help=f"for solves, some of {', '.join(CASES)}; for gallery, of {', '.join(GALLERY)}; for risk and traps, of "
         f"{', '.join(risky.CASES)}; for speed, of {', '.join(PROGRAMS)}; for published, of "
-        f"{', '.join(PUBLISHED)} (default: all)",
+        f"{', '.join(PUBLISHED)}; for assets, of {', '.join([*investors.CASES, *MARKETS])} (default: all)",
     )
     parser.add_argument("--seeds", type=int, default=1, help="seeds for each case (default: 1)")
     parser.add_argument("--first-seed", type=int, default=0, help="the first of them (default: 0)")

@@ -16,7 +16,7 @@ from tests.risky import Trap
 
 #: Beside the published ones: traps a fifth shallower, and one economy with few incomes and with many.
 CASES = stored.CASES | {"seven_mild_traps": stored.seven_traps(0.024)}
-CASES |= {f"incomes_{count}": stored.SequenceKrusellSmith(count=count) for count in (3, 33)}
+CASES |= {f"incomes_{count}": stored.SequenceKrusellSmith(count=count) for count in (3, 20, 33)}
 
 
 def _figures(name: str, solution: mfg.Solution) -> Row:

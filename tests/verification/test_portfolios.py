@@ -10,7 +10,8 @@ from mfgsolve.equations import compilation
 from mfgsolve.master_equation.common_risk import Agents, CommonRisk
 from tests.conftest import attempt, extended, solved
 
-RISKY = mfg.StockMarket(gamma=4.0, participation=0.3, sigma=0.06, leverage=8.0)
+GROWING = mfg.StockMarket(gamma=4.0, participation=0.5)
+CYCLING = mfg.StockMarket(participation=0.5, sigma=0.0, sigma_cycle=0.02)
 
 
 def without_hedging(monkeypatch):
@@ -29,20 +30,20 @@ def without_moving_wealth(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mistake", [extended(without_hedging), without_moving_wealth])
-def test_a_solution_with_a_mistake_in_its_portfolios_is_rejected(mistake, monkeypatch):
+@pytest.mark.parametrize(("mistake", "economy"), [extended(without_hedging, CYCLING), (without_moving_wealth, GROWING)])
+def test_a_solution_with_a_mistake_in_its_portfolios_is_rejected(mistake, economy, monkeypatch):
     monkeypatch.setattr(compilation, "_GRAPHS", collections.OrderedDict())
     mistake(monkeypatch)
-    wrong = attempt(RISKY, training=mfg.Training(steps=40))
-    print(wrong.accuracy, wrong.steady_state())
+    wrong = attempt(economy, training=mfg.Training(steps=40))
     assert wrong.history["loss"].iloc[-1] < 1e-5
-    assert "pricing_error" in [each.name for each in wrong.accuracy.failures]
+    failed = {each.name for each in wrong.accuracy.failures}
+    assert "pricing_error" in failed and ("exposure_gap" in failed) == (mistake is without_moving_wealth)
 
 
 @pytest.mark.extended
-def test_the_same_economy_passes_without_one():
-    print(solved(RISKY).accuracy, solved(RISKY).steady_state())
-    assert solved(RISKY).accuracy["pricing_error"] < 1e-3
+@pytest.mark.parametrize("economy", [GROWING, CYCLING])
+def test_the_same_economies_pass_without_one(economy):
+    assert solved(economy).accuracy["pricing_error"] < 1e-3
 
 
 @pytest.mark.extended

@@ -79,6 +79,7 @@ class Collocation:
             residuals[1:] = (residuals[1:] - residuals[0]) / steps[:, None, None]
         return residuals, list(matrices)
 
+    @np.errstate(all="ignore")
     def linearised(self, unknowns: np.ndarray, before: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the flat residuals of a step back in time whose length is 1 / rate, and their Jacobian."""
         (residuals, *slopes), matrices = self._local(unknowns, before, rate, True)

@@ -54,11 +54,10 @@ def _first(equations: Equations, lattices: list[Lattice]) -> Functions:
             problem = "one is NaN or infinite at the guesses. Change those, or narrow the ranges."
             raise fault(equations.economy, "conditions", problem)
         reached, solved = system.solved(start)
-        if solved:
-            _require_stocks_stay(Functions(system, reached))
         found = system.stable(reached) if solved else None
         if isinstance(found, np.ndarray):
             return Functions(system, found)
+    _require_stocks_stay(Functions(system, reached))
     change, level = (found.change, reached) if isinstance(found, Instability) else (reached - start, start)
     moves = np.abs(change).max(0) / system.sizes(level)
     raise EconomyError(
@@ -85,6 +84,7 @@ def _solutions(equations: Equations) -> tuple[Collocation, list[Functions]]:
         found.append(Functions(tried, unknowns))
         if change < WANTED:
             break
+    _require_stocks_stay(found[-1])
     if not found[1:]:
         raise ConvergenceError(f"The equations were solved on {found[0].lattice.size} nodes, but on no more. {FINER}")
     return system, found

@@ -30,6 +30,7 @@ ECONOMIES: dict[str, type[api.Economy]] = {
     "hank": api.Hank,
     "two_asset_hank": api.TwoAssetHank,
     "financial_frictions": api.FinancialFrictions,
+    "stock_market": api.StockMarket,
     "two_assets": api.TwoAssets,
     "menu_costs": api.MenuCosts,
     "hopenhayn": api.Hopenhayn,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -35,7 +36,7 @@ RUNS = [
     ("GolosovLucas", "linear_response(dt=0.25)"),
     ("GuerrieriLorenzoni", "stationary_equilibrium"),
     ("GuerrieriLorenzoni", "reform(limit)"),
-    *((economy, "reform(rho)") for economy in ("SequenceKrusellSmith", "SequenceHank", "DenHaanJuddJuillard")),
+    *((economy, "reform(rho)") for economy in ("SequenceKrusellSmith", "SequenceHank")),
 ]
 
 
@@ -65,13 +66,14 @@ def _uses(name: str, seed: int) -> dict[str, float]:
     }
     for use, work in uses.items():
         started = time.perf_counter()
-        work()
-        found[use] = time.perf_counter() - started
+        with contextlib.suppress(mfg.ParameterError):
+            work()
+            found[use] = time.perf_counter() - started
     return found
 
 
 def uses(store: Store, options: Namespace) -> None:
-    """Tabulate the seconds of the usual experiments on the published economies that `solve` serves."""
+    """Tabulate the seconds of the usual experiments on the published economies that `solve` serves, unless refused."""
     names = ("SequenceKrusellSmith", "DenHaanJuddJuillard", "SequenceHank")
     store.table(
         "uses", pd.DataFrame([store.run(f"uses-{name}", _uses, name, options.seeds[0]) for name in names], names)

@@ -40,6 +40,7 @@ from mfgsolve.estimation.filters import LogLikelihood
 from mfgsolve.estimation.likelihood import Likelihood, log_likelihood, smooth
 from mfgsolve.estimation.result import Estimate
 from mfgsolve.estimation.smoothed import Smoothed
+from mfgsolve.estimation.variances import variance_decomposition
 from mfgsolve.grids.distribution import Distribution
 from mfgsolve.grids.equilibrium import Equilibrium
 from mfgsolve.grids.forecasts import DenHaan
@@ -49,6 +50,7 @@ from mfgsolve.grids.welfare import Welfare
 from mfgsolve.master_equation.stencil import Batch
 from mfgsolve.networks.dgm import DGM
 from mfgsolve.networks.mlp import MLP
+from mfgsolve.optimization import Optimum, optimize
 from mfgsolve.samplers.adaptive import Active, Ergodic
 from mfgsolve.samplers.base import Feedback, Sampler
 from mfgsolve.samplers.mixture import Mixture
@@ -116,6 +118,7 @@ __all__ = [
     "Move",
     "Noise",
     "Observed",
+    "Optimum",
     "ParameterError",
     "Path",
     "Position",
@@ -154,6 +157,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "nearest_rates",
+    "optimize",
     "plots",
     "published",
     "rates_from_probabilities",
@@ -165,4 +169,5 @@ __all__ = [
     "stationary_equilibrium",
     "tauchen",
     "unchecked",
+    "variance_decomposition",
 ]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -121,12 +123,21 @@ class Experiments:
             agents,
         )
 
-    def _centred_paths(self, horizon: float, dt: float, paths: int, seed: int) -> Path:
-        """Return random paths whose shocks move through each step, so that nothing lags them by half of one."""
+    def _centred_paths(
+        self, horizon: float, dt: float, paths: int, seed: int, only: Sequence[str] | None = None
+    ) -> Path:
+        """Return random paths whose shocks move through each step, so that nothing lags them by half of one.
+
+        If `only` some shocks and stocks have noise, they have the same as when all do.
+        """
         (exogenous, mass), paths = self._state(None), check.count("paths", paths)
         steps, process = self._steps(horizon, dt, paths), self._equilibrium.simulator.shocks
         path = process.random(np.tile(exogenous, (paths, 1)), steps, check.count("seed", seed, 0))
-        return self._path(mass, path._replace(during=(path.dates[1:] + path.dates[:-1]) / 2), True, False)
+        names = self._equilibrium.primitives.moving
+        noisy = np.isin(names, names if only is None else only)
+        dates = np.where(np.pad(noisy, (0, len(exogenous) - len(names))), path.dates, exogenous)
+        noise = np.where(noisy[process.count :], path.noise, 0)  # type: ignore[arg-type]
+        return self._path(mass, ShockPath(dates, (dates[1:] + dates[:-1]) / 2, steps, noise), True, False)
 
     def simulate(
         self,

@@ -5,19 +5,23 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
+from mfgsolve.classical.stationary.calibration import checked_ranges
+from mfgsolve.economies.base import Economy
 from mfgsolve.estimation.data.observed import Observed
-from mfgsolve.estimation.data.sample import Data, read_sample
+from mfgsolve.estimation.data.sample import Data, Sample, read_sample
 from mfgsolve.estimation.diagnostics import MOST_DATES, means_left_in
-from mfgsolve.estimation.likelihood import Model, economy_of, filter_for
+from mfgsolve.estimation.likelihood import Model, economy_of, filter_for, parameters_among
 from mfgsolve.estimation.posterior import chains as mcmc
 from mfgsolve.estimation.posterior import importance
 from mfgsolve.estimation.posterior.mode import RIVAL, Peak, Posterior
 from mfgsolve.estimation.posterior.priors import Priors
+from mfgsolve.estimation.ranges import first_ranges, moved_ranges, solved_over
 from mfgsolve.estimation.result import Estimate, Findings
 from mfgsolve.estimation.run import Run
 from mfgsolve.saving.description import describe
@@ -26,7 +30,7 @@ from mfgsolve.solution import Solution
 from mfgsolve.support import validation as check
 from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ConvergenceError, ParameterError, warn_user
-from mfgsolve.support.files import FilePath
+from mfgsolve.support.files import FilePath, as_path
 from mfgsolve.support.memory import require_memory
 from mfgsolve.support.runtime import solver_settings
 from mfgsolve.training.checkpoint import Checkpoint
@@ -34,6 +38,8 @@ from mfgsolve.verification.fingerprint import fingerprint
 
 #: The posterior is as high at a bound as at its mode if its logarithm is no more than this much lower.
 AS_HIGH = 0.01
+#: A global estimate makes at most so many solutions, and looks at so many draws from a stand-in for each posterior.
+MOST_SOLVES, STAND_INS = 4, 2000
 #: The checkpoint's name when the user gives a folder.
 CHECKPOINT = "mfgsolve-estimation.npz"
 NO_MARGINAL = "The posterior is too far from normal for a marginal likelihood without draws, so that is NaN."
@@ -89,7 +95,8 @@ def _checkpoint(path: FilePath, model: Model, posterior: Posterior, seed: int, s
             sample.windows,
             sample.period,
         ],
-        "observed": [[str(name), *dataclasses.astuple(each)] for name, each in sample.observed.items()],
+        "observed": [[str(name), *dataclasses.astuple(each)[:-1]] for name, each in sample.observed.items()],
+        "constants": [each.constant for each in sample.observed.values()],
         "priors": [posterior.priors.names, posterior.priors.table()[..., ::50].tolist()],
         "seed": seed,
         "number of starts": starts,
@@ -99,6 +106,68 @@ def _checkpoint(path: FilePath, model: Model, posterior: Posterior, seed: int, s
     return saved
 
 
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What `estimate` was asked for."""
+
+    sample: Sample
+    priors: Priors
+    draws: int | None
+    seed: int
+    verbose: bool
+
+    def run(self, model: Model, priors: Priors, starts: int, checkpoint: FilePath | None) -> Run:
+        """Return a run, with whatever its checkpoint holds."""
+        posterior = Posterior(filter_for(model, self.sample, priors.names), priors)
+        posterior.model.admit({name: (each.low, each.high) for name, each in zip(priors.names, priors.each)})
+        posterior.model.errors(ones := dict.fromkeys(priors.names, 1.0))
+        posterior.model.sample_at(ones)
+        saved = None if checkpoint is None else _checkpoint(checkpoint, model, posterior, self.seed, starts)
+        return Run(posterior, self.seed, saved, self.verbose)
+
+    @property
+    def steps(self) -> int | None:
+        """The steps of each chain that are kept."""
+        return None if self.draws is None else max(-(-self.draws // mcmc.chain_count(len(self.priors.names))), 4)
+
+
+def _stage(checkpoint: FilePath | None, name: str) -> Path | None:
+    """Return the file of one stage of a global estimate: in the checkpoint's folder, or else beside its file."""
+    if checkpoint is None:
+        return None
+    path = as_path("checkpoint", checkpoint)
+    return path.with_name(f"{path.stem}-{name}") if path.suffix == ".npz" and not path.is_dir() else path / name
+
+
+def _globally(task: Task, economy: Economy, starts: int, checkpoint: FilePath | None) -> tuple[Model, Run]:
+    """Return a solution whose ranges hold the posterior, and the run on that."""
+    names = parameters_among(task.priors.names, economy, task.sample)
+    # Parameters that no network can take are refused before any work.
+    priors = dict(zip(task.priors.names, task.priors.each))
+    checked_ranges(economy, {name: priors[name].quantiles[[200, 300]].tolist() for name in names})
+    linear = task.run(economy, task.priors, starts, _stage(checkpoint, "linear.npz"))
+    peaks = linear.peaks(starts)
+    ranges, mode = first_ranges(task.priors, linear.hills(peaks), names), task.priors.named(peaks[0].position)
+    for count in range(1, MOST_SOLVES + 1):
+        kept = _stage(checkpoint, f"solution-{count}.keras")
+        solution = solved_over(economy, mode, ranges, kept, seed=task.seed, verbose=task.verbose)
+        run = task.run(solution, task.priors.within(ranges), 1, _stage(checkpoint, f"global-{count}.npz"))
+        peaks = run.peaks(1)
+        hills, mode = run.hills(peaks), run.priors.named(peaks[0].position)
+        drawn = run.priors.at(hills.draw(np.random.default_rng(task.seed), STAND_INS))[0]
+        moved = moved_ranges(task.priors, ranges, drawn, rough=True)
+        if moved is None and task.draws != 0:
+            positions = run.chains(hills, task.steps).positions
+            moved = moved_ranges(task.priors, ranges, run.priors.at(np.concatenate(positions))[0], rough=False)
+        if moved is None:
+            return solution, run
+        ranges = moved
+    raise ConvergenceError(
+        f"After {MOST_SOLVES} solutions the posterior still presses against their ranges. It needs {ranges}. "
+        "It is far from the linear one. Centre the priors there, or solve over such ranges and give that Solution."
+    )
+
+
 @solver_settings
 def estimate(
     model: Model,
@@ -106,6 +175,7 @@ def estimate(
     observed: Mapping[str, Observed | str],
     priors: Mapping[str, Any],
     *,
+    method: str | None = None,
     draws: int | None = None,
     seed: int = 0,
     period: float | None = None,
@@ -125,6 +195,9 @@ def estimate(
     priors
         For each parameter or measurement error, a distribution from SciPy or TensorFlow Probability, or the bounds
         of a uniform one. One entry of a list is named as in "labor[0]".
+    method
+        For an economy, "linear" (the default) or "global". That solves over the ranges in which the linear posterior
+        lies, and again over others until its own lies inside them.
     draws
         The draws to keep, over all chains. Zero finds only the mode. By default drawing goes on until each parameter
         has 400 effective draws. A number too small for the chains to mix is taken evenly from longer ones.
@@ -153,15 +226,24 @@ def estimate(
     sample, given = read_sample(economy_of(model), data, observed, period), Priors(priors)
     draws, seed = None if draws is None else check.count("draws", draws, 0), check.count("seed", seed, 0)
     require_memory({f"draws={draws}": 8.0 * (draws or 0) * (len(given.names) + 1)}, "Take fewer.")
-    starts, posterior = check.count("starts", starts), Posterior(filter_for(model, sample, given.names), given)
-    posterior.model.admit({name: (each.low, each.high) for name, each in zip(given.names, given.each)})
-    posterior.model.errors(dict.fromkeys(given.names, 1.0))
-    run = Run(
-        posterior,
-        seed,
-        None if checkpoint is None else _checkpoint(checkpoint, model, posterior, seed, starts),
-        verbose,
+    task, starts, solved = (
+        Task(sample, given, draws, seed, verbose),
+        check.count("starts", starts),
+        isinstance(model, Solution),
     )
+    globally = solved if method is None else check.choose("method", method, {"linear": False, "global": True})
+    check.require(
+        globally or not solved, "method", method, "a Solution is global; give its `economy` for a linear estimate"
+    )
+    if globally and not solved:
+        model, run = _globally(task, economy_of(model), starts, checkpoint)
+        return _concluded(task, model, run, 1)
+    return _concluded(task, model, task.run(model, given, starts, checkpoint), starts)
+
+
+def _concluded(task: Task, model: Model, run: Run, starts: int) -> Estimate:
+    """Finish a run, and judge it."""
+    sample, given, posterior, draws, seed = task.sample, run.priors, run.posterior, task.draws, task.seed
     notes = run.identification()
     for message in notes:
         warn_user(message, UserWarning)
@@ -179,8 +261,7 @@ def estimate(
         marginal = importance.log_marginal_likelihood(posterior, hills, seed)
         remarks += [NO_MARGINAL] if np.isnan(marginal) else []
     else:
-        steps = None if draws is None else max(-(-draws // mcmc.chain_count(len(mode))), 4)
-        chains = run.chains(hills, steps)
+        chains = run.chains(hills, steps := task.steps)
         mixing, marginal = _mixing(given.names, chains.positions), mcmc.log_marginal_likelihood(chains, posterior)
         kept = chains.positions[:: len(chains.positions) // steps][:steps] if steps else chains.positions
         values = given.at(kept.reshape(-1, len(mode)))[0].reshape(kept.shape)
@@ -190,8 +271,8 @@ def estimate(
     findings = Findings(
         mode=mode,
         values=values,
-        priors=given.table(),
-        prior_moments=np.array([each.moments for each in given.each]),
+        priors=task.priors.table(),
+        prior_moments=np.array([each.moments for each in task.priors.each]),
         log_likelihood=float(peaks[0].height - given.at(peaks[0].position[None])[1][0]),
         log_marginal_likelihood=marginal,
         refused=dict(posterior.model.refused),

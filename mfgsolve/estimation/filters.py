@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import dataclasses
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Self
@@ -58,23 +59,29 @@ class Filter:
         """Return those from which it is made again in another process, since compiled graphs do not pickle."""
         raise NotImplementedError
 
-    def errors(self, values: Values) -> np.ndarray:
-        """Return the standard deviation of each series' measurement error."""
+    def _named(self, values: Values, field: str) -> list[object]:
+        """Return each series' error or constant, with any name replaced by its value."""
         found = []
         for name, each in self.sample.observed.items():
-            error = (
-                values.get(each.error, getattr(self.economy, each.error, None))
-                if isinstance(each.error, str)
-                else each.error
-            )
-            check.require(
-                error is not None,
-                f"observed[{name!r}].error",
-                each.error,
-                "give a number, or a value or a prior for that name",
-            )
-            found.append(check.not_negative(str(each.error), error))
-        return np.array(found)
+            given = getattr(each, field)
+            found.append(values.get(given, getattr(self.economy, given, None)) if isinstance(given, str) else given)
+            fix = "give a number, or a value or a prior for that name"
+            check.require(found[-1] is not None, f"observed[{name!r}].{field}", given, fix)
+        return found
+
+    def errors(self, values: Values) -> np.ndarray:
+        """Return the standard deviation of each series' measurement error."""
+        pairs = zip(self.sample.observed.values(), self._named(values, "error"))
+        return np.array([check.not_negative(str(each.error), error) for each, error in pairs])
+
+    def sample_at(self, values: Values, periods: int = 0) -> Sample:
+        """Return the sample with numbers for its constants, and so many periods more."""
+        sample = self.sample.extended(periods) if periods else self.sample
+        if not any(isinstance(each.constant, str) for each in sample.observed.values()):
+            return sample
+        pairs = zip(sample.observed.items(), self._named(values, "constant"))
+        observed = {name: dataclasses.replace(each, constant=constant) for (name, each), constant in pairs}  # type: ignore[arg-type]
+        return dataclasses.replace(sample, observed=observed)
 
     def own(self, values: Values) -> dict[str, float]:
         """Return the values of the economy's own parameters."""
@@ -95,8 +102,8 @@ class Filter:
         """Return the series' means and autocovariances [lag, series, series], to first order."""
         raise NotImplementedError
 
-    def smooth(self, values: Values) -> Smoothed:
-        """Return the history that the data imply."""
+    def smooth(self, values: Values, periods: int = 0) -> Smoothed:
+        """Return the history that the data imply, and so many periods more."""
         raise NotImplementedError
 
     @solver_settings

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from mfgsolve.classical.economy_checks import require_economy
 from mfgsolve.economies.base import Economy
@@ -29,12 +29,16 @@ def economy_of(model: Model) -> Economy:
     return economy
 
 
+def parameters_among(names: Iterable[str], economy: Economy, sample: Sample) -> list[str]:
+    """Return the names that are the economy's, and not only those of a series' error or constant."""
+    return [name for name in names if name not in sample.names or hasattr(economy, name)]
+
+
 def filter_for(
     model: Model, sample: Sample, names: Sequence[str], particles: int | None = None, seed: int = 0
 ) -> Filter:
     """Return the filter that suits a model, given the names of all that will vary."""
-    errors = {each.error for each in sample.observed.values()}
-    parameters = [name for name in names if name not in errors or hasattr(economy_of(model), name)]
+    parameters = parameters_among(names, economy_of(model), sample)
     if isinstance(model, Solution):
         return GlobalFilter(model, sample, parameters, particles, check.count("seed", seed, 0))
     check.require(particles is None, "particles", particles, "the linear likelihood is exact; leave it out")
@@ -70,9 +74,7 @@ class Likelihood:
         sample = read_sample(economy_of(model), data, observed, period)
         names = [parameters] if isinstance(parameters, str) else list(parameters)
         self._filter = filter_for(model, sample, names, particles, seed)
-        self._names = dict.fromkeys(
-            [*names, *(each.error for each in sample.observed.values() if isinstance(each.error, str))]
-        )
+        self._names = dict.fromkeys([*names, *sample.names])
 
     def _checked(self, values: Values | None, named: Values) -> dict[str, float]:
         given = {**(values or {}), **named}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 import zipfile
 import zlib
@@ -18,7 +19,7 @@ from mfgsolve.economies.base import SUBCLASSES, Economy
 from mfgsolve.estimation.data.observed import Observed
 from mfgsolve.estimation.data.sample import Sample
 from mfgsolve.estimation.filters import Filter
-from mfgsolve.estimation.likelihood import Model, economy_of, filter_for
+from mfgsolve.estimation.likelihood import Model, economy_of, filter_for, parameters_among
 from mfgsolve.estimation.linear.family import with_values
 from mfgsolve.estimation.posterior.chains import effective_sizes, r_hats
 from mfgsolve.estimation.smoothed import Smoothed
@@ -95,10 +96,8 @@ class Estimate:
         self._model, self._sample, self._findings = model, sample, findings
         self.mode, self.refused, self.evaluations, self.warnings = findings.mode, *findings[-3:]
         self.log_likelihood, self.log_marginal_likelihood = findings.log_likelihood, findings.log_marginal_likelihood
-        economy, errors = economy_of(model), {each.error for each in sample.observed.values()}
-        self.economy = with_values(
-            economy, {k: v for k, v in self.mode.items() if k not in errors or hasattr(economy, k)}
-        )
+        own = parameters_among(self.mode, economy_of(model), sample)
+        self.economy = with_values(economy_of(model), {name: self.mode[name] for name in own})
         if fitted is not None:
             self._filter = fitted
 
@@ -148,10 +147,35 @@ class Estimate:
         quantiles, density = check.choose("name", name, dict(zip(self.mode, self._findings.priors)))
         return pd.Series(density, quantiles, name=name, copy=True)
 
+    @property
+    def solution(self) -> Solution:
+        """The global solution at the mode, if the estimate used one."""
+        fix = "it used the linear solution; solve its `economy`"
+        check.require(isinstance(self._model, Solution), "estimate", type(self.economy).__name__, fix)
+        assert isinstance(self._model, Solution)
+        return self._model.at(**{name: getattr(self.economy, name) for name in self._model.parameters})
+
     @solver_settings
     def smooth(self) -> Smoothed:
         """Return the history that the data imply at the mode."""
         return self._filter.history(self.mode)
+
+    def _some(self, count: int) -> list[dict[str, float]]:
+        """Return at most so many of the draws, evenly spaced."""
+        rows = np.unique(np.linspace(0, len(self.draws) - 1, check.count("draws", count)).astype(int))
+        return self.draws.iloc[rows[: len(self.draws)]].to_dict("records")
+
+    @solver_settings
+    def forecast(self, periods: int = 12, *, draws: int = 30, seed: int = 0) -> Smoothed:
+        """Return a forecast whose bands count shocks to come, `draws` of the parameters, and measurement errors.
+
+        Without draws it is for the mode. So are its `distribution`, its `contributions` and any regimes' probabilities.
+        """
+        periods, rng = check.count("periods", periods), np.random.default_rng(check.count("seed", seed, 0))
+        values = self._some(draws) or [self.mode]
+        mode, *others = (self._filter.smooth(each, periods)._last(periods) for each in (self.mode, *values))
+        mixed = mode._mixed(others, np.array([self._filter.errors(each) for each in values]), rng)
+        return mixed.made_by(functools.partial(Estimate.forecast, draws=draws, seed=seed), self, periods)
 
     @solver_settings
     def responses(
@@ -159,12 +183,9 @@ class Estimate:
     ) -> pd.DataFrame:
         """Return a result's derivative in a shock at the "mode", and its "median", "low" and "high" over some draws."""
         count = int(np.ceil(check.positive("horizon", horizon) / check.positive("dt", dt) - 1e-9)) + 1
-        rows = self.draws.iloc[
-            np.unique(np.linspace(0, len(self.draws) - 1, check.count("draws", draws)).astype(int))[: len(self.draws)]
-        ]
         mode, *paths = (
             check.choose("result", result, self._filter.responses(each, shock, dt, count))
-            for each in (self.mode, *rows.to_dict("records"))
+            for each in (self.mode, *self._some(draws))
         )
         half = check.fraction("level", level) / 2
         bands = (

@@ -16,6 +16,9 @@ from mfgsolve.grids.distribution import Distribution
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import suggest
 
+#: The draws that stand for a normal distribution in a mixture.
+DRAWS = 128
+
 
 class Source(Protocol):
     """The work behind a history that is done only on request. Dates are counted from the sample's first."""
@@ -23,6 +26,8 @@ class Source(Protocol):
     def distribution(self, date: int) -> Distribution: ...
 
     def contributions(self, name: str) -> dict[str, np.ndarray]: ...
+
+    def parts_of_series(self, name: str) -> dict[str, np.ndarray]: ...
 
     def extended(self, count: int) -> Smoothed: ...
 
@@ -64,7 +69,7 @@ class Smoothed(Mapping[str, pd.Series]):
         self.mean, self.std = (pd.DataFrame(part, sample.index, list(names)) for part in results)
         self.fitted, self.fitted_std = (pd.DataFrame(part, sample.index, list(sample.observed)) for part in fitted)
         self.probabilities = self.filtered_probabilities = pd.DataFrame(index=sample.index)
-        self._dates, self._draws = sample.index, draws or {}
+        self._dates, self._draws = sample.index, dict(draws or {})
 
     def made_by(self, function: Callable[..., Smoothed], *arguments: object) -> Self:
         """Return itself, once it knows the call that makes it."""
@@ -121,19 +126,46 @@ class Smoothed(Mapping[str, pd.Series]):
         return self._source.distribution(int(np.arange(len(dates))[place].max()))
 
     def contributions(self, name: str) -> pd.DataFrame:
-        """Return a result's deviation from rest, with a column for each shock. Its shocks before the sample count too.
+        """Return the deviation from rest of a result, or else of a series, with a column for each shock.
 
-        From a `Solution`, a column is what switching that shock off would change, and "other" has the rest.
+        Shocks before the sample count too. From a `Solution`, a column is what switching that shock off would change,
+        and "other" has the rest.
         """
-        check.choose("name", name, dict.fromkeys(self.mean))
-        return pd.DataFrame(self._source.contributions(name), self._dates).loc[self.mean.index]
+        check.choose("name", name, dict.fromkeys([*self.mean, *self.fitted]))
+        if name in self.mean:
+            return pd.DataFrame(self._source.contributions(name), self._dates).loc[self.mean.index]
+        return pd.DataFrame(self._source.parts_of_series(name), self._dates).loc[self.mean.index]
+
+    def _last(self, periods: int) -> Self:
+        """Return itself, with all but so many periods at its end left out."""
+        for name in ("mean", "std", "data", "fitted", "fitted_std", "probabilities", "filtered_probabilities"):
+            setattr(self, name, getattr(self, name).iloc[-periods:].copy())
+        return self
+
+    def _drawn(self, name: str, series: bool, rng: np.random.Generator) -> np.ndarray:
+        """Return draws [date, draw] of a result or a series, which are right for each date alone."""
+        mean, std = (self.fitted[name], self.fitted_std[name]) if series else (self.mean[name], self.std[name])
+        if name in self._draws and not (series and name in self.mean):
+            return self._draws[name][-len(mean) :]
+        normal = special.ndtri((np.arange(DRAWS) + rng.random()) / DRAWS)
+        return mean.to_numpy()[:, None] + np.outer(std, normal)
+
+    def _mixed(self, others: Sequence[Smoothed], errors: np.ndarray, rng: np.random.Generator) -> Self:
+        """Return itself with the means and bands of an even mixture of others. Their `errors` are [other, series]."""
+        self._draws = {}
+        for series, means, stds in ((True, self.fitted, self.fitted_std), (False, self.mean, self.std)):
+            for j, name in enumerate(means):
+                parts = [each._drawn(name, series, rng) for each in others]
+                if series:
+                    parts = [part + error * rng.standard_normal(part.shape) for part, error in zip(parts, errors[:, j])]
+                self._draws[name] = drawn = np.hstack(parts)
+                means[name], stds[name] = drawn.mean(1), drawn.std(1)
+        return self
 
     def forecast(self, periods: int = 12) -> Smoothed:
         """Return the same for the next periods, with the uncertainty of the shocks to come."""
         longer = self._source.extended(check.count("periods", periods))
-        for name in ("mean", "std", "data", "fitted", "fitted_std", "probabilities", "filtered_probabilities"):
-            setattr(longer, name, getattr(longer, name).iloc[-periods:])
-        return longer.made_by(Smoothed.forecast, self, periods)
+        return longer._last(periods).made_by(Smoothed.forecast, self, periods)
 
     def counterfactual(self, model: Any = None, *, without: str | Sequence[str] = ()) -> Smoothed:
         """Return the history with the same shocks in another model of the same kind, or `without` some of them."""

@@ -97,6 +97,11 @@ class Welfare(Reader, Mapping[str, float]):
     def __repr__(self) -> str:
         return f"Welfare({', '.join(f'{name}={value:.4g}' for name, value in self.items())})"
 
+    @property
+    def is_visible(self) -> bool:
+        """Whether the typical agent's gain or loss is larger than its error."""
+        return bool(self._mass @ np.abs(self._gain) > self._error)
+
     def to_pandas(self) -> pd.Series:
         """Return the results as a Series."""
         return pd.Series(self._values)

@@ -33,6 +33,9 @@ class Observed:
         Whether it includes the stationary equilibrium's level.
     scale
         A factor on all that, such as 100 for percent.
+    constant
+        What is added after that, such as the series' mean or, to a difference, its trend growth in a period. It is in
+        the column's units, or a name under which it is estimated.
     error
         The standard deviation of an independent measurement error, in the column's units, or a name under which it is
         estimated.
@@ -54,6 +57,7 @@ class Observed:
     scale: float = 1.0
     error: float | str = 0.0
     period: str | int | None = None
+    constant: float | str = 0.0
 
     def __post_init__(self) -> None:
         check.require(isinstance(self.result, str), "result", self.result, "give the name of a result, such as 'Y'")
@@ -64,10 +68,17 @@ class Observed:
         object.__setattr__(self, "scale", float(self.scale))
         if not isinstance(self.error, str):
             object.__setattr__(self, "error", check.not_negative("error", self.error))
+        if not isinstance(self.constant, str):
+            object.__setattr__(self, "constant", check.number("constant", self.constant))
         if isinstance(self.period, str):
             check.choose("period", self.period, MONTHS)
         elif self.period is not None:
             object.__setattr__(self, "period", check.count("period", self.period))
+
+    @property
+    def names(self) -> list[str]:
+        """Those under which its error and its constant are estimated."""
+        return [each for each in (self.error, self.constant) if isinstance(each, str)]
 
     def transformed(self, levels: np.ndarray, rest: np.ndarray | float) -> np.ndarray:
         """Return what the column would hold at some levels of the result, before any difference is taken."""
@@ -84,7 +95,7 @@ class Observed:
         fix = f"{self.result} rests at {rest:.3g}, which has no logarithm; leave log out"
         check.require(not self.log or rest > 1e-2 * move, "log", True, fix)
         offset = 0.0 if self.difference else float(self.transformed(np.array(rest), rest))
-        return offset, self.scale / rest if self.log else self.scale
+        return offset + float(self.constant), self.scale / rest if self.log else self.scale
 
 
 def checked_observed(observed: object) -> dict[str, Observed]:

@@ -50,6 +50,11 @@ class Sample:
             self, values=np.pad(self.values, [(0, count), (0, 0)], constant_values=np.nan), index=index
         )
 
+    @property
+    def names(self) -> list[str]:
+        """Those under which its errors and constants are estimated."""
+        return list(dict.fromkeys(name for each in self.observed.values() for name in each.names))
+
     def to_pandas(self) -> pd.DataFrame:
         """Return the data as they were read."""
         return pd.DataFrame(self.values, self.index, list(self.observed), copy=True)

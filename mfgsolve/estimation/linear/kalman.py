@@ -134,12 +134,12 @@ class LinearFilter(Filter):
 
     def _space(self, values: Values) -> tuple[Measured, StateSpace]:
         model, kernels = self.family.solve(self.own(values))
-        series = measured(model, kernels, self.sample)
+        series = measured(model, kernels, self.sample_at(values))
         return series, state_space(kernels, series, self.sample)
 
-    def _density(self, model: LinearModel, kernels: Kernels, errors: np.ndarray) -> float:
+    def _density(self, model: LinearModel, kernels: Kernels, values: Values) -> float:
         """Return the log likelihood, whether or not the data reach a floor."""
-        series = measured(model, kernels, self.sample)
+        series, errors = measured(model, kernels, self.sample_at(values)), self.errors(values)
         require_enough_noise(self.sample, errors, kernels.impulses, series.kernels[:, : 2 * len(model.rates)])
         space = state_space(kernels, series, self.sample)
         smoother, scaling = _statsmodels(space, self.sample.values - series.offsets, errors)
@@ -148,8 +148,8 @@ class LinearFilter(Filter):
 
     def log_likelihood(self, values: Values) -> LogLikelihood:
         solved, errors = solved_at(self.family, self.own(values)), self.errors(values)
-        density = self._density(solved.model, solved.kernels, errors)
-        doubts = floors_reached(solved, solved, 1.0, self.sample, errors)
+        density = self._density(solved.model, solved.kernels, values)
+        doubts = floors_reached(solved, solved, 1.0, self.sample_at(values), errors)
         for message in doubts:
             doubt(ParameterError(message))
         return LogLikelihood(density, reliable=not doubts)
@@ -158,14 +158,14 @@ class LinearFilter(Filter):
         found = np.full(len(values), -np.inf)
         for i, each in enumerate(values):
             try:
-                found[i] = self._density(*self.family.solve(self.own(each)), self.errors(each))
+                found[i] = self._density(*self.family.solve(self.own(each)), each)
             except (ValueError, ConvergenceError) as error:
                 self.refused[next(cause for kind, cause in CAUSES.items() if isinstance(error, kind))] += 1
         return np.where(np.isnan(found), -np.inf, found)
 
     def doubts(self, values: Values) -> list[str]:
         solved = solved_at(self.family, self.own(values))
-        return floors_reached(solved, solved, 1.0, self.sample, self.errors(values))
+        return floors_reached(solved, solved, 1.0, self.sample_at(values), self.errors(values))
 
     def moments(self, values: Values, lags: int) -> tuple[np.ndarray, np.ndarray]:
         series, space = self._space(values)
@@ -173,12 +173,14 @@ class LinearFilter(Filter):
         covariances[0] += np.diag(self.errors(values) ** 2)
         return series.offsets, covariances
 
-    def smooth(self, values: Values) -> Smoothed:
+    def smooth(self, values: Values, periods: int = 0) -> Smoothed:
         solved, errors = solved_at(self.family, self.own(values)), self.errors(values)
-        self._density(solved.model, solved.kernels, errors)
+        self._density(solved.model, solved.kernels, values)
         fix = "it has no aggregate risk, so its history is its stationary equilibrium; give a shock a volatility"
         check.require(solved.kernels.impulses, "model", type(self.economy).__name__, fix)
-        return LinearHistory(with_values(self.economy, self.own(values)), self.sample, errors, solved).smoothed()
+        return LinearHistory(
+            with_values(self.economy, self.own(values)), self.sample_at(values, periods), errors, solved
+        ).smoothed()
 
     def responses(self, values: Values, shock: str, step: float, count: int) -> dict[str, np.ndarray]:
         model, kernels = self.family.solve(self.own(values), jumps=True)
@@ -286,6 +288,12 @@ class LinearHistory:
         return {
             shock: np.sum([part for part, owner in zip(parts, impulses) if owner == shock], 0) for shock in impulses
         }
+
+    def parts_of_series(self, name: str) -> dict[str, np.ndarray]:
+        """Return a series' parts. Each is the series in a history that has one shock alone."""
+        shocks, rest = dict.fromkeys(self.kernels.impulses), self.offsets[1][list(self.sample.observed).index(name)]
+        alone = (self.counterfactual([other for other in shocks if other != shock], None) for shock in shocks)
+        return {shock: each.fitted[name].to_numpy() - rest for shock, each in zip(shocks, alone)}
 
     def extended(self, count: int) -> Smoothed:
         """Return the history with more dates."""

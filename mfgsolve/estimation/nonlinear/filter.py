@@ -106,8 +106,9 @@ class GlobalFilter(Filter):
 
     def _recursion(self, values: Sequence[Values], sample: Sample | None = None) -> Recursion:
         parameters, errors = (np.array([read(each) for each in values]) for read in (self._parameters, self.errors))
+        constants = np.array([self._named(each, "constant") for each in values], float)
         with np.errstate(all="ignore"):
-            return Recursion(self.reduction, sample or self.sample, parameters, errors)
+            return Recursion(self.reduction, sample or self.sample, parameters, errors, constants)
 
     def _checked(self, values: Values, sample: Sample | None = None) -> tuple[Recursion, list[str]]:
         """Return the recursion and the diffusions that have noise, or raise why there can be no likelihood."""
@@ -117,7 +118,17 @@ class GlobalFilter(Filter):
             raise ConvergenceError(
                 f"The policy has no steady state at {dict(values)}. Train longer, or over narrower ranges."
             )
-        for each, rest, size in zip(self.sample.observed.values(), at.stationary[0], np.nan_to_num(at.sizes[0])):
+        for (name, each), side, error in zip(self.sample.observed.items(), recursion.series.sides, at.errors[0]):
+            fix = "on a floor it would have to fit the data exactly; give a number, or give the series an error"
+            check.require(
+                error or not (side and isinstance(each.constant, str)),
+                f"observed[{name!r}].constant",
+                each.constant,
+                fix,
+            )
+        for each, rest, size in zip(
+            self.sample_at(values).observed.values(), at.stationary[0], np.nan_to_num(at.sizes[0])
+        ):
             each.tangent(rest, size * abs(rest / each.scale))
         noisy = np.append(
             np.abs(at.noise[0, :shocks]).sum(1) > 1e-9 * self.reduction.spans[:shocks], recursion.tangent.volatility[0]
@@ -227,10 +238,11 @@ class GlobalFilter(Filter):
         covariances[0] += np.diag(self.errors(values) ** 2)
         return means, covariances
 
-    def _history(self, values: Values, sample: Sample) -> GlobalHistory:
+    def _history(self, values: Values, periods: int) -> GlobalHistory:
+        sample = self.sample_at(values, periods)
         recursion, economy = self._checked(values, sample)[0], dataclasses.replace(self.economy, **self.own(values))
         dates = self._dates(recursion)
-        _refuse(self._troubles(dates) if sample is self.sample else [])
+        _refuse(self._troubles(dates) if not periods else [])
         with np.errstate(all="ignore"):
             draws = drawn(recursion, dates, self.seed)
         history = GlobalHistory(
@@ -239,7 +251,7 @@ class GlobalFilter(Filter):
             self._parameters(values),
             sample,
             draws,
-            lambda count: self._history(values, sample.extended(count)),
+            lambda count: self._history(values, periods + count),
         )
         if regimes := self.reduction.baseline.primitives.regimes():
             members = {
@@ -253,8 +265,8 @@ class GlobalFilter(Filter):
             ]
         return history
 
-    def smooth(self, values: Values) -> Smoothed:
-        return self._history(values, self.sample).result
+    def smooth(self, values: Values, periods: int = 0) -> Smoothed:
+        return self._history(values, periods).result
 
     def responses(self, values: Values, shock: str, step: float, count: int) -> dict[str, np.ndarray]:
         reduction, simulator = self.reduction, self.reduction.simulator

@@ -132,7 +132,7 @@ class GlobalHistory:
         self.draws, self.longer, self.odds = draws, longer, list[pd.DataFrame]()
         self.series, self.tangent = Series(reduction.reader, sample), reduction.tangent(parameters[None])
         self.stationary = reduction.stationary(parameters[None])[0]
-        self._masses, self._without = list[np.ndarray](), dict[str, Smoothed]()
+        self._masses = list[np.ndarray]()
 
     def _simulated(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the results and the atoms, each [date, draw, entry]."""
@@ -173,7 +173,7 @@ class GlobalHistory:
             )
         lags = np.zeros((DRAWS, len(series.older)))
         for atom in atoms:
-            fitted.append(series.own * atom + lags @ series.earlier.T)
+            fitted.append(series.own * atom + lags @ series.earlier.T + [float(each.constant) for each in series.each])
             lags = lags @ series.older.T + atom @ series.newest.T
         names, drawn = self.reduction.reader.names, [results[series.memory :], np.array(fitted)[series.memory :]]
         tables = [(each.mean(1), each.std(1)) for each in drawn]
@@ -196,14 +196,24 @@ class GlobalHistory:
         masses = self._masses[self.series.memory + date].reshape(grid.shape)
         return Distribution(grid.axes, masses, names=primitives.names, labels=primitives.labels)
 
+    @cached_property
+    def _without(self) -> dict[str, Smoothed]:
+        return {shock: self.counterfactual([shock], None) for shock in self.reduction.baseline.primitives.moving}
+
+    def _parts(self, read: Callable[[Smoothed], pd.Series], rest: float) -> dict[str, np.ndarray]:
+        own = read(self.result).to_numpy()
+        parts = {shock: own - read(each).to_numpy() for shock, each in self._without.items()}
+        return parts | {"other": own - rest - sum(parts.values())}
+
     def contributions(self, name: str) -> dict[str, np.ndarray]:
         """Return what each shock adds to the others, and the rest of the gap to the stationary equilibrium."""
-        own = self.result[name].to_numpy()
-        for shock in self.reduction.baseline.primitives.moving:
-            if shock not in self._without:
-                self._without[shock] = self.counterfactual([shock], None)
-        parts = {shock: own - each[name].to_numpy() for shock, each in self._without.items()}
-        return parts | {"other": own - self.stationary[self.reduction.reader.names.index(name)] - sum(parts.values())}
+        return self._parts(lambda each: each[name], self.stationary[self.reduction.reader.names.index(name)])
+
+    def parts_of_series(self, name: str) -> dict[str, np.ndarray]:
+        """Return the same for a series."""
+        j = list(self.sample.observed).index(name)
+        rest = self.series.each[j].tangent(self.stationary[self.series.places[j]], 0.0)[0]
+        return self._parts(lambda each: each.fitted[name], rest)
 
     @solver_settings
     def extended(self, count: int) -> Smoothed:

@@ -35,13 +35,15 @@ class Date(NamedTuple):
 
 
 class Recursion:
-    """A sample, at some values [row, entry] of the solution's parameters and of the measurement errors.
+    """A sample, at some values [row, entry] of the solution's parameters, the errors and the constants.
 
     All regimes together make one chain, whose `values` are exogenous vectors. The `data` begin with a few empty dates,
     in which the lags fill up.
     """
 
-    def __init__(self, reduction: Reduction, sample: Sample, parameters: np.ndarray, errors: np.ndarray) -> None:
+    def __init__(
+        self, reduction: Reduction, sample: Sample, parameters: np.ndarray, errors: np.ndarray, constants: np.ndarray
+    ) -> None:
         self.reduction, self.series = reduction, Series(reduction.reader, sample)
         self.update, chains = Update(reduction, self.series), reduction.simulator.shocks.chains
         self.values = np.zeros((int(np.prod([len(values) for values, _ in chains.values()])), len(reduction.spans)))
@@ -54,7 +56,9 @@ class Recursion:
         self.tangent = tangent = reduction.tangent(parameters)
         _, slopes, law = reduction.law(np.nan_to_num(tangent.exogenous))
         stationary = reduction.stationary(parameters)[:, self.series.places]
-        self.setting = Setting(*tangent[:2], *tangent[3:6], slopes, *law, self._by_slow(), stationary, errors, errors)
+        self.setting = Setting(
+            *tangent[:2], *tangent[3:6], slopes, *law, self._by_slow(), stationary, errors, errors, constants
+        )
         self.spaces = self._spaces()
         sizes = np.sqrt([np.sum(each.design @ each.first * each.design, 1) for each in self.spaces[1]])
         self.setting = self.setting._replace(sizes=np.maximum(sizes, errors))
@@ -97,14 +101,15 @@ class Recursion:
             for _ in range(series.memory):
                 first = transition @ first @ transition.T + noise
             spaces.append(StateSpace(series.own[:, None] * moves + series.earlier @ lags, transition, noise, first))
-        return fit.atoms * (series.own + series.earlier.sum(1)), spaces
+        return fit.atoms * (series.own + series.earlier.sum(1)) + at.constants, spaces
 
     def _snapped(self, values: np.ndarray) -> np.ndarray:
         """Return the data with a floor that is a little off, as when they are measured from another mean, put right."""
         values, at = values.copy(), rows_of(self.setting, slice(1))
-        bounds = self.series.atoms(
-            self.series.read(self.reduction.period.state(at.exogenous, at.slow))[1], at.stationary
-        )[0]
+        bounds = (
+            self.series.atoms(self.series.read(self.reduction.period.state(at.exogenous, at.slow))[1], at.stationary)[0]
+            + at.constants[0]
+        )
         for j in np.flatnonzero(self.series.sides * (at.errors[0] == 0) * np.isfinite(values).any(0)):
             heights = self.series.sides[j] * (values[:, j] - bounds[j])
             lowest = heights == np.nanmin(heights)

@@ -47,6 +47,7 @@ class Setting(NamedTuple):
     stationary: np.ndarray
     errors: np.ndarray
     sizes: np.ndarray
+    constants: np.ndarray
 
 
 class Belief(NamedTuple):
@@ -220,7 +221,9 @@ class Update:
             design = series.own[:, None] * slope + series.earlier @ lag
             covariance = design @ prior[rows] @ design.mT + (ROUNDING * here.sizes[..., None]) ** 2 * np.eye(len(seen))
             mean = series.own * atom + belief.lags[rows] @ series.earlier.T
-            found = weighed(seen[None], mean, covariance, here.errors, bounds, series.sides, ON_THE_FLOOR * here.sizes)
+            found = weighed(
+                seen - here.constants, mean, covariance, here.errors, bounds, series.sides, ON_THE_FLOOR * here.sizes
+            )
             total[rows], score[rows] = found.log_density, np.vecmat(found.score, design)
             information[rows], slopes[rows] = design.mT @ found.information @ design, slope
             step = np.matvec(prior[rows], score[rows]) - now

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -135,6 +136,21 @@ class Prior:
         return (self.high - np.exp(-free), stretch - free) if np.isfinite(self.high) else (free, stretch + 0 * free)
 
 
+class Part:
+    """A prior between two ends, with the density that it has there. Its quantiles serve only to place a search."""
+
+    def __init__(self, prior: Prior, low: float, high: float) -> None:
+        self.logpdf, self.ends = prior.log_density, (low, high)
+
+    def support(self) -> tuple[float, float]:
+        """Return the ends."""
+        return self.ends
+
+    def ppf(self, levels: np.ndarray) -> np.ndarray:
+        """Return quantiles that lean to the middle."""
+        return np.interp(stats.beta.ppf(levels, 3, 3), [0, 1], self.ends)
+
+
 class Priors:
     """Independent priors by name. Arrays are [draw, parameter]."""
 
@@ -146,6 +162,15 @@ class Priors:
             "give a dict by parameter, such as {'eta': (0.1, 2)}",
         )
         self.names, self.each = list(priors), [Prior(name, prior) for name, prior in priors.items()]
+
+    def within(self, ranges: Mapping[str, tuple[float, float]]) -> Priors:
+        """Return them with some cut to ranges."""
+        cut = copy.copy(self)
+        cut.each = [
+            Prior(name, Part(each, *ranges[name])) if name in ranges else each
+            for name, each in zip(self.names, self.each)
+        ]
+        return cut
 
     def limits(self) -> np.ndarray:
         """Return those of a search, as [parameter, end]."""

@@ -1,0 +1,278 @@
+"""`optimize`: the parameters, such as those of a policy rule, that maximise welfare or any other objective."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize as search
+from scipy.stats import qmc
+from tqdm import tqdm
+
+from mfgsolve.classical.dynamics.reform import reform
+from mfgsolve.classical.economy_checks import require_economy
+from mfgsolve.classical.stationary.calibration import Ranges, checked_ranges
+from mfgsolve.classical.stationary.solver import stationary_equilibrium
+from mfgsolve.economies.base import Economy
+from mfgsolve.grids.welfare import Welfare
+from mfgsolve.solution import Solution
+from mfgsolve.solver import solve
+from mfgsolve.support import progress
+from mfgsolve.support import validation as check
+from mfgsolve.support.doubts import doubt
+from mfgsolve.support.errors import ConvergenceError, EconomyError
+from mfgsolve.support.runtime import solver_settings
+
+Values = dict[str, float]
+#: The first points have so many levels of one parameter, and of each of two. More have so many points for each.
+LEVELS, POINTS = (5, 3), 4
+#: The search from the best of them begins and ends with steps of these shares of the ranges, and has at most so many
+#: for each parameter.
+STEPS, MOST_STEPS = (0.2, 0.005), 8
+#: A maximum must stand out from the worst of the first points by so many times the objective's error.
+STANDS_OUT = 3.0
+#: The roughness of an objective is measured over this share of the ranges.
+NUDGE = 1e-3
+#: The paths over which the gain from risk is averaged in the search. The second opinion has four times as many.
+PATHS = 64
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The best `values` by name, the `economy` that has them, and the `objective` there with its `error`.
+
+    `tried` has a row for each point of the search, with NaN where there was no equilibrium. With `method="global"`,
+    `solution` is that of the best economy.
+
+    Examples
+    --------
+    >>> best = mfg.optimize(mfg.KrusellSmith(), {"alpha": (0.2, 0.5)}, lambda e: -((e.alpha - 0.3) ** 2), verbose=False)
+    >>> round(best.values["alpha"], 2), round(best.economy.alpha, 2)
+    (0.3, 0.3)
+    """
+
+    values: Values
+    objective: float
+    error: float
+    economy: Economy = dataclasses.field(repr=False)
+    tried: pd.DataFrame = dataclasses.field(repr=False, compare=False)
+    solution: Solution | None = dataclasses.field(default=None, repr=False, compare=False)
+
+
+class Objective:
+    """A function of an economy, at some values of its parameters."""
+
+    def __init__(self, economy: Economy, ranges: Ranges, function: Callable[[Any], float]) -> None:
+        self.economy, self.ranges, self.function = economy, ranges, function
+
+    def __call__(self, values: Values) -> float:
+        return self.function(dataclasses.replace(self.economy, **values))
+
+    def confirmed(self, values: Values, found: float) -> tuple[float, float, Solution | None]:
+        """Return the objective at the best values, its error, and any solution. Here the error is its roughness."""
+        inward = {
+            name: NUDGE * (high - low) * (1 if 2 * values[name] < low + high else -1)
+            for name, (low, high) in self.ranges.items()
+        }
+        beside = [self({name: values[name] + k * inward[name] for name in values}) for k in (1, 2, 3)]
+        return found, float(np.abs(np.diff([found, *beside], 3)).max() / 2), None
+
+
+def _gain(welfare: Welfare) -> float:
+    return welfare.get("consumption_equivalent", welfare["value_gain"])
+
+
+class Transition(Objective):
+    """The gain from a reform to those values, for the agents of the economy's own stationary equilibrium."""
+
+    def __init__(self, economy: Economy, ranges: Ranges) -> None:
+        super().__init__(economy, ranges, lambda _: 0.0)
+        self.before = stationary_equilibrium(economy)
+
+    def __call__(self, values: Values, resolution: float = 1.0) -> float:
+        changes = {name: value for name, value in values.items() if value != getattr(self.economy, name)}
+        if not changes:
+            return 0.0
+        welfare = reform(self.economy, changes, resolution=resolution).welfare(self.before)
+        return _gain(welfare) if welfare.is_visible else 0.0
+
+    def confirmed(self, values: Values, found: float) -> tuple[float, float, Solution | None]:
+        finer = self(values, resolution=2.0)
+        return finer, abs(finer - found), None
+
+
+class OfSolution(Objective):
+    """A function of a global solution. One network serves all the values, and the best get one of their own."""
+
+    def __init__(
+        self, economy: Economy, ranges: Ranges, function: Callable[[Any], float], seed: int, verbose: bool
+    ) -> None:
+        super().__init__(economy, ranges, function)
+        self.seed, self.verbose = seed, verbose
+        self.family = solve(economy, parameters=ranges, seed=seed, verbose=verbose)
+
+    def __call__(self, values: Values) -> float:
+        return self.function(self.family.at(**values))
+
+    def _own(self, values: Values) -> Solution:
+        return solve(dataclasses.replace(self.economy, **values), seed=self.seed + 1, verbose=self.verbose)
+
+    def confirmed(self, values: Values, found: float) -> tuple[float, float, Solution | None]:
+        again = self.function(own := self._own(values))
+        return again, abs(again - found), own
+
+
+class WithRisk(OfSolution):
+    """The gain from the transition, and from the aggregate risk after it. All values share their random shocks."""
+
+    def __init__(self, economy: Economy, ranges: Ranges, seed: int, verbose: bool) -> None:
+        super().__init__(economy, ranges, lambda each: _gain(each.welfare(paths=PATHS, seed=seed)), seed, verbose)
+        self.transition: Transition | None = Transition(economy, ranges)
+        # A rule that answers only shocks leaves the stationary equilibrium alone.
+        if not any(self.transition(dict(zip(ranges, ends))) for ends in zip(*ranges.values())):
+            self.transition = None
+
+    def __call__(self, values: Values) -> float:
+        return super().__call__(values) + (self.transition(values) if self.transition else 0.0)
+
+    def confirmed(self, values: Values, found: float) -> tuple[float, float, Solution | None]:
+        welfare = (own := self._own(values)).welfare(paths=4 * PATHS, seed=self.seed + 1)
+        again = _gain(welfare) + (self.transition(values) if self.transition else 0.0)
+        noise = abs(_gain(welfare)) * welfare["standard_error"] / (abs(welfare["value_gain"]) + 1e-300)
+        return again, max(abs(again - found), noise), own
+
+
+def _first_points(count: int, seed: int) -> np.ndarray:
+    """Return points of the unit cube that spread over it."""
+    if count <= len(LEVELS):
+        return np.array(list(itertools.product(np.linspace(0, 1, LEVELS[count - 1]), repeat=count)))
+    return np.vstack([np.full(count, 0.5), qmc.LatinHypercube(count, rng=seed).random(POINTS * count)])
+
+
+class Search:
+    """Remembers the objective at each point of the unit cube that has been `tried`."""
+
+    def __init__(self, objective: Objective, bar: tqdm) -> None:
+        self.objective, self.bar, self.tried = objective, bar, dict[tuple[float, ...], float]()
+        self.refusal: Exception | None = None
+
+    def values(self, point: Sequence[float]) -> Values:
+        """Return the parameters at a point."""
+        return {
+            name: float(np.interp(share, [0, 1], ends))
+            for share, (name, ends) in zip(point, self.objective.ranges.items())
+        }
+
+    def __call__(self, point: Sequence[float]) -> float:
+        key = tuple(np.clip(point, 0, 1).round(9).tolist())
+        if key not in self.tried:
+            self.tried[key] = np.nan
+            try:
+                with progress.hidden():
+                    self.tried[key] = check.number("objective", self.objective(self.values(key)))
+            except (EconomyError, ConvergenceError) as error:
+                self.refusal = error
+            self.bar.update()
+        return self.tried[key]
+
+    def best(self, first: np.ndarray) -> tuple[Values, float, float]:
+        """Return the best values, the objective there, and its lowest level at the first points."""
+        heights = np.array([self(point) for point in first])
+        if np.isnan(heights).all():
+            raise ConvergenceError(f"No values in the ranges have an equilibrium. {self.refusal}") from self.refusal
+        lowest, spread = np.nanmin(heights), np.nanmax(heights) - np.nanmin(heights)
+        options = {"initial_tr_radius": STEPS[0], "final_tr_radius": STEPS[1], "maxfev": MOST_STEPS * first.shape[1]}
+        if spread:
+            search.minimize(
+                lambda point: np.nan_to_num((lowest - self(point)) / spread, nan=1.0),
+                first[np.nanargmax(heights)],
+                method="COBYQA",
+                bounds=[(0, 1)] * first.shape[1],
+                options=options,
+            )
+        point = max(self.tried, key=lambda each: np.nan_to_num(self.tried[each], nan=-np.inf))
+        return self.values(point), self.tried[point], lowest
+
+    def table(self) -> pd.DataFrame:
+        """Return the values and the objective at each point."""
+        return pd.DataFrame([self.values(point) | {"objective": height} for point, height in self.tried.items()])
+
+
+def _objective(
+    economy: Economy, ranges: Ranges, objective: object, globally: bool, seed: int, verbose: bool
+) -> Objective:
+    if callable(objective):
+        return (
+            OfSolution(economy, ranges, objective, seed, verbose) if globally else Objective(economy, ranges, objective)
+        )
+    check.require(
+        isinstance(objective, str) and objective == "welfare", "objective", objective, "give 'welfare', or a function"
+    )
+    return WithRisk(economy, ranges, seed, verbose) if globally else Transition(economy, ranges)
+
+
+@solver_settings
+def optimize(
+    economy: Economy,
+    parameters: Mapping[str, Sequence[float]],
+    objective: str | Callable[[Any], float] = "welfare",
+    method: str = "linear",
+    *,
+    seed: int = 0,
+    verbose: bool = True,
+) -> Optimum:
+    """Return the values of some parameters, within bounds, at which an objective is highest.
+
+    Parameters
+    ----------
+    parameters
+        The bounds (low, high) by name.
+    objective
+        "welfare" is the mean gain of the agents in the economy's stationary equilibrium from a change to those values,
+        with the transition, as a consumption equivalent where there is one. Or give a function of an economy, or
+        with `method="global"` of a `Solution`.
+    method
+        "linear" needs no network, and its welfare leaves out aggregate risk. "global" adds what that risk is worth.
+    seed, verbose
+        Those of the search, and of any solves.
+
+    Returns
+    -------
+    Optimum
+        The best values and their economy, and the objective with its error.
+
+    Raises
+    ------
+    ConvergenceError
+        If the objective varies too little, beside its error, to have a maximum.
+
+    Examples
+    --------
+    >>> def consumption(economy):
+    ...     return mfg.stationary_equilibrium(economy)["C"]
+    >>> mfg.optimize(mfg.Aiyagari(), {"delta": (0.05, 0.1)}, consumption, verbose=False).values
+    {'delta': 0.05}
+    """
+    require_economy(economy)
+    globally, seed = check.choose("method", method, {"linear": False, "global": True}), check.count("seed", seed, 0)
+    ranges = checked_ranges(economy, parameters, inputs=globally)
+    check.require(ranges, "parameters", parameters, "give the bounds of at least one, as {name: (low, high)}")
+    wanted = _objective(economy, ranges, objective, globally, seed, verbose)
+    with contextlib.closing(tqdm(None, "Searching", unit="point", disable=not verbose)) as bar:
+        tries = Search(wanted, bar)
+        values, height, lowest = tries.best(_first_points(len(ranges), seed))
+    confirmed, error, solution = wanted.confirmed(values, height)
+    found = Optimum(values, confirmed, error, dataclasses.replace(economy, **values), tries.table(), solution)
+    if not height - lowest > STANDS_OUT * error:
+        advice = "If the parameters matter only under aggregate risk, give method='global'. " * (not globally)
+        message = (
+            f"The objective varies by {height - lowest:.2g} and has an error of {error:.2g}, so no maximum can be told."
+        )
+        doubt(ConvergenceError(f"{message} {advice}Widen the bounds.", found))
+    return found

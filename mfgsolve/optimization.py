@@ -83,6 +83,10 @@ class Objective:
         beside = [self({name: values[name] + k * inward[name] for name in values}) for k in (1, 2, 3)]
         return found, float(np.abs(np.diff([found, *beside], 3)).max() / 2), None
 
+    def error_of_rise(self, best: Optimum, worst: Values, rise: float) -> float:
+        """Return the error of the objective's rise from the worst values to the best."""
+        return best.error
+
 
 def _gain(welfare: Welfare) -> float:
     return welfare.get("consumption_equivalent", welfare["value_gain"])
@@ -126,6 +130,10 @@ class OfSolution(Objective):
     def confirmed(self, values: Values, found: float) -> tuple[float, float, Solution | None]:
         again = self.function(own := self._own(values))
         return again, abs(again - found), own
+
+    def error_of_rise(self, best: Optimum, worst: Values, rise: float) -> float:
+        """Errors that all values share, as those of the same random shocks do, cancel in it."""
+        return abs(best.objective - self.confirmed(worst, 0.0)[0] - rise)
 
 
 class WithRisk(OfSolution):
@@ -181,8 +189,8 @@ class Search:
             self.bar.update()
         return self.tried[key]
 
-    def best(self, first: np.ndarray) -> tuple[Values, float, float]:
-        """Return the best values, the objective there, and its lowest level at the first points."""
+    def best(self, first: np.ndarray) -> tuple[Values, Values, float, float]:
+        """Return the best values and the worst of the first points, and the objective at each."""
         heights = np.array([self(point) for point in first])
         if np.isnan(heights).all():
             raise ConvergenceError(f"No values in the ranges have an equilibrium. {self.refusal}") from self.refusal
@@ -197,7 +205,7 @@ class Search:
                 options=options,
             )
         point = max(self.tried, key=lambda each: np.nan_to_num(self.tried[each], nan=-np.inf))
-        return self.values(point), self.tried[point], lowest
+        return self.values(point), self.values(first[np.nanargmin(heights)]), self.tried[point], lowest
 
     def table(self) -> pd.DataFrame:
         """Return the values and the objective at each point."""
@@ -266,13 +274,14 @@ def optimize(
     wanted = _objective(economy, ranges, objective, globally, seed, verbose)
     with contextlib.closing(tqdm(None, "Searching", unit="point", disable=not verbose)) as bar:
         tries = Search(wanted, bar)
-        values, height, lowest = tries.best(_first_points(len(ranges), seed))
+        values, worst, height, lowest = tries.best(_first_points(len(ranges), seed))
     confirmed, error, solution = wanted.confirmed(values, height)
     found = Optimum(values, confirmed, error, dataclasses.replace(economy, **values), tries.table(), solution)
-    if not height - lowest > STANDS_OUT * error:
+    rise = height - lowest
+    if 0 < rise <= STANDS_OUT * error:
+        error = wanted.error_of_rise(found, worst, rise)
+    if not rise > STANDS_OUT * error:
         advice = "If the parameters matter only under aggregate risk, give method='global'. " * (not globally)
-        message = (
-            f"The objective varies by {height - lowest:.2g} and has an error of {error:.2g}, so no maximum can be told."
-        )
+        message = f"The objective varies by {rise:.2g}, with an error of {error:.2g}, so no maximum can be told."
         doubt(ConvergenceError(f"{message} {advice}Widen the bounds.", found))
     return found

@@ -1,6 +1,8 @@
 """The best values of parameters."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -51,6 +53,17 @@ def test_a_maximum_that_is_only_noise_is_refused():
 def test_a_rule_that_only_answers_shocks_has_no_best_value_without_them():
     with pytest.raises(mfg.ConvergenceError, match="give method='global'"):
         mfg.optimize(mfg.Hank(), {"taylor": (1.5, 2.5)}, verbose=False)
+
+
+@pytest.mark.parametrize(("slope", "stands"), [(1.0, True), (0.2, False)])
+def test_a_rise_stands_only_if_networks_of_their_own_find_it_too(slope, stands, monkeypatch):
+    def solve(economy, parameters=None, **options):
+        return SimpleNamespace(at=lambda gamma: gamma) if parameters else 100 + slope * economy.gamma
+
+    monkeypatch.setattr("mfgsolve.optimization.solve", solve)
+    with nullcontext() if stands else pytest.raises(mfg.ConvergenceError, match=r"varies by 1, with an error of 0\.8"):
+        best = mfg.optimize(mfg.KrusellSmith(), {"gamma": (2, 3)}, float, "global", verbose=False)
+        assert best.values == {"gamma": 3.0} and best.error == pytest.approx(100)
 
 
 @pytest.mark.extended

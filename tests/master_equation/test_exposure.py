@@ -1,6 +1,7 @@
 """Shocks that move agents, and the positions that agents choose."""
 
 import pickle
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -125,6 +126,15 @@ def test_a_trend_changes_the_discount_rate_of_additive_utility():
     rho = economy.rho - (1 - economy.gamma) * (0.01 - economy.gamma * 0.05**2 / 2)
     ours, theirs = (mfg.stationary_equilibrium(each)["K"] for each in (economy, mfg.Aiyagari(rho=rho, kappa=0.0)))
     assert ours == pytest.approx(theirs, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_no_cost_of_risk_leaves_out_a_trend_or_an_exposure():
+    with mfg.unchecked(), warnings.catch_warnings(action="ignore"):
+        growing = mfg.solve(Growing(gamma=1.0), training=mfg.Training(steps=10), verbose=False)
+    for solution in (growing, solved(DEN_HAAN)):
+        with pytest.raises(mfg.ParameterError, match="the cost of that risk is not counted"):
+            solution.welfare()
 
 
 @pytest.mark.parametrize(

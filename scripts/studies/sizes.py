@@ -36,7 +36,7 @@ RUNS = [
     ("GolosovLucas", "linear_response(dt=0.25)"),
     ("GuerrieriLorenzoni", "stationary_equilibrium"),
     ("GuerrieriLorenzoni", "reform(limit)"),
-    *((economy, "reform(rho)") for economy in ("SequenceKrusellSmith", "SequenceHank")),
+    *((economy, "reform(rho)") for economy in ("SequenceKrusellSmith", "SequenceHank", "DenHaanJuddJuillard")),
 ]
 
 

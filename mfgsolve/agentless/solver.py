@@ -151,7 +151,7 @@ def aggregate_equilibrium(economy: Economy) -> AggregateEquilibrium:
     ...     def variables(self): return [mfg.Trend("Y", 0.02, {"output": 0.03}), mfg.Price("r")]
     ...     def conditions(self, z, q, population):
     ...         return {"r": self.rho - z.drift(lambda z: z.Y**-2) - z.r}
-    >>> round(mfg.aggregate_equilibrium(Growing()).steady_state()["r"], 4)
+    >>> print(round(mfg.aggregate_equilibrium(Growing()).steady_state()["r"], 4))
     0.0773
     """
     require_economy(economy)

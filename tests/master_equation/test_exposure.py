@@ -1,7 +1,6 @@
 """Shocks that move agents, and the positions that agents choose."""
 
 import pickle
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -130,9 +129,9 @@ def test_a_trend_changes_the_discount_rate_of_additive_utility():
 
 @pytest.mark.slow
 def test_no_cost_of_risk_leaves_out_a_trend_or_an_exposure():
-    with mfg.unchecked(), warnings.catch_warnings(action="ignore"):
-        growing = mfg.solve(Growing(gamma=1.0), training=mfg.Training(steps=10), verbose=False)
-    for solution in (growing, solved(DEN_HAAN)):
+    with pytest.raises(mfg.ConvergenceError) as untrained:
+        mfg.solve(Growing(gamma=1.0), training=mfg.Training(steps=2), verbose=False)
+    for solution in (untrained.value.solution, solved(DEN_HAAN)):
         with pytest.raises(mfg.ParameterError, match="the cost of that risk is not counted"):
             solution.welfare()
 

@@ -73,9 +73,9 @@ def cost_of_risk(
     simulator, grid, compiled = equilibrium.simulator, equilibrium.grid, equilibrium.baseline.compiled
     refuse_stops(compiled, "the welfare cost of risk", "`welfare` of a reform or a transition")
     # With log utility a trend's risk changes no choice, and so no value here, but it still has a cost.
-    moved = compiled.structure.exposed or (compiled.primitives.risks and compiled.primitives.risks.trends)
+    uncounted = compiled.structure.exposed or (compiled.primitives.risks and compiled.primitives.risks.trends)
     fix = "it has a trend, or shocks that move its agents, and the cost of that risk is not counted; compare `value`s"
-    check.require(not moved, "economy", type(compiled.primitives.economy).__name__, fix)
+    check.require(not uncounted, "economy", type(compiled.primitives.economy).__name__, fix)
     rest, shocks = StationarySolver(compiled, exogenous).verified(RESOLUTION), simulator.shocks
     start = simulator.balanced(rest.exogenous[None], grid.gather(rest.mass, rest.grid)[None])
     value, *control = (on_grid(grid, rest.grid, table) for table in (rest.value, *rest.control.T))

@@ -44,8 +44,10 @@ def test_a_wrong_answer_fails_each_check_that_can_see_it(answer):
 
 
 def test_every_check_with_a_limit_rejects_something():
-    """`limit_stops` does so among the tests of stops, and `mass_at_grid_end` below."""
-    assert set(checks.KINDS) - set().union(*REJECTED.values()) - UNLIMITED == {"limit_stops", "mass_at_grid_end"}
+    """The rest do so below, and among the tests of stops, of portfolios, and of economies without agents."""
+    elsewhere = {"mass_at_grid_end", "limit_stops", "exposure_gap", "pricing_error", "position_market"}
+    elsewhere |= {"lattice_gap", "range_gap"}
+    assert set(checks.KINDS) - set().union(*REJECTED.values()) - UNLIMITED == elsewhere
 
 
 @pytest.mark.parametrize(("share", "failing"), [(0.0, []), (0.01, ["mass_at_grid_end"])])

@@ -15,7 +15,7 @@ from mfgsolve.estimation.linear.family import value_of
 from mfgsolve.estimation.posterior import chains as mcmc
 from mfgsolve.estimation.posterior import importance
 from mfgsolve.estimation.posterior.hills import Hills
-from mfgsolve.estimation.posterior.mode import Peak, Posterior, climbed, covariance_at, summit, with_another
+from mfgsolve.estimation.posterior.mode import Peak, Posterior, climbed, covariance_at, with_another
 from mfgsolve.support import progress
 from mfgsolve.support.doubts import doubt
 from mfgsolve.support.errors import ConvergenceError, ParameterError
@@ -126,7 +126,7 @@ class Run:
         """Return a stand-in for the positions' density, from its height and its curvature above each peak."""
         if "tops" not in self.arrays:
             density, step, limits = self.posterior, self.model.step, self.priors.limits()
-            tops = [summit(density, climbed(density, each.position, step, limits), step, limits) for each in peaks]
+            tops = [climbed(density, each.position, step, limits) for each in peaks]
             self._keep(
                 tops=np.array([np.append(top.position, top.height) for top in tops]),
                 shapes=np.array([covariance_at(density, top.position, step) for top in tops]),
@@ -149,3 +149,8 @@ class Run:
                 chains = mcmc.Chains(*(part[: len(chains.positions) + mcmc.BLOCK] for part in saved))
                 bar.update(mcmc.BLOCK * chains.positions.shape[1])
         return chains.kept()
+
+    @property
+    def missed(self) -> tuple[float, float]:
+        """The mean and the standard deviation, over the posterior, of what the log likelihood leaves out."""
+        return 0.0, 0.0

@@ -10,17 +10,16 @@ import numpy as np
 from scipy import optimize
 
 from mfgsolve.estimation.filters import Filter
+from mfgsolve.estimation.posterior.chains import Density
 from mfgsolve.estimation.posterior.priors import Priors
 
 #: The step of the curvature, in positions, is at least this, and so many of the gradient's.
 BEND_STEP, BEND_FACTOR = 0.02, 5
 #: A step of the curvature shrinks, at most so often, until the log density falls by no more than this over it.
 SHRINKINGS, FALL = 20, 0.125
-#: A search goes on in finer units, at most so often, if such a step has shrunk by more than this factor.
-RESTARTS, NARROW = 3, 4.0
-#: The most iterations of one search.
-MOST_ITERATIONS = 150
-#: A search ends when the log density's slope is below the first, or it gains less than so many squared steps in so many
+#: A search has legs of at most so many iterations. It ends after so many legs, or one that gains less than this.
+ITERATIONS, LEGS, GAIN = 12, 16, 0.01
+#: A leg ends when the log density's slope is below the first, or it gains less than so many squared steps in so many
 #: iterations. On a ridge, the first few gain next to nothing.
 FLAT, STALLED, PATIENCE = 2e-2, 2.0, 4
 #: A trial without a likelihood counts as this much worse than the start.
@@ -71,43 +70,66 @@ class Peak(NamedTuple):
     walled: bool
 
 
-def climbed(
-    density: Callable[[np.ndarray], np.ndarray],
-    start: np.ndarray,
-    step: float,
-    limits: np.ndarray,
-    enough: Callable[[Peak], bool] = lambda _: False,
-) -> Peak:
-    """Return the peak above a start that has a density, or the first point on the way that is `enough`.
+Enough = Callable[[Peak], bool]
 
-    The points of one gradient are evaluated together.
+
+def _leg(
+    density: Density, start: np.ndarray, steps: np.ndarray, root: np.ndarray, limits: np.ndarray, enough: Enough
+) -> Peak:
+    """Return where some iterations lead, in units in which the covariance with that `root` is round.
+
+    The points of one gradient are `steps` apart, and are evaluated together.
     """
-    steps = step * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
+    around = np.vstack([np.zeros(len(start)), np.diag(steps), -np.diag(steps)])
     heights, walls = [density(start[None])[0]], []
 
-    def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-        (here,), up, down = np.split(density(position + steps), [1, 1 + len(start)])
+    def position(move: np.ndarray) -> np.ndarray:
+        return np.clip(start + root @ move, *limits.T)
+
+    def objective(move: np.ndarray) -> tuple[float, np.ndarray]:
+        at = position(move)
+        (here,), up, down = np.split(density(at + around), [1, 1 + len(start)])
         if not np.isfinite(here):
-            walls.append(position.copy())
+            walls.append(at)
             return PENALTY - heights[0], np.zeros(len(start))
         sides = np.isfinite(up) * 1.0 + np.isfinite(down)
         up, down = (np.where(np.isfinite(each), each, here) for each in (up, down))
-        return -here, (down - up) / (step * np.maximum(sides, 1))
+        slope = (up - down) / (steps * np.maximum(sides, 1))
+        return -here, -(slope * (at == start + root @ move)) @ root
 
     def watch(intermediate_result: optimize.OptimizeResult) -> None:
         heights.append(-intermediate_result.fun)
-        stalled = len(heights) > PATIENCE and heights[-1] - heights[-1 - PATIENCE] < STALLED * step**2
-        if stalled or enough(Peak(intermediate_result.x, heights[-1], False)):
+        stalled = len(heights) > PATIENCE and heights[-1] - heights[-1 - PATIENCE] < STALLED * steps.max() ** 2
+        if stalled or enough(Peak(position(intermediate_result.x), heights[-1], False)):
             raise StopIteration
 
-    options = {"maxiter": MOST_ITERATIONS, "gtol": FLAT, "ftol": 0, "maxls": 20 if step < BEND_STEP else 5}
-    found = optimize.minimize(
-        objective, start, jac=True, method="L-BFGS-B", bounds=limits, callback=watch, options=options
-    )
-    return Peak(found.x, -float(found.fun), any(np.abs(wall - found.x).max() < BEND_STEP for wall in walls))
+    options = {"maxiter": ITERATIONS, "gtol": FLAT, "ftol": 0, "maxls": 20 if steps.max() < BEND_STEP else 5}
+    found = optimize.minimize(objective, 0 * start, jac=True, method="L-BFGS-B", callback=watch, options=options)
+    end = position(found.x)
+    return Peak(end, -float(found.fun), any(np.abs(wall - end).max() < BEND_STEP for wall in walls))
 
 
-def bend_steps(density: Callable[[np.ndarray], np.ndarray], at: np.ndarray, step: float) -> np.ndarray:
+def climbed(
+    density: Density, start: np.ndarray, step: float, limits: np.ndarray, enough: Enough = lambda _: False
+) -> Peak:
+    """Return the peak above a start that has a density, or the first point on the way that is `enough`.
+
+    A posterior may be a thousand times narrower across a ridge than along it. So each leg takes its units from the
+    curvature where it begins.
+    """
+    start = np.clip(start, *limits.T)
+    peak = Peak(start, density(start[None])[0], False)
+    for _ in range(LEGS):
+        widths = bend_steps(density, peak.position, step)
+        root = np.linalg.cholesky(_covariance(density, peak.position, widths))
+        steps = widths * step / max(BEND_STEP, BEND_FACTOR * step)
+        before, peak = peak, _leg(density, peak.position, steps, root, limits, enough)
+        if peak.height - before.height < GAIN or enough(peak):
+            break
+    return peak
+
+
+def bend_steps(density: Density, at: np.ndarray, step: float) -> np.ndarray:
     """Return a step along each axis that is well within the posterior's width, however wide the prior is."""
     steps, here = np.full(len(at), max(BEND_STEP, BEND_FACTOR * step)), density(at[None])[0]
     for _ in range(SHRINKINGS):
@@ -118,23 +140,6 @@ def bend_steps(density: Callable[[np.ndarray], np.ndarray], at: np.ndarray, step
             break
         steps *= np.where(fall > FALL, np.clip(np.sqrt(FALL / np.maximum(fall, FALL)) / 1.5, 0.05, 1), 1)
     return steps
-
-
-def summit(density: Callable[[np.ndarray], np.ndarray], peak: Peak, step: float, limits: np.ndarray) -> Peak:
-    """Return a peak, climbed further in units of its own width if it is too narrow for the steps of a search."""
-    units = np.ones(len(peak.position))
-    for _ in range(RESTARTS):
-        finer = bend_steps(density, peak.position, step) / max(BEND_STEP, BEND_FACTOR * step)
-        if (NARROW * finer > units).all():
-            break
-        units = finer
-
-        def scaled(moves: np.ndarray, origin: np.ndarray = peak.position, units: np.ndarray = units) -> np.ndarray:
-            return density(origin + units * moves)
-
-        found = climbed(scaled, 0 * units, step, (limits - peak.position[:, None]) / units[:, None])
-        peak = found._replace(position=peak.position + units * found.position)
-    return peak
 
 
 def with_another(posterior: Posterior, known: Sequence[Peak], start: np.ndarray) -> list[Peak]:
@@ -149,17 +154,18 @@ def with_another(posterior: Posterior, known: Sequence[Peak], start: np.ndarray)
 
     step, limits = posterior.model.step, posterior.priors.limits()
     found = climbed(posterior.of_values, start, step, limits, below_a_peak)
-    if not below_a_peak(found):
-        found = summit(posterior.of_values, found, step, limits)
     hill = {tuple(each.position): each for each in distinct if posterior.on_one_hill(found, each)}
     top = max([found, *hill.values()], key=lambda each: each.height)
     return [top if tuple(each.position) in hill else each for each in known] + [top]
 
 
-def covariance_at(density: Callable[[np.ndarray], np.ndarray], peak: np.ndarray, step: float) -> np.ndarray:
+def covariance_at(density: Density, peak: np.ndarray, step: float) -> np.ndarray:
     """Return the covariance of the normal distribution with the same curvature. Beside a wall it is the priors'."""
-    size, steps = len(peak), bend_steps(density, peak, step)
-    units = np.diag(steps)
+    return _covariance(density, peak, bend_steps(density, peak, step))
+
+
+def _covariance(density: Density, peak: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    size, units = len(peak), np.diag(steps)
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
     moves = np.array([(units[i] + units[j]) / (1 + (i == j)) for i, j in pairs])
     (here,), up, down = np.split(density(peak + np.vstack([0 * peak, moves, -moves])), [1, 1 + len(pairs)])
@@ -171,4 +177,4 @@ def covariance_at(density: Callable[[np.ndarray], np.ndarray], peak: np.ndarray,
     curvature = np.where(np.isfinite(across + across.T), across + across.T, 0) / np.outer(steps, steps)
     curvature += np.diag(np.where(np.isfinite(own), own / steps**2, (steps.max() / steps) ** 2))
     strengths, directions = np.linalg.eigh(curvature)
-    return directions / np.maximum(strengths, LEAST_CURVATURE) @ directions.T
+    return directions / np.maximum(np.abs(strengths), LEAST_CURVATURE) @ directions.T

@@ -16,7 +16,9 @@ from mfgsolve.economies.base import Economy
 from mfgsolve.estimation.data.observed import Observed
 from mfgsolve.estimation.data.sample import Data, Sample, read_sample
 from mfgsolve.estimation.diagnostics import MOST_DATES, means_left_in
+from mfgsolve.estimation.interpolated_run import InterpolatedRun
 from mfgsolve.estimation.likelihood import Model, economy_of, filter_for, parameters_among
+from mfgsolve.estimation.linear.kalman import LinearFilter
 from mfgsolve.estimation.posterior import chains as mcmc
 from mfgsolve.estimation.posterior import importance
 from mfgsolve.estimation.posterior.mode import RIVAL, Peak, Posterior
@@ -123,7 +125,8 @@ class Task:
         posterior.model.errors(ones := dict.fromkeys(priors.names, 1.0))
         posterior.model.sample_at(ones)
         saved = None if checkpoint is None else _checkpoint(checkpoint, model, posterior, self.seed, starts)
-        return Run(posterior, self.seed, saved, self.verbose)
+        deep = isinstance(posterior.model, LinearFilter) and posterior.model.family.deep
+        return (InterpolatedRun if deep else Run)(posterior, self.seed, saved, self.verbose)
 
     @property
     def steps(self) -> int | None:
@@ -273,11 +276,12 @@ def _concluded(task: Task, model: Model, run: Run, starts: int) -> Estimate:
         values=values,
         priors=task.priors.table(),
         prior_moments=np.array([each.moments for each in task.priors.each]),
-        log_likelihood=float(peaks[0].height - given.at(peaks[0].position[None])[1][0]),
-        log_marginal_likelihood=marginal,
+        log_likelihood=float(peaks[0].height - given.at(peaks[0].position[None])[1][0]) + run.missed[0],
+        log_marginal_likelihood=marginal + run.missed[0],
         refused=dict(posterior.model.refused),
         evaluations=posterior.evaluations,
         warnings=[*notes, *doubts, *remarks, *mixing],
+        interpolation_error=run.missed[1],
     )
     found = Estimate(model, sample, findings, posterior.model)
     for message in mixing:

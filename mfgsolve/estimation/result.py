@@ -54,6 +54,7 @@ class Findings(NamedTuple):
     refused: dict[str, int]
     evaluations: int
     warnings: list[str]
+    interpolation_error: float = 0.0
 
 
 def _moments_from(priors: np.ndarray) -> np.ndarray:
@@ -77,6 +78,9 @@ class Estimate:
         From the draws, or else by importance sampling. Values without a likelihood keep their prior weight.
     refused, evaluations
         How many of the values that were tried had no likelihood, by cause, and how many were tried.
+    interpolation_error
+        The standard deviation over the posterior of the error in the log likelihood, where the agents' problem was
+        interpolated in the parameters. No posterior mean is off by more than this share of its deviation.
     warnings
         All that `estimate` warned of.
 
@@ -94,7 +98,8 @@ class Estimate:
 
     def __init__(self, model: Model, sample: Sample, findings: Findings, fitted: Filter | None = None) -> None:
         self._model, self._sample, self._findings = model, sample, findings
-        self.mode, self.refused, self.evaluations, self.warnings = findings.mode, *findings[-3:]
+        self.mode, self.refused, self.evaluations = findings.mode, findings.refused, findings.evaluations
+        self.warnings, self.interpolation_error = findings.warnings, findings.interpolation_error
         self.log_likelihood, self.log_marginal_likelihood = findings.log_likelihood, findings.log_marginal_likelihood
         own = parameters_among(self.mode, economy_of(model), sample)
         self.economy = with_values(economy_of(model), {name: self.mode[name] for name in own})
@@ -105,7 +110,8 @@ class Estimate:
         return Estimate, (self._model, self._sample, self._findings)
 
     def __repr__(self) -> str:
-        refused = "".join(
+        error = self.interpolation_error
+        refused = f"\nThe log likelihood is interpolated, with an error of {error:.1g}." * (error > 0) + "".join(
             f"\n{count} of {self.evaluations} values had no likelihood: {cause}."
             for cause, count in self.refused.items()
         )

@@ -12,7 +12,7 @@ from scripts.studies.assets import MARKETS, assets
 from scripts.studies.cases import CASES
 from scripts.studies.dynamics import dynamics
 from scripts.studies.errors import row
-from scripts.studies.estimation import coverage, likelihood
+from scripts.studies.estimation import coverage, deep_posterior, likelihood
 from scripts.studies.experiments import experiments
 from scripts.studies.filtering import filtering, global_posterior
 from scripts.studies.frictions import frictions
@@ -60,7 +60,7 @@ def main() -> None:
         for part in (
             *(published, gallery, risk, traps, cycles, solves, stationary, calibrations, frictions, two_asset_hank),
             *(sizes, uses, twins, rejections, speed, race, linear, dynamics, growth, fan, breadth),
-            *(experiments, likelihood, coverage, filtering, global_posterior, stopping, assets),
+            *(experiments, likelihood, coverage, deep_posterior, filtering, global_posterior, stopping, assets),
         )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)

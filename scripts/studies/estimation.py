@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import time
 import timeit
 import warnings
 from argparse import Namespace
@@ -33,6 +35,29 @@ SIX = {
 }
 NOISY = OBSERVED | {"cpi": mfg.Observed("inflation", average=True, error="noise")}
 THREE = {name: SIX[name] for name in ("slope", "eta", "sigma_patience")}
+
+
+def _wide(median: float, least: float = 0.0) -> Any:
+    """Return a prior whose central 90% span a factor of four."""
+    return stats.lognorm(0.42, loc=least, scale=median - least)
+
+
+HANK, CAPITALIST = mfg.published.SequenceHank(), mfg.published.SequenceKrusellSmith()
+#: Economies with seven incomes, their series, and priors. The first three of those move the stationary equilibrium.
+DEEP = {
+    "SequenceHank": (
+        HANK,
+        {name: dataclasses.replace(each, error=3e-4) for name, each in OBSERVED.items()},
+        {name: _wide(getattr(HANK, name)) for name in ("gamma", "frisch", "debt", "slope", "monetary_risk")}
+        | {"taylor": _wide(1.5, least=1)},
+    ),
+    "SequenceKrusellSmith": (
+        CAPITALIST,
+        {name: mfg.Observed(name, log=True, average=True, error=1e-3) for name in ("Y", "C", "K")},
+        {name: _wide(getattr(CAPITALIST, name)) for name in ("gamma", "alpha", "delta", "innovation")}
+        | {"persistence": stats.beta(5, 2), "noise": _wide(1e-3)},
+    ),
+}
 
 
 def _quickest(work: Callable[[], object]) -> float:
@@ -81,6 +106,21 @@ def _posterior(seed: int) -> dict[str, float]:
     return {"least effective draws": fit.summary["ess"].min(), "likelihoods": fit.evaluations}
 
 
+def _deep_posterior(name: str, seed: int) -> dict[str, float]:
+    economy, observed, priors = DEEP[name]
+    data = moving_average(economy, observed, 160, seed, period=1, pieces=8, memory=300)
+    if "noise" in priors:
+        observed = observed | {"C": dataclasses.replace(observed["C"], error="noise")}
+    started = time.perf_counter()
+    fit = mfg.estimate(economy, data, observed, priors, seed=seed, verbose=False)
+    return {
+        "seconds": time.perf_counter() - started,
+        "least effective draws": fit.summary["ess"].min(),
+        "likelihoods": fit.evaluations,
+        "error in the log likelihood": fit.interpolation_error,
+    }
+
+
 def _covered(seed: int) -> dict[str, Any]:
     truth = {
         name: float(prior.rvs(random_state=np.random.default_rng([seed, k])))
@@ -99,6 +139,13 @@ def likelihood(store: Store, options: Namespace) -> None:
     store.table("likelihood", pd.DataFrame(runs).T)
     store.table("likelihood-cost", pd.DataFrame([store.run(f"likelihood-cost-{seed}", _cost, seed)]))
     store.table("posterior", pd.DataFrame([store.run(f"posterior-{seed}", _posterior, seed)]))
+
+
+def deep_posterior(store: Store, options: Namespace) -> None:
+    """Tabulate the cost of a posterior of six parameters, three of which move the stationary equilibrium."""
+    cases = [(name, seed) for name in DEEP for seed in options.seeds]
+    runs = {f"{name}, {seed}": store.run(f"deep-{name}-{seed}", _deep_posterior, name, seed) for name, seed in cases}
+    store.table("deep-posterior", pd.DataFrame(runs).T)
 
 
 def coverage(store: Store, options: Namespace) -> None:

@@ -207,10 +207,9 @@ def test_a_stop_that_is_always_or_never_taken():
         mfg.check_economy(Default(fresh_start=-50.0))
 
 
-@pytest.mark.parametrize("method", [mfg.krusell_smith_algorithm, lambda e: mfg.business_cycle(e, ["Y"])])
-def test_methods_without_stops_say_so(method):
+def test_methods_without_stops_say_so():
     with pytest.raises(mfg.EconomyError, match="does not take stops"):
-        method(mfg.MenuCosts())
+        mfg.krusell_smith_algorithm(mfg.MenuCosts())
 
 
 def test_a_helper_named_stopping_is_no_stop():

@@ -65,6 +65,11 @@ class Basis:
         over = self.over(t[1], len(t)) if means else at
         return {name: np.tensordot(over if name in means else at, each, 1) for name, each in named.items()}
 
+    def norm(self, coefficients: np.ndarray, period: float) -> float:
+        """Return the size of paths [path, function], once each is a moving mean with the lag of one over a period."""
+        smoothed = linalg.solve_triangular(np.eye(self.size) - period / 2 * self.motion, coefficients.T, lower=True)
+        return float(np.sqrt(np.abs(np.sum(coefficients.T * smoothed))))
+
     def onward(self, solve: Solver, start: np.ndarray, sources: Iterable[np.ndarray] | None = None) -> np.ndarray:
         """Return the coefficients of x, where x' = -(the operator of `solve`) x + sources and x(0) = start."""
         found, sources = [], iter(() if sources is None else sources)

@@ -44,6 +44,10 @@ class LinearAgents:
             self._masses[rate] = Resolvent(self.linear.population, rate)
         return self._masses[rate].solve(right, forward=forward)
 
+    def release(self) -> None:
+        """Free the memory of the factors."""
+        self._values, self._masses = {}, {}
+
     def react(self, basis: Basis, loadings: Loadings, inputs: np.ndarray) -> Reaction:
         """Return what a path of the inputs [function, input] brings about, from the stationary masses."""
         linear = self.linear

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -40,6 +40,12 @@ TAIL = 2e-3
 UNMOVED = 1e-9
 #: A response is rounding error below this share of its level, for a shock across its whole range.
 ROUNDING = 1e-9
+
+
+def spanning(rows: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return the places of a few rows of which all are combinations, to within a tolerance. The best come first."""
+    triangle, order = linalg.qr(rows.T, mode="r", pivoting=True)
+    return order[: np.sum(np.abs(triangle.diagonal()) > tolerance)]
 
 
 class NoEquilibriumError(EconomyError):
@@ -106,11 +112,34 @@ class Aggregates(NamedTuple):
     noises: np.ndarray
 
 
+class AgentsBlock(Protocol):
+    """How the means answer what agents read."""
+
+    def jacobian(self, cycles: int) -> tuple[Basis, np.ndarray]:
+        """Return a basis, and the derivative [mean, what agents read, function, function]."""
+
+    @property
+    def symbols(self) -> tuple[np.ndarray, np.ndarray]:
+        """The derivative [frequency, mean, read] along waves, and the unknowns' drifts [frequency, unknown]."""
+
+
+class Coordinates(NamedTuple):
+    """What two agents' blocks must share to be compared.
+
+    Those are the rates of the basis, the speed of the waves, and the places of the means and of what agents feel.
+    """
+
+    rates: np.ndarray
+    speed: float | None = None
+    means: np.ndarray | None = None
+    felt: np.ndarray | None = None
+
+
 class LinearModel:
     """The agents' block around a stationary equilibrium, extrapolated in the states.
 
-    `probes` are exogenous vectors with other values of those parameters that may vary without a new block. `rates`
-    are those of the basis, if it must be another model's.
+    `probes` are exogenous vectors with other values of those parameters that may vary without a new block. `like` has
+    any coordinates that must be another model's.
     """
 
     def __init__(
@@ -118,24 +147,27 @@ class LinearModel:
         formulas: Formulas,
         rest: Extrapolation,
         probes: Sequence[np.ndarray] = (),
-        rates: np.ndarray | None = None,
+        like: Coordinates | None = None,
     ) -> None:
         self.formulas, self.compiled, self.rest = formulas, rest.compiled, rest
         primitives, process = self.compiled.primitives, ShockProcess(self.compiled.primitives)
         self.at = at = Snapshot(rest.grid, rest.exogenous, rest.assumed, rest.mass, rest.control)
         self.agents = [LinearAgents(SmoothLinearisation(self.compiled, each)) for each in rest.nested]
-        self.unknowns, self.speed = self.agents[0].linear.unknowns, fastest_rate(rest.nested[0], process)
-        self.rates = response_rates(rest.nested[0], process, process.lingering) if rates is None else rates
+        self.unknowns = self.agents[0].linear.unknowns
+        like = like or Coordinates(response_rates(rest.nested[0], process, process.lingering))
+        self.rates, self.speed = like.rates, like.speed or fastest_rate(rest.nested[0], process)
         self._jacobians: dict[int, tuple[Basis, np.ndarray]] = {}
         loadings = [each.linear.by_price() for each in self.agents]
-        self._felt = np.flatnonzero(np.any([np.any(part != 0, 0) for each in loadings for part in each], 0))
+        felt = np.any([np.any(part != 0, 0) for each in loadings for part in each], 0)
+        self._felt = np.flatnonzero(felt) if like.felt is None else like.felt
         self.loadings = [each.of(self._felt) for each in loadings]
 
         def vectors(exogenous: np.ndarray) -> np.ndarray:
             moving = len(primitives.moving)
             return np.array([exogenous, *(np.append(exogenous[:moving], each[moving:]) for each in probes)])
 
-        chosen, directions = self._means(formulas.by_population(at, vectors(at.exogenous)))
+        chosen, directions = self._means(formulas.by_population(at, vectors(at.exogenous)), like.means)
+        self.coordinates = Coordinates(self.rates, self.speed, chosen, self._felt)
         rows = [formulas.by_population(each.snapshot, vectors(each.exogenous))[chosen] for each in rest.nested]
         self.means = [np.split(each, [level.grid.size], 1) for each, level in zip(rows, rest.nested)]
         self._prepare(directions)
@@ -154,15 +186,15 @@ class LinearModel:
         self._base = [part[-1, 0] for part in formulas.evaluate(*self._batch(at.exogenous))]
         self._correction = np.concatenate([np.zeros(0), *(results[name] for name in sorted(results))]) - self._base[1]
 
-    def _means(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return which rows span all, and for each a change in masses and control that moves it alone, by one."""
+    def _means(self, rows: np.ndarray, chosen: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return some rows that span all, and for each a change in masses and control that moves it alone, by one."""
         at = self.at
         root = np.sqrt(at.mass + 1e-30)
         weights = np.append(root, (np.abs(at.control) + np.abs(at.control).mean(0)) / root[:, None])
         sizes = np.linalg.norm(rows * weights, axis=1)
         unit = rows * weights / (sizes[:, None] + 1e-300)
-        triangle, order = linalg.qr(unit.T, mode="r", pivoting=True)
-        chosen = order[: np.sum(np.abs(triangle.diagonal()) > DEPENDENT)]
+        if chosen is None:
+            chosen = spanning(unit, DEPENDENT)
         return chosen, np.linalg.pinv(unit[chosen]).T * weights / sizes[chosen, None]
 
     def _prepare(self, directions: np.ndarray) -> None:
@@ -216,7 +248,7 @@ class LinearModel:
         scale = self.rest.nested[0].scale[: len(self.at.assumed)]
         return 1e2 * np.max(np.abs(self.at.assumed) * (np.abs(self.at.assumed) < 1e-5 * scale), initial=0)
 
-    def _jacobian(self, cycles: int) -> tuple[Basis, np.ndarray]:
+    def jacobian(self, cycles: int) -> tuple[Basis, np.ndarray]:
         """Return a basis, and the derivative [mean, what agents read, function, function]."""
         if cycles not in self._jacobians:
             basis = Basis(self.rates, cycles)
@@ -230,23 +262,25 @@ class LinearModel:
                 for each, loadings, means in zip(self.agents, self.loadings, self.means)
             ]
             self._jacobians[cycles] = basis, np.ascontiguousarray(richardson(parts).transpose(1, 3, 0, 2))
+            for each in self.agents:
+                each.release()
         return self._jacobians[cycles]
 
     @cached_property
-    def _symbols(self) -> tuple[np.ndarray, np.ndarray]:
-        """The agents' block [frequency, mean, read] along waves, and the unknowns' drifts [frequency, unknown]."""
+    def symbols(self) -> tuple[np.ndarray, np.ndarray]:
+        """The derivative [frequency, mean, read] along waves, and the unknowns' drifts [frequency, unknown]."""
         step = STEP / self.speed
         ahead, behind = growth_rates(step, angles(self.compiled.primitives.rho, step, FREQUENCIES))
         symbols = [self.agents[0].symbol(*rates, self.loadings[0], *self.means[0]) for rates in zip(ahead, behind)]
         return np.array(symbols), np.outer(ahead, self.unknowns.forward) + np.outer(behind, self.unknowns.stock)
 
-    def require_unique(self, block: Aggregates) -> None:
+    def require_unique(self, block: Aggregates, agents: AgentsBlock | None = None) -> None:
         """Raise unless there is exactly one bounded path, by the winding number, and every shock dies out."""
         name, columns = type(self.compiled.primitives.economy).__name__, self.unknowns.columns
         if not block.shocks.slowest > 0:
             raise NoEquilibriumError(f"{name}.shocks: one never dies out, so no series has a variance. Let it revert.")
         if len(columns):
-            symbols, drifts = self._symbols
+            symbols, drifts = (agents or self).symbols
             by_mean = block.gaps[:, block.gaps.shape[1] - symbols.shape[1] :]
             matrices = by_mean @ symbols @ block.read[:, columns] + block.gaps[:, columns]
             turns = winding_number(np.linalg.slogdet(matrices - drifts[:, None] * np.eye(len(columns)))[0])
@@ -254,8 +288,11 @@ class LinearModel:
                 problem = "no bounded path" if turns < 0 else "more than one bounded path (indeterminacy)"
                 raise NoEquilibriumError(f"{name} has {problem} at these parameters, and so no likelihood.")
 
-    def kernels(self, block: Aggregates, jumps: bool = False) -> Kernels:
-        """Return the responses to each source of noise, or to `jumps` of one in each shock and stock."""
+    def kernels(self, block: Aggregates, jumps: bool = False, agents: AgentsBlock | None = None) -> Kernels:
+        """Return the responses to each source of noise, or to `jumps` of one in each shock and stock.
+
+        Other `agents`, in the same coordinates, may take the place of its own.
+        """
         shocks, unknowns, moving = block.shocks, self.unknowns, self.compiled.primitives.moving
         count, size, columns = len(shocks.reads), len(self.at.assumed), unknowns.columns
         starts = linalg.block_diag(
@@ -268,7 +305,7 @@ class LinearModel:
         first[:, unknowns.stock] = stocks
         direct, by_mean = np.split(block.gaps / unknowns.gap_scale[:, None], [inputs], 1)
         for cycles in CYCLES:
-            basis, jacobian = self._jacobian(cycles)
+            basis, jacobian = (agents or self).jacobian(cycles)
             paths = np.zeros((len(kept), basis.size, inputs))
             for path, state in zip(paths, states):
                 path[:, size : size + count] = basis.decaying(shocks.motion, state) @ shocks.reads.T

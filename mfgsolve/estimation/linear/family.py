@@ -6,6 +6,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -14,14 +15,22 @@ import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.determinacy import require_unique
-from mfgsolve.classical.dynamics.linear_model import Aggregates, Formulas, Kernels, LinearModel, NoEquilibriumError
+from mfgsolve.classical.dynamics.linear_model import (
+    AgentsBlock,
+    Aggregates,
+    Coordinates,
+    Formulas,
+    Kernels,
+    LinearModel,
+    NoEquilibriumError,
+)
 from mfgsolve.classical.dynamics.linear_response import LARGEST_ERROR, RESOLUTION
+from mfgsolve.classical.dynamics.stop_slopes import counting_stops
 from mfgsolve.classical.economy_checks import check_primitives
 from mfgsolve.classical.exposure_checks import refuse_exposure
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium
 from mfgsolve.classical.stationary.solver import AT_THE_END, StationarySolver
-from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.economies.base import Economy
 from mfgsolve.equations.declarations import Declarations
 from mfgsolve.estimation.linear.floors import Floors
@@ -93,14 +102,17 @@ def _followed(economy: Economy, others: Values) -> bool:
         return False
 
 
-def _gap(kernels: Kernels, other: Kernels) -> float:
-    """Return the largest gap in an output's responses, relative to their size."""
-    size = min(kernels.basis.size, other.basis.size)
-    gaps, sizes = (
-        np.linalg.norm(each, axis=(0, 1))
-        for each in (kernels.outputs[:, :size] - other.outputs[:, :size], kernels.outputs)
-    )
-    return float(np.max(gaps[sizes > 0] / sizes[sizes > 0], initial=0))
+def _gap(kernels: Kernels, other: Kernels, periods: dict[int, float]) -> float:
+    """Return the largest gap in the responses of some outputs, by place, relative to their size.
+
+    Each is a mean over its period.
+    """
+    basis = min(kernels.basis, other.basis, key=lambda each: each.size)
+    own, gaps = kernels.outputs[:, : basis.size], []
+    for place, period in periods.items():
+        if size := basis.norm(own[..., place], period):
+            gaps.append(basis.norm(own[..., place] - other.outputs[:, : basis.size, place], period) / size)
+    return float(np.max(gaps, initial=0))
 
 
 def _fits(moved: GridEquilibrium, first: GridEquilibrium) -> bool:
@@ -121,15 +133,20 @@ class LinearFamily:
 
     A *light* one moves neither the stationary equilibrium nor the agent's problem, and needs only the aggregate block.
     Any other *input* of the compiled economy needs a new agents' block too. The rest need a new compiled economy.
+    Both are *deep*.
+
+    Stops come in bursts, so a result that counts them has a variance only as a mean over a period. It is `hidden`
+    unless `averaged` has that period.
     """
 
-    def __init__(self, economy: Economy, names: list[str], resolution: float = 1.0) -> None:
+    def __init__(
+        self, economy: Economy, names: list[str], resolution: float = 1.0, averaged: Values | None = None
+    ) -> None:
         self.economy, self.values = economy, {name: value_of(economy, name) for name in names}
         others = {name: other for name in names if (other := _other_value(economy, name)) is not None}
         if others and not _followed(economy, others):
             others = {name: other for name, other in others.items() if _followed(economy, {name: other})}
         self.others, compiled = others, check_primitives(economy, list(others))
-        refuse_stops(compiled, "the linear model of data")
         refuse_exposure(compiled, "the linear model of data")
         self.formulas, self.solver = Formulas(compiled), StationarySolver(compiled, compiled.primitives.centre)
         self.resolution = resolution * RESOLUTION[len(compiled.structure.controlled) > 1]
@@ -137,9 +154,13 @@ class LinearFamily:
         self.light = [name for name in others if self._leaves_alone([name])]
         if not self._leaves_alone(self.light):
             self.light = []
-        self._blocks, self._floors = functools.lru_cache(KEPT)(self._block), functools.lru_cache(KEPT)(Floors)
+        self.deep = [name for name in self.values if name not in self.light]
+        self._blocks, self._floors = functools.lru_cache(KEPT)(self.block), functools.lru_cache(KEPT)(Floors)
         self.base = LinearModel(self.formulas, self.rest, self._probes())
         require_unique(self.base.agents[0].linear, self.base.speed)
+        self.flows = counting_stops(compiled, self.rest.nested[0])
+        self.averaged = {name: period for name, period in (averaged or {}).items() if name in self.flows}
+        self.hidden = self.flows - set(self.averaged)
         self._refine()
 
     def _exogenous(self, values: Values) -> np.ndarray:
@@ -166,7 +187,9 @@ class LinearFamily:
         agents = compiled.valued(agents, at.plan.value)
         control = compiled.respond(agents, at.plan.slope, at.grid.differences(at.plan.value)[2])[0]
         dynamics = compiled.dynamics(agents, control, at.grid.by_state(at.plan.value))
-        return all(np.allclose(part[0], part[-1], 1e-12, 0, equal_nan=True) for part in dynamics)
+        offers = compiled.offers(agents, agents.x[:, ::-1]) if primitives.stops else []
+        parts = itertools.chain(dynamics, *offers)
+        return all(np.allclose(part[0], part[-1], 1e-12, 0, equal_nan=True) for part in parts)
 
     def _refine(self) -> None:
         """Double the grids until two extrapolations agree."""
@@ -174,42 +197,49 @@ class LinearFamily:
         for left in reversed(range(1 + REFINEMENTS * one)):
             if self.rest.coarser is None or len(self.solver.compiled.structure.controlled) > 1:
                 return
-            models = self.base, LinearModel(self.formulas, self.rest.coarser)
-            error = _gap(*(each.kernels(self._aggregates(each, {}, self.economy), jumps=True) for each in models))
+            models = self.base, LinearModel(self.formulas, self.rest.coarser, like=Coordinates(self.base.rates))
+            fine, coarse = (each.kernels(self._aggregates(each, {}, self.economy), jumps=True) for each in models)
+            places = {name: place for name, place in self.base.places.items() if name not in self.hidden}
+            error = _gap(fine, coarse, {place: self.averaged.get(name, 0.0) for name, place in places.items()})
             if error < WANTED_ERROR or not left:
                 break
             self.resolution *= 2
             self.rest = self.solver.verified(self.resolution)
             self.base = LinearModel(self.formulas, self.rest, self._probes())
         if not error < LARGEST_ERROR:
-            raise ConvergenceError(
-                f"The linear solution did not converge: its estimated error is {error:.1%}. Bring the states' ranges "
-                "closer to where agents are."
-            )
+            fix = "Bring the states' ranges closer to where agents are."
+            if self.averaged:
+                fix = f"Leave out {list(self.averaged)}, which count stops and may hardly move, or take longer periods."
+            raise ConvergenceError(f"The linear solution did not converge: its estimated error is {error:.1%}. {fix}")
 
-    def _block(self, *deep: tuple[str, float]) -> LinearModel:
+    def block(self, *deep: tuple[str, float], like: Coordinates | None = None) -> LinearModel:
         """Return the agents' block at other values. It starts from the first, so no result depends on the past."""
         values, solver, formulas = dict(deep), self.solver, self.formulas
         if any(value != self.values[name] for name, value in deep if name not in self.others):
             compiled = CompiledEconomy(with_values(self.economy, values), list(self.others))
             solver, formulas = StationarySolver(compiled, compiled.primitives.centre), Formulas(compiled)
-            return LinearModel(formulas, solver.verified(self.resolution), self._probes_at(values))
+            return LinearModel(formulas, solver.verified(self.resolution), self._probes_at(values), like)
         exogenous = self._exogenous(values)
-        nested = [solver.near(each.grid, exogenous, each) for each in self.rest.nested]
+        # A grid is finest around the thresholds that it was made for.
+        nested = [None if each.grid.edges else solver.near(each.grid, exogenous, each) for each in self.rest.nested]
         found = [each for each in nested if each is not None and _fits(each, self.rest.nested[0])]
         rest = (
             Extrapolation(solver.compiled, found)
             if len(found) == len(nested)
             else StationarySolver(solver.compiled, exogenous).verified(self.resolution)
         )
-        return LinearModel(formulas, rest, self._probes_at(values))
+        return LinearModel(formulas, rest, self._probes_at(values), like)
 
     def _probes_at(self, values: Values) -> list[np.ndarray]:
         base = self._exogenous({})
         return [np.where(each == base, self._exogenous(values), each) for each in self._probes()]
 
+    def aggregates(self, model: LinearModel, values: Values, economy: Economy) -> Aggregates | None:
+        """Return the aggregate block, or None if some light values move the model's state of rest after all."""
+        return model.aggregates(self._exogenous(values), self._shocks(economy))
+
     def _aggregates(self, model: LinearModel, values: Values, economy: Economy) -> Aggregates:
-        block = model.aggregates(self._exogenous(values), self._shocks(economy))
+        block = self.aggregates(model, values, economy)
         assert block is not None
         return block
 
@@ -224,13 +254,24 @@ class LinearFamily:
     def solve(self, values: Values, jumps: bool = False) -> tuple[LinearModel, Kernels]:
         """Return the agents' block and the kernels at some values. It raises where there is no unique equilibrium."""
         values, economy = self.values | dict(values), with_values(self.economy, values)
-        deep = [(name, value) for name, value in values.items() if name not in self.light]
+        deep = [(name, values[name]) for name in self.deep]
         model = self.base if all(value == self.values[name] for name, value in deep) else self._blocks(*deep)
-        if (block := model.aggregates(self._exogenous(values), self._shocks(economy))) is None:
+        if (block := self.aggregates(model, values, economy)) is None:
             # Some parameter is not light after all, at these values of the others.
             model = self._blocks(*values.items())
             block = self._aggregates(model, values, economy)
+        return self.solved(model, block, values, jumps)
+
+    def solved(
+        self,
+        model: LinearModel,
+        block: Aggregates,
+        values: Values,
+        jumps: bool = False,
+        agents: AgentsBlock | None = None,
+    ) -> tuple[LinearModel, Kernels]:
+        """Return the same, given the blocks."""
         if not all(np.isfinite(part).all() for part in block[:4]):
-            raise NoEquilibriumError(f"{type(economy).__name__} is not finite at {values}.")
-        model.require_unique(block)
-        return model, model.kernels(block, jumps)
+            raise NoEquilibriumError(f"{type(self.economy).__name__} is not finite at {dict(values)}.")
+        model.require_unique(block, agents)
+        return model, model.kernels(block, jumps, agents)

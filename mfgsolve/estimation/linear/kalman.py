@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from mfgsolve.classical.dynamics.linear_model import Kernels, LinearModel, NoEquilibriumError
+from mfgsolve.classical.dynamics.linear_model import Coordinates, Kernels, LinearModel, NoEquilibriumError
 from mfgsolve.economies.base import Economy
 from mfgsolve.estimation.data.sample import Sample
 from mfgsolve.estimation.diagnostics import SingularError, require_enough_noise, require_news
 from mfgsolve.estimation.filters import Filter, LogLikelihood, Values
 from mfgsolve.estimation.linear.family import LinearFamily, with_values
 from mfgsolve.estimation.linear.floors import reached
+from mfgsolve.estimation.linear.interpolation import Blocks, Interpolation
 from mfgsolve.estimation.linear.state_space import Continuous, StateSpace, discretised, reduced
 from mfgsolve.estimation.smoothed import Smoothed
 from mfgsolve.grids.distribution import Distribution
@@ -76,12 +77,27 @@ def _statsmodels(space: StateSpace, deviations: np.ndarray, errors: np.ndarray) 
     return model, float(np.isfinite(deviations).sum(0) @ np.log(sizes))
 
 
+def family_for(economy: Economy, sample: Sample, parameters: list[str], resolution: float = 1.0) -> LinearFamily:
+    """Return the linear solutions that serve a sample."""
+    series = zip(sample.observed.values(), sample.windows)
+    averaged = {each.result: window * sample.period for each, window in series if each.average}
+    family = LinearFamily(economy, parameters, resolution, averaged)
+    for each in sample.observed.values():
+        fix = "it counts stops, which come in bursts, so only its mean over a period has a variance; use average=True"
+        check.require(each.average or each.result not in family.flows, "result", each.result, fix)
+    return family
+
+
 class Solved(NamedTuple):
-    """A linear solution. `kinks` gives, for some results, the differences that decide the kinks behind them."""
+    """A linear solution. `kinks` gives, for some results, the differences that decide the kinks behind them.
+
+    `places` are those of the outputs that have a value at each instant.
+    """
 
     model: LinearModel
     kernels: Kernels
     kinks: Callable[[tuple[str, ...]], Measured]
+    places: dict[str, int]
 
 
 def solved_at(family: LinearFamily, values: Values) -> Solved:
@@ -92,7 +108,8 @@ def solved_at(family: LinearFamily, values: Values) -> Solved:
         rest, slopes = family.switches(names, values, model)
         return Measured(rest, kernels.inputs @ slopes.T)
 
-    return Solved(model, kernels, kinks)
+    places = {name: place for name, place in model.places.items() if name not in family.flows}
+    return Solved(model, kernels, kinks, places)
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -123,11 +140,16 @@ def floors_reached(
 
 
 class LinearFilter(Filter):
-    """Each evaluation solves the aggregate block, and the agents' only if a parameter needs it."""
+    """Each evaluation solves the aggregate block, and the agents' only if a parameter needs it.
+
+    With an `interpolation`, `log_likelihoods` takes the agents' block from that. All else stays exact.
+    """
+
+    interpolation: Interpolation | None = None
 
     def __init__(self, economy: Economy, sample: Sample, parameters: Sequence[str], resolution: float = 1.0) -> None:
         super().__init__(economy, sample, parameters)
-        self.family, self.resolution = LinearFamily(economy, self.parameters, resolution), resolution
+        self.family, self.resolution = family_for(economy, sample, self.parameters, resolution), resolution
 
     def arguments(self) -> tuple[object, ...]:
         return self.economy, self.sample, self.parameters, self.resolution
@@ -155,10 +177,18 @@ class LinearFilter(Filter):
         return LogLikelihood(density, reliable=not doubts)
 
     def log_likelihoods(self, values: Sequence[Values]) -> np.ndarray:
+        return self._densities(self.interpolation or self.family, values)
+
+    def missed(self, blocks: Blocks, values: Sequence[Values]) -> np.ndarray:
+        """Return what the interpolation leaves out of the log likelihood that some exact `blocks` give."""
+        with np.errstate(invalid="ignore"):
+            return self._densities(blocks, values) - self.log_likelihoods(values)
+
+    def _densities(self, solver: LinearFamily | Blocks | Interpolation, values: Sequence[Values]) -> np.ndarray:
         found = np.full(len(values), -np.inf)
         for i, each in enumerate(values):
             try:
-                found[i] = self._density(*self.family.solve(self.own(each)), each)
+                found[i] = self._density(*solver.solve(self.own(each)), each)
             except (ValueError, ConvergenceError) as error:
                 self.refused[next(cause for kind, cause in CAUSES.items() if isinstance(error, kind))] += 1
         return np.where(np.isnan(found), -np.inf, found)
@@ -184,10 +214,9 @@ class LinearFilter(Filter):
 
     def responses(self, values: Values, shock: str, step: float, count: int) -> dict[str, np.ndarray]:
         model, kernels = self.family.solve(self.own(values), jumps=True)
-        paths = kernels.basis.at(step, count) @ check.choose(
-            "shock", shock, dict(zip(kernels.impulses, kernels.outputs))
-        )
-        return {name: paths[:, place] for name, place in model.places.items()}
+        outputs = check.choose("shock", shock, dict(zip(kernels.impulses, kernels.outputs)))
+        named = {name: outputs[:, place] for name, place in model.places.items() if name not in self.family.hidden}
+        return kernels.basis.dated(named, step * np.arange(count), self.family.flows)
 
 
 class LinearHistory:
@@ -205,7 +234,7 @@ class LinearHistory:
         without: Sequence[str] = (),
     ) -> None:
         self.economy, self.sample, self.errors, self.solved, self.without = economy, sample, errors, solved, without
-        (self.model, self.kernels, _), count = solved[-1], len(sample.observed)
+        (self.model, self.kernels, _, self.places), count = solved[-1], len(sample.observed)
         # The series twice, as they are measured and as they are shown, then the results, and then the masses.
         data, shown = (measured(solved[i].model, solved[i].kernels, sample) for i in (0, -1))
         shapes = [np.linalg.svd(each, full_matrices=False) for each in self.model.masses(self.kernels)]
@@ -244,7 +273,7 @@ class LinearHistory:
     def _through_a_kink(self) -> list[str]:
         """Return the results that are not observed and reach a kink of their own. Any other kink is refused."""
         reached = functools.partial(floors_reached, self.solved[0], self.solved[-1], self.on, self.sample, self.errors)
-        names = list(self.model.places)
+        names = list(self.places)
         if not reached(names):
             return []
         for message in reached():
@@ -257,7 +286,7 @@ class LinearHistory:
     def smoothed(self) -> Smoothed:
         """Return the result."""
         wrong = self._through_a_kink()
-        (space, mean, covariance), places = self._states, list(self.model.places.values())
+        (space, mean, covariance), places = self._states, list(self.places.values())
         reads = np.hstack([each.reads[self.results][places] for each in self.blocks])
 
         def read(rows: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -265,7 +294,7 @@ class LinearHistory:
             return rest + mean @ rows.T, np.sqrt(np.maximum(np.sum(rows @ covariance * rows, -1), 0))
 
         fitted = read(space.design[len(self.errors) :], self.offsets[1])
-        names = list(self.model.places)
+        names = list(self.places)
         means, stds = (
             np.where(np.isin(names, wrong), np.nan, each) for each in read(reads, self.kernels.levels[places])
         )
@@ -309,8 +338,8 @@ class LinearHistory:
             check.choose("without", name, dict.fromkeys(first[1].impulses))
         if model is not None:
             check.require(isinstance(model, Economy), "model", type(model).__name__, "give an Economy, as smooth had")
-            family = LinearFamily(model, [])
-            family.base = LinearModel(family.formulas, family.rest, rates=first[0].rates)
+            family = family_for(model, self.sample, [])
+            family.base = LinearModel(family.formulas, family.rest, like=Coordinates(first[0].rates))
             solved = solved_at(family, {})
             fix = f"give an economy with the same sources of noise, {first[1].impulses}"
             check.require(solved[1].impulses == first[1].impulses, "model", type(model).__name__, fix)

@@ -115,6 +115,6 @@ class Yardstick:
             if len(compiled.structure.controlled) > 1:
                 rest = self.solver.on(self.baseline.grid.coarsened(), self.baseline.upwind)
                 coarser = Risk(Linearisation(compiled, rest), growth=GROWTH, like=risk)
-            return (coarser and risk.unlike(coarser)) or risk.doubt(NEGLIGIBLE) or risk.extrapolated(coarser)
+            return (coarser and risk.unlike(coarser)) or risk.doubt(NEGLIGIBLE) or risk.extrapolated()
         except ConvergenceError:
             return "no perfect-foresight path was found after a typical shock"

@@ -192,14 +192,13 @@ class Risk:
         passing = self._passing.solve(Disturbance(*(news[:, None] * part for part in added)))
         return Deviation(*(source.outlook[-1] * end + self.steps @ path for end, path in zip(lasting, passing)))
 
-    def extrapolated(self, coarser: Risk | None = None) -> dict[str, np.ndarray]:
-        """Return the `results` in the limit of short steps, and of small cells if there is a `coarser` grid's effect.
+    def extrapolated(self) -> dict[str, np.ndarray]:
+        """Return the `results` in the limit of short steps. A quick shock's are up to half as large again on the steps.
 
-        A quick shock's are up to half as large again on the steps.
+        It stays on its grid. With two accounts the gap to a coarser one is erratic, and often points away from a finer.
         """
         ours, halved = self.results(), Risk(self.linear, 2 * self.pieces, self.growth, like=self).results()
-        wider = coarser.results() if coarser else ours
-        return {name: richardson([ours[name], halved[name]]) + ours[name] - wider[name] for name in ours}
+        return {name: richardson([ours[name], halved[name]]) for name in ours}
 
     def _total(self) -> Deviation:
         nothing = self._shift(Source("", [], [], 0.0), [])

@@ -240,6 +240,7 @@ class Solution(Readings):
                 f"stay within the trained range [{low:g}, {high:g}]",
             )
         values = {**self.model.record.values, **{name: float(value) for name, value in values.items()}}
+        self._equilibrium.baseline.require_trained(values)
         rest, change = self._equilibrium.rests(self._equilibrium.baseline.calibrated(values))[0]
         if not change < AT_REST:
             raise ConvergenceError(

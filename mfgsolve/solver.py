@@ -13,6 +13,7 @@ from mfgsolve.approximations.base import Approximation
 from mfgsolve.attempt import Attempt, attempted
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.economy_checks import check_primitives, require_economy
+from mfgsolve.classical.ellipsoid import Narrowed
 from mfgsolve.classical.recipe import build_baseline
 from mfgsolve.classical.stationary.calibration import Ranges, checked_ranges
 from mfgsolve.classical.stationary.solver import StationarySolver
@@ -142,7 +143,8 @@ def solve(
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
     grids = (request.approximation.nodes(), request.resolution)
-    yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, ours.layout.recipe)
+    ellipsoid = parameters.ellipsoid if isinstance(parameters, Narrowed) and ranges else None
+    yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, ours.layout.recipe, ellipsoid)
     try:
         best = attempt = attempted(yardstick, request, ours.layout, start, saved, verbose)
     except NoModesError as error:

@@ -11,6 +11,7 @@ import tensorflow as tf
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
 from mfgsolve.classical.dynamics.starts import Balances
+from mfgsolve.classical.ellipsoid import Ellipsoid
 from mfgsolve.classical.ladders import RUNGS
 from mfgsolve.classical.stationary.grid_choice import make_grid, node_counts
 from mfgsolve.classical.stationary.market_clearing import GridEquilibrium, Snapshot
@@ -18,6 +19,7 @@ from mfgsolve.equations.shocks import ShockProcess
 from mfgsolve.equations.structure import VALUE
 from mfgsolve.grids.generator import Dynamics
 from mfgsolve.grids.grid import Edge, Grid
+from mfgsolve.support import validation as check
 
 Arrays = Mapping[str, np.ndarray]
 #: Nodes of the simulation grid: on a single axis, and on the main and the other one of two.
@@ -46,6 +48,8 @@ class Baseline:
     ----------
     low, centre, high
         The trained range of the exogenous vector, and where it rests without risk.
+    ellipsoid
+        If there is one, the calibrated parameters are trained only inside it.
     ladders
         Stationary masses, [exogenous variable, rung, node].
     unknowns
@@ -82,6 +86,7 @@ class Baseline:
         self.low, self.high, self.ladders = arrays["low"], arrays["high"], arrays["ladders"]
         self.mass, self.control, self.value = arrays["mass"], arrays["control"], arrays["value"]
         self.prices, self.moments, self.unknowns = arrays["prices"], arrays["moments"], arrays["unknowns"]
+        self.ellipsoid = Ellipsoid.from_table(arrays["ellipsoid"]) if "ellipsoid" in arrays else None
         self.centre, self.mean_control = arrays["centre"], self.mass @ self.control
         self.assumed = np.append(self.moments, self.primitives.solved_in(self.prices))
         self.speed, self.leaks = self._speed(), arrays.get("leaks", np.zeros(len(self.structure.balances)))
@@ -133,6 +138,21 @@ class Baseline:
     def calibrated(self, values: Mapping[str, float]) -> np.ndarray:
         """Return the exogenous vector at rest without risk, with these values of the calibrated parameters."""
         return np.append(self.centre[: len(self.primitives.moving)], list(values.values()))
+
+    def parameter_ends(self) -> np.ndarray:
+        """Return the exogenous vectors at rest in which each calibrated parameter is lowest, and then highest."""
+        moving = len(self.primitives.moving)
+        steps = np.diag(self.high - self.centre)[moving:]
+        ends = self.centre + np.stack([-steps, steps], 1)
+        if self.ellipsoid:
+            ends[..., moving:] = np.clip(self.ellipsoid.ends().swapaxes(0, 1), self.low[moving:], self.high[moving:])
+        return ends.reshape(-1, len(self.centre))
+
+    def require_trained(self, values: Mapping[str, float]) -> None:
+        """Refuse values of the calibrated parameters that are outside the ellipsoid."""
+        inside = not self.ellipsoid or self.ellipsoid.distances(np.array([[*values.values()]]))[0] < 1 + 1e-9
+        fix = "this solution was made for one posterior, and holds only near it; solve the economy at these values"
+        check.require(inside, "parameters", dict(values), fix)
 
     def standardised(self, exogenous: tf.Tensor) -> tf.Tensor:
         """Return exogenous vectors' distance from the centre, in halves of their ranges. Arrays stay arrays."""
@@ -211,6 +231,8 @@ class Baseline:
         grid, shocks, moving = self.grid, len(self.primitives.shocks), len(self.primitives.moving)
         own, lagged, other = np.sin(rng.uniform(-LEAN, LEAN, (3, count, len(self.low)))) / np.sin(LEAN)
         exogenous = self.low + (self.high - self.low) * (own + 1) / 2
+        if self.ellipsoid:
+            exogenous[:, moving:] = np.clip(self.ellipsoid.draw(rng, count), self.low[moving:], self.high[moving:])
         exogenous[:, moving:] = exogenous[:, moving:] if calibrated else self.centre[moving:]
         # A stock with noise of its own may live anywhere in its range, so only the shocks are pulled in.
         pull = np.minimum(rng.random((count, 1)) / near, 1) if near else np.ones((count, 1))

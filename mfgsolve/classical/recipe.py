@@ -12,6 +12,7 @@ import numpy as np
 from mfgsolve.classical.baseline import NODES, Baseline, shares_of, with_shares
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.linear_equilibrium import LinearEquilibrium
+from mfgsolve.classical.ellipsoid import Ellipsoid
 from mfgsolve.classical.exposed_ladders import exposed_arrays
 from mfgsolve.classical.ladders import by_parameters, linear_ladders, stationary_ladders, widenings
 from mfgsolve.classical.relaxation import smoothed, stationary_masses
@@ -118,12 +119,14 @@ def build_baseline(
     points: int = 0,
     resolution: float = 1.0,
     recipe: Recipe = DECLARED_RANGES,
+    ellipsoid: Ellipsoid | None = None,
 ) -> tuple[Baseline, Extrapolation]:
     """Return the baseline, with at least `points` nodes on the main axis, and the grid-converged equilibrium."""
     compiled, pilot = solver.compiled, solver.pilot
     primitives, grid = compiled.primitives, pilot.grid
     rest = converged_rest(solver, resolution)
-    low, high = np.hstack([recipe.bounds(primitives, ranges), np.reshape(ranges, (-1, 2)).T])
+    # All values in a posterior imply about the same shocks, so the ranges of those in its middle serve.
+    low, high = np.hstack([recipe.bounds(primitives, [] if ellipsoid else ranges), np.reshape(ranges, (-1, 2)).T])
     reach = _reach(primitives, rest.exogenous, low, high)
     if grid.axes:
         finer = _finer(primitives)
@@ -173,6 +176,8 @@ def build_baseline(
     }
     if primitives.stops:
         arrays["edges"] = np.array([np.hstack(edge) for edge in grid.edges])
+    if ellipsoid:
+        arrays["ellipsoid"] = ellipsoid.table()
     if leaks.size:
         arrays["leaks"] = leaks
     if primitives.solved:

@@ -13,17 +13,19 @@ import numpy as np
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.calibration import checked_ranges
 from mfgsolve.economies.base import Economy
+from mfgsolve.estimation.corrected_run import CorrectedRun, OutgrownError
 from mfgsolve.estimation.data.observed import Observed
 from mfgsolve.estimation.data.sample import Data, Sample, read_sample
 from mfgsolve.estimation.diagnostics import MOST_DATES, means_left_in
 from mfgsolve.estimation.interpolated_run import InterpolatedRun
 from mfgsolve.estimation.likelihood import Model, economy_of, filter_for, parameters_among
 from mfgsolve.estimation.linear.kalman import LinearFilter
+from mfgsolve.estimation.nonlinear.filter import GlobalFilter
 from mfgsolve.estimation.posterior import chains as mcmc
 from mfgsolve.estimation.posterior import importance
 from mfgsolve.estimation.posterior.mode import RIVAL, Peak, Posterior
 from mfgsolve.estimation.posterior.priors import Priors
-from mfgsolve.estimation.ranges import first_ranges, moved_ranges, solved_over
+from mfgsolve.estimation.ranges import ranges_around, solved_over
 from mfgsolve.estimation.result import Estimate, Findings
 from mfgsolve.estimation.run import Run
 from mfgsolve.saving.description import describe
@@ -40,8 +42,9 @@ from mfgsolve.verification.fingerprint import fingerprint
 
 #: The posterior is as high at a bound as at its mode if its logarithm is no more than this much lower.
 AS_HIGH = 0.01
-#: A global estimate makes at most so many solutions, and looks at so many draws from a stand-in for each posterior.
-MOST_SOLVES, STAND_INS = 4, 2000
+#: A global estimate makes at most so many solutions. The linear posterior's ridges may lie beside its own, so for the
+#: first they are blurred by this share of the priors' width.
+MOST_SOLVES, BLUR = 4, 0.05
 #: The checkpoint's name when the user gives a folder.
 CHECKPOINT = "mfgsolve-estimation.npz"
 NO_MARGINAL = "The posterior is too far from normal for a marginal likelihood without draws, so that is NaN."
@@ -82,32 +85,6 @@ def _mixing(names: list[str], positions: np.ndarray) -> list[str]:
     return [f"The chains have not mixed for {', '.join(slow)}. Take more draws, or tighten the priors."] if slow else []
 
 
-def _checkpoint(path: FilePath, model: Model, posterior: Posterior, seed: int, starts: int) -> Checkpoint:
-    sample, economy = posterior.model.sample, economy_of(model)
-    network = digest_of(model.model.equilibrium) if isinstance(model, Solution) else None
-    identity = {
-        "economy": [
-            type(economy).__name__,
-            describe(economy)["fields"],
-            fingerprint(CompiledEconomy(economy)),
-            network,
-        ],
-        "data": [
-            hashlib.sha256(np.nan_to_num(sample.values, nan=np.inf).tobytes()).hexdigest(),
-            sample.windows,
-            sample.period,
-        ],
-        "observed": [[str(name), *dataclasses.astuple(each)[:-1]] for name, each in sample.observed.items()],
-        "constants": [each.constant for each in sample.observed.values()],
-        "priors": [posterior.priors.names, posterior.priors.table()[..., ::50].tolist()],
-        "seed": seed,
-        "number of starts": starts,
-    }
-    saved = Checkpoint(path, identity, name=CHECKPOINT)
-    saved.prepare()
-    return saved
-
-
 @dataclasses.dataclass(frozen=True)
 class Task:
     """What `estimate` was asked for."""
@@ -118,15 +95,42 @@ class Task:
     seed: int
     verbose: bool
 
-    def run(self, model: Model, priors: Priors, starts: int, checkpoint: FilePath | None) -> Run:
+    def checkpoint(self, path: FilePath | None, model: Model, starts: int) -> Checkpoint | None:
+        """Return that of a run, once it is clear that the file is its own and can be written."""
+        if path is None:
+            return None
+        sample, economy = self.sample, economy_of(model)
+        network = digest_of(model.model.equilibrium) if isinstance(model, Solution) else None
+        identity = {
+            "economy": [
+                type(economy).__name__,
+                describe(economy)["fields"],
+                fingerprint(CompiledEconomy(economy)),
+                network,
+            ],
+            "data": [
+                hashlib.sha256(np.nan_to_num(sample.values, nan=np.inf).tobytes()).hexdigest(),
+                sample.windows,
+                sample.period,
+            ],
+            "observed": [[str(name), *dataclasses.astuple(each)[:-1]] for name, each in sample.observed.items()],
+            "constants": [each.constant for each in sample.observed.values()],
+            "priors": [self.priors.names, self.priors.table()[..., ::50].tolist()],
+            "seed": self.seed,
+            "number of starts": starts,
+        }
+        saved = Checkpoint(path, identity, name=CHECKPOINT)
+        saved.prepare()
+        return saved
+
+    def run(self, model: Model, starts: int, checkpoint: FilePath | None) -> Run:
         """Return a run, with whatever its checkpoint holds."""
-        posterior = Posterior(filter_for(model, self.sample, priors.names), priors)
-        posterior.model.admit({name: (each.low, each.high) for name, each in zip(priors.names, priors.each)})
-        posterior.model.errors(ones := dict.fromkeys(priors.names, 1.0))
-        posterior.model.sample_at(ones)
-        saved = None if checkpoint is None else _checkpoint(checkpoint, model, posterior, self.seed, starts)
-        deep = isinstance(posterior.model, LinearFilter) and posterior.model.family.deep
-        return (InterpolatedRun if deep else Run)(posterior, self.seed, saved, self.verbose)
+        priors, fitted = self.priors, filter_for(model, self.sample, self.priors.names)
+        fitted.admit({name: (each.low, each.high) for name, each in zip(priors.names, priors.each)})
+        fitted.errors(ones := dict.fromkeys(priors.names, 1.0))
+        fitted.sample_at(ones)
+        kind = InterpolatedRun if isinstance(fitted, LinearFilter) and fitted.family.deep else Run
+        return kind(Posterior(fitted, priors), self.seed, self.checkpoint(checkpoint, model, starts), self.verbose)
 
     @property
     def steps(self) -> int | None:
@@ -148,26 +152,25 @@ def _globally(task: Task, economy: Economy, starts: int, checkpoint: FilePath | 
     # Parameters that no network can take are refused before any work.
     priors = dict(zip(task.priors.names, task.priors.each))
     checked_ranges(economy, {name: priors[name].quantiles[[200, 300]].tolist() for name in names})
-    linear = task.run(economy, task.priors, starts, _stage(checkpoint, "linear.npz"))
-    peaks = linear.peaks(starts)
-    ranges, mode = first_ranges(task.priors, linear.hills(peaks), names), task.priors.named(peaks[0].position)
+    pilot, random = task.run(economy, starts, _stage(checkpoint, "linear.npz")), np.random.default_rng([task.seed, 5])
+    draws = pilot.near(pilot.hills(pilot.first_peaks(starts)), random)
+    draws = draws + BLUR * random.standard_normal(draws.shape)
     for count in range(1, MOST_SOLVES + 1):
+        ranges = ranges_around(task.priors, draws, names)
         kept = _stage(checkpoint, f"solution-{count}.keras")
-        solution = solved_over(economy, mode, ranges, kept, seed=task.seed, verbose=task.verbose)
-        run = task.run(solution, task.priors.within(ranges), 1, _stage(checkpoint, f"global-{count}.npz"))
-        peaks = run.peaks(1)
-        hills, mode = run.hills(peaks), run.priors.named(peaks[0].position)
-        drawn = run.priors.at(hills.draw(np.random.default_rng(task.seed), STAND_INS))[0]
-        moved = moved_ranges(task.priors, ranges, drawn, rough=True)
-        if moved is None and task.draws != 0:
-            positions = run.chains(hills, task.steps).positions
-            moved = moved_ranges(task.priors, ranges, run.priors.at(np.concatenate(positions))[0], rough=False)
-        if moved is None:
+        solution = solved_over(economy, ranges, kept, seed=task.seed, verbose=task.verbose)
+        saved = task.checkpoint(_stage(checkpoint, f"global-{count}.npz"), solution, 1)
+        run = CorrectedRun(GlobalFilter(solution, task.sample, names, None, 0), pilot, draws, saved)
+        try:
+            hills = run.hills(run.peaks(1))
+            if task.draws != 0:
+                run.chains(hills, task.steps)
             return solution, run
-        ranges = moved
+        except OutgrownError as error:
+            draws = error.draws
     raise ConvergenceError(
-        f"After {MOST_SOLVES} solutions the posterior still presses against their ranges. It needs {ranges}. "
-        "It is far from the linear one. Centre the priors there, or solve over such ranges and give that Solution."
+        f"After {MOST_SOLVES} solutions the posterior still reaches beyond the last, which was for {dict(ranges)}. "
+        "It is far from the linear one. Tighten the priors, or estimate fewer parameters."
     )
 
 
@@ -241,7 +244,7 @@ def estimate(
     if globally and not solved:
         model, run = _globally(task, economy_of(model), starts, checkpoint)
         return _concluded(task, model, run, 1)
-    return _concluded(task, model, task.run(model, given, starts, checkpoint), starts)
+    return _concluded(task, model, task.run(model, starts, checkpoint), starts)
 
 
 def _concluded(task: Task, model: Model, run: Run, starts: int) -> Estimate:

@@ -90,6 +90,10 @@ class Filter:
     def admit(self, supports: Mapping[str, tuple[float, float]]) -> None:
         """Refuse priors with these supports, if the model cannot serve them."""
 
+    def serves(self, values: Values) -> bool:
+        """Whether the model was made for some values."""
+        return True
+
     def log_likelihood(self, values: Values) -> LogLikelihood:
         """Return the log likelihood, or raise the reason why there is none."""
         raise NotImplementedError

@@ -79,8 +79,8 @@ class Estimate:
     refused, evaluations
         How many of the values that were tried had no likelihood, by cause, and how many were tried.
     interpolation_error
-        The standard deviation over the posterior of the error in the log likelihood, where the agents' problem was
-        interpolated in the parameters. No posterior mean is off by more than this share of its deviation.
+        The standard deviation over the posterior of the error in the log likelihood, where that was interpolated
+        in the parameters. No posterior mean is off by more than this share of its deviation.
     warnings
         All that `estimate` warned of.
 
@@ -167,9 +167,10 @@ class Estimate:
         return self._filter.history(self.mode)
 
     def _some(self, count: int) -> list[dict[str, float]]:
-        """Return at most so many of the draws, evenly spaced."""
-        rows = np.unique(np.linspace(0, len(self.draws) - 1, check.count("draws", count)).astype(int))
-        return self.draws.iloc[rows[: len(self.draws)]].to_dict("records")
+        """Return at most so many of the draws, evenly spaced among those that the model serves."""
+        served = [each for each in self.draws.to_dict("records") if self._filter.serves(each)]
+        rows = np.unique(np.linspace(0, len(served) - 1, check.count("draws", count)).astype(int))
+        return [served[row] for row in rows[: len(served)]]
 
     @solver_settings
     def forecast(self, periods: int = 12, *, draws: int = 30, seed: int = 0) -> Smoothed:

@@ -29,6 +29,8 @@ LAGS, POINTS = 24, 3
 WITHIN_REACH = 10.0
 #: A draw from the priors is tested at so many points for a valley between it and each peak.
 WAYPOINTS = 3
+#: Of so many draws from the hills, the second number are kept as near to those of the posterior.
+PROPOSED, NEAR = 800, 133
 
 
 class Run:
@@ -101,7 +103,11 @@ class Run:
         ]
 
     def peaks(self, count: int) -> list[Peak]:
-        """Return the distinct peaks that matter, the highest first.
+        """Return the distinct peaks that matter, the highest first."""
+        return self.first_peaks(count)
+
+    def first_peaks(self, count: int) -> list[Peak]:
+        """Return those of the likelihood as it is now approximated, if it is.
 
         Searches begin at the `count` best starts, which may all lie on one hill. So as many more begin on others.
         """
@@ -134,6 +140,12 @@ class Run:
         centres, heights, shapes = self.arrays["tops"][:, :-1], self.arrays["tops"][:, -1], self.arrays["shapes"]
         shares = special.softmax(heights + np.linalg.slogdet(shapes)[1] / 2)
         return Hills(shares + 1e-3, list(centres), list(shapes), importance.FREEDOM)
+
+    def near(self, hills: Hills, random: np.random.Generator) -> np.ndarray:
+        """Return distinct draws that are about those of the posterior, without chains."""
+        drawn = hills.draw(random, PROPOSED)
+        weights = special.softmax(self.posterior(drawn) - hills.log_density(drawn)) + 1e-300
+        return random.choice(drawn, NEAR, replace=False, p=weights)
 
     def chains(self, hills: Hills, steps: int | None) -> mcmc.Chains:
         """Return the draws after the warm-up: at least so many `steps` of each chain, and as many as they need."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -14,6 +13,7 @@ from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.dynamics.jacobians import Linearisation
 from mfgsolve.classical.dynamics.risk import Risk
 from mfgsolve.classical.economy_checks import check_ends
+from mfgsolve.classical.ellipsoid import Ellipsoid
 from mfgsolve.classical.recipe import Recipe, build_baseline, converged_rest
 from mfgsolve.classical.stationary.extrapolation import Extrapolation
 from mfgsolve.classical.stationary.solver import StationarySolver
@@ -50,17 +50,18 @@ class Yardstick:
         points: int,
         resolution: float,
         recipe: Recipe,
+        ellipsoid: Ellipsoid | None = None,
     ) -> Yardstick:
         """Return that of an economy, with a new baseline. The arguments are those of `build_baseline`."""
         try:
             solver = StationarySolver(compiled, compiled.primitives.centre)
-            baseline, rest = build_baseline(solver, ranges, points, resolution, recipe)
+            baseline, rest = build_baseline(solver, ranges, points, resolution, recipe, ellipsoid)
             if (baseline.high[: len(compiled.primitives.moving)] > compiled.primitives.bounds()[1]).any():
                 # The wider range is only a help, so the economy need not make sense on all of it.
                 with contextlib.suppress(ConvergenceError, EconomyError, ParameterError):
                     check_ends(compiled, baseline.low, baseline.high)
                     return cls(solver, baseline, rest)
-                baseline, rest = build_baseline(solver, ranges, points, resolution, recipe.declared())
+                baseline, rest = build_baseline(solver, ranges, points, resolution, recipe.declared(), ellipsoid)
             return cls(solver, baseline, rest)
         except ConvergenceError as error:
             raise ConvergenceError(f"The yardstick failed, before any training. {error}") from error
@@ -76,10 +77,8 @@ class Yardstick:
     def equilibria(self) -> Iterator[tuple[np.ndarray, Extrapolation]]:
         """Yield `rest`, and then the same at each end of each calibrated parameter's range, after their vectors."""
         yield self.exogenous, self.rest
-        baseline = self.baseline
-        steps = np.diag(baseline.high - baseline.centre)[len(baseline.primitives.moving) :]
-        for step, side in itertools.product(steps if self._whole else (), (-1, 1)):
-            end = self.solver.converged(self.rest.grid, baseline.centre + side * step)
+        for exogenous in self.baseline.parameter_ends() if self._whole else ():
+            end = self.solver.converged(self.rest.grid, exogenous)
             yield end.exogenous, end
 
     def refine(self) -> bool:

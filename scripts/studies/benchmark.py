@@ -9,14 +9,16 @@ import pandas as pd
 
 from mfgsolve.training.presets import PAPER_STEPS
 from scripts.studies.assets import MARKETS, assets
+from scripts.studies.best_rule import best_rule
 from scripts.studies.cases import CASES
 from scripts.studies.dynamics import dynamics
 from scripts.studies.errors import row
 from scripts.studies.estimation import coverage, deep_posterior, likelihood
 from scripts.studies.experiments import experiments
-from scripts.studies.filtering import filtering, global_posterior
+from scripts.studies.filtering import filtering
 from scripts.studies.frictions import frictions
 from scripts.studies.gallery import GALLERY, calibrations, gallery, stationary
+from scripts.studies.global_estimation import global_coverage, global_posterior, small_shocks
 from scripts.studies.published import CASES as PUBLISHED
 from scripts.studies.published import published
 from scripts.studies.race import linear, race
@@ -60,7 +62,8 @@ def main() -> None:
         for part in (
             *(published, gallery, risk, traps, cycles, solves, stationary, calibrations, frictions, two_asset_hank),
             *(sizes, uses, twins, rejections, speed, race, linear, dynamics, growth, fan, breadth),
-            *(experiments, likelihood, coverage, deep_posterior, filtering, global_posterior, stopping, assets),
+            *(experiments, likelihood, coverage, deep_posterior, filtering, stopping, assets),
+            *(global_posterior, small_shocks, global_coverage, best_rule),
         )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
@@ -87,8 +90,8 @@ def main() -> None:
     parser.add_argument(
         "--count",
         type=int,
-        help="for stationary, calibrations, speed, coverage and global_posterior, how many "
-        "(default: 200, 100, 30, 50, 3)",
+        help="for stationary, calibrations, speed, coverage, global_coverage and best_rule, how many "
+        "(default: 200, 100, 30, 50, 20, and 3 levels)",
     )
     parser.add_argument("--against", default="244b167", help="for speed, the earlier commit (default: %(default)s)")
     parser.add_argument("--out", default="results/studies", help="the folder of results (default: %(default)s)")

@@ -37,7 +37,7 @@ NOISY = OBSERVED | {"cpi": mfg.Observed("inflation", average=True, error="noise"
 THREE = {name: SIX[name] for name in ("slope", "eta", "sigma_patience")}
 
 
-def _wide(median: float, least: float = 0.0) -> Any:
+def wide(median: float, least: float = 0.0) -> Any:
     """Return a prior whose central 90% span a factor of four."""
     return stats.lognorm(0.42, loc=least, scale=median - least)
 
@@ -48,14 +48,14 @@ DEEP = {
     "SequenceHank": (
         HANK,
         {name: dataclasses.replace(each, error=3e-4) for name, each in OBSERVED.items()},
-        {name: _wide(getattr(HANK, name)) for name in ("gamma", "frisch", "debt", "slope", "monetary_risk")}
-        | {"taylor": _wide(1.5, least=1)},
+        {name: wide(getattr(HANK, name)) for name in ("gamma", "frisch", "debt", "slope", "monetary_risk")}
+        | {"taylor": wide(1.5, least=1)},
     ),
     "SequenceKrusellSmith": (
         CAPITALIST,
         {name: mfg.Observed(name, log=True, average=True, error=1e-3) for name in ("Y", "C", "K")},
-        {name: _wide(getattr(CAPITALIST, name)) for name in ("gamma", "alpha", "delta", "innovation")}
-        | {"persistence": stats.beta(5, 2), "noise": _wide(1e-3)},
+        {name: wide(getattr(CAPITALIST, name)) for name in ("gamma", "alpha", "delta", "innovation")}
+        | {"persistence": stats.beta(5, 2), "noise": wide(1e-3)},
     ),
 }
 

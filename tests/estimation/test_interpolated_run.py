@@ -74,7 +74,7 @@ def test_a_stopped_run_resumes_with_the_same_draws_and_few_stationary_equilibria
 def climbed(prior):
     """The filter after a search, with the peak that it found and the value there."""
     priors = Priors({"gamma": prior})
-    run = Task(read_sample(KS, data(), OBSERVED, None), priors, 0, 0, False).run(KS, priors, 1, None)
+    run = Task(read_sample(KS, data(), OBSERVED, None), priors, 0, 0, False).run(KS, 1, None)
     peak = run.peaks(1)[0]
     return run.model, peak, priors.named(peak.position)["gamma"]
 

@@ -1,4 +1,4 @@
-"""Constants, forecasts over the posterior, each shock's part, and global estimates that make their own solutions."""
+"""Constants, forecasts over the posterior, and each shock's part."""
 
 import dataclasses
 import pickle
@@ -9,8 +9,6 @@ import pytest
 from scipy import integrate, stats
 
 import mfgsolve as mfg
-from mfgsolve.estimation import estimate as estimating
-from mfgsolve.estimation import ranges
 from tests.conftest import solved
 from tests.histories import OBSERVED, moving_average, ornstein_uhlenbeck, quarters
 
@@ -84,22 +82,6 @@ def test_variances_are_the_integrals_of_squared_responses():
 def test_a_solution_without_a_floor_has_the_linear_shares():
     ours, theirs = (mfg.variance_decomposition(each, ["Y", "r"]) for each in (solved(mfg.Hank()), mfg.Hank()))
     assert ours.to_numpy() == pytest.approx(theirs.assign(interaction=0).to_numpy(), abs=0.1)
-
-
-@pytest.mark.slow
-def test_a_global_estimate_moves_its_ranges_to_the_posterior_and_resumes(tmp_path, monkeypatch):
-    data, observed, priors = quarters(tfp(40)[0], ["z"]), {"z": "z"}, {"sigma": stats.lognorm(0.7, scale=0.01)}
-    linear = mfg.estimate(ECONOMY, data, observed, priors, draws=0, verbose=False)
-    # The first range lies wholly below the posterior's mode.
-    short = {"sigma": (0.6 * linear.mode["sigma"], 0.95 * linear.mode["sigma"])}
-    monkeypatch.setattr(estimating, "first_ranges", lambda *_: short)
-    options = {"method": "global", "draws": 0, "verbose": False, "checkpoint": tmp_path}
-    fit = mfg.estimate(ECONOMY, data, observed, priors, **options)
-    assert fit.mode["sigma"] == pytest.approx(linear.mode["sigma"], rel=0.01)
-    assert fit.log_marginal_likelihood == pytest.approx(linear.log_marginal_likelihood, abs=0.3)
-    assert fit.solution.economy == fit.economy and fit.summary["prior_mean"].equals(linear.summary["prior_mean"])
-    monkeypatch.setattr(ranges, "solve", None)
-    assert mfg.estimate(ECONOMY, data, observed, priors, **options).mode == fit.mode
 
 
 def test_a_method_that_cannot_serve_is_refused_at_once(saved):

@@ -84,6 +84,8 @@ class GlobalFilter(Filter):
         return self.solution, self.sample, self.parameters, self.particles, self.seed
 
     def admit(self, supports: Mapping[str, tuple[float, float]]) -> None:
+        fix = "it was made for one posterior, and holds only near it; give its `economy` with method='global'"
+        check.require(not (self.parameters and self.reduction.baseline.ellipsoid), "model", "Solution", fix)
         for name in self.parameters:
             (low, high), (least, most) = self.solution.parameters[name], supports[name]
             fix = (
@@ -102,7 +104,15 @@ class GlobalFilter(Filter):
         for name, (low, high) in self.solution.parameters.items():
             inside = abs(own[name] - np.clip(own[name], low, high)) <= 1e-6 * (high - low)
             check.require(inside, name, own[name], f"stay within the trained range [{low:g}, {high:g}]")
+        self.reduction.baseline.require_trained(own)
         return np.array(list(own.values()))
+
+    def serves(self, values: Values) -> bool:
+        try:
+            self._parameters(values)
+        except ParameterError:
+            return False
+        return True
 
     def _recursion(self, values: Sequence[Values], sample: Sample | None = None) -> Recursion:
         parameters, errors = (np.array([read(each) for each in values]) for read in (self._parameters, self.errors))

@@ -40,11 +40,11 @@ class Posterior:
 
     def of_values(self, positions: np.ndarray) -> np.ndarray:
         """Return that of the parameters' values, whose peak is the mode."""
-        return self._parts(positions)[0]
+        return self.parts(positions)[0]
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         """Return that of the positions, from which draws are taken."""
-        return np.add(*self._parts(positions))
+        return np.add(*self.parts(positions))
 
     def on_one_hill(self, first: Peak, second: Peak, waypoints: int = WAYPOINTS) -> bool:
         """Whether no valley lies on the straight way between the values at two points."""
@@ -52,7 +52,8 @@ class Posterior:
         way = self.priors.positions(np.linspace(ends[0], ends[1], waypoints + 2)[1:-1])
         return bool(self.of_values(way).min() > min(first.height, second.height) - VALLEY)
 
-    def _parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return that of the values, and what that of the positions has besides."""
         values, density, stretch = self.priors.at(positions)
         possible = np.isfinite(density)
         density[possible] += self.model.log_likelihoods(

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -136,21 +135,6 @@ class Prior:
         return (self.high - np.exp(-free), stretch - free) if np.isfinite(self.high) else (free, stretch + 0 * free)
 
 
-class Part:
-    """A prior between two ends, with the density that it has there. Its quantiles serve only to place a search."""
-
-    def __init__(self, prior: Prior, low: float, high: float) -> None:
-        self.logpdf, self.ends = prior.log_density, (low, high)
-
-    def support(self) -> tuple[float, float]:
-        """Return the ends."""
-        return self.ends
-
-    def ppf(self, levels: np.ndarray) -> np.ndarray:
-        """Return quantiles that lean to the middle."""
-        return np.interp(stats.beta.ppf(levels, 3, 3), [0, 1], self.ends)
-
-
 class Priors:
     """Independent priors by name. Arrays are [draw, parameter]."""
 
@@ -163,14 +147,9 @@ class Priors:
         )
         self.names, self.each = list(priors), [Prior(name, prior) for name, prior in priors.items()]
 
-    def within(self, ranges: Mapping[str, tuple[float, float]]) -> Priors:
-        """Return them with some cut to ranges."""
-        cut = copy.copy(self)
-        cut.each = [
-            Prior(name, Part(each, *ranges[name])) if name in ranges else each
-            for name, each in zip(self.names, self.each)
-        ]
-        return cut
+    def places(self, names: Iterable[str]) -> list[int]:
+        """Return where some parameters stand."""
+        return [self.names.index(name) for name in names]
 
     def limits(self) -> np.ndarray:
         """Return those of a search, as [parameter, end]."""

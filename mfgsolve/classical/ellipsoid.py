@@ -1,0 +1,63 @@
+"""The part of some parameters' ranges in which a posterior lies.
+
+The corners of a box around a posterior are many deviations from it, and may have no equilibrium at all. So a network
+that serves one is trained, checked and read only inside an ellipsoid.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Ellipsoid(NamedTuple):
+    """The points `centre` + `root` v, for v in the unit ball. Entries that are `logged` are logs of the values."""
+
+    logged: np.ndarray
+    centre: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def around(cls, values: np.ndarray, logged: np.ndarray, deviations: float) -> Ellipsoid:
+        """Return that which reaches so many standard deviations of some values [draw, parameter]."""
+        points = np.log(values, where=logged, out=values.copy())
+        moves = points - points.mean(0)
+        return cls(logged, points.mean(0), deviations * np.linalg.cholesky(moves.T @ moves / len(moves)))
+
+    @classmethod
+    def from_table(cls, table: np.ndarray) -> Ellipsoid:
+        """Return that which was saved as a `table`."""
+        return cls(table[0] > 0, table[1], table[2:])
+
+    def table(self) -> np.ndarray:
+        """Return it as one array."""
+        return np.vstack(self)
+
+    def _values(self, moves: np.ndarray) -> np.ndarray:
+        points = self.centre + moves @ self.root.T
+        return np.exp(points, where=self.logged, out=points)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return values [draw, parameter]. Uniform ones would nearly all be at the rim, so these lean inwards."""
+        directions = rng.standard_normal((count, len(self.centre)))
+        radii = np.sqrt(rng.random((count, 1)))
+        return self._values(radii * directions / np.linalg.norm(directions, axis=1, keepdims=True))
+
+    def ends(self) -> np.ndarray:
+        """Return the points at which each parameter is lowest and highest, as [side, parameter, value]."""
+        directions = self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
+        return self._values(np.array([-directions, directions]))
+
+    def distances(self, values: np.ndarray) -> np.ndarray:
+        """Return how far values [draw, parameter] are from the centre. The rim is at one."""
+        points = np.log(np.maximum(values, 1e-300), where=self.logged, out=np.array(values, float))
+        return np.linalg.norm(np.linalg.solve(self.root, (points - self.centre).T), axis=0)
+
+
+class Narrowed(dict[str, tuple[float, float]]):
+    """Ranges by name, of which only the part inside an `ellipsoid` is wanted."""
+
+    def __init__(self, ranges: dict[str, tuple[float, float]], ellipsoid: Ellipsoid) -> None:
+        super().__init__(ranges)
+        self.ellipsoid = ellipsoid

@@ -1,0 +1,125 @@
+"""An estimation on a global solution, whose likelihood is taken as the linear one plus a fitted correction.
+
+The linear likelihood is quick, and has the posterior's narrow ridges. What the global one adds is smooth, and its
+filter is quickest for many values at once. The sum also says where the posterior lies if that is beyond the solution.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mfgsolve.estimation.approximate_run import ApproximateRun
+from mfgsolve.estimation.nonlinear.filter import GlobalFilter
+from mfgsolve.estimation.posterior.mode import Posterior
+from mfgsolve.estimation.posterior.polynomial import Levelled
+from mfgsolve.estimation.run import NEAR, Run
+from mfgsolve.support.errors import ConvergenceError
+from mfgsolve.training.checkpoint import Checkpoint
+
+#: A posterior has outgrown its solution if the first share of its draws lies beyond that, or the second share of rough
+#: ones. Below those, the correction goes on smoothly over the few that do.
+BEYOND = (0.02, 0.06)
+#: So many corrections are tried. Each levels off beyond so many standard deviations of its nodes.
+TRIES, LEVELLED = 8, 6.0
+#: The filter may find no shocks at this share of the draws, which are then taken to be like their neighbours.
+LOST = 0.02
+
+
+class OutgrownError(ConvergenceError):
+    """The posterior reaches beyond the values that were solved for. Its `draws` are positions."""
+
+    def __init__(self, draws: np.ndarray) -> None:
+        super().__init__("The posterior reaches beyond its solution.")
+        self.draws = draws
+
+
+class CorrectedPosterior(Posterior):
+    """A `linear` posterior with a correction."""
+
+    model: GlobalFilter
+
+    def __init__(self, model: GlobalFilter, linear: Posterior) -> None:
+        super().__init__(model, linear.priors)
+        self.linear = linear
+
+    def inside(self, positions: np.ndarray) -> np.ndarray:
+        """Return whether the solution holds at positions."""
+        return np.array([self.model.serves(self.priors.named(each)) for each in positions], bool)
+
+    def measured(self, positions: np.ndarray) -> np.ndarray:
+        """Return positions, and beside each its true log density and the part of that which the linear one lacks."""
+        _, prior, stretch = self.priors.at(positions)
+        true = prior + stretch + self.model.log_likelihoods([self.priors.named(each) for each in positions])
+        with np.errstate(invalid="ignore"):
+            return np.column_stack([positions, true, true - self.linear(positions)])
+
+    def fit(self, nodes: np.ndarray) -> None:
+        """Fit the correction to what was `measured`. Nodes far below the highest count for little."""
+        positions, heights, gaps = nodes[:, :-2], nodes[:, -2], nodes[:, -1]
+        falls = heights.max() - heights
+        weights = 1 / (1 + falls / max(2 * positions.shape[1], np.quantile(falls, 0.25))) ** 4
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(positions.T, aweights=weights)))
+        self.level, self.room = np.average(gaps, weights=weights), 2 * np.ptp(gaps)
+        self.polynomial = Levelled(
+            positions, gaps - self.level, np.average(positions, 0, weights), LEVELLED * root, weights
+        )
+
+    def correction(self, positions: np.ndarray) -> np.ndarray:
+        """Return what is added to the linear log likelihood."""
+        return self.level + np.clip(self.polynomial(positions), -self.room, self.room)
+
+    def parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        density, stretch = self.linear.parts(positions)
+        self.evaluations += len(positions)
+        return density + self.correction(positions), stretch
+
+
+class CorrectedRun(ApproximateRun):
+    """It follows a linear `pilot`, on a solution that was made for some `draws`. `arrays` also holds the "nodes"."""
+
+    posterior: CorrectedPosterior
+    ambitious, exact = 4, False
+
+    def __init__(self, model: GlobalFilter, pilot: Run, draws: np.ndarray, saved: Checkpoint | None) -> None:
+        super().__init__(CorrectedPosterior(model, pilot.posterior), pilot.seed, saved, pilot.verbose)
+        self.pilot = pilot
+        if not self.arrays:
+            nodes = self._measured(draws)
+            nodes = nodes[np.isfinite(nodes).all(1)]
+            if len(nodes) < NEAR / 4:
+                self._refuse(f"Only {len(nodes)} of {NEAR} values have a global likelihood.", draws[0])
+            self._keep(nodes=nodes, starts=nodes[np.argsort(-nodes[:, -2])[:1], :-2])
+        self.posterior.fit(self.arrays["nodes"])
+
+    def _refuse(self, problem: str, position: np.ndarray) -> None:
+        """Raise what the filter finds wrong at a position, or else the problem."""
+        if self.posterior.inside(position[None])[0]:
+            self.model.log_likelihood(self.priors.named(position))
+        raise ConvergenceError(f"{problem} Give the series larger measurement errors, or estimate fewer parameters.")
+
+    def _measured(self, draws: np.ndarray) -> np.ndarray:
+        inside = draws[self.posterior.inside(draws)]
+        return self.posterior.measured(self._random().choice(inside, min(NEAR, len(inside)), replace=False))
+
+    def _errors(self, draws: np.ndarray, rough: bool) -> np.ndarray:
+        beyond = 1 - self.posterior.inside(draws).mean() > BEYOND[rough]
+        # The first correction was fitted far from here, and may mislead.
+        if beyond and (self.tries or not rough):
+            raise OutgrownError(draws)
+        nodes = self._measured(draws)
+        found = np.isfinite(nodes).all(1)
+        self._judges = nodes[found]
+        if beyond or found.mean() < 1 - LOST:
+            return np.full(2, np.nan)
+        return self._judges[:, -1] - self.posterior.correction(self._judges[:, :-2])
+
+    def _improve(self, draws: np.ndarray, dependent: Iterable[str]) -> None:
+        if self.tries >= TRIES:
+            self._refuse("The global likelihood is too rough to draw from.", draws.mean(0))
+        self.arrays["nodes"] = np.vstack([self.arrays["nodes"], self._judges])
+        self.posterior.fit(self.arrays["nodes"])
+
+    def identification(self) -> list[str]:
+        return self.pilot.identification()

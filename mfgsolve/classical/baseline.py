@@ -202,6 +202,14 @@ class Baseline:
         return np.minimum(np.pad(spread, (0, len(self.centre) - len(spread))), (self.high - self.low) / 4)
 
     @cached_property
+    def focus(self) -> float:
+        """The share of the shocks' ranges in which accuracy matters most.
+
+        A likelihood adds up the errors at all dates, so for a posterior that is where the shocks usually are.
+        """
+        return float(np.max(2 * self.deviations / (self.high - self.low)) or 1) if self.ellipsoid else 1.0
+
+    @cached_property
     def _freedom(self) -> np.ndarray:
         """How independently of each exogenous variable the distribution is drawn: 1 for a shock, 0 for a parameter."""
         freedom, where = np.zeros(len(self.low)), self.primitives.stock_slice
@@ -237,7 +245,7 @@ class Baseline:
         # A stock with noise of its own may live anywhere in its range, so only the shocks are pulled in.
         pull = np.minimum(rng.random((count, 1)) / near, 1) if near else np.ones((count, 1))
         usual = slice(count - round(typical * count), count)
-        pull[usual] *= TYPICAL_PULL * rng.random(pull[usual].shape)
+        pull[usual] *= min(TYPICAL_PULL, self.focus) * rng.random(pull[usual].shape)
         exogenous[:, :shocks] += (1 - pull) * (self.centre - exogenous)[:, :shocks]
         if typical:
             spread = TYPICAL_SPREAD * self.deviations * rng.standard_normal(exogenous[usual].shape)

@@ -11,24 +11,28 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Ellipsoid(NamedTuple):
-    """The points `centre` + `root` v, for v in the unit ball. Entries that are `logged` are logs of the values."""
+def _straight(values: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(floors), np.log(np.maximum(values - floors, 1e-300)), values)
 
-    logged: np.ndarray
+
+class Ellipsoid(NamedTuple):
+    """The points `centre` + `root` v, for v in the unit ball. An entry is the log of a value less any finite floor."""
+
+    floors: np.ndarray
     centre: np.ndarray
     root: np.ndarray
 
     @classmethod
-    def around(cls, values: np.ndarray, logged: np.ndarray, deviations: float) -> Ellipsoid:
+    def around(cls, values: np.ndarray, floors: np.ndarray, deviations: float) -> Ellipsoid:
         """Return that which reaches so many standard deviations of some values [draw, parameter]."""
-        points = np.log(values, where=logged, out=values.copy())
+        points = _straight(values, floors)
         moves = points - points.mean(0)
-        return cls(logged, points.mean(0), deviations * np.linalg.cholesky(moves.T @ moves / len(moves)))
+        return cls(floors, points.mean(0), deviations * np.linalg.cholesky(moves.T @ moves / len(moves)))
 
     @classmethod
     def from_table(cls, table: np.ndarray) -> Ellipsoid:
         """Return that which was saved as a `table`."""
-        return cls(table[0] > 0, table[1], table[2:])
+        return cls(table[0], table[1], table[2:])
 
     def table(self) -> np.ndarray:
         """Return it as one array."""
@@ -36,7 +40,9 @@ class Ellipsoid(NamedTuple):
 
     def _values(self, moves: np.ndarray) -> np.ndarray:
         points = self.centre + moves @ self.root.T
-        return np.exp(points, where=self.logged, out=points)
+        logged = np.isfinite(self.floors)
+        points[..., logged] = self.floors[logged] + np.exp(points[..., logged])
+        return points
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Return values [draw, parameter]. Uniform ones would nearly all be at the rim, so these lean inwards."""
@@ -51,8 +57,7 @@ class Ellipsoid(NamedTuple):
 
     def distances(self, values: np.ndarray) -> np.ndarray:
         """Return how far values [draw, parameter] are from the centre. The rim is at one."""
-        points = np.log(np.maximum(values, 1e-300), where=self.logged, out=np.array(values, float))
-        return np.linalg.norm(np.linalg.solve(self.root, (points - self.centre).T), axis=0)
+        return np.linalg.norm(np.linalg.solve(self.root, (_straight(values, self.floors) - self.centre).T), axis=0)
 
 
 class Narrowed(dict[str, tuple[float, float]]):

@@ -22,17 +22,18 @@ from mfgsolve.training.checkpoint import Checkpoint
 #: ones. Below those, the correction goes on smoothly over the few that do.
 BEYOND = (0.02, 0.06)
 #: So many corrections are tried. Each levels off beyond so many standard deviations of its nodes.
-TRIES, LEVELLED = 8, 6.0
+TRIES, LEVELLED = 7, 6.0
 #: The filter may find no shocks at this share of the draws, which are then taken to be like their neighbours.
 LOST = 0.02
+EASIER = "Give the series larger measurement errors, tighten the priors, or estimate fewer parameters."
 
 
-class OutgrownError(ConvergenceError):
-    """The posterior reaches beyond the values that were solved for. Its `draws` are positions."""
+class UnfitSolutionError(ConvergenceError):
+    """The posterior needs another solution around its `draws`, trained for `longer` if this one was too rough."""
 
-    def __init__(self, draws: np.ndarray) -> None:
-        super().__init__("The posterior reaches beyond its solution.")
-        self.draws = draws
+    def __init__(self, message: str, draws: np.ndarray, longer: bool) -> None:
+        super().__init__(message)
+        self.draws, self.longer = draws, longer
 
 
 class CorrectedPosterior(Posterior):
@@ -89,15 +90,15 @@ class CorrectedRun(ApproximateRun):
             nodes = self._measured(draws)
             nodes = nodes[np.isfinite(nodes).all(1)]
             if len(nodes) < NEAR / 4:
-                self._refuse(f"Only {len(nodes)} of {NEAR} values have a global likelihood.", draws[0])
+                self._require_possible_at(draws.mean(0))
+                raise ConvergenceError(f"Only {len(nodes)} of {NEAR} values have a global likelihood. {EASIER}")
             self._keep(nodes=nodes, starts=nodes[np.argsort(-nodes[:, -2])[:1], :-2])
         self.posterior.fit(self.arrays["nodes"])
 
-    def _refuse(self, problem: str, position: np.ndarray) -> None:
-        """Raise what the filter finds wrong at a position, or else the problem."""
+    def _require_possible_at(self, position: np.ndarray) -> None:
+        """Raise whatever the filter finds wrong at a position."""
         if self.posterior.inside(position[None])[0]:
             self.model.log_likelihood(self.priors.named(position))
-        raise ConvergenceError(f"{problem} Give the series larger measurement errors, or estimate fewer parameters.")
 
     def _measured(self, draws: np.ndarray) -> np.ndarray:
         inside = draws[self.posterior.inside(draws)]
@@ -107,7 +108,7 @@ class CorrectedRun(ApproximateRun):
         beyond = 1 - self.posterior.inside(draws).mean() > BEYOND[rough]
         # The first correction was fitted far from here, and may mislead.
         if beyond and (self.tries or not rough):
-            raise OutgrownError(draws)
+            raise UnfitSolutionError("The posterior reaches beyond the last solution.", draws, longer=False)
         nodes = self._measured(draws)
         found = np.isfinite(nodes).all(1)
         self._judges = nodes[found]
@@ -117,7 +118,10 @@ class CorrectedRun(ApproximateRun):
 
     def _improve(self, draws: np.ndarray, dependent: Iterable[str]) -> None:
         if self.tries >= TRIES:
-            self._refuse("The global likelihood is too rough to draw from.", draws.mean(0))
+            self._require_possible_at(draws.mean(0))
+            raise UnfitSolutionError(
+                "The network's errors make the likelihood too rough to draw from.", draws, longer=True
+            )
         self.arrays["nodes"] = np.vstack([self.arrays["nodes"], self._judges])
         self.posterior.fit(self.arrays["nodes"])
 

@@ -13,7 +13,7 @@ import numpy as np
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.calibration import checked_ranges
 from mfgsolve.economies.base import Economy
-from mfgsolve.estimation.corrected_run import CorrectedRun, OutgrownError
+from mfgsolve.estimation.corrected_run import EASIER, CorrectedRun, UnfitSolutionError
 from mfgsolve.estimation.data.observed import Observed
 from mfgsolve.estimation.data.sample import Data, Sample, read_sample
 from mfgsolve.estimation.diagnostics import MOST_DATES, means_left_in
@@ -154,11 +154,11 @@ def _globally(task: Task, economy: Economy, starts: int, checkpoint: FilePath | 
     checked_ranges(economy, {name: priors[name].quantiles[[200, 300]].tolist() for name in names})
     pilot, random = task.run(economy, starts, _stage(checkpoint, "linear.npz")), np.random.default_rng([task.seed, 5])
     draws = pilot.near(pilot.hills(pilot.first_peaks(starts)), random)
-    draws = draws + BLUR * random.standard_normal(draws.shape)
+    draws, rough = draws + BLUR * random.standard_normal(draws.shape), 0
     for count in range(1, MOST_SOLVES + 1):
         ranges = ranges_around(task.priors, draws, names)
         kept = _stage(checkpoint, f"solution-{count}.keras")
-        solution = solved_over(economy, ranges, kept, seed=task.seed, verbose=task.verbose)
+        solution = solved_over(economy, ranges, kept, longer=rough > 0, seed=task.seed, verbose=task.verbose)
         saved = task.checkpoint(_stage(checkpoint, f"global-{count}.npz"), solution, 1)
         run = CorrectedRun(GlobalFilter(solution, task.sample, names, None, 0), pilot, draws, saved)
         try:
@@ -166,12 +166,11 @@ def _globally(task: Task, economy: Economy, starts: int, checkpoint: FilePath | 
             if task.draws != 0:
                 run.chains(hills, task.steps)
             return solution, run
-        except OutgrownError as error:
-            draws = error.draws
-    raise ConvergenceError(
-        f"After {MOST_SOLVES} solutions the posterior still reaches beyond the last, which was for {dict(ranges)}. "
-        "It is far from the linear one. Tighten the priors, or estimate fewer parameters."
-    )
+        except UnfitSolutionError as error:
+            problem, draws, rough = error, error.draws, rough + error.longer
+        if rough > 1:
+            break
+    raise ConvergenceError(f"{count} solutions were made, the last for {dict(ranges)}. {problem} {EASIER}")
 
 
 @solver_settings

@@ -19,8 +19,9 @@ from mfgsolve.training.options import Training
 
 #: The ellipsoid is this much wider than one that holds the second share of a normal posterior.
 WIDER, HELD = 1.25, 0.99
-#: The steps of its first round of training. A limit also keeps a solve that fails from turning to slower forms.
-STEPS = 100
+#: The steps of its first round of training, usually and if it must be longer. A limit also keeps a solve that fails
+#: from turning to slower forms.
+STEPS = (100, 250)
 
 
 def ranges_around(priors: Priors, draws: np.ndarray, names: list[str]) -> Narrowed:
@@ -29,12 +30,15 @@ def ranges_around(priors: Priors, draws: np.ndarray, names: list[str]) -> Narrow
     # Beyond these the priors have next to nothing.
     least, most = priors.at(priors.limits().T)[0][:, places]
     deviations = WIDER * stats.chi.ppf(HELD, max(len(names), 1))
-    ellipsoid = Ellipsoid.around(priors.at(draws)[0][:, places], least > 0, deviations)
+    floors = np.array([priors.each[place].low for place in places])
+    ellipsoid = Ellipsoid.around(priors.at(draws)[0][:, places], floors, deviations)
     ends = np.clip(ellipsoid.ends().diagonal(0, 1, 2), least, most)
     return Narrowed({name: (low, high) for name, (low, high) in zip(names, ends.T.tolist())}, ellipsoid)
 
 
-def solved_over(economy: Economy, ranges: Narrowed, path: Path | None, *, seed: int, verbose: bool) -> Solution:
+def solved_over(
+    economy: Economy, ranges: Narrowed, path: Path | None, *, longer: bool, seed: int, verbose: bool
+) -> Solution:
     """Return the solution over some ranges, read in their middle. A later call finds it at the `path`."""
     economy = with_values(economy, {name: (low + high) / 2 for name, (low, high) in ranges.items()})
     if path is not None and path.exists():
@@ -44,7 +48,7 @@ def solved_over(economy: Economy, ranges: Narrowed, path: Path | None, *, seed: 
         check.require(same, "checkpoint", str(path), "it belongs to a run over other ranges; give another path")
         return solution
     try:
-        solution = solve(economy, parameters=ranges, training=Training(steps=STEPS), seed=seed, verbose=verbose)
+        solution = solve(economy, parameters=ranges, training=Training(steps=STEPS[longer]), seed=seed, verbose=verbose)
     except ConvergenceError as error:
         shown = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in ranges.items())
         message = (

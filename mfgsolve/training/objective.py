@@ -31,8 +31,8 @@ from mfgsolve.trial.unknowns import as_levels
 
 #: The share of agents that is put on each edge that has a penalty.
 ON_EDGE = 0.04
-#: Errors count as for a shock of at least this share of the trained range.
-SMALL_SHOCK = 0.1
+#: Errors count as for a shock of at least this share of the trained range, or the second in a smaller `focus`.
+SMALL_SHOCK, SMALLEST_SHOCK = 0.1, 0.02
 #: Where prices have a kink, a regime's levels between its values count for this much. No path ever has them.
 BETWEEN_LEVELS = 0.1
 #: Rows count less within so many of a limit's own lengths of it: with a diffusion along it, and with kinks in prices.
@@ -64,8 +64,9 @@ class Emphasis:
     def __init__(self, temporary: TemporaryEquilibrium) -> None:
         self.temporary, baseline = temporary, temporary.baseline
         typical = 2 * baseline.deviations / (baseline.high - baseline.low)
+        least = np.clip(baseline.focus, SMALLEST_SHOCK, SMALL_SHOCK)
         #: The least size of a shock. A kink gives risk its effect far from rest, so there it is that of a typical one.
-        self.small = float(max(SMALL_SHOCK, typical.max(initial=0) if temporary.variables.kinked else 0))
+        self.small = float(max(least, typical.max(initial=0) if temporary.variables.kinked else 0))
 
     def __call__(self, exogenous: tf.Tensor) -> tf.Tensor:
         baseline, shocks = self.temporary.baseline, len(self.temporary.primitives.shocks)

@@ -40,7 +40,7 @@ def far(tmp_path_factory):
     folder = tmp_path_factory.mktemp("far")
     with pytest.MonkeyPatch.context() as patched:
         with_term(patched, lambda sigma: 24 * np.log(sigma / 0.01))
-        patched.setattr(ranges, "STEPS", 30)
+        patched.setattr(ranges, "STEPS", (30, 30))
         return fitted(checkpoint=folder), folder
 
 
@@ -92,7 +92,7 @@ def test_an_ellipsoid_follows_a_ridge_in_logs():
     rng = np.random.default_rng(0)
     first = np.exp(rng.normal(0, 0.5, 4000))
     values = np.column_stack([first, first**2 * np.exp(rng.normal(0, 0.01, 4000)), rng.normal(0, 1, 4000)])
-    ellipsoid = Ellipsoid.around(values, np.array([True, True, False]), stats.chi.ppf(0.9, 3))
+    ellipsoid = Ellipsoid.around(values, np.array([0, 0, -np.inf]), stats.chi.ppf(0.9, 3))
     drawn = ellipsoid.draw(rng, 4000)
     assert np.mean(ellipsoid.distances(values) < 1) == pytest.approx(0.9, abs=0.02)
     assert ellipsoid.distances(drawn).max() < 1 and np.abs(np.log(drawn[:, 1] / drawn[:, 0] ** 2)).max() < 0.03

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import abc
 import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ STANDS_OUT = 3.0
 #: The roughness of an objective is measured over this share of the ranges.
 NUDGE = 1e-3
 #: The paths over which the gain from risk is averaged in the search. The second opinion has four times as many.
-PATHS = 64
+PATHS = 128
 
 
 @dataclass(frozen=True)
@@ -65,27 +66,49 @@ class Optimum:
     solution: Solution | None = dataclasses.field(default=None, repr=False, compare=False)
 
 
-class Objective:
-    """A function of an economy, at some values of its parameters."""
+class Opinion(NamedTuple):
+    """An objective with its error, and any solution that it came from."""
+
+    objective: float
+    error: float
+    solution: Solution | None = None
+
+
+class Objective(abc.ABC):
+    """What is maximised, at some values of an economy's parameters."""
+
+    def __init__(self, economy: Economy, ranges: Ranges) -> None:
+        self.economy, self.ranges = economy, ranges
+
+    @abc.abstractmethod
+    def __call__(self, values: Values) -> float: ...
+
+    @abc.abstractmethod
+    def second_opinion(self, values: Values, found: float) -> Opinion:
+        """Return the objective again, where the search `found` it."""
+
+    def error_of_rise(self, best: Optimum, worst: Values, lowest: float, rise: float) -> float:
+        """Return the error of the objective's rise from the `lowest`, at the worst values, to the best."""
+        return best.error
+
+
+class OfEconomy(Objective):
+    """A function of an economy. Its error is its roughness."""
 
     def __init__(self, economy: Economy, ranges: Ranges, function: Callable[[Any], float]) -> None:
-        self.economy, self.ranges, self.function = economy, ranges, function
+        super().__init__(economy, ranges)
+        self.function = function
 
     def __call__(self, values: Values) -> float:
         return self.function(dataclasses.replace(self.economy, **values))
 
-    def confirmed(self, values: Values, found: float) -> tuple[float, float, Solution | None]:
-        """Return the objective at the best values, its error, and any solution. Here the error is its roughness."""
+    def second_opinion(self, values: Values, found: float) -> Opinion:
         inward = {
             name: NUDGE * (high - low) * (1 if 2 * values[name] < low + high else -1)
             for name, (low, high) in self.ranges.items()
         }
         beside = [self({name: values[name] + k * inward[name] for name in values}) for k in (1, 2, 3)]
-        return found, float(np.abs(np.diff([found, *beside], 3)).max() / 2), None
-
-    def error_of_rise(self, best: Optimum, worst: Values, rise: float) -> float:
-        """Return the error of the objective's rise from the worst values to the best."""
-        return best.error
+        return Opinion(found, float(np.abs(np.diff([found, *beside], 3)).max() / 2))
 
 
 def _gain(welfare: Welfare) -> float:
@@ -96,7 +119,7 @@ class Transition(Objective):
     """The gain from a reform to those values, for the agents of the economy's own stationary equilibrium."""
 
     def __init__(self, economy: Economy, ranges: Ranges) -> None:
-        super().__init__(economy, ranges, lambda _: 0.0)
+        super().__init__(economy, ranges)
         self.before = stationary_equilibrium(economy)
 
     def __call__(self, values: Values, resolution: float = 1.0) -> float:
@@ -106,9 +129,9 @@ class Transition(Objective):
         welfare = reform(self.economy, changes, resolution=resolution).welfare(self.before)
         return _gain(welfare) if welfare.is_visible else 0.0
 
-    def confirmed(self, values: Values, found: float) -> tuple[float, float, Solution | None]:
+    def second_opinion(self, values: Values, found: float) -> Opinion:
         finer = self(values, resolution=2.0)
-        return finer, abs(finer - found), None
+        return Opinion(finer, abs(finer - found))
 
 
 class OfSolution(Objective):
@@ -117,8 +140,8 @@ class OfSolution(Objective):
     def __init__(
         self, economy: Economy, ranges: Ranges, function: Callable[[Any], float], seed: int, verbose: bool
     ) -> None:
-        super().__init__(economy, ranges, function)
-        self.seed, self.verbose = seed, verbose
+        super().__init__(economy, ranges)
+        self.function, self.seed, self.verbose = function, seed, verbose
         self.family = solve(economy, parameters=ranges, seed=seed, verbose=verbose)
 
     def __call__(self, values: Values) -> float:
@@ -127,13 +150,13 @@ class OfSolution(Objective):
     def _own(self, values: Values) -> Solution:
         return solve(dataclasses.replace(self.economy, **values), seed=self.seed + 1, verbose=self.verbose)
 
-    def confirmed(self, values: Values, found: float) -> tuple[float, float, Solution | None]:
+    def second_opinion(self, values: Values, found: float) -> Opinion:
         again = self.function(own := self._own(values))
-        return again, abs(again - found), own
+        return Opinion(again, abs(again - found), own)
 
-    def error_of_rise(self, best: Optimum, worst: Values, rise: float) -> float:
+    def error_of_rise(self, best: Optimum, worst: Values, lowest: float, rise: float) -> float:
         """Errors that all values share, as those of the same random shocks do, cancel in it."""
-        return abs(best.objective - self.confirmed(worst, 0.0)[0] - rise)
+        return abs(best.objective - self.second_opinion(worst, lowest).objective - rise)
 
 
 class WithRisk(OfSolution):
@@ -149,11 +172,11 @@ class WithRisk(OfSolution):
     def __call__(self, values: Values) -> float:
         return super().__call__(values) + (self.transition(values) if self.transition else 0.0)
 
-    def confirmed(self, values: Values, found: float) -> tuple[float, float, Solution | None]:
+    def second_opinion(self, values: Values, found: float) -> Opinion:
         welfare = (own := self._own(values)).welfare(paths=4 * PATHS, seed=self.seed + 1)
         again = _gain(welfare) + (self.transition(values) if self.transition else 0.0)
         noise = abs(_gain(welfare)) * welfare["standard_error"] / (abs(welfare["value_gain"]) + 1e-300)
-        return again, max(abs(again - found), noise), own
+        return Opinion(again, max(abs(again - found), noise), own)
 
 
 def _first_points(count: int, seed: int) -> np.ndarray:
@@ -217,7 +240,7 @@ def _objective(
 ) -> Objective:
     if callable(objective):
         return (
-            OfSolution(economy, ranges, objective, seed, verbose) if globally else Objective(economy, ranges, objective)
+            OfSolution(economy, ranges, objective, seed, verbose) if globally else OfEconomy(economy, ranges, objective)
         )
     check.require(
         isinstance(objective, str) and objective == "welfare", "objective", objective, "give 'welfare', or a function"
@@ -275,11 +298,11 @@ def optimize(
     with contextlib.closing(tqdm(None, "Searching", unit="point", disable=not verbose)) as bar:
         tries = Search(wanted, bar)
         values, worst, height, lowest = tries.best(_first_points(len(ranges), seed))
-    confirmed, error, solution = wanted.confirmed(values, height)
+    confirmed, error, solution = wanted.second_opinion(values, height)
     found = Optimum(values, confirmed, error, dataclasses.replace(economy, **values), tries.table(), solution)
     rise = height - lowest
     if 0 < rise <= STANDS_OUT * error:
-        error = wanted.error_of_rise(found, worst, rise)
+        error = wanted.error_of_rise(found, worst, lowest, rise)
     if not rise > STANDS_OUT * error:
         advice = "If the parameters matter only under aggregate risk, give method='global'. " * (not globally)
         message = f"The objective varies by {rise:.2g}, with an error of {error:.2g}, so no maximum can be told."

@@ -42,6 +42,16 @@ CHEAP, ENOUGH = 32, 8
 VISIBLE = 2e-4
 
 
+def simulated_steps(rate: float, fastest: float) -> np.ndarray:
+    """Return the steps in time, given the rates of discount and of the fastest shock.
+
+    Rounding error in those must not add a step, since two economies would then no longer share their random shocks.
+    """
+    (first, *others), horizon = np.array(STEPS) / fastest, (1 - 1e-6) / rate
+    later = (np.full(math.ceil(horizon / step), step) for step in others)
+    return np.concatenate([growing_steps(first / 4, first, horizon), *later])
+
+
 def _unrest(shocks: ShockProcess, start: np.ndarray, steps: np.ndarray, rate: float, normal: np.ndarray) -> np.ndarray:
     """Return the discounted sum of each shock's squared moves, [mirrored pair of paths, shock]."""
     both, halves = np.concatenate([normal, -normal], 1), np.repeat(steps / 2, 2)
@@ -90,9 +100,7 @@ def cost_of_risk(
 
     usual = advantage(calm)
     rate = float(start.population[0] @ calm.discount[0, :, 0])
-    first, *others = np.array(STEPS) / shocks.fastest
-    later = (np.full(math.ceil(1 / (rate * step)), step) for step in others)
-    steps = np.concatenate([growing_steps(first / 4, first, 1 / rate), *later])
+    steps = simulated_steps(rate, shocks.fastest)
     flows_at = functools.partial(simulator.flows, fused=paths >= CHUNK and paths * len(steps) > MANY)
     longest = 3 * simulator.longest_step(AggregateState(*(part[0] for part in start)))
 

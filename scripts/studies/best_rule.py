@@ -36,13 +36,12 @@ def _best_rule(seed: int) -> dict[str, Any]:
         if not isinstance(best := error.solution, mfg.Optimum):
             return {"refused": str(error)[:400]}
         refused = str(error)
-    print(best.tried)
     return best.values | {"gain": best.objective, "error": best.error, "refused": refused}
 
 
 def _worth(values: dict[str, float], seed: int) -> dict[str, float]:
     welfare = mfg.solve(dataclasses.replace(RULED, **values), seed=seed + 2, verbose=False).welfare(
-        paths=256, seed=seed
+        paths=512, seed=seed
     )
     return values | {"gain": welfare["consumption_equivalent"]}
 

@@ -11,7 +11,7 @@ import tensorflow as tf
 from statsmodels.tsa.filters.api import hpfilter
 
 import mfgsolve as mfg
-from mfgsolve.analysis.cost_of_risk import cost_of_risk
+from mfgsolve.analysis.cost_of_risk import cost_of_risk, simulated_steps
 from tests.conftest import extended, solved
 from tests.economies import LinearQuadratic
 from tests.gallery import Hours, PerpetualYouth, Savers
@@ -251,6 +251,11 @@ def test_nobody_gains_from_a_reform_that_changes_nothing():
 def test_without_risk_its_cost_is_within_the_networks_error():
     welfare = solved(mfg.Aiyagari()).welfare(paths=4)
     assert abs(welfare["value_gain"]) < welfare["network_error"] < 1e-2 and welfare["share_who_gain"] < 0.01
+
+
+def test_rounding_error_in_the_rate_of_discount_leaves_the_random_shocks_alone():
+    lower, higher = (simulated_steps(0.05 + error, 0.6) for error in (-1e-15, 1e-15))
+    assert np.array_equal(lower, higher) and lower.sum() == pytest.approx(60, rel=0.01)
 
 
 def test_a_cost_of_risk_that_is_lost_in_the_networks_error_is_refused(saved):

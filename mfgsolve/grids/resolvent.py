@@ -70,6 +70,10 @@ class _Banded:
             bands[2 * self.width + offset] = -rates.ravel()
         factorise, self._substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (bands,))
         self.bands, self.pivots, _ = factorise(bands, self.width, self.width, overwrite_ab=True)
+        # NaN can make rows change places between aggregate states. A solve for one of those would write outside it.
+        rows = np.arange(diagonal.size, dtype=self.pivots.dtype)
+        if np.any(self.pivots[self.pivots != rows] // self.size != rows[self.pivots != rows] // self.size):
+            self.bands, self.pivots = self.bands * np.nan, rows
 
     def solve(self, right: np.ndarray, forward: bool, blocks: slice) -> np.ndarray:
         nodes = slice(blocks.start * self.size, blocks.stop * self.size)

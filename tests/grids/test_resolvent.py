@@ -44,6 +44,15 @@ def test_each_method_solves_both_ways(name, shift):
         assert near == pytest.approx(wanted[:, 0], abs=1e-6 * np.abs(wanted).max())
 
 
+def test_nan_never_makes_a_solve_for_one_aggregate_state_reach_outside_it():
+    generator = random_generator(*CASES["_Banded"])
+    size = generator.grid.size
+    for node in range(size - 6, size):
+        solver = resolvent.Resolvent(generator, np.where(np.arange(2 * size) == node, np.nan, 0.05).reshape(2, -1))
+        assert np.array_equal(solver.factors.pivots // size, np.repeat([0, 1], size))
+        assert np.isnan(solver.solve(np.ones(size), block=0)).any()
+
+
 def test_iteration_finds_the_stationary_masses():
     generator = random_generator(*CASES["_Iterated"], batch=1)
     mass = generator.stationary(np.zeros(10, int), np.ones(1))

@@ -134,7 +134,10 @@ def solve(
     }
     require_economy(economy)
     chosen, ranges = _choices(given, preset, start), checked_ranges(economy, parameters)
-    middle = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
+    centre, ellipsoid = {name: (low + high) / 2 for name, (low, high) in ranges.items()}, None
+    if isinstance(parameters, Narrowed) and ranges:
+        centre, ellipsoid = parameters.centre(), parameters.ellipsoid
+    middle = dataclasses.replace(economy, **centre)
     check_states(Declarations(middle))
     compiled = check_primitives(middle, list(ranges))
     require_followed(middle, ranges)
@@ -143,7 +146,6 @@ def solve(
     saved = None if checkpoint is None else _checkpoint(checkpoint, compiled, request, equations, ranges)
 
     grids = (request.approximation.nodes(), request.resolution)
-    ellipsoid = parameters.ellipsoid if isinstance(parameters, Narrowed) and ranges else None
     yardstick = Yardstick.build(compiled, list(ranges.values()), *grids, ours.layout.recipe, ellipsoid)
     try:
         best = attempt = attempted(yardstick, request, ours.layout, start, saved, verbose)

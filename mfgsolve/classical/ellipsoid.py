@@ -38,7 +38,8 @@ class Ellipsoid(NamedTuple):
         """Return it as one array."""
         return np.vstack(self)
 
-    def _values(self, moves: np.ndarray) -> np.ndarray:
+    def at(self, moves: np.ndarray) -> np.ndarray:
+        """Return the values at points of the unit ball."""
         points = self.centre + moves @ self.root.T
         logged = np.isfinite(self.floors)
         points[..., logged] = self.floors[logged] + np.exp(points[..., logged])
@@ -48,12 +49,12 @@ class Ellipsoid(NamedTuple):
         """Return values [draw, parameter]. Uniform ones would nearly all be at the rim, so these lean inwards."""
         directions = rng.standard_normal((count, len(self.centre)))
         radii = np.sqrt(rng.random((count, 1)))
-        return self._values(radii * directions / np.linalg.norm(directions, axis=1, keepdims=True))
+        return self.at(radii * directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
     def ends(self) -> np.ndarray:
         """Return the points at which each parameter is lowest and highest, as [side, parameter, value]."""
         directions = self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
-        return self._values(np.array([-directions, directions]))
+        return self.at(np.array([-directions, directions]))
 
     def distances(self, values: np.ndarray) -> np.ndarray:
         """Return how far values [draw, parameter] are from the centre. The rim is at one."""
@@ -66,3 +67,7 @@ class Narrowed(dict[str, tuple[float, float]]):
     def __init__(self, ranges: dict[str, tuple[float, float]], ellipsoid: Ellipsoid) -> None:
         super().__init__(ranges)
         self.ellipsoid = ellipsoid
+
+    def centre(self) -> dict[str, float]:
+        """Return the values at the ellipsoid's centre."""
+        return dict(zip(self, self.ellipsoid.at(0 * self.ellipsoid.centre).tolist()))

@@ -66,24 +66,26 @@ def linear_ladders(linear: LinearEquilibrium, reach: np.ndarray) -> np.ndarray:
 
 
 def by_parameters(
-    solver: StationarySolver, rest: Extrapolation, half: np.ndarray, read: Callable[[Extrapolation], np.ndarray]
+    solver: StationarySolver, rest: Extrapolation, ends: np.ndarray, read: Callable[[Extrapolation], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the powers and coefficients of a polynomial through what is `read` off stationary equilibria.
 
-    It is in the parameters scaled to [-1, 1], and leaves out those that move no stationary equilibrium.
+    It is in the parameters' distances from rest, in halves of the ranges between their `ends` [side, parameter]. It
+    leaves out those that move no stationary equilibrium.
     """
-    moving, count = len(solver.compiled.primitives.moving), len(half)
+    moving, count, half = len(solver.compiled.primitives.moving), ends.shape[1], (ends[1] - ends[0]) / 2
+    middle = (ends.mean(0) - rest.exogenous[moving:]) / half
 
     def at(node: np.ndarray) -> np.ndarray:
         return rest.exogenous + np.append(np.zeros(moving), half * node)
 
     # They are tried off the centre, where no other parameter is likely to switch them off.
-    first = solver.on(rest.grid, rest.nested[0], at(np.full(count, 0.5))) if count else rest.nested[0]
-    others = (solver.on(rest.grid, first, at(0.5 - unit)) for unit in np.eye(count))
+    first = solver.on(rest.grid, rest.nested[0], at(middle + 0.5)) if count else rest.nested[0]
+    others = (solver.on(rest.grid, first, at(middle + 0.5 - unit)) for unit in np.eye(count))
     active = [_moved(first, other) for other in others]
     degrees = [(5 if sum(active) == 1 else 3) if moves else 1 for moves in active]
     powers = np.array(list(itertools.product(*map(range, degrees))), int).reshape(int(np.prod(degrees)), count)
-    nodes = np.cos(np.pi * powers / np.maximum(np.array(degrees) - 1, 1)) * active
+    nodes = (middle + np.cos(np.pi * powers / np.maximum(np.array(degrees) - 1, 1))) * active
     found = [solver.converged(rest.grid, at(node)) if np.abs(node).max(initial=0) > 1e-9 else rest for node in nodes]
     return powers, np.linalg.solve(np.prod(nodes[:, None] ** powers, -1), np.array([read(each) for each in found]))
 

@@ -125,7 +125,7 @@ def build_baseline(
     compiled, pilot = solver.compiled, solver.pilot
     primitives, grid = compiled.primitives, pilot.grid
     rest = converged_rest(solver, resolution)
-    # All values in a posterior imply about the same shocks, so the ranges of those in its middle serve.
+    # All values in a posterior imply about the same shocks, so the ranges of those at its centre serve.
     low, high = np.hstack([recipe.bounds(primitives, [] if ellipsoid else ranges), np.reshape(ranges, (-1, 2)).T])
     reach = _reach(primitives, rest.exogenous, low, high)
     if grid.axes:
@@ -182,7 +182,7 @@ def build_baseline(
         arrays["leaks"] = leaks
     if primitives.solved:
         arrays["powers"], arrays["solved"] = by_parameters(
-            solver, rest, reach[1, len(primitives.moving) :], lambda each: each.assumed[compiled.moment_count :]
+            solver, rest, np.reshape(ranges, (-1, 2)).T, lambda each: each.assumed[compiled.moment_count :]
         )
     if solver.locations:
         arrays["linear"] = solver.locations.linearise(pilot)

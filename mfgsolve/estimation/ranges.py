@@ -16,6 +16,7 @@ from mfgsolve.solver import solve
 from mfgsolve.support import validation as check
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.training.options import Training
+from mfgsolve.verification.advice import summary
 
 #: The ellipsoid is this much wider than one that holds the second share of a normal posterior.
 WIDER, HELD = 1.25, 0.99
@@ -39,8 +40,8 @@ def ranges_around(priors: Priors, draws: np.ndarray, names: list[str]) -> Narrow
 def solved_over(
     economy: Economy, ranges: Narrowed, path: Path | None, *, longer: bool, seed: int, verbose: bool
 ) -> Solution:
-    """Return the solution over some ranges, read in their middle. A later call finds it at the `path`."""
-    economy = with_values(economy, {name: (low + high) / 2 for name, (low, high) in ranges.items()})
+    """Return the solution over some ranges, read at their centre. A later call finds it at the `path`."""
+    economy = with_values(economy, ranges.centre())
     if path is not None and path.exists():
         solution = load(path, economy=economy)
         kept = solution.parameters
@@ -51,8 +52,9 @@ def solved_over(
         solution = solve(economy, parameters=ranges, training=Training(steps=STEPS[longer]), seed=seed, verbose=verbose)
     except ConvergenceError as error:
         shown = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in ranges.items())
+        verdict = f"That failed its checks: {summary(error.solution.accuracy)}." if error.solution else error
         message = (
-            f"The posterior needs a solution with {shown}. Tighten the priors, or estimate fewer parameters. {error}"
+            f"The posterior needs a solution with {shown}. {verdict} Tighten the priors, or estimate fewer parameters."
         )
         raise ConvergenceError(message, error.solution) from error
     if path is not None:

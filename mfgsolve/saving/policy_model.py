@@ -177,6 +177,7 @@ class PolicyModel(keras.Model):
             "digest": record.digest,
             "equations": record.equations,
             "ranges": [[name, *ends, record.values[name]] for name, ends in record.ranges.items()],
+            "centre": {name: getattr(equilibrium.primitives.economy, name) for name in record.ranges},
             "approximation": described.describe(equilibrium.approximation),
             "network": {
                 "class": type(self.network).__name__,
@@ -213,7 +214,8 @@ class PolicyModel(keras.Model):
                 config["economy"], economy or described.find_class(config["economy"], SUBCLASSES)
             )
         ranges = {name: (low, high) for name, low, high, _ in config["ranges"]}
-        economy = dataclasses.replace(economy, **{name: (low + high) / 2 for name, (low, high) in ranges.items()})
+        middle = {name: (low + high) / 2 for name, (low, high) in ranges.items()}
+        economy = dataclasses.replace(economy, **config.get("centre", middle))
         methods = saved_methods(config)
         compiled = CompiledEconomy(economy, list(ranges), None if methods else frozenset())
         changed = _changed_equations(config["equations"], methods, compiled)

@@ -79,6 +79,7 @@ def test_its_solution_is_saved_with_its_ellipsoid_and_read_only_there(far, tmp_p
     far[0].save(tmp_path / "fit.npz")
     solution = mfg.Estimate.load(tmp_path / "fit.npz").solution
     baseline, (low, high) = solution.model.equilibrium.baseline, solution.parameters["sigma"]
+    assert solution.accuracy.passed and baseline.centre[-1] == pytest.approx((low * high) ** 0.5)
     assert baseline.ellipsoid.ends().ravel() == pytest.approx([low, high])
     baseline.ellipsoid = baseline.ellipsoid._replace(root=baseline.ellipsoid.root / 2)
     assert baseline.ellipsoid.distances(baseline.draw(np.random.default_rng(0), 50)[0][:, -1:]).max() < 1

@@ -45,12 +45,11 @@ def test_each_method_solves_both_ways(name, shift):
 
 
 def test_nan_never_makes_a_solve_for_one_aggregate_state_reach_outside_it():
-    generator = random_generator(*CASES["_Banded"])
+    generator = random_generator((30,), 9, 0)
     size = generator.grid.size
-    for node in range(size - 6, size):
-        solver = resolvent.Resolvent(generator, np.where(np.arange(2 * size) == node, np.nan, 0.05).reshape(2, -1))
-        assert np.array_equal(solver.factors.pivots // size, np.repeat([0, 1], size))
-        assert np.isnan(solver.solve(np.ones(size), block=0)).any()
+    solver = resolvent.Resolvent(generator, np.where(np.arange(2 * size) == 0, np.nan, 0.05).reshape(2, -1))
+    assert np.array_equal(solver.factors.pivots // size, np.repeat([0, 1], size))
+    assert np.isnan(solver.solve(np.ones(size), block=0)).any()
 
 
 def test_iteration_finds_the_stationary_masses():

@@ -154,7 +154,8 @@ class Reduction:
             mass, control = baseline.grid.gather(each.mass, each.grid), each.grid.sample(each.control, baseline.grid)
             return np.concatenate([each.exogenous[stocks], each.assumed, mass, control.ravel()])
 
-        return by_parameters(solver, rest, self.spans[self.moving :] / 2, lambda each: own + read(each) - read(rest))
+        ends = np.array([baseline.low, baseline.high])[:, self.moving :]
+        return by_parameters(solver, rest, ends, lambda each: own + read(each) - read(rest))
 
     def stationary(self, parameters: np.ndarray) -> np.ndarray:
         """Return the results in the stationary equilibria, from which data are measured."""

@@ -84,8 +84,9 @@ class StockMarket(Economy):
     reversion: float = 0.2
 
     def validate(self) -> None:
-        for name in ("gamma", "elasticity", "turnover", "reversion", "participation"):
-            check.positive(name.replace("elasticity", "eis"), getattr(self, name))
+        for name in ("gamma", "turnover", "reversion", "participation"):
+            check.positive(name, getattr(self, name))
+        check.positive("eis", self.elasticity)
         for name in ("sigma", "sigma_cycle", "disaster_rate", "disaster_size"):
             check.not_negative(name, getattr(self, name))
         check.fraction("dividend", self.dividend)

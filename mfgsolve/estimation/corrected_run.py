@@ -25,6 +25,8 @@ BEYOND = (0.02, 0.06)
 TRIES, LEVELLED = 7, 6.0
 #: The filter may find no shocks at this share of the draws, which are then taken to be like their neighbours.
 LOST = 0.02
+#: The searches choose their starts among so many of the first nodes.
+STARTS = 48
 EASIER = "Give the series larger measurement errors, tighten the priors, or estimate fewer parameters."
 
 
@@ -85,14 +87,14 @@ class CorrectedRun(ApproximateRun):
 
     def __init__(self, model: GlobalFilter, pilot: Run, draws: np.ndarray, saved: Checkpoint | None) -> None:
         super().__init__(CorrectedPosterior(model, pilot.posterior), pilot.seed, saved, pilot.verbose)
-        self.pilot = pilot
+        self.pilot, pilot.model.refused = pilot, model.refused
         if not self.arrays:
             nodes = self._measured(draws)
             nodes = nodes[np.isfinite(nodes).all(1)]
             if len(nodes) < NEAR / 4:
                 self._require_possible_at(draws.mean(0))
                 raise ConvergenceError(f"Only {len(nodes)} of {NEAR} values have a global likelihood. {EASIER}")
-            self._keep(nodes=nodes, starts=nodes[np.argsort(-nodes[:, -2])[:1], :-2])
+            self._keep(nodes=nodes, starts=nodes[np.argsort(-nodes[:, -2])[:STARTS], :-2])
         self.posterior.fit(self.arrays["nodes"])
 
     def _require_possible_at(self, position: np.ndarray) -> None:

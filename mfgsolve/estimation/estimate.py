@@ -12,6 +12,7 @@ import numpy as np
 
 from mfgsolve.classical.compiled_economy import CompiledEconomy
 from mfgsolve.classical.stationary.calibration import checked_ranges
+from mfgsolve.classical.stationary.stop_checks import refuse_stops
 from mfgsolve.economies.base import Economy
 from mfgsolve.estimation.corrected_run import EASIER, CorrectedRun, UnfitSolutionError
 from mfgsolve.estimation.data.observed import Observed
@@ -149,7 +150,8 @@ def _stage(checkpoint: FilePath | None, name: str) -> Path | None:
 def _globally(task: Task, economy: Economy, starts: int, checkpoint: FilePath | None) -> tuple[Model, Run]:
     """Return a solution whose ranges hold the posterior, and the run on that."""
     names = parameters_among(task.priors.names, economy, task.sample)
-    # Parameters that no network can take are refused before any work.
+    # What no filter can follow, and parameters that no network can take, are refused before any work.
+    refuse_stops(CompiledEconomy(economy), "a filter", "method='linear'")
     priors = dict(zip(task.priors.names, task.priors.each))
     checked_ranges(economy, {name: priors[name].quantiles[[200, 300]].tolist() for name in names})
     pilot, random = task.run(economy, starts, _stage(checkpoint, "linear.npz")), np.random.default_rng([task.seed, 5])
@@ -159,10 +161,10 @@ def _globally(task: Task, economy: Economy, starts: int, checkpoint: FilePath | 
         ranges = ranges_around(task.priors, draws, names)
         kept = _stage(checkpoint, f"solution-{count}.keras")
         solution = solved_over(economy, ranges, kept, longer=rough > 0, seed=task.seed, verbose=task.verbose)
-        saved = task.checkpoint(_stage(checkpoint, f"global-{count}.npz"), solution, 1)
+        saved = task.checkpoint(_stage(checkpoint, f"global-{count}.npz"), solution, starts)
         run = CorrectedRun(GlobalFilter(solution, task.sample, names, None, 0), pilot, draws, saved)
         try:
-            hills = run.hills(run.peaks(1))
+            hills = run.hills(run.peaks(starts))
             if task.draws != 0:
                 run.chains(hills, task.steps)
             return solution, run
@@ -201,8 +203,8 @@ def estimate(
         For each parameter or measurement error, a distribution from SciPy or TensorFlow Probability, or the bounds
         of a uniform one. One entry of a list is named as in "labor[0]".
     method
-        For an economy, "linear" (the default) or "global". That solves over the ranges in which the linear posterior
-        lies, and again over others until its own lies inside them.
+        For an economy, "linear" (the default) or "global". That solves for the values around the linear posterior,
+        and again for others until its own lies among them.
     draws
         The draws to keep, over all chains. Zero finds only the mode. By default drawing goes on until each parameter
         has 400 effective draws. A number too small for the chains to mix is taken evenly from longer ones.
@@ -242,7 +244,7 @@ def estimate(
     )
     if globally and not solved:
         model, run = _globally(task, economy_of(model), starts, checkpoint)
-        return _concluded(task, model, run, 1)
+        return _concluded(task, model, run, starts)
     return _concluded(task, model, task.run(model, starts, checkpoint), starts)
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import signal
 
 import mfgsolve as mfg
-from tests.histories import moving_average
+from tests.histories import moving_average, quarters
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MENU = mfg.MenuCosts(inflation=0.03)
@@ -59,3 +59,8 @@ def test_an_estimate_finds_the_size_of_the_shocks_and_their_history():
     history = fit.smooth()
     assert fit.mode["sigma"] == pytest.approx(MENU.sigma, rel=0.08)
     assert np.corrcoef(history.fitted["Y"], data()["Y"])[0, 1] > 0.9 and "frequency" not in history
+
+
+def test_a_global_estimate_is_refused_before_any_solve():
+    with pytest.raises(mfg.EconomyError, match="method='linear'"):
+        mfg.estimate(MENU, quarters(np.ones(8), ["Y"]), OBSERVED, {"sigma": (0.003, 0.03)}, method="global")

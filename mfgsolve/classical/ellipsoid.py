@@ -56,9 +56,16 @@ class Ellipsoid(NamedTuple):
         directions = self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
         return self.at(np.array([-directions, directions]))
 
+    def _moves(self, values: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.root, (_straight(values, self.floors) - self.centre).T).T
+
     def distances(self, values: np.ndarray) -> np.ndarray:
         """Return how far values [draw, parameter] are from the centre. The rim is at one."""
-        return np.linalg.norm(np.linalg.solve(self.root, (_straight(values, self.floors) - self.centre).T), axis=0)
+        return np.linalg.norm(self._moves(values), axis=1)
+
+    def at_radius(self, values: np.ndarray, radius: float) -> np.ndarray:
+        """Return the values that lie in the same directions from the centre, at some distance."""
+        return self.at(self._moves(values) * radius / self.distances(values)[:, None])
 
 
 class Narrowed(dict[str, tuple[float, float]]):

@@ -13,7 +13,7 @@ import numpy as np
 from mfgsolve.estimation.approximate_run import ApproximateRun
 from mfgsolve.estimation.nonlinear.filter import GlobalFilter
 from mfgsolve.estimation.posterior.mode import Posterior
-from mfgsolve.estimation.posterior.polynomial import Levelled
+from mfgsolve.estimation.posterior.polynomial import Levelled, degree_for
 from mfgsolve.estimation.run import NEAR, Run
 from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.training.checkpoint import Checkpoint
@@ -21,6 +21,9 @@ from mfgsolve.training.checkpoint import Checkpoint
 #: A posterior has outgrown its solution if the first share of its draws lies beyond that, or the second share of rough
 #: ones. Below those, the correction goes on smoothly over the few that do.
 BEYOND = (0.02, 0.06)
+#: The correction is measured out to the first radius. From there to the third it has the slope that it has from the
+#: second. It shows where a posterior has gone once its error is below this.
+RIM, INNER, FURTHEST, TRUSTED = 0.99, 0.8, 2.0, 1.0
 #: So many corrections are tried. Each levels off beyond so many standard deviations of its nodes.
 TRIES, LEVELLED = 7, 6.0
 #: The filter may find no shocks at this share of the draws, which are then taken to be like their neighbours.
@@ -45,7 +48,23 @@ class CorrectedPosterior(Posterior):
 
     def __init__(self, model: GlobalFilter, linear: Posterior) -> None:
         super().__init__(model, linear.priors)
-        self.linear = linear
+        self.linear, self.ellipsoid = linear, model.reduction.baseline.ellipsoid
+
+    def distances(self, positions: np.ndarray) -> np.ndarray:
+        """Return how far out positions are in the solution's ellipsoid, whose rim is at one."""
+        values = self.priors.at(positions)[0][:, self.priors.places(self.model.parameters)]
+        return self.ellipsoid.distances(values) if self.ellipsoid else np.zeros(len(positions))
+
+    def pulled_in(self, positions: np.ndarray, radius: float) -> np.ndarray:
+        """Return positions, with those beyond a radius moved straight towards the centre until they are at it."""
+        far = self.distances(positions) > radius
+        if not (self.ellipsoid and far.any()):
+            return positions
+        places, pulled = self.priors.places(self.model.parameters), positions.copy()
+        values, limits = self.priors.at(positions[far])[0], self.priors.at(self.priors.limits().T)[0]
+        values[:, places] = self.ellipsoid.at_radius(values[:, places], radius)
+        pulled[far] = self.priors.positions(np.clip(values, *limits))
+        return pulled
 
     def inside(self, positions: np.ndarray) -> np.ndarray:
         """Return whether the solution holds at positions."""
@@ -64,14 +83,17 @@ class CorrectedPosterior(Posterior):
         falls = heights.max() - heights
         weights = 1 / (1 + falls / max(2 * positions.shape[1], np.quantile(falls, 0.25))) ** 4
         root = np.linalg.cholesky(np.atleast_2d(np.cov(positions.T, aweights=weights)))
-        self.level, self.room = np.average(gaps, weights=weights), 2 * np.ptp(gaps)
-        self.polynomial = Levelled(
-            positions, gaps - self.level, np.average(positions, 0, weights), LEVELLED * root, weights
-        )
+        # A quartic swings widely in the tails, unless it has twice the usual number of nodes.
+        count, size = positions.shape
+        degree = max(min(degree_for(count, size), 3), degree_for(count // 2, size))
+        self.level, centre = np.average(gaps, weights=weights), np.average(positions, 0, weights)
+        self.polynomial = Levelled(positions, gaps - self.level, degree, centre, LEVELLED * root, weights)
 
     def correction(self, positions: np.ndarray) -> np.ndarray:
-        """Return what is added to the linear log likelihood."""
-        return self.level + np.clip(self.polynomial(positions), -self.room, self.room)
+        """Return what is added to the linear log likelihood. Beyond the rim it goes on straight, and then is level."""
+        rim, inner = (self.polynomial(self.pulled_in(positions, radius)) for radius in (RIM, INNER))
+        beyond = np.clip(self.distances(positions), RIM, FURTHEST) - RIM
+        return self.level + rim + beyond * (rim - inner) / (RIM - INNER)
 
     def parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         density, stretch = self.linear.parts(positions)
@@ -83,7 +105,7 @@ class CorrectedRun(ApproximateRun):
     """It follows a linear `pilot`, on a solution that was made for some `draws`. `arrays` also holds the "nodes"."""
 
     posterior: CorrectedPosterior
-    ambitious, exact = 4, False
+    ambitious, exact = 3, False
 
     def __init__(self, model: GlobalFilter, pilot: Run, draws: np.ndarray, saved: Checkpoint | None) -> None:
         super().__init__(CorrectedPosterior(model, pilot.posterior), pilot.seed, saved, pilot.verbose)
@@ -103,20 +125,21 @@ class CorrectedRun(ApproximateRun):
             self.model.log_likelihood(self.priors.named(position))
 
     def _measured(self, draws: np.ndarray) -> np.ndarray:
-        inside = draws[self.posterior.inside(draws)]
-        return self.posterior.measured(self._random().choice(inside, min(NEAR, len(inside)), replace=False))
+        some = self.posterior.pulled_in(self._random().choice(draws, min(NEAR, len(draws)), replace=False), RIM)
+        return self.posterior.measured(some[self.posterior.inside(some)])
 
     def _errors(self, draws: np.ndarray, rough: bool) -> np.ndarray:
-        beyond = 1 - self.posterior.inside(draws).mean() > BEYOND[rough]
-        # The first correction was fitted far from here, and may mislead.
-        if beyond and (self.tries or not rough):
-            raise UnfitSolutionError("The posterior reaches beyond the last solution.", draws, longer=False)
         nodes = self._measured(draws)
         found = np.isfinite(nodes).all(1)
         self._judges = nodes[found]
-        if beyond or found.mean() < 1 - LOST:
+        if found.sum() < (1 - LOST) * len(nodes) or len(nodes) < NEAR / 4:
             return np.full(2, np.nan)
-        return self._judges[:, -1] - self.posterior.correction(self._judges[:, :-2])
+        missed = self._judges[:, -1] - self.posterior.correction(self._judges[:, :-2])
+        if np.mean(self.posterior.distances(draws) > 1) <= BEYOND[rough]:
+            return missed
+        if np.sqrt(np.mean(missed**2)) < TRUSTED:
+            raise UnfitSolutionError("The posterior reaches beyond the last solution.", draws, longer=False)
+        return np.full(2, np.nan)
 
     def _improve(self, draws: np.ndarray, dependent: Iterable[str]) -> None:
         if self.tries >= TRIES:

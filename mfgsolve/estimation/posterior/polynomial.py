@@ -26,11 +26,12 @@ class Levelled:
         self,
         positions: np.ndarray,
         heights: np.ndarray,
+        degree: int,
         centre: np.ndarray,
         root: np.ndarray,
         weights: np.ndarray | float = 1.0,
     ) -> None:
-        self.centre, self.root, degree = centre, root, degree_for(*positions.shape)
+        self.centre, self.root = centre, root
         self.terms = np.array(list(itertools.combinations_with_replacement(range(len(centre) + 1), degree)), int)
         design = self._design(positions)
         weighted = design.T * weights

@@ -27,12 +27,13 @@ class Proposal:
     def __init__(self, positions: np.ndarray, densities: np.ndarray) -> None:
         size, distinct = positions.shape[1], np.unique(densities, return_index=True)[1]
         distinct = distinct[np.isfinite(densities[distinct])]
-        wider = WIDER[degree_for(len(distinct), size) > 1]
+        degree = degree_for(len(distinct), size)
+        wider = WIDER[degree > 1]
         self.student = Hills.around(positions, FREEDOM, wider)
         excess = densities[distinct] - self.student.log_density(positions[distinct])
         excess -= excess.mean()
         root = np.linalg.cholesky(wider**2 * np.atleast_2d(np.cov(positions.T)) + 1e-12 * np.eye(size))
-        self.polynomial = Levelled(positions[distinct], excess, positions.mean(0), SQUASHED * root)
+        self.polynomial = Levelled(positions[distinct], excess, degree, positions.mean(0), SQUASHED * root)
         self.bounds = LEAST, excess.max() + ROOM
 
     def _excess(self, positions: np.ndarray) -> np.ndarray:

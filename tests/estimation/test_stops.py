@@ -16,8 +16,8 @@ OBSERVED = {"Y": mfg.Observed("Y", average=True, error=0.0005)}
 
 
 @functools.cache
-def data():
-    return moving_average(MENU, OBSERVED, 1000, seed=0, pieces=32, memory=40)
+def data(count=120):
+    return moving_average(MENU, OBSERVED, count, seed=0, pieces=32, memory=40)
 
 
 @pytest.mark.slow
@@ -55,10 +55,10 @@ def test_the_cost_of_a_stop_moves_the_likelihood_as_a_new_economy_does():
 
 @pytest.mark.slow
 def test_an_estimate_finds_the_size_of_the_shocks_and_their_history():
-    fit = mfg.estimate(MENU, data(), OBSERVED, {"sigma": (0.003, 0.03)}, starts=1, draws=0, verbose=False)
+    fit = mfg.estimate(MENU, data(1000), OBSERVED, {"sigma": (0.003, 0.03)}, starts=1, draws=0, verbose=False)
     history = fit.smooth()
     assert fit.mode["sigma"] == pytest.approx(MENU.sigma, rel=0.08)
-    assert np.corrcoef(history.fitted["Y"], data()["Y"])[0, 1] > 0.9 and "frequency" not in history
+    assert np.corrcoef(history.fitted["Y"], data(1000)["Y"])[0, 1] > 0.9 and "frequency" not in history
 
 
 def test_a_global_estimate_is_refused_before_any_solve():

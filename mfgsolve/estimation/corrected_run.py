@@ -19,11 +19,11 @@ from mfgsolve.support.errors import ConvergenceError
 from mfgsolve.training.checkpoint import Checkpoint
 
 #: A posterior has outgrown its solution if the first share of its draws lies beyond that, or the second share of rough
-#: ones. Below those, the correction goes on smoothly over the few that do.
-BEYOND = (0.02, 0.06)
+#: ones, whose tails are too heavy. The correction goes on smoothly over the few that do.
+BEYOND = (0.02, 0.5)
 #: The correction is measured out to the first radius. From there to the third it has the slope that it has from the
 #: second. It shows where a posterior has gone once its error is below this.
-RIM, INNER, FURTHEST, TRUSTED = 0.99, 0.8, 2.0, 1.0
+RIM, INNER, FURTHEST, TRUSTED = 0.99, 0.8, 3.0, 1.0
 #: So many corrections are tried. Each levels off beyond so many standard deviations of its nodes.
 TRIES, LEVELLED = 7, 6.0
 #: The filter may find no shocks at this share of the draws, which are then taken to be like their neighbours.
@@ -90,10 +90,14 @@ class CorrectedPosterior(Posterior):
         self.polynomial = Levelled(positions, gaps - self.level, degree, centre, LEVELLED * root, weights)
 
     def correction(self, positions: np.ndarray) -> np.ndarray:
-        """Return what is added to the linear log likelihood. Beyond the rim it goes on straight, and then is level."""
+        """Return what is added to the linear log likelihood. Beyond the rim it goes on straight, and then ends.
+
+        If it levelled off, the linear posterior's own peak could show through as a second one.
+        """
         rim, inner = (self.polynomial(self.pulled_in(positions, radius)) for radius in (RIM, INNER))
-        beyond = np.clip(self.distances(positions), RIM, FURTHEST) - RIM
-        return self.level + rim + beyond * (rim - inner) / (RIM - INNER)
+        distances = self.distances(positions)
+        onward = np.maximum(distances - RIM, 0) * (rim - inner) / (RIM - INNER)
+        return np.where(distances < FURTHEST, self.level + rim + onward, -np.inf)
 
     def parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         density, stretch = self.linear.parts(positions)
